@@ -1,0 +1,138 @@
+//! Templates as they are sent and matched.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::body::Values;
+use crate::codec::{self, Rendered};
+use crate::keyed::Keyed;
+use crate::shape::{Scope, Selector, Shape};
+use crate::{Error, RawEntry};
+
+/// What a template asks of one field.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Condition {
+    /// The field's position in the template's selector.
+    pub field: u16,
+    /// Whether an entry that lacks the field passes.
+    pub or_absent: bool,
+    /// What the field's value must satisfy.
+    pub test: Test,
+}
+
+/// A test of one encoded value.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Test {
+    /// The value has these bytes.
+    Equals(SmallVec<[u8; 24]>),
+}
+
+impl Test {
+    /// Whether the encoded value passes.
+    pub fn passes(&self, value: &[u8]) -> bool {
+        match self {
+            Self::Equals(wanted) => **wanted == *value,
+        }
+    }
+
+    /// The one value that passes.
+    pub fn value(&self) -> &[u8] {
+        match self {
+            Self::Equals(wanted) => wanted,
+        }
+    }
+}
+
+/// A template whose values have all been encoded.
+#[derive(Clone, PartialEq, Eq)]
+pub struct EncodedTemplate {
+    /// The scope and the field names.
+    pub selector: Keyed<Selector>,
+    /// Ascending by field. A field without a condition is a wildcard.
+    pub conditions: Arc<[Condition]>,
+}
+
+impl EncodedTemplate {
+    /// A template in which every field is a wildcard.
+    pub fn new(selector: Keyed<Selector>) -> Self {
+        Self { selector, conditions: Arc::default() }
+    }
+
+    /// Adds a condition, in place of an earlier one on the same field.
+    pub fn set(&mut self, condition: Condition) {
+        let before = self.conditions.partition_point(|other| other.field < condition.field);
+        let after = self.conditions.partition_point(|other| other.field <= condition.field);
+        self.conditions = (self.conditions[..before].iter().cloned())
+            .chain([condition])
+            .chain(self.conditions[after..].iter().cloned())
+            .collect();
+    }
+
+    /// Each condition with the name of its field.
+    pub fn named_conditions(&self) -> impl Iterator<Item = (&str, &Condition)> + Clone {
+        (self.conditions.iter())
+            .map(|condition| (&*self.selector.fields[usize::from(condition.field)], condition))
+    }
+
+    /// Whether the entry is in scope and passes every condition.
+    pub fn matches(&self, entry: &RawEntry) -> bool {
+        self.selector.scope.admits(entry.shape()) && self.passes(entry.shape(), entry.body())
+    }
+
+    /// Whether an entry passes every condition, in scope or not.
+    pub fn passes(&self, shape: &Shape, body: &[u8]) -> bool {
+        self.named_conditions().all(|(name, condition)| match shape.position(name) {
+            None => condition.or_absent,
+            Some(position) => {
+                !shape.fields[position].payload
+                    && Values(body).nth(position).is_some_and(|value| condition.test.passes(value))
+            }
+        })
+    }
+
+    /// The same template, but also matching subtypes that this program does not link.
+    pub fn with_unlinked_subtypes(self) -> Self {
+        let Scope::Linked(tag, _) = &*self.selector.scope else {
+            return self;
+        };
+        let scope = Keyed::new(Scope::Tag(tag.clone()));
+        let fields = self.selector.fields.clone();
+        Self { selector: Keyed::new(Selector { scope, fields }), ..self }
+    }
+
+    /// The size that the `template_bytes` limit applies to.
+    pub fn size(&self) -> usize {
+        self.conditions.iter().map(|condition| condition.test.value().len()).sum()
+    }
+
+    /// Checks a template that was decoded.
+    pub fn check(&self) -> Result<(), Error> {
+        let mut least = 0;
+        for condition in &*self.conditions {
+            let field = usize::from(condition.field);
+            let Some(name) = self.selector.fields.get(field).filter(|_| field >= least) else {
+                return Err(Error::invalid("a template's conditions are out of order or range"));
+            };
+            codec::validate(condition.test.value())
+                .map_err(|cause| Error::in_field(name, cause))?;
+            least = field + 1;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for EncodedTemplate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut template = f.debug_struct(match &*self.selector.scope {
+            Scope::Any => "_",
+            Scope::Type(name) | Scope::Tag(name) | Scope::Linked(name, _) => name,
+        });
+        for (name, condition) in self.named_conditions() {
+            template.field(name, &Rendered(condition.test.value()));
+        }
+        template.finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,170 @@
+//! Everything that a call can fail with.
+
+use std::fmt::{self, Display};
+
+use crate::codec::{CodecError, MAX_DEPTH};
+use crate::text::printable;
+use crate::{RawEntry, TransactionError};
+
+/// Why a call failed.
+///
+/// Only [`OutcomeUnknown`](Self::OutcomeUnknown) leaves doubt. After [`Unusable`](Self::Unusable)
+/// the call has taken effect, and after any other error it has not.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// No server answered.
+    #[error("cannot reach the space at {address}: {cause}")]
+    #[non_exhaustive]
+    Unreachable {
+        /// The hosts and ports that were tried.
+        address: String,
+        /// What went wrong, and what to check.
+        cause: String,
+    },
+
+    /// The token is wrong, or does not allow the call.
+    #[error("not authorized: {cause}")]
+    #[non_exhaustive]
+    Unauthorized {
+        /// Which of the two it is.
+        cause: String,
+    },
+
+    /// The server's certificate does not fit the pin, or no trusted authority signed it.
+    #[error("the server at {address} is not trusted: {cause}")]
+    #[non_exhaustive]
+    Untrusted {
+        /// The server's host and port.
+        address: String,
+        /// What is wrong with the certificate.
+        cause: String,
+    },
+
+    /// The other end does not speak this client's protocol.
+    #[error("the server does not speak this client's protocol: {cause}")]
+    #[non_exhaustive]
+    Protocol {
+        /// How that showed.
+        cause: String,
+    },
+
+    /// An argument cannot be used: a malformed URL or name, or a value that cannot be encoded.
+    #[error("{cause}")]
+    #[non_exhaustive]
+    Invalid {
+        /// Which argument, and why.
+        cause: String,
+    },
+
+    /// The lease has ended.
+    #[error("the lease is unknown: it expired or was cancelled, or what it covered is gone")]
+    UnknownLease,
+
+    /// An entry was found but does not decode. If it was taken, this holds the only copy.
+    #[error("{0}")]
+    Unusable(Box<Unusable>),
+
+    /// The transaction does not allow the call.
+    #[error(transparent)]
+    Transaction(#[from] TransactionError),
+
+    /// The call would pass one of the server's limits.
+    #[error(
+        "refused by the limit `{name}`, which is {maximum}; use less, or raise it on the server"
+    )]
+    #[non_exhaustive]
+    Limit {
+        /// The limit's name among the server's settings.
+        name: String,
+        /// Its value.
+        maximum: u64,
+    },
+
+    /// Events may have been lost before the next one. The stream goes on.
+    #[error(
+        "events may have been missed, as the listener fell behind or the server restarted; look in the space to catch up"
+    )]
+    Missed,
+
+    /// The call was sent, but no answer can be had.
+    #[error(
+        "the call may or may not have taken effect: the server stayed out of reach or lost its state; check before repeating it"
+    )]
+    OutcomeUnknown,
+
+    /// The `Space` was closed, or its runtime or in-process server has stopped.
+    #[error("the connection to the space is closed; connect again")]
+    Closed,
+}
+
+/// Constructors for the other crates of this project.
+#[doc(hidden)]
+impl Error {
+    pub fn unreachable(address: impl Display, cause: impl Display) -> Self {
+        Self::Unreachable { address: safe(address), cause: safe(cause) }
+    }
+
+    pub fn unauthorized(cause: impl Display) -> Self {
+        Self::Unauthorized { cause: safe(cause) }
+    }
+
+    pub fn untrusted(address: impl Display, cause: impl Display) -> Self {
+        Self::Untrusted { address: safe(address), cause: safe(cause) }
+    }
+
+    pub fn protocol(cause: impl Display) -> Self {
+        Self::Protocol { cause: safe(cause) }
+    }
+
+    pub fn invalid(cause: impl Display) -> Self {
+        Self::Invalid { cause: safe(cause) }
+    }
+
+    pub fn limit(name: &str, maximum: usize) -> Self {
+        Self::Limit { name: printable(name), maximum: maximum as u64 }
+    }
+
+    pub fn in_field(name: &str, cause: CodecError) -> Self {
+        match cause {
+            CodecError::TooDeep => Self::limit("value_depth", MAX_DEPTH),
+            CodecError::Other(cause) => {
+                Self::invalid(format_args!("the field `{name}` cannot be stored: {cause}"))
+            }
+        }
+    }
+}
+
+fn safe(text: impl Display) -> String {
+    printable(&text.to_string())
+}
+
+/// An entry that does not decode as the type that was asked for.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Unusable {
+    /// The whole entry, which can be written back as it is.
+    pub entry: RawEntry,
+    /// Each field that failed.
+    pub fields: Vec<BadField>,
+}
+
+/// A field that does not decode.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BadField {
+    /// The name that it is stored under.
+    pub name: String,
+    /// Why it failed.
+    pub cause: String,
+}
+
+impl Display for Unusable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "an entry of type `{}` does not decode", self.entry.type_name())?;
+        for BadField { name, cause } in &self.fields {
+            write!(f, "; field `{}`: {cause}", printable(name))?;
+        }
+        f.write_str("; this error holds the raw entry")
+    }
+}

@@ -1,0 +1,65 @@
+//! Entries, templates and errors of space, JavaSpaces for Rust.
+//!
+//! An application depends on `space-client`, which re-exports all of this. A crate that only
+//! defines entry types can depend on this one alone: it has no runtime and does no IO.
+//!
+//! ```
+//! use space_core::{Entry, Template};
+//!
+//! #[derive(Entry)]
+//! struct Order {
+//!     customer: String,
+//!     quantity: u32,
+//! }
+//!
+//! let order = Order { customer: "ada".into(), quantity: 2 };
+//! assert!(Order::template().customer("ada").matches(&order));
+//! assert!(!Order::template().quantity(0).matches(&order));
+//! ```
+
+// Lets the macros use one path inside this package and outside it.
+extern crate self as space_core;
+
+mod body;
+mod codec;
+mod condition;
+mod entry;
+mod error;
+mod field;
+mod ids;
+mod keyed;
+mod protocol;
+mod raw_entry;
+mod raw_template;
+mod shape;
+mod subtype;
+mod template;
+mod text;
+mod transaction;
+
+pub use entry::{Entry, Writable};
+pub use error::{BadField, Error, Unusable};
+pub use ids::SpaceId;
+pub use raw_entry::{RawEntry, RawEntryBuilder};
+pub use raw_template::RawTemplate;
+pub use space_derive::{Entry, entry_trait};
+pub use template::{Match, Snapshot, Template};
+pub use transaction::{AbortCause, TransactionError, TransactionId, TransactionState};
+
+/// For generated code and the other crates of this project. Nothing here is promised.
+#[doc(hidden)]
+pub mod __private {
+    pub use inventory;
+
+    pub use crate::body::Values;
+    pub use crate::codec::{CodecError, MAX_DEPTH, decode, encode, validate};
+    pub use crate::condition::{Condition, EncodedTemplate, Test};
+    pub use crate::field::{Description, Field, FieldReader, FieldType, matches_locally};
+    pub use crate::ids::{ClientId, Epoch, LeaseId, RequestId, Serial};
+    pub use crate::keyed::Keyed;
+    pub use crate::protocol::*;
+    pub use crate::shape::{MAX_NAMES, Name, Scope, Selector, Shape};
+    pub use crate::subtype::{HasField, Subtype, Subtypes, SupertypeOf, Supertypes};
+    pub use crate::text::{hex, printable};
+    pub use crate::transaction::MAX_TRANSACTION_DEPTH;
+}

@@ -1,0 +1,155 @@
+//! Swaps the entries and templates in a message for their wire forms, and back.
+
+use std::cell::RefCell;
+use std::convert::Infallible;
+
+use super::{
+    ClientMessage, Lexicon, Malformed, Message, Names, Op, Reply, ServerMessage, WireEntry,
+    WireTemplate,
+};
+
+impl Message for ClientMessage {
+    type Wire<'a> = ClientMessage<WireEntry<'a>, WireTemplate<'a>>;
+
+    fn to_wire(&self, lexicon: &mut Lexicon) -> Self::Wire<'_> {
+        let lexicon = RefCell::new(lexicon);
+        let Ok(wire) = self.convert::<_, _, Infallible>(
+            |entry| Ok(lexicon.borrow_mut().entry(entry)),
+            |template| Ok(lexicon.borrow_mut().template(template)),
+        );
+        wire
+    }
+
+    fn from_wire(wire: Self::Wire<'_>, names: &Names) -> Result<Self, Malformed> {
+        wire.convert(|entry| names.entry(entry), |template| names.template(template))
+    }
+
+    fn entry_bytes(&self) -> usize {
+        match self {
+            Self::Call(_, op) => op.entry().map_or(0, |entry| entry.body().len()),
+            _ => 0,
+        }
+    }
+}
+
+impl Message for ServerMessage {
+    type Wire<'a> = ServerMessage<WireEntry<'a>>;
+
+    fn to_wire(&self, lexicon: &mut Lexicon) -> Self::Wire<'_> {
+        let Ok(wire) = self.convert::<_, Infallible>(|entry| Ok(lexicon.entry(entry)));
+        wire
+    }
+
+    fn from_wire(wire: Self::Wire<'_>, names: &Names) -> Result<Self, Malformed> {
+        wire.convert(|entry| names.entry(entry))
+    }
+
+    fn entry_bytes(&self) -> usize {
+        match self {
+            Self::Reply(_, Reply::Entry(entry) | Reply::Updated(entry, _)) => entry.body().len(),
+            Self::Reply(_, Reply::Events(_, entries)) => {
+                entries.iter().map(|entry| entry.body().len()).sum()
+            }
+            _ => 0,
+        }
+    }
+}
+
+impl<E, T> ClientMessage<E, T> {
+    fn convert<'a, E2, T2, X>(
+        &'a self,
+        entry: impl FnOnce(&'a E) -> Result<E2, X>,
+        template: impl FnOnce(&'a T) -> Result<T2, X>,
+    ) -> Result<ClientMessage<E2, T2>, X> {
+        Ok(match *self {
+            Self::Call(id, ref op) => ClientMessage::Call(id, op.convert(entry, template)?),
+            Self::Acknowledge(first, last) => ClientMessage::Acknowledge(first, last),
+            Self::Abandon(id) => ClientMessage::Abandon(id),
+            Self::Claim(id) => ClientMessage::Claim(id),
+            Self::Ping => ClientMessage::Ping,
+            Self::Goodbye => ClientMessage::Goodbye,
+        })
+    }
+}
+
+impl<E, T> Op<E, T> {
+    fn convert<'a, E2, T2, X>(
+        &'a self,
+        map_entry: impl FnOnce(&'a E) -> Result<E2, X>,
+        map_template: impl FnOnce(&'a T) -> Result<T2, X>,
+    ) -> Result<Op<E2, T2>, X> {
+        let under = self.under().cloned();
+        Ok(match *self {
+            Self::Write { ref entry, lease, .. } => {
+                Op::Write { entry: map_entry(entry)?, lease, under }
+            }
+            Self::Lookup { ref template, action, if_exists, timeout, .. } => {
+                Op::Lookup { template: map_template(template)?, action, if_exists, timeout, under }
+            }
+            Self::Update { ref template, ref entry, lease, timeout, .. } => Op::Update {
+                template: map_template(template)?,
+                entry: map_entry(entry)?,
+                lease,
+                timeout,
+                under,
+            },
+            Self::Count { ref template, .. } => {
+                Op::Count { template: map_template(template)?, under }
+            }
+            Self::Notify { ref template, lease, .. } => {
+                Op::Notify { template: map_template(template)?, lease, under }
+            }
+            Self::NextEvents { registration, from } => Op::NextEvents { registration, from },
+            Self::Renew { ref leases, duration } => Op::Renew { leases: leases.clone(), duration },
+            Self::Begin { lease, held, .. } => Op::Begin { lease, held, under },
+            Self::Commit { ref transaction, wait } => {
+                Op::Commit { transaction: transaction.clone(), wait }
+            }
+            Self::Abort { ref transaction, wait } => {
+                Op::Abort { transaction: transaction.clone(), wait }
+            }
+            Self::State { ref transaction } => Op::State { transaction: transaction.clone() },
+        })
+    }
+}
+
+impl<E> ServerMessage<E> {
+    fn convert<'a, E2, X>(
+        &'a self,
+        entry: impl FnMut(&'a E) -> Result<E2, X>,
+    ) -> Result<ServerMessage<E2>, X> {
+        Ok(match *self {
+            Self::Welcome(welcome) => ServerMessage::Welcome(welcome),
+            Self::Reply(id, ref reply) => ServerMessage::Reply(id, reply.convert(entry)?),
+            Self::Offer(id) => ServerMessage::Offer(id),
+            Self::Recall(id) => ServerMessage::Recall(id),
+            Self::Abandoned(id) => ServerMessage::Abandoned(id),
+            Self::Farewell => ServerMessage::Farewell,
+        })
+    }
+}
+
+impl<E> Reply<E> {
+    /// The same reply with each entry in another form.
+    pub fn convert<'a, E2, X>(
+        &'a self,
+        mut map: impl FnMut(&'a E) -> Result<E2, X>,
+    ) -> Result<Reply<E2>, X> {
+        Ok(match self {
+            Self::Failed(failure) => Reply::Failed(failure.clone()),
+            Self::Done => Reply::Done,
+            Self::Nothing => Reply::Nothing,
+            Self::Entry(entry) => Reply::Entry(map(entry)?),
+            Self::Written(grant) => Reply::Written(*grant),
+            Self::Updated(old, grant) => Reply::Updated(map(old)?, *grant),
+            Self::Count(count) => Reply::Count(*count),
+            Self::Registered(grant) => Reply::Registered(*grant),
+            Self::Events(first, entries) => {
+                Reply::Events(*first, entries.iter().map(map).collect::<Result<_, _>>()?)
+            }
+            Self::Renewed(grants) => Reply::Renewed(grants.clone()),
+            Self::Begun(id, lease) => Reply::Begun(id.clone(), *lease),
+            Self::State(state) => Reply::State(*state),
+        })
+    }
+}

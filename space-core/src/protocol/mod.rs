@@ -1,0 +1,77 @@
+//! The messages between a client and a server, and how they are put into bytes.
+//!
+//! Postcard numbers an enum's variants by position, so new variants go last.
+
+mod convert;
+mod dictionary;
+mod frame;
+mod message;
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::Deserialize;
+use serde::de::{Deserializer, Error as _, SeqAccess, Visitor};
+
+pub use dictionary::{Lexicon, Names, WireEntry, WireTemplate};
+pub use frame::{Decoder, Encoder, Malformed, Message};
+pub use message::*;
+
+/// The protocol's name and version in the TLS handshake.
+pub const ALPN: &[u8] = b"space/1";
+
+/// The most bytes that are read from a client before its token is checked.
+pub const MAX_HELLO_BYTES: usize = 512;
+
+/// The largest entry that any server can be set to accept.
+pub const MAX_ENTRY_BYTES: usize = 1 << 30;
+
+/// The most leases in one call, and the most events in one reply.
+pub const MAX_BATCH: usize = 4096;
+
+/// Why a connection was closed, as its QUIC application error code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CloseCode {
+    /// The closing side has no more use for the connection.
+    Done = 0,
+    /// The peer broke the protocol.
+    Malformed = 1,
+    /// The token is wrong.
+    Unauthorized = 2,
+    /// The server has too many clients. The reason is the limit, in decimal.
+    Full = 3,
+    /// The server does not know the client that asked to resume.
+    Forgotten = 4,
+    /// The server is stopping.
+    Stopping = 5,
+}
+
+/// Deserializes a list, refusing a long one before making room for it.
+pub(crate) fn at_most<'de, const MAX: usize, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    struct Bounded<T>(usize, PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Bounded<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "a list of at most {} items", self.0)
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let mut list = Vec::with_capacity(items.size_hint().unwrap_or(0).min(self.0));
+            while let Some(item) = items.next_element()? {
+                if list.len() == self.0 {
+                    return Err(A::Error::invalid_length(self.0 + 1, &self));
+                }
+                list.push(item);
+            }
+            Ok(list)
+        }
+    }
+
+    deserializer.deserialize_seq(Bounded(MAX, PhantomData))
+}

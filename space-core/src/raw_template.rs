@@ -1,0 +1,109 @@
+//! Templates without Rust types.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::codec::{self, CodecError, NULL};
+use crate::condition::{Condition, EncodedTemplate, Test};
+use crate::keyed::Keyed;
+use crate::shape::{Scope, Selector};
+use crate::{Error, RawEntry, Template};
+
+/// A template that needs no Rust type. It gives [`RawEntry`]s, and sees every subtype.
+///
+/// A bad name or value is reported by the call that uses the template.
+///
+/// ```
+/// # use space_core::{RawEntry, RawTemplate, Template};
+/// let order = RawEntry::builder("shop.Order").field("customer", "ada").build()?;
+/// assert!(RawTemplate::of_type("shop.Order").field("customer", "ada").matches(&order));
+/// # Ok::<(), space_core::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct RawTemplate(pub(crate) Result<EncodedTemplate, Error>);
+
+impl RawTemplate {
+    /// Matches every entry: the null template of JS.2.4.
+    pub fn any() -> Self {
+        Self::new(Scope::Any, &[])
+    }
+
+    /// Matches entries of this type.
+    pub fn of_type(type_name: &str) -> Self {
+        Self::new(Scope::Type(type_name.into()), &[])
+    }
+
+    /// Matches entries that carry the tag of this trait.
+    pub fn tagged(tag: &str) -> Self {
+        Self::new(Scope::Tag(tag.into()), &[])
+    }
+
+    /// Requires a field to equal `value`. `None` also matches an entry that lacks the field.
+    pub fn field<T: Serialize + ?Sized>(self, name: &str, value: &T) -> Self {
+        Self(self.0.and_then(|template| {
+            let test = equals(|out| codec::encode(value, out))
+                .map_err(|cause| Error::in_field(name, cause))?;
+            let (mut template, field) = with_field(template, name)?;
+            template.set(Condition { field, or_absent: test.passes(NULL), test });
+            Ok(template)
+        }))
+    }
+
+    pub(crate) fn new(scope: Scope, fields: &[&str]) -> Self {
+        let fields = fields.iter().map(|name| (*name).into()).collect();
+        Self(Selector::new(Keyed::new(scope), fields).map(EncodedTemplate::new))
+    }
+}
+
+pub(crate) fn equals(
+    encode: impl FnOnce(&mut Vec<u8>) -> Result<(), CodecError>,
+) -> Result<Test, CodecError> {
+    let mut value = Vec::new();
+    encode(&mut value)?;
+    Ok(Test::Equals(value.into()))
+}
+
+/// Makes room for `name` in the template's selector, and gives its position.
+fn with_field(template: EncodedTemplate, name: &str) -> Result<(EncodedTemplate, u16), Error> {
+    let position = match template.selector.fields.binary_search_by(|field| (**field).cmp(name)) {
+        Ok(position) => return Ok((template, position as u16)),
+        Err(position) => position,
+    };
+    let mut fields = template.selector.fields.clone();
+    fields.insert(position, name.into());
+    let selector = Selector::new(template.selector.scope.clone(), fields)?;
+    let position = position as u16;
+    let shift = |old: &Condition| Condition {
+        field: old.field + u16::from(old.field >= position),
+        ..old.clone()
+    };
+    let conditions = template.conditions.iter().map(shift).collect();
+    Ok((EncodedTemplate { selector, conditions }, position))
+}
+
+impl Template for RawTemplate {
+    type Output = RawEntry;
+
+    fn matches(&self, entry: &RawEntry) -> bool {
+        self.0.as_ref().is_ok_and(|template| template.matches(entry))
+    }
+
+    fn __encode(&self) -> Result<EncodedTemplate, Error> {
+        self.0.clone()
+    }
+
+    fn __decode(entry: RawEntry) -> Result<RawEntry, Error> {
+        Ok(entry)
+    }
+}
+
+impl fmt::Debug for RawTemplate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Ok(template) => template.fmt(f),
+            Err(error) => write!(f, "<{error}>"),
+        }
+    }
+}

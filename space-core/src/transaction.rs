@@ -1,0 +1,170 @@
+//! The ids, states and errors of transactions.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{LeaseId, SpaceId};
+use crate::protocol::at_most;
+
+/// The deepest nesting that any server can be set to accept.
+pub const MAX_TRANSACTION_DEPTH: usize = 1024;
+
+/// Names a transaction and its ancestors.
+///
+/// Serialize it, or put it in an entry, to let another process work under the transaction.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TransactionId {
+    own: Level,
+    /// The top-level transaction comes first.
+    #[serde(deserialize_with = "at_most::<MAX_TRANSACTION_DEPTH, _, _>")]
+    ancestors: Vec<Level>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Level {
+    manager: SpaceId,
+    lease: LeaseId,
+}
+
+impl TransactionId {
+    /// The enclosing transaction, or `None` at the top level.
+    pub fn parent(&self) -> Option<Self> {
+        let (own, ancestors) = self.ancestors.split_last()?;
+        Some(Self { own: *own, ancestors: ancestors.to_vec() })
+    }
+
+    /// The space that manages the transaction.
+    pub fn manager(&self) -> SpaceId {
+        self.own.manager
+    }
+
+    #[doc(hidden)]
+    pub fn new(manager: SpaceId, lease: LeaseId, parent: Option<&Self>) -> Self {
+        let ancestors =
+            parent.into_iter().flat_map(|parent| parent.ancestors.iter().chain([&parent.own]));
+        Self { own: Level { manager, lease }, ancestors: ancestors.copied().collect() }
+    }
+
+    #[doc(hidden)]
+    pub fn lease(&self) -> LeaseId {
+        self.own.lease
+    }
+}
+
+/// A short form for messages, unique among one manager's transactions.
+impl fmt::Display for TransactionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let LeaseId { epoch, serial } = self.own.lease;
+        write!(f, "{:x}-{}", epoch.0, serial.0)
+    }
+}
+
+impl fmt::Debug for TransactionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "TransactionId({self})")
+    }
+}
+
+/// Where a transaction stands, as its manager sees it (TX.2.7).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum TransactionState {
+    /// Operations can be done under it.
+    Active,
+    /// A commit has been asked for, and is not yet decided.
+    Voting,
+    /// It committed. A child's work still depends on its ancestors.
+    Committed,
+    /// It aborted.
+    Aborted,
+}
+
+/// Why a transaction aborted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum AbortCause {
+    /// Someone aborted it, cancelled its lease, or dropped its creator's last handle.
+    #[error("it was aborted or dropped")]
+    Requested,
+    /// Its lease ran out.
+    #[error("its lease expired")]
+    Expired,
+    /// An ancestor aborted, or committed without waiting for it.
+    #[error("an enclosing transaction ended first")]
+    AncestorEnded,
+    /// It was the youngest in a cycle of waits.
+    #[error("it was aborted to break a deadlock")]
+    Deadlock,
+    /// A client that held it, or had not acknowledged an entry taken under it, is gone.
+    #[error("a client that was using it is gone")]
+    ClientGone,
+}
+
+/// Why a transaction does not allow a call.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum TransactionError {
+    /// The manager has no record of the transaction.
+    #[error(
+        "the transaction is unknown: a restart of the server aborted it, or it ended long ago; begin a new one"
+    )]
+    Unknown,
+
+    /// The transaction takes no more work.
+    #[error("cannot work under the transaction: {cause}")]
+    #[non_exhaustive]
+    CannotJoin {
+        /// Why not.
+        #[serde(deserialize_with = "printable")]
+        cause: String,
+    },
+
+    /// The transaction aborted instead.
+    #[error("cannot commit the transaction: {cause}; begin a new one")]
+    #[non_exhaustive]
+    CannotCommit {
+        /// What aborted it.
+        cause: AbortCause,
+    },
+
+    /// The transaction has committed.
+    #[error("cannot abort the transaction: it has committed")]
+    CannotAbort,
+
+    /// The transaction was aborted to break a cycle of waits for locks.
+    #[error(
+        "deadlock: {}, so the first was aborted; try again, and read with `.exclusive()` what you will take",
+        describe_cycle(cycle)
+    )]
+    #[non_exhaustive]
+    Deadlock {
+        /// Each waits for the next, and the last for the first, which is the one aborted.
+        cycle: Vec<TransactionId>,
+    },
+}
+
+/// Constructors for the other crates of this project.
+#[doc(hidden)]
+impl TransactionError {
+    pub fn cannot_join(cause: impl fmt::Display) -> Self {
+        Self::CannotJoin { cause: cause.to_string() }
+    }
+
+    pub fn cannot_commit(cause: AbortCause) -> Self {
+        Self::CannotCommit { cause }
+    }
+
+    pub fn deadlock(cycle: Vec<TransactionId>) -> Self {
+        Self::Deadlock { cycle }
+    }
+}
+
+fn describe_cycle(cycle: &[TransactionId]) -> String {
+    let names: Vec<_> = cycle.iter().chain(cycle.first()).map(ToString::to_string).collect();
+    format!("transaction {}", names.join(" waits for "))
+}
+
+fn printable<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    String::deserialize(deserializer).map(|text| crate::text::printable(&text))
+}

@@ -1,0 +1,7 @@
+use space_core::Entry;
+
+#[derive(Entry)]
+#[entry(name = "a", name = "b")]
+struct Order;
+
+fn main() {}

@@ -1,0 +1,14 @@
+use space_core::{Entry, entry_trait};
+
+#[entry_trait(fields(owner: String))]
+trait Asset {}
+
+#[derive(Entry)]
+#[entry(is(Asset))]
+struct Truck {
+    owner: u8,
+}
+
+impl Asset for Truck {}
+
+fn main() {}

@@ -1,0 +1,7 @@
+use space_core::Entry;
+
+#[derive(Entry)]
+#[entry(name = "")]
+struct Order;
+
+fn main() {}

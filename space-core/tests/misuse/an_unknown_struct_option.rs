@@ -1,0 +1,7 @@
+use space_core::Entry;
+
+#[derive(Entry)]
+#[entry(rename = "x")]
+struct Order;
+
+fn main() {}
