@@ -60,6 +60,6 @@ pub mod __private {
     pub use crate::protocol::*;
     pub use crate::shape::{MAX_NAMES, Name, Scope, Selector, Shape};
     pub use crate::subtype::{HasField, Subtype, Subtypes, SupertypeOf, Supertypes};
-    pub use crate::text::{hex, printable};
+    pub use crate::text::{decode_text, hex, printable};
     pub use crate::transaction::MAX_TRANSACTION_DEPTH;
 }

@@ -29,8 +29,6 @@ pub fn expand(EntryType { input, common }: &EntryType<'_>) -> TokenStream {
     quote! {
         #declaration
 
-        // `inventory` names targets that some compilers do not know.
-        #[allow(unexpected_cfgs)]
         const _: () = {
             #description
             #implementation

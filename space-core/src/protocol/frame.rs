@@ -74,6 +74,11 @@ impl Decoder {
         Self { names: Names::default(), max_frame: max_content.saturating_add(4 << 20) }
     }
 
+    /// The longest frame that is accepted.
+    pub fn max_frame(&self) -> usize {
+        self.max_frame
+    }
+
     /// Consumes frames from the front of `input`, up to and including the next message.
     ///
     /// Gives `None` when no whole frame is left.

@@ -1,0 +1,126 @@
+//! Reading, taking and counting.
+
+use std::time::Duration;
+
+use space_core::__private::{Action, EncodedTemplate, Op, Reply, Span};
+use space_core::{Error, Template};
+
+use super::{Call, Query, Target, unexpected};
+
+macro_rules! lookup {
+    ($(#[$doc:meta])* $name:ident, $action:expr) => {
+        $(#[$doc])*
+        ///
+        /// `T` is the entry's type. The result `R` is `T`, or `Option<T>` if the wait can end empty.
+        #[derive(Debug)]
+        #[must_use = "a call does nothing until it is awaited"]
+        pub struct $name<T, R = T> {
+            target: Target,
+            query: Query<T>,
+            action: Action,
+            if_exists: bool,
+            timeout: Span,
+            /// Gives `None` if `R` cannot say that nothing was found.
+            result: fn(Option<T>) -> Option<R>,
+        }
+
+        impl<T> $name<T> {
+            pub(crate) fn new(target: Target, template: &impl Template<Output = T>, if_exists: bool) -> Self {
+                let query = Query::new(template);
+                Self { target, query, action: $action, if_exists, timeout: Span::FOREVER, result: |found| found }
+            }
+        }
+
+        impl<T, R> $name<T, R> {
+            /// Gives `None` after this long. Zero does not wait at all.
+            ///
+            /// Only the server can say that there is no match, so while it is out of reach the
+            /// call waits for the retry window instead.
+            pub fn timeout(self, timeout: Duration) -> $name<T, Option<T>> {
+                let Self { target, query, action, if_exists, .. } = self;
+                $name { target, query, action, if_exists, timeout: timeout.into(), result: Some }
+            }
+
+            under!();
+        }
+
+        impl<T: 'static, R: 'static> IntoFuture for $name<T, R> {
+            type Output = Result<R, Error>;
+            type IntoFuture = Call<R>;
+
+            fn into_future(self) -> Call<R> {
+                let Self { target: Target { space, under }, query, action, if_exists, timeout, result } = self;
+                Call::new(async move {
+                    let op = Op::Lookup { template: query.template?, action, if_exists, timeout, under };
+                    let found = match space.session().call(op).await? {
+                        Reply::Entry(entry) => Some((query.decode)(entry)?),
+                        Reply::Nothing => None,
+                        other => return Err(unexpected(other)),
+                    };
+                    result(found).ok_or_else(|| unexpected(Reply::Nothing))
+                })
+            }
+        }
+    };
+}
+
+lookup! {
+    /// A `read` or `read_if_exists`.
+    Read, Action::Read
+}
+
+lookup! {
+    /// A `take` or `take_if_exists`.
+    Take, Action::Take
+}
+
+impl<T, R> Read<T, R> {
+    /// Sees the last committed state, also of entries that a transaction has taken. It takes no
+    /// lock and waits for none.
+    pub fn committed(self) -> Self {
+        Self { action: Action::ReadCommitted, ..self }
+    }
+
+    /// As [`committed`](Self::committed), but sees uncommitted writes too, and the new entry of an
+    /// uncommitted `update` in place of the old.
+    pub fn dirty(self) -> Self {
+        Self { action: Action::ReadDirty, ..self }
+    }
+
+    /// Locks out other readers as well as takers, so that a later take cannot deadlock. This needs
+    /// a transaction.
+    pub fn exclusive(self) -> Self {
+        Self { action: Action::ReadExclusive, ..self }
+    }
+}
+
+/// A `count`.
+#[derive(Debug)]
+#[must_use = "a call does nothing until it is awaited"]
+pub struct Count {
+    target: Target,
+    template: Result<EncodedTemplate, Error>,
+}
+
+impl Count {
+    pub(crate) fn new(target: Target, template: &impl Template) -> Self {
+        Self { target, template: template.__encode().map(EncodedTemplate::with_unlinked_subtypes) }
+    }
+
+    under!();
+}
+
+impl IntoFuture for Count {
+    type Output = Result<u64, Error>;
+    type IntoFuture = Call<u64>;
+
+    fn into_future(self) -> Call<u64> {
+        let Self { target: Target { space, under }, template } = self;
+        Call::new(async move {
+            match space.session().call(Op::Count { template: template?, under }).await? {
+                Reply::Count(count) => Ok(count),
+                other => Err(unexpected(other)),
+            }
+        })
+    }
+}

@@ -1,0 +1,82 @@
+//! What the operations return: builders that take options, and are then awaited.
+//!
+//! Programs rarely need to name these types.
+
+/// Gives builders the `under` method. Each has its [`Target`] in a field of that name.
+macro_rules! under {
+    () => {
+        /// Does this under the transaction.
+        pub fn under(mut self, transaction: &crate::Transaction) -> Self {
+            self.target.under = Some(transaction.id());
+            self
+        }
+    };
+}
+
+mod lookup;
+mod notify;
+mod transaction;
+mod write;
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use space_core::__private::{EncodedTemplate, Reply};
+use space_core::{Error, RawEntry, Template, TransactionId};
+
+use crate::Space;
+pub use lookup::{Count, Read, Take};
+pub use notify::Notify;
+pub use transaction::{Begin, Finish};
+pub use write::{Update, Write};
+
+/// The future of a call. The method that made it says what dropping it does.
+#[must_use = "a call does nothing until it is awaited"]
+pub struct Call<T>(Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>);
+
+impl<T> Call<T> {
+    pub(crate) fn new(work: impl Future<Output = Result<T, Error>> + Send + 'static) -> Self {
+        Self(Box::pin(work))
+    }
+}
+
+impl<T> Future for Call<T> {
+    type Output = Result<T, Error>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.as_mut().poll(context)
+    }
+}
+
+impl<T> fmt::Debug for Call<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Call").finish_non_exhaustive()
+    }
+}
+
+/// Where an operation goes.
+#[derive(Debug)]
+pub(crate) struct Target {
+    pub space: Space,
+    pub under: Option<TransactionId>,
+}
+
+pub(crate) type Decode<T> = fn(RawEntry) -> Result<T, Error>;
+
+/// A template, cut loose from the type and lifetime that it came with.
+#[derive(Debug)]
+struct Query<T> {
+    template: Result<EncodedTemplate, Error>,
+    decode: Decode<T>,
+}
+
+impl<T> Query<T> {
+    fn new<U: Template<Output = T>>(template: &U) -> Self {
+        Self { template: template.__encode(), decode: U::__decode }
+    }
+}
+
+pub(crate) fn unexpected(_: Reply) -> Error {
+    Error::protocol("a reply does not fit its call")
+}

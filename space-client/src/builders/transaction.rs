@@ -1,0 +1,98 @@
+//! Beginning and ending transactions.
+
+use std::time::{Duration, Instant};
+
+use space_core::__private::{Grant, Op, Reply, Span};
+use space_core::{Error, TransactionId};
+
+use super::{Call, Target, unexpected};
+use crate::{Lease, Transaction};
+
+/// The lease of a transaction that is renewed while it is held, and so about how long the locks
+/// of a killed client last.
+const HELD_LEASE: Duration = Duration::from_secs(9);
+
+/// A `begin`.
+#[derive(Debug)]
+#[must_use = "a call does nothing until it is awaited"]
+pub struct Begin {
+    target: Target,
+    fixed_lease: Option<Duration>,
+}
+
+impl Begin {
+    pub(crate) fn new(target: Target) -> Self {
+        Self { target, fixed_lease: None }
+    }
+
+    /// Aborts the transaction after this long, instead of renewing it while it is held.
+    pub fn lease(self, lease: Duration) -> Self {
+        Self { fixed_lease: Some(lease), ..self }
+    }
+
+    under!();
+}
+
+impl IntoFuture for Begin {
+    type Output = Result<Transaction, Error>;
+    type IntoFuture = Call<Transaction>;
+
+    fn into_future(self) -> Call<Transaction> {
+        let Self { target: Target { space, under }, fixed_lease } = self;
+        Call::new(async move {
+            let (asked, held) = (Instant::now(), fixed_lease.is_none());
+            let op = Op::Begin { lease: fixed_lease.unwrap_or(HELD_LEASE).into(), held, under };
+            let (id, duration) = match space.session().call(op).await? {
+                Reply::Begun(id, duration) => (id, duration),
+                other => return Err(unexpected(other)),
+            };
+            let lease = Lease::new(space.clone(), Grant { id: id.lease(), duration }, asked);
+            let renewal = held.then(|| lease.keep_alive());
+            Ok(Transaction::created(space, id, lease, renewal))
+        })
+    }
+}
+
+/// A `commit` or an `abort`.
+#[derive(Debug)]
+#[must_use = "a call does nothing until it is awaited"]
+pub struct Finish {
+    transaction: Transaction,
+    op: fn(TransactionId, Option<Span>) -> Op,
+    wait: Option<Span>,
+}
+
+impl Finish {
+    pub(crate) fn commit(transaction: Transaction) -> Self {
+        Self { transaction, op: |transaction, wait| Op::Commit { transaction, wait }, wait: None }
+    }
+
+    pub(crate) fn abort(transaction: Transaction) -> Self {
+        Self { transaction, op: |transaction, wait| Op::Abort { transaction, wait }, wait: None }
+    }
+
+    /// Also waits, up to this long, until every participant has acted on the outcome (TX.2.5).
+    ///
+    /// The space that manages a transaction has always acted before it answers.
+    pub fn wait(self, limit: Duration) -> Self {
+        Self { wait: Some(limit.into()), ..self }
+    }
+}
+
+impl IntoFuture for Finish {
+    type Output = Result<(), Error>;
+    type IntoFuture = Call<()>;
+
+    fn into_future(self) -> Call<()> {
+        let Self { transaction, op, wait } = self;
+        Call::new(async move {
+            match transaction.space().session().call(op(transaction.id(), wait)).await? {
+                Reply::Done => {
+                    transaction.mark_ended();
+                    Ok(())
+                }
+                other => Err(unexpected(other)),
+            }
+        })
+    }
+}

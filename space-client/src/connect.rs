@@ -1,0 +1,65 @@
+//! The options of a connection.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use space_core::Error;
+use tokio::runtime::Handle;
+
+use crate::Space;
+use crate::builders::Call;
+use crate::net::dial::Dialer;
+use crate::net::driver::Driver;
+
+/// Connects with other than the default options. Start from [`Space::builder`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct SpaceBuilder {
+    connect_timeout: Duration,
+    retry_window: Duration,
+    ca_file: Option<PathBuf>,
+}
+
+impl Default for SpaceBuilder {
+    fn default() -> Self {
+        Self {
+            connect_timeout: Duration::from_secs(4),
+            retry_window: Duration::from_secs(30),
+            ca_file: None,
+        }
+    }
+}
+
+impl SpaceBuilder {
+    /// How long to wait for a server to answer a new connection. The default is 4 s.
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.connect_timeout = timeout;
+        self
+    }
+
+    /// How long calls wait for a lost connection to come back. The default is 30 s.
+    ///
+    /// After that, a call fails with [`Error::OutcomeUnknown`] if it may have taken effect, and
+    /// with [`Error::Unreachable`] if not. The client goes on trying to reconnect for later calls.
+    pub fn retry_window(mut self, window: Duration) -> Self {
+        self.retry_window = window;
+        self
+    }
+
+    /// Trusts the authorities in this PEM file instead of the system's, if the URL has no pin.
+    pub fn ca_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.ca_file = Some(path.into());
+        self
+    }
+
+    /// Connects, as [`Space::connect`] does. Dropping the future leaves nothing behind.
+    pub fn connect(self, url: impl AsRef<str>) -> Call<Space> {
+        let url = url.as_ref().parse();
+        Call::new(async move {
+            let runtime = Handle::try_current()
+                .map_err(|_| Error::invalid("connecting needs a tokio runtime"))?;
+            let dialer = Dialer::new(url?, self.ca_file.as_deref(), self.connect_timeout)?;
+            Ok(Space::from_session(Driver::start(dialer, self.retry_window).await?, runtime))
+        })
+    }
+}

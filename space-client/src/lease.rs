@@ -1,0 +1,171 @@
+//! Leases: renewing, cancelling, and keeping alive.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::time::{Duration, Instant};
+
+use space_core::__private::{Grant, LeaseId, MAX_BATCH, Op, Reply, Span};
+use space_core::Error;
+
+use crate::Space;
+use crate::builders::{Call, unexpected};
+use crate::task::Task;
+
+/// Keeps a renewal loop from spinning on a tiny lease.
+const SHORTEST_RENEWAL_PAUSE: Duration = Duration::from_millis(1);
+
+/// The right of an entry, a registration or a transaction to exist for a time.
+///
+/// Dropping it does nothing. Handles to one lease compare equal.
+#[derive(Clone)]
+pub struct Lease {
+    pub(crate) space: Space,
+    pub(crate) id: LeaseId,
+    granted: Span,
+    /// When the grant was asked for. Counting from then needs no agreement between clocks.
+    asked: Instant,
+}
+
+impl Lease {
+    pub(crate) fn new(space: Space, grant: Grant, asked: Instant) -> Self {
+        Self { space, id: grant.id, granted: grant.duration, asked }
+    }
+
+    /// The length of this handle's latest grant. `Duration::MAX` means for ever.
+    pub fn granted(&self) -> Duration {
+        self.granted.into()
+    }
+
+    /// What is left of that grant, at least.
+    pub fn remaining(&self) -> Duration {
+        self.granted.less(self.asked.elapsed()).into()
+    }
+
+    /// Makes the lease end `duration` from now, be that sooner or later, and gives what was granted.
+    ///
+    /// If the future is dropped, the renewal may still happen.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::UnknownLease`] if the lease has ended, or its entry has been taken for good.
+    pub async fn renew(&mut self, duration: Duration) -> Result<Duration, Error> {
+        let space = self.space.clone();
+        space.renew_all(std::slice::from_mut(self), duration).await?.remove(0)
+    }
+
+    /// Ends the lease now: the entry goes, the events stop, or the transaction aborts.
+    ///
+    /// If the future is dropped, the lease may still be cancelled. It fails as [`renew`](Self::renew) does.
+    pub fn cancel(&self) -> Call<()> {
+        let mut lease = self.clone();
+        Call::new(async move { lease.renew(Duration::ZERO).await.map(drop) })
+    }
+
+    /// Renews the lease for its granted length, again and again, until the guard is dropped.
+    pub fn keep_alive(&self) -> KeepAlive {
+        KeepAlive { renewals: self.space.spawn(self.clone().renew_until_lost()), lost: None }
+    }
+
+    async fn renew_until_lost(mut self) -> Error {
+        let length = self.granted();
+        loop {
+            // Two renewals in a row can fail before the lease ends.
+            tokio::time::sleep((self.remaining() / 3).max(SHORTEST_RENEWAL_PAUSE)).await;
+            match self.renew(length).await {
+                Ok(_) => {}
+                Err(Error::Unreachable { .. } | Error::OutcomeUnknown)
+                    if !self.remaining().is_zero() => {}
+                Err(error) => return error,
+            }
+        }
+    }
+}
+
+impl Space {
+    /// Renews many leases of this space, and gives each one's grant or [`Error::UnknownLease`].
+    ///
+    /// If the future is dropped, any of the renewals may still happen.
+    ///
+    /// # Errors
+    ///
+    /// If the space cannot be asked. Leases go 4,096 at a time, so earlier ones may be renewed.
+    pub async fn renew_all(
+        &self,
+        leases: &mut [Lease],
+        duration: Duration,
+    ) -> Result<Vec<Result<Duration, Error>>, Error> {
+        let mut results = Vec::with_capacity(leases.len());
+        for batch in leases.chunks_mut(MAX_BATCH) {
+            let asked = Instant::now();
+            let op = Op::Renew {
+                leases: batch.iter().map(|lease| lease.id).collect(),
+                duration: duration.into(),
+            };
+            let grants = match self.session().call(op).await? {
+                Reply::Renewed(grants) if grants.len() == batch.len() => grants,
+                other => return Err(unexpected(other)),
+            };
+            results.extend(batch.iter_mut().zip(grants).map(|(lease, grant)| {
+                (lease.granted, lease.asked) = (grant.unwrap_or(Span::ZERO), asked);
+                grant.map(Duration::from).ok_or(Error::UnknownLease)
+            }));
+        }
+        Ok(results)
+    }
+
+    /// Cancels many leases of this space, and says of each whether it was still known.
+    ///
+    /// If the future is dropped, any of the leases may still be cancelled.
+    ///
+    /// # Errors
+    ///
+    /// As for [`renew_all`](Self::renew_all).
+    pub async fn cancel_all(&self, leases: &[Lease]) -> Result<Vec<Result<(), Error>>, Error> {
+        let results = self.renew_all(&mut leases.to_vec(), Duration::ZERO).await?;
+        Ok(results.into_iter().map(|result| result.map(drop)).collect())
+    }
+}
+
+impl PartialEq for Lease {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id
+    }
+}
+
+impl Eq for Lease {}
+
+impl Hash for Lease {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.id.hash(state);
+    }
+}
+
+impl fmt::Debug for Lease {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lease").field("id", &self.id).field("granted", &self.granted()).finish()
+    }
+}
+
+/// Renews a lease until it is dropped. The lease then runs out by itself.
+#[derive(Debug)]
+#[must_use = "the lease is renewed only while this is held"]
+pub struct KeepAlive {
+    renewals: Task<Error>,
+    lost: Option<Error>,
+}
+
+impl KeepAlive {
+    /// Waits until the lease can no longer be renewed, and says why.
+    ///
+    /// Dropping the future does not stop the renewals.
+    pub async fn lost(&mut self) -> Error {
+        match &self.lost {
+            Some(cause) => cause.clone(),
+            None => self.lost.insert((&mut self.renewals.0).await.unwrap_or(Error::Closed)).clone(),
+        }
+    }
+
+    pub(crate) fn stop(&self) {
+        self.renewals.0.abort();
+    }
+}

@@ -1,0 +1,219 @@
+//! Finds a server, shakes hands, and says who is calling.
+
+use std::fmt::Display;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use quinn::crypto::rustls::QuicClientConfig;
+use quinn::{
+    ClientConfig, Connection, ConnectionError, Endpoint, EndpointConfig, TokioRuntime,
+    TransportErrorCode,
+};
+use rustls::AlertDescription;
+use space_core::__private::{ALPN, CloseCode, Hello, MAX_ENTRY_BYTES, ServerMessage};
+use space_core::Error;
+use tokio::task::JoinSet;
+
+use super::link::{self, LinkError, Receiver, Sender};
+use super::{tls, transport};
+use crate::url::{Host, SpaceUrl};
+
+/// A third of the idle timeout, so that two can be lost.
+const KEEP_ALIVE: Duration = Duration::from_secs(3);
+
+/// A connection on which the client has been welcomed.
+pub(crate) struct Link {
+    pub connection: Connection,
+    pub sender: Sender,
+    pub receiver: Receiver<ServerMessage>,
+    /// The `Welcome`, and whatever came with it.
+    pub first: Vec<ServerMessage>,
+}
+
+/// Why there is no link.
+pub(crate) enum Refusal {
+    /// The server does not know the client that asked to resume.
+    Forgotten,
+    Failed(Error),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+pub(crate) struct Dialer {
+    pub url: SpaceUrl,
+    pub timeout: Duration,
+    config: ClientConfig,
+    /// One for each local address that has been needed.
+    endpoints: Mutex<Vec<(IpAddr, Endpoint)>>,
+}
+
+impl Dialer {
+    pub fn new(url: SpaceUrl, ca_file: Option<&Path>, timeout: Duration) -> Result<Self, Error> {
+        let tls = QuicClientConfig::try_from(tls::client_config(url.pin, ca_file)?)
+            .map_err(Error::invalid)?;
+        let mut transport = transport::transport();
+        transport.keep_alive_interval(Some(KEEP_ALIVE));
+        let mut config = ClientConfig::new(Arc::new(tls));
+        config.transport_config(Arc::new(transport));
+        Ok(Self { url, timeout, config, endpoints: Mutex::default() })
+    }
+
+    /// Tries every address of every host at once, and keeps the first that completes a handshake.
+    pub async fn dial(self: Arc<Self>) -> Result<Connection, Error> {
+        let hosts = self.url.hosts.iter().map(|host| Arc::clone(&self).dial_host(host.clone()));
+        self.first_success(hosts.collect(), self.timeout).await
+    }
+
+    async fn dial_host(self: Arc<Self>, host: Host) -> Result<Connection, Error> {
+        let addresses = tokio::net::lookup_host((&*host.name, host.port)).await;
+        let addresses = addresses.map_err(|cause| Error::unreachable(&host, cause))?;
+        let attempts =
+            addresses.map(|address| Arc::clone(&self).dial_address(host.clone(), address));
+        // Ending just before the whole attempt does lets a specific error outrank "no answer".
+        self.first_success(attempts.collect(), self.timeout - self.timeout / 50).await
+    }
+
+    async fn dial_address(
+        self: Arc<Self>,
+        host: Host,
+        address: SocketAddr,
+    ) -> Result<Connection, Error> {
+        let endpoint = self.endpoint(address).map_err(|cause| Error::unreachable(&host, cause))?;
+        let connecting = endpoint.connect_with(self.config.clone(), address, &host.name);
+        connecting
+            .map_err(|cause| Error::unreachable(&host, cause))?
+            .await
+            .map_err(|error| self.explain(error))
+    }
+
+    async fn first_success(
+        &self,
+        mut attempts: JoinSet<Result<Connection, Error>>,
+        limit: Duration,
+    ) -> Result<Connection, Error> {
+        let mut failure = None;
+        let search = async {
+            while let Some(attempt) = attempts.join_next().await {
+                match attempt.unwrap_or(Err(Error::Closed)) {
+                    Ok(connection) => return Some(connection),
+                    Err(Error::Unreachable { .. }) if failure.is_some() => {}
+                    Err(error) => failure = Some(error),
+                }
+            }
+            None
+        };
+        match (tokio::time::timeout(limit, search).await, failure) {
+            (Ok(Some(connection)), _) => Ok(connection),
+            (Err(_), Some(Error::Unreachable { .. })) | (_, None) => Err(self.no_answer()),
+            (_, Some(error)) => Err(error),
+        }
+    }
+
+    fn endpoint(&self, server: SocketAddr) -> std::io::Result<Endpoint> {
+        let local: IpAddr = match (server.ip().is_loopback(), server.is_ipv4()) {
+            (true, true) => Ipv4Addr::LOCALHOST.into(),
+            (true, false) => Ipv6Addr::LOCALHOST.into(),
+            (false, true) => Ipv4Addr::UNSPECIFIED.into(),
+            (false, false) => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        let mut endpoints = self.endpoints.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, endpoint)) = endpoints.iter().find(|(bound, _)| *bound == local) {
+            return Ok(endpoint.clone());
+        }
+        let socket = transport::bind((local, 0).into())?;
+        let endpoint =
+            Endpoint::new(EndpointConfig::default(), None, socket, Arc::new(TokioRuntime))?;
+        endpoints.push((local, endpoint.clone()));
+        Ok(endpoint)
+    }
+
+    /// Sends the greeting and waits for the answer.
+    pub async fn greet(&self, connection: Connection, hello: &Hello) -> Result<Link, Refusal> {
+        let exchange = async {
+            let (mut send, receive) = connection.open_bi().await?;
+            send.write_all(&hello.encode()).await?;
+            let mut receiver = Receiver::new(connection.clone(), receive, MAX_ENTRY_BYTES);
+            let mut first = Vec::new();
+            receiver.receive(&mut first).await?;
+            let sender = Sender::new(connection.clone(), send);
+            Ok(Link { connection: connection.clone(), sender, receiver, first })
+        };
+        let refusal = match tokio::time::timeout(self.timeout, exchange).await {
+            Ok(Ok(link)) if matches!(link.first[..], [ServerMessage::Welcome(_), ..]) => {
+                return Ok(link);
+            }
+            Ok(Ok(_)) => Error::protocol("its first message is not a Welcome").into(),
+            Ok(Err(LinkError::Malformed(cause))) => Error::protocol(cause).into(),
+            Ok(Err(LinkError::Lost(error)))
+                if closed_with(&error, CloseCode::Forgotten).is_some() =>
+            {
+                Refusal::Forgotten
+            }
+            Ok(Err(LinkError::Lost(error))) => self.explain(error).into(),
+            Err(_) => self.no_answer().into(),
+        };
+        link::close(&connection, CloseCode::Done, "");
+        Err(refusal)
+    }
+
+    pub fn no_answer(&self) -> Error {
+        self.unreachable("no answer; check that the server runs there, and that nothing blocks the port, which is UDP, not TCP")
+    }
+
+    fn unreachable(&self, cause: impl Display) -> Error {
+        Error::unreachable(self.url.address(), cause)
+    }
+
+    pub fn explain(&self, error: ConnectionError) -> Error {
+        if closed_with(&error, CloseCode::Unauthorized).is_some() {
+            return Error::unauthorized(
+                "the server does not know the token; use the URL that it gave when it last started",
+            );
+        }
+        if let Some(reason) = closed_with(&error, CloseCode::Malformed) {
+            return Error::protocol(format_args!("it says: {reason}"));
+        }
+        if let Some(maximum) =
+            closed_with(&error, CloseCode::Full).and_then(|reason| reason.parse().ok())
+        {
+            return Error::limit("connections", maximum);
+        }
+        let no_common_protocol =
+            TransportErrorCode::crypto(AlertDescription::NoApplicationProtocol.into());
+        let is_tls = |code: TransportErrorCode| (0x100..0x200).contains(&u64::from(code));
+        match error {
+            ConnectionError::ConnectionClosed(quinn::ConnectionClose { error_code: code, .. })
+            | ConnectionError::TransportError(quinn_proto::TransportError { code, .. })
+                if code == no_common_protocol =>
+            {
+                let version = String::from_utf8_lossy(ALPN);
+                Error::protocol(format_args!("it does not offer {version}; upgrade the server, or check that it is a space"))
+            }
+            ConnectionError::TransportError(error) if is_tls(error.code) => Error::untrusted(
+                self.url.address(),
+                match self.url.pin {
+                    Some(_) => "its key does not fit the pin; use the URL that it gave when it last started".to_owned(),
+                    None => format!("{}; put its pin in the URL, or give the CA file that signed its certificate", error.reason),
+                },
+            ),
+            ConnectionError::TimedOut => self.no_answer(),
+            other => self.unreachable(other),
+        }
+    }
+}
+
+/// The reason, if the peer closed with this code.
+fn closed_with(error: &ConnectionError, code: CloseCode) -> Option<String> {
+    match error {
+        ConnectionError::ApplicationClosed(close) if close.error_code == (code as u32).into() => {
+            Some(String::from_utf8_lossy(&close.reason).into_owned())
+        }
+        _ => None,
+    }
+}

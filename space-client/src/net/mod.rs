@@ -1,0 +1,7 @@
+//! The client's QUIC, and the parts of it that the server shares.
+
+pub mod dial;
+pub mod driver;
+pub mod link;
+pub mod tls;
+pub mod transport;

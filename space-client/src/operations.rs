@@ -1,0 +1,101 @@
+//! The operations that a space and a transaction both offer.
+
+use std::time::Duration;
+
+use space_core::{Error, Template, Writable};
+
+use crate::builders::{Begin, Count, Notify, Read, Take, Update, Write};
+use crate::{Space, Transaction};
+
+macro_rules! operations {
+    ($($handle:ty),*) => {$(
+        /// Each operation does nothing until it is awaited. Its future borrows nothing.
+        impl $handle {
+            /// Adds a copy of the entry, which stays until it is taken or its lease ends (JS.2.3).
+            ///
+            /// If the future is dropped, the write may still happen.
+            pub fn write(&self, entry: impl Writable) -> Write {
+                Write::new(self.target(), entry.to_raw())
+            }
+
+            /// Gives a copy of the earliest match, waiting as long as it takes (JS.2.4).
+            ///
+            /// Dropping the future ends the wait. Under a transaction, a lock may already be held.
+            pub fn read<T: Template>(&self, template: T) -> Read<T::Output> {
+                Read::new(self.target(), &template, false)
+            }
+
+            /// Gives a copy of the earliest match, or `None` if there is none (JS.2.4).
+            ///
+            /// With a timeout, it waits only while other transactions hold the only matches.
+            /// Dropping the future ends the wait.
+            pub fn read_if_exists<T: Template>(&self, template: T) -> Read<T::Output, Option<T::Output>> {
+                Read::new(self.target(), &template, true).timeout(Duration::ZERO)
+            }
+
+            /// Removes and gives the earliest match, waiting as long as it takes (JS.2.5).
+            ///
+            /// Dropping the future at any point loses nothing: the entry goes back to its place,
+            /// with its lease.
+            pub fn take<T: Template>(&self, template: T) -> Take<T::Output> {
+                Take::new(self.target(), &template, false)
+            }
+
+            /// Removes and gives the earliest match, or `None` if there is none (JS.2.5).
+            ///
+            /// With a timeout, it waits only while other transactions hold the only matches.
+            /// Dropping the future loses nothing.
+            pub fn take_if_exists<T: Template>(&self, template: T) -> Take<T::Output, Option<T::Output>> {
+                Take::new(self.target(), &template, true).timeout(Duration::ZERO)
+            }
+
+            /// Counts the matches that a read could see now, with subtypes that this program does
+            /// not link. It takes no locks, and dropping the future changes nothing.
+            pub fn count(&self, template: impl Template) -> Count {
+                Count::new(self.target(), &template)
+            }
+
+            /// Replaces the earliest match with `entry` in one step, or does nothing if there is none.
+            ///
+            /// It waits while other transactions hold the only matches. The new entry goes last in
+            /// line. If the future is dropped, the update may still happen.
+            pub fn update<T: Template>(&self, template: T, entry: impl Writable) -> Update<T::Output> {
+                Update::new(self.target(), &template, entry.to_raw())
+            }
+
+            /// Registers for an event on each matching entry that is written from now on (JS.2.7).
+            ///
+            /// Dropping the future leaves no registration behind.
+            pub fn notify<T: Template>(&self, template: T) -> Notify<T::Output> {
+                Notify::new(self.target(), &template)
+            }
+
+            /// Begins a transaction. Called on a transaction, it begins a child of that one.
+            ///
+            /// Dropping the future leaves no transaction behind.
+            pub fn begin(&self) -> Begin {
+                Begin::new(self.target())
+            }
+
+            /// Runs `work` in a new transaction, which commits if it returns `Ok`.
+            ///
+            /// Called on a transaction, it runs `work` in a child of that one. The transaction
+            /// aborts if `work` returns `Err` or panics, or if this future is dropped before `work`
+            /// is done.
+            ///
+            /// # Errors
+            ///
+            /// The error of `work`, or that of beginning or committing.
+            pub fn transact<T, E, F, W>(&self, work: W) -> impl Future<Output = Result<T, E>> + use<T, E, F, W>
+            where
+                W: FnOnce(Transaction) -> F,
+                F: Future<Output = Result<T, E>>,
+                E: From<Error>,
+            {
+                crate::transaction::transact(self.begin(), work)
+            }
+        }
+    )*};
+}
+
+operations!(Space, Transaction);

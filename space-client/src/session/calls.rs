@@ -1,0 +1,355 @@
+//! The client's half of the delivery promises, free of IO and locks.
+
+use std::collections::BTreeSet;
+use std::mem;
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use space_core::__private::{Action, ClientMessage, Op, Reply, RequestId, ServerMessage, Welcome};
+use space_core::{Error, SpaceId};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Phase {
+    #[default]
+    Open,
+    /// No new calls. A `Goodbye` follows what is still to be sent.
+    Closing,
+    Ended,
+}
+
+/// What the server holds for a call that it has carried out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stake {
+    /// Nothing. The call can be repeated freely.
+    None,
+    /// A registration or transaction, which ends by itself if it is never used.
+    Lease,
+    /// The receipt for a change.
+    Change,
+    /// A taken entry, which stays locked until it is acknowledged.
+    Entry,
+}
+
+impl Stake {
+    fn of(op: &Op) -> Self {
+        match op {
+            Op::Lookup { action: Action::Take, .. } => Self::Entry,
+            Op::Lookup { .. } | Op::Count { .. } | Op::NextEvents { .. } | Op::State { .. } => {
+                Self::None
+            }
+            Op::Notify { .. } | Op::Begin { .. } => Self::Lease,
+            Op::Write { .. }
+            | Op::Update { .. }
+            | Op::Renew { .. }
+            | Op::Commit { .. }
+            | Op::Abort { .. } => Self::Change,
+        }
+    }
+}
+
+#[derive(Debug)]
+enum Stage {
+    Unsent(Op),
+    Sent(Op),
+    Answered(Reply),
+    /// Decided here, with nothing left to tell the server.
+    Failed(Error),
+}
+
+#[derive(Debug)]
+struct Call {
+    stage: Stage,
+    stake: Stake,
+    opened: Instant,
+    caller: Caller,
+}
+
+#[derive(Debug)]
+enum Caller {
+    Waiting(Waker),
+    Woken,
+    Nobody,
+}
+
+impl Call {
+    fn may_have_taken_effect(&self) -> bool {
+        matches!((&self.stage, self.stake), (Stage::Sent(_), Stake::Change | Stake::Entry))
+    }
+
+    fn is_unanswered(&self) -> bool {
+        matches!(self.stage, Stage::Unsent(_) | Stage::Sent(_))
+    }
+
+    fn is_known_to_server(&self) -> bool {
+        matches!(self.stage, Stage::Sent(_) | Stage::Answered(_))
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Calls {
+    open: HashMap<RequestId, Call>,
+    next_id: u64,
+    /// Calls from this id on have not been offered to any connection.
+    first_new: u64,
+    /// Older calls that this connection has not carried yet.
+    resend: Vec<RequestId>,
+    /// Everything but calls. These go first, so that give-backs precede later calls.
+    notices: Vec<ClientMessage>,
+    /// Whether a notice is worth a packet of its own.
+    urgent: bool,
+    /// Repeated on each new connection until the server confirms them.
+    abandoned: BTreeSet<RequestId>,
+    welcome: Option<Welcome>,
+    phase: Phase,
+    said_goodbye: bool,
+    quiet_ticks: u32,
+    wakers: Vec<Waker>,
+}
+
+impl Calls {
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn space_id(&self) -> SpaceId {
+        self.welcome.expect("a session is welcomed before it is handed out").space
+    }
+
+    pub fn take_wakers(&mut self) -> Vec<Waker> {
+        mem::take(&mut self.wakers)
+    }
+
+    pub fn open(&mut self, op: Op, waker: Option<Waker>) -> Result<RequestId, Error> {
+        if self.phase != Phase::Open {
+            return Err(Error::Closed);
+        }
+        let id = RequestId(self.next_id);
+        self.next_id += 1;
+        let caller = waker.map_or(Caller::Nobody, Caller::Waiting);
+        self.open.insert(
+            id,
+            Call {
+                stake: Stake::of(&op),
+                stage: Stage::Unsent(op),
+                opened: Instant::now(),
+                caller,
+            },
+        );
+        Ok(id)
+    }
+
+    pub fn poll(&mut self, id: RequestId, waker: &Waker) -> Poll<Result<Reply, Error>> {
+        let hashbrown::hash_map::Entry::Occupied(mut call) = self.open.entry(id) else {
+            unreachable!("a call stays open until it returns or is dropped");
+        };
+        if let Caller::Waiting(waiting) = &mut call.get_mut().caller {
+            waiting.clone_from(waker);
+            return Poll::Pending;
+        }
+        let Call { stage, stake, .. } = call.remove();
+        Poll::Ready(match stage {
+            Stage::Answered(Reply::Failed(failure)) => Err(failure.into()),
+            Stage::Answered(reply) => {
+                if stake != Stake::None && !matches!(reply, Reply::Nothing) {
+                    self.acknowledge(id);
+                    self.urgent |= stake == Stake::Entry;
+                }
+                Ok(reply)
+            }
+            Stage::Failed(error) => Err(error),
+            Stage::Unsent(_) | Stage::Sent(_) => {
+                unreachable!("a caller is woken only with a result")
+            }
+        })
+    }
+
+    /// The caller has dropped its future.
+    pub fn abandon(&mut self, id: RequestId) {
+        if self.open.remove(&id).is_some_and(|call| call.is_known_to_server()) {
+            self.tell_abandoned(id);
+        }
+    }
+
+    fn tell_abandoned(&mut self, id: RequestId) {
+        self.abandoned.insert(id);
+        self.notify_now(ClientMessage::Abandon(id));
+    }
+
+    fn notify_now(&mut self, notice: ClientMessage) {
+        self.notices.push(notice);
+        self.urgent = true;
+    }
+
+    fn acknowledge(&mut self, id: RequestId) {
+        match self.notices.last_mut() {
+            Some(ClientMessage::Acknowledge(_, last)) if last.0.checked_add(1) == Some(id.0) => {
+                *last = id
+            }
+            _ => self.notices.push(ClientMessage::Acknowledge(id, id)),
+        }
+    }
+
+    pub fn has_outgoing(&self) -> bool {
+        let waiting = self.urgent || self.first_new < self.next_id || !self.resend.is_empty();
+        match self.phase {
+            Phase::Open => waiting,
+            Phase::Closing => !self.said_goodbye,
+            Phase::Ended => false,
+        }
+    }
+
+    pub fn take_outgoing(&mut self, outgoing: &mut Vec<ClientMessage>) {
+        outgoing.append(&mut self.notices);
+        (self.urgent, self.quiet_ticks) = (false, 0);
+        let new = (mem::replace(&mut self.first_new, self.next_id)..self.next_id).map(RequestId);
+        let now = Instant::now();
+        for id in mem::take(&mut self.resend).into_iter().chain(new) {
+            outgoing.extend(self.send(id, now));
+        }
+        if self.phase == Phase::Closing {
+            self.said_goodbye = true;
+            outgoing.push(ClientMessage::Goodbye);
+        }
+    }
+
+    fn send(&mut self, id: RequestId, now: Instant) -> Option<ClientMessage> {
+        let call = self.open.get_mut(&id)?;
+        let (Stage::Unsent(op) | Stage::Sent(op)) = &call.stage else { return None };
+        if let Some(Err(too_large)) = self.welcome.map(|welcome| welcome.check_sizes(op)) {
+            self.fail(id, &too_large.into());
+            return None;
+        }
+        let mut op = op.clone();
+        call.stage = match mem::replace(&mut call.stage, Stage::Failed(Error::Closed)) {
+            Stage::Unsent(kept) => Stage::Sent(kept),
+            sent => sent,
+        };
+        if let Op::Lookup { timeout, .. } | Op::Update { timeout, .. } = &mut op {
+            *timeout = timeout.less(now - call.opened);
+        }
+        Some(ClientMessage::Call(id, op))
+    }
+
+    pub fn receive(&mut self, message: ServerMessage) {
+        match message {
+            ServerMessage::Welcome(welcome) => self.start_connection(welcome),
+            ServerMessage::Reply(id, reply) => match self.open.get(&id) {
+                Some(Call { stage: Stage::Sent(_), .. }) => self.finish(id, Stage::Answered(reply)),
+                Some(Call { stage: Stage::Unsent(_) | Stage::Answered(_), .. }) => {}
+                // A large write can overtake its own `Abandon`, and leave a receipt behind.
+                Some(Call { stage: Stage::Failed(_), .. }) | None => self.acknowledge(id),
+            },
+            ServerMessage::Offer(id) => {
+                if self.open.get(&id).is_some_and(Call::is_unanswered) {
+                    self.notify_now(ClientMessage::Claim(id));
+                }
+            }
+            ServerMessage::Recall(id) => {
+                let cause = space_core::TransactionError::cannot_join("it is committing");
+                self.withdraw(id, cause.into());
+            }
+            ServerMessage::Abandoned(id) => drop(self.abandoned.remove(&id)),
+            ServerMessage::Farewell => self.end(),
+        }
+    }
+
+    /// Any notice may have been lost with the last connection, so all are worked out anew.
+    fn start_connection(&mut self, welcome: Welcome) {
+        self.welcome = Some(welcome);
+        self.said_goodbye = false;
+        self.notices = self.abandoned.iter().copied().map(ClientMessage::Abandon).collect();
+        let mut open: Vec<_> = self.open.keys().copied().collect();
+        open.sort_unstable();
+        let mut settled_from = 0;
+        for RequestId(id) in open.iter().copied().chain([RequestId(self.next_id)]) {
+            if settled_from < id {
+                self.notices
+                    .push(ClientMessage::Acknowledge(RequestId(settled_from), RequestId(id - 1)));
+            }
+            settled_from = id + 1;
+        }
+        self.urgent = !self.notices.is_empty();
+        (self.resend, self.first_new) = (open, self.next_id);
+    }
+
+    fn finish(&mut self, id: RequestId, stage: Stage) {
+        let Some(call) = self.open.get_mut(&id) else { return };
+        call.stage = stage;
+        match mem::replace(&mut call.caller, Caller::Woken) {
+            Caller::Waiting(waker) => self.wakers.push(waker),
+            Caller::Woken => {}
+            Caller::Nobody => {
+                self.open.remove(&id);
+                self.acknowledge(id);
+            }
+        }
+    }
+
+    /// Ends a call with `error`, and tells the server to undo what it can.
+    fn withdraw(&mut self, id: RequestId, error: Error) {
+        if self.open.get(&id).is_some_and(Call::is_known_to_server) {
+            self.tell_abandoned(id);
+        }
+        self.finish(id, Stage::Failed(error));
+    }
+
+    /// Ends an unanswered call with `cause`, unless its outcome is in doubt.
+    fn fail(&mut self, id: RequestId, cause: &Error) {
+        let in_doubt = self.open.get(&id).is_some_and(Call::may_have_taken_effect);
+        self.withdraw(id, if in_doubt { Error::OutcomeUnknown } else { cause.clone() });
+    }
+
+    fn select(&self, wanted: impl Fn(&Call) -> bool) -> Vec<RequestId> {
+        self.open.iter().filter(|(_, call)| wanted(call)).map(|(id, _)| *id).collect()
+    }
+
+    pub fn tick(&mut self, ping_ticks: u32) -> bool {
+        let busy = !self.open.is_empty() || !self.abandoned.is_empty();
+        self.quiet_ticks = self.quiet_ticks.saturating_add(1);
+        if busy && self.quiet_ticks >= ping_ticks && self.notices.is_empty() {
+            self.notices.push(ClientMessage::Ping);
+        }
+        self.urgent |= !self.notices.is_empty();
+        busy
+    }
+
+    pub fn give_up(&mut self, cause: &Error, overdue: impl Fn(Duration) -> bool) {
+        for id in self.select(|call| call.is_unanswered() && overdue(call.opened.elapsed())) {
+            self.fail(id, cause);
+        }
+    }
+
+    pub fn forgotten(&mut self) {
+        for id in self.select(Call::may_have_taken_effect) {
+            self.finish(id, Stage::Failed(Error::OutcomeUnknown));
+        }
+        self.abandoned.clear();
+    }
+
+    pub fn begin_close(&mut self) {
+        if self.phase != Phase::Open {
+            return;
+        }
+        self.phase = Phase::Closing;
+        let withdrawn = self.select(|call| match (&call.stage, &call.caller) {
+            (_, Caller::Nobody) | (Stage::Failed(_), _) => false,
+            (Stage::Unsent(_), _) => true,
+            _ => matches!(call.stake, Stake::Entry | Stake::Lease),
+        });
+        for id in withdrawn {
+            self.withdraw(id, Error::Closed);
+        }
+    }
+
+    /// Whether leaving now could leave an entry taken or locked.
+    pub fn has_debts(&self) -> bool {
+        !self.abandoned.is_empty()
+            || self.open.values().any(|call| call.stake == Stake::Change && call.is_unanswered())
+    }
+
+    pub fn end(&mut self) {
+        self.phase = Phase::Ended;
+        self.give_up(&Error::Closed, |_| true);
+    }
+}

@@ -1,0 +1,152 @@
+//! What a client remembers across connections, shared by its callers and its transport.
+
+mod calls;
+
+use std::future::poll_fn;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use space_core::__private::{ClientMessage, Op, Reply, RequestId, ServerMessage};
+use space_core::{Error, SpaceId};
+use tokio::sync::watch;
+
+use calls::{Calls, Phase};
+
+/// A client's open calls, and the messages that it owes the server.
+#[derive(Debug, Default)]
+pub struct Session {
+    shared: Mutex<Shared>,
+    phase: watch::Sender<Phase>,
+}
+
+#[derive(Debug, Default)]
+struct Shared {
+    calls: Calls,
+    transport: Option<Waker>,
+}
+
+impl Session {
+    fn lock(&self) -> MutexGuard<'_, Shared> {
+        self.shared.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Changes the calls, then wakes whoever that concerns, outside the lock.
+    fn update<T>(&self, change: impl FnOnce(&mut Calls) -> T) -> T {
+        let mut shared = self.lock();
+        let before = shared.calls.phase();
+        let result = change(&mut shared.calls);
+        let callers = shared.calls.take_wakers();
+        let transport = if shared.calls.has_outgoing() { shared.transport.take() } else { None };
+        let after = shared.calls.phase();
+        drop(shared);
+        if after != before {
+            self.phase.send_modify(|phase| *phase = after.max(*phase));
+        }
+        callers.into_iter().chain(transport).for_each(Waker::wake);
+        result
+    }
+
+    /// Makes a call. Its result is acknowledged as this returns, and abandoned if this is dropped.
+    pub(crate) async fn call(&self, op: Op) -> Result<Reply, Error> {
+        struct Open<'a>(&'a Session, Option<RequestId>);
+
+        impl Drop for Open<'_> {
+            fn drop(&mut self) {
+                if let Some(id) = self.1 {
+                    self.0.update(|calls| calls.abandon(id));
+                }
+            }
+        }
+
+        let mut op = Some(op);
+        let mut open = Open(self, None);
+        poll_fn(|context| {
+            if let Some(op) = op.take() {
+                open.1 = Some(self.update(|calls| calls.open(op, Some(context.waker().clone())))?);
+                return Poll::Pending;
+            }
+            let id = open.1.expect("a call is not polled after it returns");
+            self.update(|calls| calls.poll(id, context.waker())).map(|result| {
+                open.1 = None;
+                result
+            })
+        })
+        .await
+    }
+
+    /// Makes a call whose result nobody waits for.
+    pub(crate) fn detach(&self, op: Op) {
+        // After a close the server ends this client's transactions and registrations by itself.
+        let _ = self.update(|calls| calls.open(op, None));
+    }
+
+    pub(crate) fn space_id(&self) -> SpaceId {
+        self.lock().calls.space_id()
+    }
+
+    pub(crate) fn begin_close(&self) {
+        self.update(Calls::begin_close);
+    }
+
+    pub(crate) fn has_debts(&self) -> bool {
+        self.lock().calls.has_debts()
+    }
+
+    pub(crate) async fn closing(&self) {
+        self.reached(Phase::Closing).await;
+    }
+
+    /// Waits until the session is over. Dropping this changes nothing.
+    pub async fn ended(&self) {
+        self.reached(Phase::Ended).await;
+    }
+
+    async fn reached(&self, wanted: Phase) {
+        // This fails only when the sender is gone, and `self` holds it.
+        let _ = self.phase.subscribe().wait_for(|phase| *phase >= wanted).await;
+    }
+
+    /// Moves what is to be sent into `outgoing`, as soon as there is something.
+    pub fn poll_outgoing(
+        &self,
+        context: &Context<'_>,
+        outgoing: &mut Vec<ClientMessage>,
+    ) -> Poll<()> {
+        let mut shared = self.lock();
+        if !shared.calls.has_outgoing() {
+            shared.transport = Some(context.waker().clone());
+            return Poll::Pending;
+        }
+        shared.calls.take_outgoing(outgoing);
+        let refused = shared.calls.take_wakers();
+        drop(shared);
+        refused.into_iter().for_each(Waker::wake);
+        Poll::Ready(())
+    }
+
+    /// Handles and removes all of `incoming`.
+    pub fn receive(&self, incoming: &mut Vec<ServerMessage>) {
+        self.update(|calls| incoming.drain(..).for_each(|message| calls.receive(message)));
+    }
+
+    /// Sends what has been put off, and a ping after `ping_ticks` quiet ticks. True if calls are open.
+    pub fn tick(&self, ping_ticks: u32) -> bool {
+        self.update(|calls| calls.tick(ping_ticks))
+    }
+
+    /// Fails the unanswered calls whose age is `overdue`.
+    pub(crate) fn give_up(&self, cause: &Error, overdue: impl Fn(Duration) -> bool) {
+        self.update(|calls| calls.give_up(cause, overdue));
+    }
+
+    /// Fails the calls that may have taken effect on a server that has since forgotten this client.
+    pub(crate) fn forgotten(&self) {
+        self.update(Calls::forgotten);
+    }
+
+    /// Fails all calls, now and later: nothing will carry them any more.
+    pub fn end(&self) {
+        self.update(Calls::end);
+    }
+}
