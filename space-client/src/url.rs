@@ -97,7 +97,9 @@ impl Host {
                 name
             }
             _ => {
-                return Err(malformed("has a host that is no name, IPv4 address or [IPv6] address"));
+                return Err(malformed(
+                    "has a host that is no name, IPv4 address or [IPv6] address",
+                ));
             }
         };
         Ok(Self { name: name.to_owned(), port })

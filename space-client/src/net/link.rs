@@ -6,14 +6,11 @@ use bytes::Bytes;
 use quinn::{
     Connection, ConnectionError, ReadError, ReadToEndError, RecvStream, SendStream, WriteError,
 };
-use space_core::__private::{CloseCode, Decoder, Encoder, Malformed, Message};
+use space_core::__private::{CloseCode, Decoder, Encoder, LARGE_BYTES, Malformed, Message};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use super::transport::SIDE_STREAMS;
-
-/// A message with more bytes of entries than this gets a stream of its own.
-const LARGE: usize = 128 << 10;
 
 /// Large messages may queue up to this many bytes before they hold up small ones.
 const QUEUED_LARGE_BYTES: usize = 256 << 20;
@@ -91,7 +88,7 @@ impl Sender {
         messages: &mut Vec<M>,
     ) -> Result<(), LinkError> {
         for message in messages.drain(..) {
-            if message.entry_bytes() > LARGE {
+            if message.entry_bytes() > LARGE_BYTES {
                 self.flush().await?;
                 self.send_large(message).await;
                 continue;

@@ -205,7 +205,10 @@ impl Calls {
         let new = (mem::replace(&mut self.first_new, self.next_id)..self.next_id).map(RequestId);
         let now = Instant::now();
         for id in mem::take(&mut self.resend).into_iter().chain(new) {
-            outgoing.extend(self.send(id, now));
+            if let Some(op) = self.send(id, now) {
+                outgoing.extend(op.is_large().then_some(ClientMessage::Expect(id)));
+                outgoing.push(ClientMessage::Call(id, op));
+            }
         }
         if self.phase == Phase::Closing {
             self.said_goodbye = true;
@@ -213,7 +216,7 @@ impl Calls {
         }
     }
 
-    fn send(&mut self, id: RequestId, now: Instant) -> Option<ClientMessage> {
+    fn send(&mut self, id: RequestId, now: Instant) -> Option<Op> {
         let call = self.open.get_mut(&id)?;
         let (Stage::Unsent(op) | Stage::Sent(op)) = &call.stage else { return None };
         if let Some(Err(too_large)) = self.welcome.map(|welcome| welcome.check_sizes(op)) {
@@ -228,18 +231,17 @@ impl Calls {
         if let Op::Lookup { timeout, .. } | Op::Update { timeout, .. } = &mut op {
             *timeout = timeout.less(now - call.opened);
         }
-        Some(ClientMessage::Call(id, op))
+        Some(op)
     }
 
     pub fn receive(&mut self, message: ServerMessage) {
         match message {
             ServerMessage::Welcome(welcome) => self.start_connection(welcome),
-            ServerMessage::Reply(id, reply) => match self.open.get(&id) {
-                Some(Call { stage: Stage::Sent(_), .. }) => self.finish(id, Stage::Answered(reply)),
-                Some(Call { stage: Stage::Unsent(_) | Stage::Answered(_), .. }) => {}
-                // A large write can overtake its own `Abandon`, and leave a receipt behind.
-                Some(Call { stage: Stage::Failed(_), .. }) | None => self.acknowledge(id),
-            },
+            ServerMessage::Reply(id, reply) => {
+                if let Some(Call { stage: Stage::Sent(_), .. }) = self.open.get(&id) {
+                    self.finish(id, Stage::Answered(reply));
+                }
+            }
             ServerMessage::Offer(id) => {
                 if self.open.get(&id).is_some_and(Call::is_unanswered) {
                     self.notify_now(ClientMessage::Claim(id));

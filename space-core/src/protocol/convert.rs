@@ -66,6 +66,7 @@ impl<E, T> ClientMessage<E, T> {
             Self::Acknowledge(first, last) => ClientMessage::Acknowledge(first, last),
             Self::Abandon(id) => ClientMessage::Abandon(id),
             Self::Claim(id) => ClientMessage::Claim(id),
+            Self::Expect(id) => ClientMessage::Expect(id),
             Self::Ping => ClientMessage::Ping,
             Self::Goodbye => ClientMessage::Goodbye,
         })

@@ -109,6 +109,8 @@ pub enum ClientMessage<E = RawEntry, T = EncodedTemplate> {
     Ping,
     /// The client is leaving for good.
     Goodbye,
+    /// This call is large, and follows. Unless it is still expected when it comes, it is dropped.
+    Expect(RequestId),
 }
 
 /// An operation. `under` is the transaction to do it under.
@@ -162,6 +164,13 @@ pub enum Action {
     ReadCommitted,
     /// Reads uncommitted writes too, without a lock.
     ReadDirty,
+}
+
+impl Op {
+    /// Whether the call travels beside the main stream, where later messages can overtake it.
+    pub fn is_large(&self) -> bool {
+        self.entry().is_some_and(|entry| entry.body().len() > super::LARGE_BYTES)
+    }
 }
 
 impl<E, T> Op<E, T> {

@@ -26,6 +26,9 @@ pub const MAX_HELLO_BYTES: usize = 512;
 /// The largest entry that any server can be set to accept.
 pub const MAX_ENTRY_BYTES: usize = 1 << 30;
 
+/// A message with more bytes of entries than this gets a stream of its own.
+pub const LARGE_BYTES: usize = 128 << 10;
+
 /// The most leases in one call, and the most events in one reply.
 pub const MAX_BATCH: usize = 4096;
 

@@ -1,0 +1,85 @@
+//! A server's settings.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use crate::{Limits, Server, ServerError};
+
+/// Sets up a [`Server`]. By default it keeps entries in memory, and listens on a free loopback port.
+#[derive(Clone)]
+#[must_use]
+pub struct ServerBuilder {
+    pub(crate) listen: SocketAddr,
+    pub(crate) host: Option<String>,
+    pub(crate) certificate: Option<(PathBuf, PathBuf)>,
+    pub(crate) token: Option<String>,
+    pub(crate) read_only_token: Option<String>,
+    pub(crate) limits: Limits,
+}
+
+impl Default for ServerBuilder {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 0).into(),
+            host: None,
+            certificate: None,
+            token: None,
+            read_only_token: None,
+            limits: Limits::default(),
+        }
+    }
+}
+
+impl ServerBuilder {
+    /// Listens on this UDP address. Port 0 picks a free one.
+    pub fn listen(self, address: SocketAddr) -> Self {
+        Self { listen: address, ..self }
+    }
+
+    /// Puts this host name or IP address in the server's URLs, in place of the one it listens on.
+    pub fn host(self, host: impl Into<String>) -> Self {
+        Self { host: Some(host.into()), ..self }
+    }
+
+    /// Uses the certificate chain and private key in these PEM files, in place of a key of its own.
+    ///
+    /// If [`host`](Self::host) is set too, the server's URLs have no pin. Clients then check the
+    /// certificate against their authorities, so it can be renewed without a new URL.
+    pub fn certificate(self, chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        Self { certificate: Some((chain.into(), key.into())), ..self }
+    }
+
+    /// Uses this token for full access, in place of a random one.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
+    /// Uses this token for read-only access, in place of a random one.
+    pub fn read_only_token(self, token: impl Into<String>) -> Self {
+        Self { read_only_token: Some(token.into()), ..self }
+    }
+
+    /// Replaces the default limits.
+    pub fn limits(self, limits: Limits) -> Self {
+        Self { limits, ..self }
+    }
+
+    /// Starts the server on a thread of its own. Dropping the future stops it again.
+    ///
+    /// # Errors
+    ///
+    /// If a setting or a file cannot be used, or the address cannot be listened on.
+    pub async fn start(self) -> Result<Server, ServerError> {
+        Server::start(self).await
+    }
+}
+
+impl fmt::Debug for ServerBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ServerBuilder")
+            .field("listen", &self.listen)
+            .field("limits", &self.limits)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,40 @@
+//! The `space` command.
+
+mod serve;
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::LevelFilter;
+
+/// JavaSpaces for Rust: a shared space of typed entries.
+#[derive(Parser)]
+#[command(name = "space", version)]
+enum Command {
+    Serve(serve::Options),
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let command = Command::parse();
+    let filter =
+        EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal());
+    logs.with_target(false).log_internal_errors(false).init();
+    let outcome = match command {
+        Command::Serve(options) => serve::run(options).await,
+    };
+    outcome.map_or_else(
+        |error| {
+            // With standard error closed too, the exit code is all that is left to say.
+            let _ = writeln!(io::stderr(), "error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

@@ -1,0 +1,150 @@
+//! `space serve`.
+
+use std::io::{self, Write};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+
+use space_client::SpaceUrl;
+use space_server::{Limits, Server, ServerBuilder, ServerError};
+
+/// Runs a server until SIGINT or SIGTERM.
+///
+/// Its URL, which holds the token, goes to --url-file, or else to standard output. Logs go to
+/// standard error; RUST_LOG=space_server=debug shows each connection. The variables SPACE_TOKEN and
+/// SPACE_READ_ONLY_TOKEN replace the random tokens.
+#[derive(clap::Args)]
+pub struct Options {
+    /// Keep entries in memory only; they are lost when the server stops
+    #[arg(long, required = true)]
+    memory: bool,
+
+    /// The UDP address to listen on
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = parse_address)]
+    listen: SocketAddr,
+
+    /// The host name or address to put in the URL, if not the one listened on
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+
+    /// Write the URL to this file, readable only by its owner, once the server is ready
+    #[arg(long, value_name = "FILE")]
+    url_file: Option<PathBuf>,
+
+    /// Write the URL that allows only reading to this file
+    #[arg(long, value_name = "FILE")]
+    read_only_url_file: Option<PathBuf>,
+
+    /// A PEM certificate chain to use; with --host, the URL then has no pin
+    #[arg(long, value_name = "FILE", requires = "key")]
+    cert: Option<PathBuf>,
+
+    /// The certificate's PEM private key
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
+
+    /// Change a limit, as in entry_bytes=1MiB, connections=100 or lease=2h; may be repeated
+    #[arg(long, value_name = "NAME=VALUE")]
+    limit: Vec<String>,
+}
+
+pub async fn run(options: Options) -> Result<(), ServerError> {
+    // Listening first means that a signal sent as soon as the URL appears is not fatal.
+    let stop = stop_signal()
+        .map_err(|cause| ServerError::Config(format!("cannot listen for signals: {cause}")))?;
+    let server = builder(&options)?.start().await?;
+    if let Some(path) = &options.read_only_url_file {
+        write_url(path, &server.read_only_url())?;
+    }
+    match &options.url_file {
+        Some(path) => write_url(path, &server.url())?,
+        None => writeln!(io::stdout(), "{}", server.url())
+            .map_err(|cause| ServerError::file("standard output", cause))?,
+    }
+    tokio::select! {
+        () = stop => tracing::info!("stopping"),
+        () = server.failed() => {}
+    }
+    server.shutdown().await
+}
+
+fn builder(options: &Options) -> Result<ServerBuilder, ServerError> {
+    let mut limits = Limits::default();
+    for setting in &options.limit {
+        set_limit(&mut limits, setting)
+            .map_err(|cause| ServerError::Config(format!("--limit {setting:?}: {cause}")))?;
+    }
+    let mut builder = Server::builder().listen(options.listen).limits(limits);
+    if let Some(host) = &options.host {
+        builder = builder.host(host);
+    }
+    if let (Some(chain), Some(key)) = (&options.cert, &options.key) {
+        builder = builder.certificate(chain, key);
+    }
+    // Flags would show the tokens to everyone who can list processes.
+    if let Some(token) = std::env::var_os("SPACE_TOKEN") {
+        builder = builder.token(token.to_string_lossy());
+    }
+    if let Some(token) = std::env::var_os("SPACE_READ_ONLY_TOKEN") {
+        builder = builder.read_only_token(token.to_string_lossy());
+    }
+    Ok(builder)
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let address = text
+        .to_socket_addrs()
+        .map_err(|cause| format!("{cause}; use HOST:PORT, as in 0.0.0.0:7400"))?
+        .next();
+    address.ok_or_else(|| "the name has no address".to_owned())
+}
+
+fn set_limit(limits: &mut Limits, setting: &str) -> Result<(), String> {
+    let (name, value) = setting.split_once('=').ok_or("use NAME=VALUE")?;
+    let duration = || humantime::parse_duration(value).map_err(|cause| cause.to_string());
+    match name {
+        "lease" => limits.lease = duration()?,
+        "retry_window" => limits.retry_window = duration()?,
+        _ => {
+            let numbers = limits.numbers();
+            let names = numbers.each_ref().map(|(name, ..)| *name).join(", ");
+            let (_, limit, _) = (numbers.into_iter().find(|(known, ..)| *known == name))
+                .ok_or_else(|| {
+                    format!("there is no such limit; there are {names}, lease and retry_window")
+                })?;
+            let number =
+                parse_size::parse_size(value).map_err(|_| "use a number, as in 5000 or 64MiB")?;
+            *limit = number.try_into().unwrap_or(usize::MAX);
+        }
+    }
+    Ok(())
+}
+
+/// A reader sees the whole URL or no file. A temporary file is born with mode 0600.
+fn write_url(path: &Path, url: &SpaceUrl) -> Result<(), ServerError> {
+    let write = || {
+        let mut file =
+            tempfile::NamedTempFile::new_in(std::path::absolute(path)?.parent().unwrap_or(path))?;
+        writeln!(file, "{url}")?;
+        file.persist(path).map(drop).map_err(io::Error::from)
+    };
+    write().map_err(|cause| ServerError::file(path, cause.kind()))
+}
+
+#[cfg(unix)]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(windows)]
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let mut interrupt = tokio::signal::windows::ctrl_c()?;
+    Ok(async move { interrupt.recv().await.unwrap_or_default() })
+}

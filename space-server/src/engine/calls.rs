@@ -1,0 +1,174 @@
+//! Admits a call, runs it, and answers it or makes it wait.
+
+use space_core::__private::{Action, Failure, Op, Reply, ServerMessage};
+use space_core::{Error, RawEntry};
+
+use super::deliveries::Receipt;
+use super::store::{NotReady, Slot};
+use super::time::Time;
+use super::waiters::Wait;
+use super::{Access, CallKey, Engine, WaiterId};
+
+/// A call that has not been answered. Waiting is running it again later.
+#[derive(Debug)]
+pub struct Call {
+    pub key: CallKey,
+    /// Its place among waiters, which it keeps however often it runs.
+    pub id: WaiterId,
+    pub arrived: Time,
+    pub op: Op,
+}
+
+/// What running a call came to.
+#[derive(Debug)]
+pub enum Step {
+    /// An answer that running the call again could give as well.
+    Answer(Reply),
+    /// An answer that reports a change, and so is kept until it is acknowledged.
+    Changed(Reply),
+    /// A take has got this entry.
+    Delivered(Slot),
+    /// The call is to run again when the wait ends, and at this time at the latest.
+    Wait(Wait, Time),
+}
+
+pub type Outcome = Result<Step, Failure>;
+
+impl From<NotReady> for Step {
+    fn from(_: NotReady) -> Self {
+        Self::Wait(Wait::Store, Time::NEVER)
+    }
+}
+
+impl Engine {
+    pub(super) fn start_call(&mut self, key: CallKey, op: Op) {
+        // An `Abandon` or `Acknowledge` may have overtaken a large call, and removed its receipt.
+        let is_new = match op.is_large() {
+            true => self.clients[key.client].expected.remove(&key.request),
+            false => self.check_is_new(key),
+        };
+        if !is_new {
+            return;
+        }
+        match self.admit(key, &op) {
+            Ok(()) => {
+                let id = self.waiters.new_id();
+                self.run(Call { key, id, arrived: self.now, op });
+            }
+            Err(failure) => self.reply(key, Reply::Failed(failure)),
+        }
+    }
+
+    pub(super) fn expect(&mut self, key: CallKey) {
+        if self.check_is_new(key) {
+            self.clients[key.client].expected.insert(key.request);
+        }
+    }
+
+    /// False if the call has been seen before, or is one too many. It then needs nothing more.
+    fn check_is_new(&mut self, key: CallKey) -> bool {
+        let client = &self.clients[key.client];
+        if client.waiting.contains_key(&key.request) || client.expected.contains(&key.request) {
+            return false;
+        }
+        let open = client.receipts.len() + client.waiting.len() + client.expected.len();
+        let reply = match client.receipts.get(&key.request) {
+            Some(receipt) => receipt.reply(&self.store),
+            None if open < self.limits.open_calls => return true,
+            None => Reply::Failed(Failure::limit("open_calls", self.limits.open_calls)),
+        };
+        self.reply(key, reply);
+        false
+    }
+
+    fn admit(&self, key: CallKey, op: &Op) -> Result<(), Failure> {
+        if self.clients[key.client].access == Access::ReadOnly && !is_read_only(op) {
+            return Err(Failure::ReadOnly);
+        }
+        self.welcome().check_sizes(op)?;
+        op.entry().map_or(Ok(()), |entry| self.check_entry(entry))
+    }
+
+    fn check_entry(&self, entry: &RawEntry) -> Result<(), Failure> {
+        if entry.shape().fields.len() > self.limits.fields {
+            return Err(Failure::limit("fields", self.limits.fields));
+        }
+        match entry.check() {
+            Ok(depth) if depth <= self.limits.value_depth => Ok(()),
+            Ok(_) | Err(Error::Limit { .. }) => {
+                Err(Failure::limit("value_depth", self.limits.value_depth))
+            }
+            Err(malformed) => Err(Failure::Invalid(malformed.to_string())),
+        }
+    }
+
+    pub(super) fn run(&mut self, call: Call) {
+        let outcome = self.execute(&call);
+        self.conclude(call, outcome);
+    }
+
+    fn execute(&mut self, call: &Call) -> Outcome {
+        let under = self.transaction_of(call)?;
+        let under = under.as_ref();
+        match &call.op {
+            Op::Write { entry, lease, .. } => {
+                self.store.make_room(entry, &self.limits)?;
+                Ok(Step::Changed(Reply::Written(self.add_entry(entry, *lease, under))))
+            }
+            Op::Lookup { template, timeout, .. } | Op::Update { template, timeout, .. } => {
+                self.look_up(call, template, call.arrived.after(*timeout), under)
+            }
+            Op::Count { template, .. } => {
+                let count =
+                    self.store.matches(template, self.now).and_then(|matches| matches.count(under));
+                Ok(count.map_or_else(Step::from, |count| Step::Answer(Reply::Count(count as u64))))
+            }
+            Op::Notify { template, lease, .. } => {
+                self.register(call.key.client, template, *lease, under)
+            }
+            Op::NextEvents { registration, from } => self.next_events(call, *registration, *from),
+            Op::Renew { leases, duration } => self.renew(call, leases, *duration),
+            Op::Begin { lease, held, .. } => {
+                self.begin(held.then_some(call.key.client), *lease, under)
+            }
+            // The only participant is this space, so `wait` has nobody to wait for.
+            Op::Commit { transaction, wait: _ } => self.request_commit(transaction),
+            Op::Abort { transaction, wait: _ } => self.request_abort(transaction),
+            Op::State { transaction } => {
+                Ok(Step::Answer(Reply::State(self.state_of(transaction)?)))
+            }
+        }
+    }
+
+    pub(super) fn conclude(&mut self, call: Call, outcome: Outcome) {
+        let key = call.key;
+        let receipt = match outcome {
+            Err(failure) => return self.reply(key, Reply::Failed(failure)),
+            Ok(Step::Answer(reply)) => return self.reply(key, reply),
+            Ok(Step::Wait(wait, until)) => return self.park(call, wait, until),
+            Ok(Step::Changed(reply)) => Receipt::Reply(reply),
+            Ok(Step::Delivered(slot)) => Receipt::Delivery(slot),
+        };
+        self.reply(key, receipt.reply(&self.store));
+        self.clients[key.client].receipts.insert(key.request, receipt);
+    }
+
+    pub(super) fn reply(&mut self, key: CallKey, reply: Reply) {
+        self.output.push((key.client, ServerMessage::Reply(key.request, reply)));
+    }
+}
+
+/// Whose leases a renewal names is checked when it runs.
+fn is_read_only(op: &Op) -> bool {
+    let harmless = match op {
+        Op::Lookup { action, .. } => *action != Action::Take,
+        Op::Count { .. } | Op::Notify { .. } | Op::NextEvents { .. } | Op::Renew { .. } => true,
+        Op::Write { .. }
+        | Op::Update { .. }
+        | Op::Begin { .. }
+        | Op::Commit { .. }
+        | Op::Abort { .. }
+        | Op::State { .. } => false,
+    };
+    harmless && op.under().is_none()
+}

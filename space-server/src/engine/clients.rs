@@ -1,0 +1,243 @@
+//! Who is connected, who may come back, and who has shown signs of life.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Index, IndexMut};
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use space_core::__private::{
+    ClientId, ClientMessage, Failure, Reply, RequestId, Serial, ServerMessage, Span,
+};
+use space_core::AbortCause;
+
+use super::deliveries::Receipt;
+use super::time::{Schedule, Time};
+use super::{Engine, WaiterId};
+
+/// A client that has done more than ping this recently gets an entry without an offer.
+const RECENTLY: Duration = Duration::from_millis(50);
+
+/// A waiting client pings each second, so one that is quiet for this long is not even offered one.
+const SILENCE: Duration = Duration::from_secs(2);
+
+/// A client may notice the loss of a connection this much later than the server.
+const RETENTION_MARGIN: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientKey(u64);
+
+/// What a token allows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Full,
+    ReadOnly,
+}
+
+/// A client that has shown a good token.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub id: ClientId,
+    pub access: Access,
+    pub resume: bool,
+    /// `None` for a client in this process, which cannot die alone and never reconnects.
+    pub retry_window: Option<Span>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rejection {
+    Forgotten,
+    /// The client id was first used with the other token.
+    OtherToken,
+    /// The limit on connections, which has been reached.
+    Full(usize),
+    Stopping,
+}
+
+/// How sure it is that a client is alive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Liveness {
+    Active,
+    Quiet,
+    Silent,
+}
+
+#[derive(Debug)]
+pub struct Client {
+    pub id: ClientId,
+    pub access: Access,
+    retry_window: Option<Span>,
+    /// When it is forgotten. `NEVER` while it is connected.
+    forget_at: Time,
+    active_until: Time,
+    alive_until: Time,
+    /// Large calls that have been announced, and are on their way.
+    pub expected: BTreeSet<RequestId>,
+    pub waiting: BTreeMap<RequestId, WaiterId>,
+    /// How many of those count toward the `blocked_calls` limit.
+    pub blocked: usize,
+    /// Those that have a match, but are passed over until the client is heard from.
+    pub passed_over: BTreeSet<WaiterId>,
+    pub receipts: BTreeMap<RequestId, Receipt>,
+    pub registrations: BTreeSet<Serial>,
+    /// The transactions that it renews, which therefore end with it.
+    pub held: BTreeSet<Serial>,
+}
+
+impl Client {
+    pub fn liveness(&self, now: Time) -> Liveness {
+        if self.retry_window.is_none() || now <= self.active_until {
+            Liveness::Active
+        } else if now <= self.alive_until {
+            Liveness::Quiet
+        } else {
+            Liveness::Silent
+        }
+    }
+
+    pub fn mark_silent(&mut self) {
+        (self.active_until, self.alive_until) = (Time(0), Time(0));
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Clients {
+    known: HashMap<ClientKey, Client>,
+    keys: BTreeMap<ClientId, ClientKey>,
+    next_key: u64,
+    pub away: Schedule<ClientKey>,
+}
+
+impl Clients {
+    pub fn len(&self) -> usize {
+        self.known.len()
+    }
+
+    fn add(&mut self, arrival: Arrival) -> ClientKey {
+        self.next_key += 1;
+        let key = ClientKey(self.next_key);
+        let client = Client {
+            id: arrival.id,
+            access: arrival.access,
+            retry_window: arrival.retry_window,
+            forget_at: Time::NEVER,
+            active_until: Time(0),
+            alive_until: Time(0),
+            expected: BTreeSet::new(),
+            waiting: BTreeMap::new(),
+            blocked: 0,
+            passed_over: BTreeSet::new(),
+            receipts: BTreeMap::new(),
+            registrations: BTreeSet::new(),
+            held: BTreeSet::new(),
+        };
+        self.known.insert(key, client);
+        self.keys.insert(arrival.id, key);
+        key
+    }
+
+    fn set_forget_at(&mut self, key: ClientKey, time: Time) {
+        if let Some(client) = self.known.get_mut(&key) {
+            self.away.change(&mut client.forget_at, time, key);
+        }
+    }
+}
+
+impl Index<ClientKey> for Clients {
+    type Output = Client;
+
+    fn index(&self, key: ClientKey) -> &Client {
+        &self.known[&key]
+    }
+}
+
+impl IndexMut<ClientKey> for Clients {
+    fn index_mut(&mut self, key: ClientKey) -> &mut Client {
+        self.known.get_mut(&key).expect("nothing refers to a client once it is forgotten")
+    }
+}
+
+impl Engine {
+    /// Admits a client and welcomes it. Its earlier connection, if any, must carry nothing more.
+    pub fn handle_connect(&mut self, now: Time, arrival: Arrival) -> Result<ClientKey, Rejection> {
+        self.advance(now);
+        let known = self.clients.keys.get(&arrival.id).copied();
+        let replaces_a_connection =
+            known.is_some_and(|key| self.clients[key].forget_at == Time::NEVER);
+        let is_full = self.clients.len() - self.clients.away.len() >= self.limits.connections;
+        let key = match known {
+            Some(key) if self.clients[key].access != arrival.access => {
+                return Err(Rejection::OtherToken);
+            }
+            None if arrival.resume => return Err(Rejection::Forgotten),
+            _ if is_full && !replaces_a_connection && arrival.retry_window.is_some() => {
+                return Err(Rejection::Full(self.limits.connections));
+            }
+            Some(key) => key,
+            None => self.clients.add(arrival),
+        };
+        self.clients.set_forget_at(key, Time::NEVER);
+        // An answer without a receipt could cross the same call's resend, which would then run again.
+        self.drop_unanswered(key);
+        self.output.push((key, ServerMessage::Welcome(self.welcome())));
+        self.repeat_recalls(key);
+        self.wake_waiters();
+        Ok(key)
+    }
+
+    /// Drops a client's waiting calls, which it will send again, and starts its retry window.
+    pub fn handle_disconnect(&mut self, now: Time, key: ClientKey) {
+        self.advance(now);
+        let Some(client) = self.clients.known.get(&key) else { return };
+        if let Some(window) = client.retry_window {
+            let window = window.min(self.limits.retry_window.into());
+            // Even the longest window must end, or the client would count as connected.
+            self.clients.set_forget_at(
+                key,
+                self.now.after(window).after(RETENTION_MARGIN).min(Time(u64::MAX - 1)),
+            );
+            self.drop_unanswered(key);
+        } else {
+            self.forget(key);
+        }
+        if self.clients.away.len() > self.limits.connections
+            && let Some(soonest) = self.clients.away.pop_due(Time::NEVER)
+        {
+            self.forget(soonest);
+        }
+        self.wake_waiters();
+    }
+
+    /// Notes a sign of life. False if the client has been forgotten.
+    pub(super) fn hear(&mut self, key: ClientKey, message: &ClientMessage) -> bool {
+        let Some(client) = self.clients.known.get_mut(&key) else { return false };
+        client.alive_until = self.now.after(SILENCE);
+        // Counting pings would give a killed client a 50 ms chance in each second to swallow an entry.
+        if !matches!(message, ClientMessage::Ping) {
+            client.active_until = self.now.after(RECENTLY);
+        }
+        self.waiters.to_retry.extend(&client.passed_over);
+        true
+    }
+
+    /// Ends all that a client holds. Takes that it has not acknowledged become final.
+    pub(super) fn forget(&mut self, key: ClientKey) {
+        for call in self.drop_unanswered(key) {
+            self.reply(call, Reply::Failed(Failure::Closed));
+        }
+        // What is left are commits. They go on, and their outcome stays unknown to this client.
+        while let Some((_, waiter)) = self.clients[key].waiting.first_key_value() {
+            self.unpark(*waiter);
+        }
+        self.finalize_receipts(key);
+        while let Some(serial) = self.clients[key].held.first() {
+            self.abort(*serial, AbortCause::ClientGone);
+        }
+        while let Some(serial) = self.clients[key].registrations.first() {
+            self.remove_registration(*serial);
+        }
+        self.clients.set_forget_at(key, Time::NEVER);
+        if let Some(client) = self.clients.known.remove(&key) {
+            self.clients.keys.remove(&client.id);
+        }
+    }
+}

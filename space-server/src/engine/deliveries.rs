@@ -1,0 +1,146 @@
+//! Receipts, and the life of a taken entry until its client acknowledges it or gives it back.
+
+use space_core::__private::{Reply, RequestId, Serial, ServerMessage};
+use space_core::{AbortCause, TransactionError};
+
+use super::calls::Step;
+use super::store::locks::{Hold, Lineage};
+use super::store::{Slot, Store};
+use super::waiters::Wait;
+use super::{CallKey, ClientKey, Engine};
+
+/// Proof that a call was carried out, so that sending it again only repeats the answer.
+#[derive(Debug)]
+pub enum Receipt {
+    Reply(Reply),
+    /// The entry stays in its slot, and so keeps its place and lease.
+    Delivery(Slot),
+}
+
+impl Receipt {
+    pub fn reply(&self, store: &Store) -> Reply {
+        match self {
+            Self::Reply(reply) => reply.clone(),
+            Self::Delivery(slot) => Reply::Entry(store.entry(*slot)),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Settlement {
+    Kept,
+    GivenBack,
+}
+
+impl Engine {
+    pub(super) fn deliver(&mut self, key: CallKey, slot: Slot, under: Option<&Lineage>) -> Step {
+        if let Some(taker) = under {
+            let transaction = &mut self.transactions[taker.own()];
+            transaction.entries.insert(slot);
+            transaction.deliveries.insert(key, slot);
+        }
+        self.relock(slot, |locks| {
+            (locks.taker, locks.hold) = (under.cloned(), Some(Hold::Delivered(key)))
+        });
+        Step::Delivered(slot)
+    }
+
+    pub(super) fn claim(&mut self, key: CallKey) {
+        let Some(&waiter) = self.clients[key.client].waiting.get(&key.request) else { return };
+        if let Wait::Claim(slot) = self.waiters[waiter].wait {
+            let serial = self.store.record(slot).serial;
+            let (call, under) = self.unpark(waiter);
+            if self.store.try_record(slot).is_some_and(|record| record.serial == serial) {
+                let step = self.deliver(key, slot, under.as_ref());
+                self.conclude(call, Ok(step));
+            } else {
+                self.run(call);
+            }
+        }
+    }
+
+    pub(super) fn acknowledge(&mut self, client: ClientKey, first: RequestId, last: RequestId) {
+        while first <= last
+            && let Some((request, receipt)) =
+                { self.clients[client].receipts.extract_if(first..=last, |_, _| true).next() }
+        {
+            if let Receipt::Delivery(slot) = receipt {
+                self.settle(CallKey { client, request }, slot, Settlement::Kept);
+            }
+        }
+    }
+
+    pub(super) fn abandon(&mut self, key: CallKey) {
+        let client = &mut self.clients[key.client];
+        client.expected.remove(&key.request);
+        match (client.waiting.get(&key.request).copied(), client.receipts.remove(&key.request)) {
+            (Some(waiter), _) => drop(self.unpark(waiter)),
+            (_, Some(Receipt::Delivery(slot))) => self.settle(key, slot, Settlement::GivenBack),
+            (_, Some(Receipt::Reply(Reply::Registered(grant)))) => {
+                self.remove_registration(grant.id.serial)
+            }
+            (_, Some(Receipt::Reply(Reply::Begun(id, _)))) => {
+                self.abort(id.lease().serial, AbortCause::Requested)
+            }
+            _ => {}
+        }
+        self.output.push((key.client, ServerMessage::Abandoned(key.request)));
+    }
+
+    /// Whether a client that is gone received an entry cannot be known. Outside a transaction it
+    /// counts as received, to keep takes at most once. A transaction can simply abort.
+    pub(super) fn finalize_receipts(&mut self, client: ClientKey) {
+        while let Some((request, receipt)) = self.clients[client].receipts.pop_first() {
+            let Receipt::Delivery(slot) = receipt else { continue };
+            match self.taker_of(slot) {
+                Some(taker) => self.abort(taker, AbortCause::ClientGone),
+                None => self.settle(CallKey { client, request }, slot, Settlement::Kept),
+            }
+        }
+    }
+
+    /// Voids a delivery whose transaction is aborting. The entry's locks are the caller's business.
+    pub(super) fn revoke(&mut self, key: CallKey, slot: Slot, error: TransactionError) {
+        if let Some(receipt) = self.clients[key.client].receipts.get_mut(&key.request) {
+            *receipt = Receipt::Reply(Reply::Failed(error.into()));
+        }
+        self.store.relock(slot, |locks| locks.hold = None);
+    }
+
+    /// A recall may have been lost with the client's last connection.
+    pub(super) fn repeat_recalls(&mut self, client: ClientKey) {
+        for (request, receipt) in &self.clients[client].receipts {
+            if let Receipt::Delivery(slot) = receipt
+                && self.taker_of(*slot).is_some_and(|taker| !self.transactions[taker].is_active())
+            {
+                self.output.push((client, ServerMessage::Recall(*request)));
+            }
+        }
+    }
+
+    fn taker_of(&self, slot: Slot) -> Option<Serial> {
+        self.store.record(slot).locks()?.taker.as_ref().map(Lineage::own)
+    }
+
+    fn settle(&mut self, key: CallKey, slot: Slot, settlement: Settlement) {
+        let taker = self.taker_of(slot);
+        self.waiters.retry_renewals_of(self.store.record(slot).serial);
+        if taker.is_none() && settlement == Settlement::Kept {
+            return self.remove_entry(slot);
+        }
+        let mut still_held = false;
+        self.relock(slot, |locks| {
+            locks.hold = None;
+            locks.taker.take_if(|_| settlement == Settlement::GivenBack);
+            still_held = locks.holders().any(|holder| Some(holder.own()) == taker);
+        });
+        if let Some(taker) = taker {
+            let transaction = &mut self.transactions[taker];
+            transaction.deliveries.remove(&key);
+            if !still_held {
+                transaction.entries.remove(&slot);
+            }
+            self.commit_if_settled(taker);
+        }
+    }
+}

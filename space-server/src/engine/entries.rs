@@ -1,0 +1,67 @@
+//! Every change to an entry goes through here, so that those it concerns hear of it.
+
+use space_core::__private::{Grant, Span};
+use space_core::RawEntry;
+
+use super::Engine;
+use super::store::Slot;
+use super::store::locks::{Hold, Lineage, Locks};
+
+impl Engine {
+    /// Writes an entry for which there is room.
+    pub(super) fn add_entry(
+        &mut self,
+        entry: &RawEntry,
+        lease: Span,
+        under: Option<&Lineage>,
+    ) -> Grant {
+        let (grant, deadline) = self.grant(lease);
+        if deadline > self.now {
+            let locks =
+                under.map(|writer| Locks { writer: Some(writer.clone()), ..Locks::default() });
+            let slot = self.store.insert(grant.id, entry, deadline, locks);
+            if let Some(writer) = under {
+                self.transactions[writer.own()].entries.insert(slot);
+            }
+            self.announce(slot, under);
+            self.note_change(slot);
+        }
+        grant
+    }
+
+    pub(super) fn remove_entry(&mut self, slot: Slot) {
+        self.note_loss(slot);
+        let record = self.store.remove(slot);
+        let Some(locks) = record.locks() else { return };
+        for holder in locks.holders() {
+            // A transaction that is ending has left the table already.
+            if let Some(transaction) = self.transactions.get_mut(holder.own()) {
+                transaction.entries.remove(&slot);
+            }
+        }
+        if let Some(Hold::Offered(waiter)) = locks.hold {
+            self.waiters.to_retry.insert(waiter);
+        }
+    }
+
+    /// Changes an entry's locks, and removes it if it then has no future. True if it is still there.
+    pub(super) fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) -> bool {
+        self.store.relock(slot, change);
+        let record = self.store.record(slot);
+        let is_over = record.deadline <= self.now || record.locks().is_some_and(Locks::cancels_out);
+        if is_over && !matches!(record.hold(), Some(Hold::Delivered(_))) {
+            self.remove_entry(slot);
+            return false;
+        }
+        self.note_change(slot);
+        true
+    }
+
+    /// A delivered entry outlasts its lease until it is settled, since its take may be sent again.
+    pub(super) fn expire_entry(&mut self, slot: Slot) {
+        match self.store.record(slot).hold() {
+            Some(Hold::Delivered(_)) => self.note_loss(slot),
+            _ => self.remove_entry(slot),
+        }
+    }
+}

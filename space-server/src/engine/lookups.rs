@@ -1,0 +1,130 @@
+//! Reads, takes and updates: finding an entry, and what is then done with it.
+
+use std::time::Duration;
+
+use space_core::__private::{Action, EncodedTemplate, Failure, Op, Reply, ServerMessage};
+
+use super::Engine;
+use super::calls::{Call, Outcome, Step};
+use super::clients::Liveness;
+use super::store::Slot;
+use super::store::locks::{Hold, Lineage, Want};
+use super::time::Time;
+use super::waiters::Wait;
+
+/// How long an entry stays set aside for a client that does not claim it.
+const OFFER: Duration = Duration::from_secs(1);
+
+impl Call {
+    /// What a lookup or an update needs of an entry.
+    pub fn want(&self) -> Want {
+        match self.op {
+            Op::Lookup { action: Action::Read, .. } => Want::Shared,
+            Op::Lookup { action: Action::ReadCommitted, .. } => Want::Committed,
+            Op::Lookup { action: Action::ReadDirty, .. } => Want::Dirty,
+            _ => Want::Sole,
+        }
+    }
+
+    /// Whether it waits only for locked matches, and not for new ones.
+    pub fn is_if_exists(&self) -> bool {
+        matches!(self.op, Op::Lookup { if_exists: true, .. } | Op::Update { .. })
+    }
+
+    /// Whether it leaves the entry that it finds as it was.
+    pub fn is_peek(&self) -> bool {
+        match self.want() {
+            Want::Shared => self.op.under().is_none(),
+            Want::Sole => false,
+            Want::Committed | Want::Dirty => true,
+        }
+    }
+}
+
+impl Engine {
+    pub(super) fn look_up(
+        &mut self,
+        call: &Call,
+        template: &EncodedTemplate,
+        deadline: Time,
+        under: Option<&Lineage>,
+    ) -> Outcome {
+        if matches!(call.op, Op::Lookup { action: Action::ReadExclusive, under: None, .. }) {
+            return Err(Failure::Invalid(
+                "an exclusive read needs a transaction to hold its lock".to_owned(),
+            ));
+        }
+        let want = call.want();
+        let search = self
+            .store
+            .matches(template, self.now)
+            .and_then(|matches| Ok((matches.first(want, under)?, matches)));
+        let matches = match search {
+            Ok((Some(slot), _)) => return self.hand_over(call, slot, under),
+            Ok((None, matches)) => matches,
+            Err(not_ready) => return Ok(not_ready.into()),
+        };
+        let may_come =
+            || matches!(want, Want::Shared | Want::Sole) && matches.locked(under).next().is_some();
+        if deadline > self.now && (!call.is_if_exists() || may_come()) {
+            Ok(Step::Wait(Wait::Match, deadline))
+        } else {
+            Ok(Step::Answer(Reply::Nothing))
+        }
+    }
+
+    /// Gives a call a match that it may have, or holds back if its client may be dead.
+    pub(super) fn hand_over(
+        &mut self,
+        call: &Call,
+        slot: Slot,
+        under: Option<&Lineage>,
+    ) -> Outcome {
+        let action = match &call.op {
+            Op::Lookup { action, .. } if !call.is_peek() => *action,
+            Op::Update { entry, lease, .. } => {
+                self.store.make_room(entry, &self.limits)?;
+                let old = self.store.entry(slot);
+                self.replace(slot, under);
+                return Ok(Step::Changed(Reply::Updated(
+                    old,
+                    self.add_entry(entry, *lease, under),
+                )));
+            }
+            _ => return Ok(Step::Answer(Reply::Entry(self.store.entry(slot)))),
+        };
+        Ok(match (self.clients[call.key.client].liveness(self.now), action, under) {
+            (Liveness::Silent, ..) => Step::Wait(Wait::SignOfLife, Time::NEVER),
+            (_, Action::Read | Action::ReadExclusive, Some(reader)) => {
+                self.lock_for_reading(slot, reader, action)
+            }
+            (Liveness::Quiet, ..) => {
+                self.relock(slot, |locks| locks.hold = Some(Hold::Offered(call.id)));
+                self.output.push((call.key.client, ServerMessage::Offer(call.key.request)));
+                Step::Wait(Wait::Claim(slot), self.now.after(OFFER))
+            }
+            (Liveness::Active, ..) => self.deliver(call.key, slot, under),
+        })
+    }
+
+    fn lock_for_reading(&mut self, slot: Slot, reader: &Lineage, action: Action) -> Step {
+        self.transactions[reader.own()].entries.insert(slot);
+        self.relock(slot, |locks| {
+            let readers = if action == Action::ReadExclusive {
+                &mut locks.exclusive_readers
+            } else {
+                &mut locks.readers
+            };
+            if !readers.contains(reader) {
+                readers.push(reader.clone());
+            }
+        });
+        Step::Answer(Reply::Entry(self.store.entry(slot)))
+    }
+
+    fn replace(&mut self, slot: Slot, under: Option<&Lineage>) {
+        let Some(taker) = under else { return self.remove_entry(slot) };
+        self.transactions[taker.own()].entries.insert(slot);
+        self.relock(slot, |locks| (locks.taker, locks.replaced) = (Some(taker.clone()), true));
+    }
+}

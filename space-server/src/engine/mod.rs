@@ -1,0 +1,210 @@
+//! The space itself. It has one owner, and no locks, IO, clock or async.
+//!
+//! Inputs are the `handle_*` methods, which are told the time. Outputs are the `poll_*` methods.
+
+mod calls;
+mod clients;
+mod deadlocks;
+mod deliveries;
+mod entries;
+mod leases;
+mod lookups;
+mod registrations;
+mod store;
+#[cfg(test)]
+mod tests;
+pub mod time;
+mod transactions;
+mod waiters;
+mod wakeups;
+mod watches;
+
+use space_core::__private::{
+    ClientMessage, Epoch, LeaseId, RequestId, Serial, ServerMessage, Welcome,
+};
+use space_core::SpaceId;
+
+use crate::Limits;
+use clients::Clients;
+pub use clients::{Access, Arrival, ClientKey, Rejection};
+use deadlocks::Deadlocks;
+use registrations::Registrations;
+use store::{SLICE, Store};
+use time::{Schedule, Time};
+use transactions::Transactions;
+use waiters::{WaiterId, Waiters};
+
+/// Names a call among those of all clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CallKey {
+    client: ClientKey,
+    request: RequestId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Waiter(WaiterId),
+    Registration(Serial),
+    Transaction(Serial),
+    Deadlocks,
+}
+
+/// How much a space holds at one moment.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Entries, with those that are locked or uncommitted.
+    pub entries: usize,
+    /// What the entries count as toward the `memory_bytes` limit.
+    pub memory_bytes: usize,
+    /// Calls that wait, with one for each listener that waits for events.
+    pub waiters: usize,
+    /// Registrations for events.
+    pub registrations: usize,
+    /// What the undelivered events count as toward their limit.
+    pub event_backlog_bytes: usize,
+    /// Open transactions, with the nested ones.
+    pub transactions: usize,
+    /// Clients that are connected, or are remembered while they reconnect.
+    pub clients: usize,
+}
+
+#[derive(Debug)]
+pub struct Engine {
+    id: SpaceId,
+    epoch: Epoch,
+    limits: Limits,
+    now: Time,
+    next_serial: Serial,
+    store: Store,
+    clients: Clients,
+    waiters: Waiters,
+    registrations: Registrations,
+    transactions: Transactions,
+    deadlocks: Deadlocks,
+    timers: Schedule<Timer>,
+    output: Vec<(ClientKey, ServerMessage)>,
+}
+
+impl Engine {
+    pub fn new(id: SpaceId, epoch: Epoch, limits: Limits, now: Time) -> Self {
+        Self {
+            id,
+            epoch,
+            store: Store::new(&limits),
+            limits,
+            now,
+            next_serial: Serial(1),
+            clients: Clients::default(),
+            waiters: Waiters::default(),
+            registrations: Registrations::default(),
+            transactions: Transactions::default(),
+            deadlocks: Deadlocks::default(),
+            timers: Schedule::default(),
+            output: Vec::new(),
+        }
+    }
+
+    pub fn handle_message(&mut self, now: Time, client: ClientKey, message: ClientMessage) {
+        self.advance(now);
+        if !self.hear(client, &message) {
+            return;
+        }
+        match message {
+            ClientMessage::Call(request, op) => self.start_call(CallKey { client, request }, op),
+            ClientMessage::Acknowledge(first, last) => self.acknowledge(client, first, last),
+            ClientMessage::Abandon(request) => self.abandon(CallKey { client, request }),
+            ClientMessage::Claim(request) => self.claim(CallKey { client, request }),
+            ClientMessage::Expect(request) => self.expect(CallKey { client, request }),
+            ClientMessage::Ping => {}
+            ClientMessage::Goodbye => {
+                self.forget(client);
+                self.output.push((client, ServerMessage::Farewell));
+            }
+        }
+        self.wake_waiters();
+    }
+
+    /// Does what is due, and a slice of any background work.
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.now = self.now.max(now);
+        let mut swept = 0;
+        while swept < SLICE
+            && let Some(slot) = self.store.pop_expired(self.now)
+        {
+            self.expire_entry(slot);
+            swept += 1;
+        }
+        let caught_up = swept > 0 && self.store.next_expiry() > self.now;
+        if self.store.build_slice() || caught_up || !self.has_background_work() {
+            self.waiters.retry_deferred();
+        }
+        self.wake_waiters();
+        while let Some(timer) = self.timers.pop_due(self.now) {
+            match timer {
+                Timer::Waiter(waiter) => self.time_out(waiter),
+                Timer::Registration(serial) => self.remove_registration(serial),
+                Timer::Transaction(serial) => self.abort(serial, space_core::AbortCause::Expired),
+                Timer::Deadlocks => self.break_deadlocks(),
+            }
+            self.wake_waiters();
+        }
+        while let Some(client) = self.clients.away.pop_due(self.now) {
+            self.forget(client);
+            self.wake_waiters();
+        }
+    }
+
+    /// When `handle_timeout` is next needed.
+    pub fn poll_timeout(&self) -> Time {
+        if self.store.is_building() || self.waiters.has_deferred() {
+            return self.now;
+        }
+        self.timers.next().min(self.store.next_expiry()).min(self.clients.away.next())
+    }
+
+    /// The messages to send, in order.
+    pub fn poll_output(&mut self) -> impl Iterator<Item = (ClientKey, ServerMessage)> {
+        self.output.drain(..)
+    }
+
+    pub fn stats(&self) -> Stats {
+        Stats {
+            entries: self.store.len(),
+            memory_bytes: self.store.bytes(),
+            waiters: self.waiters.len(),
+            registrations: self.registrations.len(),
+            event_backlog_bytes: self.registrations.backlog_bytes(),
+            transactions: self.transactions.len(),
+            clients: self.clients.len(),
+        }
+    }
+
+    pub fn welcome(&self) -> Welcome {
+        Welcome {
+            space: self.id,
+            entry_bytes: self.limits.entry_bytes,
+            template_bytes: self.limits.template_bytes,
+        }
+    }
+
+    /// Moves the clock, and does first what fell due before the command that comes now.
+    fn advance(&mut self, now: Time) {
+        if now > self.now {
+            self.now = now;
+            if self.poll_timeout() <= now {
+                self.handle_timeout(now);
+            }
+        }
+    }
+
+    fn has_background_work(&self) -> bool {
+        self.store.is_building() || self.store.next_expiry() <= self.now
+    }
+
+    fn new_id(&mut self) -> LeaseId {
+        let serial = self.next_serial;
+        self.next_serial.0 += 1;
+        LeaseId { epoch: self.epoch, serial }
+    }
+}

@@ -1,0 +1,182 @@
+//! Makes indexes on first use, fills them in slices, and drops the least recently used.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashMap;
+use slab::Slab;
+use space_core::__private::{EncodedTemplate, Keyed, Scope, Shape};
+
+use super::catalog::{Catalog, Listing, ShapeKey};
+use super::index::{Index, Positions};
+use super::{Records, SLICE};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IndexKey(usize);
+
+#[derive(Debug)]
+struct Kept {
+    index: Index,
+    /// For each shape, how many of its members, counted from the first, have yet to be filed.
+    unfiled: Vec<(ShapeKey, usize)>,
+    last_used: u64,
+}
+
+#[derive(Debug)]
+pub struct Indexes {
+    kept: Slab<Kept>,
+    by_scope: HashMap<Keyed<Scope>, Vec<IndexKey>>,
+    building: VecDeque<IndexKey>,
+    uses: u64,
+    max_per_scope: usize,
+    max: usize,
+}
+
+impl Indexes {
+    pub fn new(max_per_scope: usize, max: usize) -> Self {
+        Self {
+            kept: Slab::new(),
+            by_scope: HashMap::new(),
+            building: VecDeque::new(),
+            uses: 0,
+            max_per_scope,
+            max,
+        }
+    }
+
+    pub fn get(&self, key: IndexKey) -> &Index {
+        &self.kept[key.0].index
+    }
+
+    /// The indexes that entries of a new shape belong in.
+    pub fn admit(&mut self, shape: &Shape) -> Vec<(IndexKey, Positions)> {
+        self.kept
+            .iter_mut()
+            .filter_map(|(key, kept)| Some((IndexKey(key), kept.index.admit(shape)?)))
+            .collect()
+    }
+
+    /// Visits each index that covers an entry, with the entry's key in it.
+    pub fn covering(
+        &mut self,
+        listing: &Listing,
+        body: &[u8],
+        mut visit: impl FnMut(&mut Index, u64),
+    ) {
+        for (key, positions) in &listing.indexes {
+            let index = &mut self.kept[key.0].index;
+            visit(index, index.key_of(positions, body));
+        }
+    }
+
+    /// The index for a template, or `None` while it is being built.
+    pub fn ready(
+        &mut self,
+        template: &EncodedTemplate,
+        catalog: &mut Catalog,
+        records: &Records,
+    ) -> Option<IndexKey> {
+        let in_scope = self.by_scope.get(&template.selector.scope).map_or(&[][..], Vec::as_slice);
+        let key = match in_scope.iter().find(|key| self.get(**key).serves(template)) {
+            Some(key) => *key,
+            None => self.create(template, catalog, records)?,
+        };
+        self.uses += 1;
+        let kept = &mut self.kept[key.0];
+        kept.last_used = self.uses;
+        kept.unfiled.is_empty().then_some(key)
+    }
+
+    fn create(
+        &mut self,
+        template: &EncodedTemplate,
+        catalog: &mut Catalog,
+        records: &Records,
+    ) -> Option<IndexKey> {
+        let scope = &template.selector.scope;
+        if let Some(in_scope) =
+            self.by_scope.get(scope).filter(|in_scope| in_scope.len() >= self.max_per_scope)
+        {
+            self.evict(self.least_used(in_scope.iter().copied())?, catalog);
+        } else if self.kept.len() >= self.max {
+            self.evict(self.least_used(self.kept.iter().map(|(key, _)| IndexKey(key)))?, catalog);
+        }
+        let key = IndexKey(self.kept.vacant_key());
+        let mut kept =
+            Kept { index: Index::for_template(template), unfiled: Vec::new(), last_used: 0 };
+        for (shape, listing) in catalog.iter_mut() {
+            if let Some(positions) = kept.index.admit(&listing.shape) {
+                listing.indexes.push((key, positions));
+                kept.unfiled.push((shape, listing.members.len()));
+            }
+        }
+        if !kept.file_slice(key, catalog, records) {
+            self.building.push_back(key);
+        }
+        self.kept.insert(kept);
+        self.by_scope.entry(scope.clone()).or_default().push(key);
+        Some(key)
+    }
+
+    /// An index that is being built has a lookup waiting for it, so it is spared.
+    fn least_used(&self, keys: impl Iterator<Item = IndexKey>) -> Option<IndexKey> {
+        keys.filter(|key| self.kept[key.0].unfiled.is_empty())
+            .min_by_key(|key| self.kept[key.0].last_used)
+    }
+
+    fn evict(&mut self, key: IndexKey, catalog: &mut Catalog) {
+        let scope = self.kept.remove(key.0).index.scope;
+        catalog
+            .iter_mut()
+            .for_each(|(_, listing)| listing.indexes.retain(|(other, _)| *other != key));
+        let in_scope = self.by_scope.entry(scope.clone()).or_default();
+        in_scope.retain(|other| *other != key);
+        if in_scope.is_empty() {
+            self.by_scope.remove(&scope);
+        }
+    }
+
+    pub fn is_building(&self) -> bool {
+        !self.building.is_empty()
+    }
+
+    /// Works on one unfinished index, each in turn. True if that one is now complete.
+    pub fn build_slice(&mut self, catalog: &Catalog, records: &Records) -> bool {
+        let Some(key) = self.building.pop_front() else { return false };
+        let complete = self.kept[key.0].file_slice(key, catalog, records);
+        if !complete {
+            self.building.push_back(key);
+        }
+        complete
+    }
+}
+
+impl Kept {
+    /// Goes from a shape's last member to its first. Removals only move members toward the first,
+    /// so none is missed. True when all are filed.
+    fn file_slice(&mut self, own_key: IndexKey, catalog: &Catalog, records: &Records) -> bool {
+        let mut budget = SLICE;
+        while let Some((shape, left)) = self.unfiled.pop() {
+            // The shape may have run empty and been dropped since the build began.
+            let Some(listing) = catalog.get(shape) else { continue };
+            let Some((_, positions)) = listing.indexes.iter().find(|(key, _)| *key == own_key)
+            else {
+                continue;
+            };
+            let end = left.min(listing.members.len());
+            let start = end.saturating_sub(budget);
+            for slot in &listing.members[start..end] {
+                self.index.insert(
+                    self.index.key_of(positions, &records[*slot].body),
+                    *slot,
+                    records,
+                );
+            }
+            budget -= end - start;
+            if start > 0 {
+                self.unfiled.push((shape, start));
+                return false;
+            }
+        }
+        true
+    }
+}

@@ -1,0 +1,221 @@
+//! The entries: where they are, who holds them, when they expire, and how to find them.
+
+mod catalog;
+mod index;
+mod indexes;
+pub mod locks;
+mod search;
+mod table;
+
+use std::collections::BTreeMap;
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+
+use slab::Slab;
+use space_core::__private::{Epoch, Failure, LeaseId, Serial};
+use space_core::RawEntry;
+
+use super::time::{Schedule, Time};
+use crate::Limits;
+use catalog::{Catalog, ShapeKey};
+use indexes::Indexes;
+use locks::{Hold, Locks, Shelf, Shelves};
+pub use search::NotReady;
+
+/// The most entries that one step of background work, or one lookup, handles before others go on.
+pub const SLICE: usize = 1024;
+
+/// Charged for each entry beside its values: its record, and its place in about two indexes.
+const ENTRY_OVERHEAD: usize = 192;
+
+/// Where a record is kept. It is used again once the entry is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot(u32);
+
+#[derive(Debug)]
+pub struct Record {
+    /// Also its place in line.
+    pub serial: Serial,
+    pub epoch: Epoch,
+    pub deadline: Time,
+    body: Arc<[u8]>,
+    shape: ShapeKey,
+    /// Its position among its shape's members.
+    member: u32,
+    /// `None` rather than empty.
+    locks: Option<Box<Locks>>,
+}
+
+impl Record {
+    pub fn locks(&self) -> Option<&Locks> {
+        self.locks.as_deref()
+    }
+
+    pub fn hold(&self) -> Option<Hold> {
+        self.locks()?.hold
+    }
+
+    fn shelves(&self) -> Shelves {
+        Shelf::of(self.locks())
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Records(Slab<Record>);
+
+impl Index<Slot> for Records {
+    type Output = Record;
+
+    fn index(&self, slot: Slot) -> &Record {
+        &self.0[slot.0 as usize]
+    }
+}
+
+impl IndexMut<Slot> for Records {
+    fn index_mut(&mut self, slot: Slot) -> &mut Record {
+        &mut self.0[slot.0 as usize]
+    }
+}
+
+#[derive(Debug)]
+pub struct Store {
+    records: Records,
+    by_serial: BTreeMap<Serial, Slot>,
+    expiries: Schedule<Slot>,
+    catalog: Catalog,
+    indexes: Indexes,
+    bytes: usize,
+}
+
+impl Store {
+    pub fn new(limits: &Limits) -> Self {
+        Self {
+            records: Records::default(),
+            by_serial: BTreeMap::new(),
+            expiries: Schedule::default(),
+            catalog: Catalog::default(),
+            indexes: Indexes::new(limits.indexes_per_type, limits.indexes),
+            bytes: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.records.0.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn record(&self, slot: Slot) -> &Record {
+        &self.records[slot]
+    }
+
+    /// For a slot that may have been vacated, or even filled again, since it was noted.
+    pub fn try_record(&self, slot: Slot) -> Option<&Record> {
+        self.records.0.get(slot.0 as usize)
+    }
+
+    pub fn entry(&self, slot: Slot) -> RawEntry {
+        let record = &self.records[slot];
+        RawEntry::from_parts(self.catalog[record.shape].shape.clone(), Arc::clone(&record.body))
+    }
+
+    pub fn find(&self, id: LeaseId) -> Option<Slot> {
+        self.by_serial.get(&id.serial).copied().filter(|slot| self.records[*slot].epoch == id.epoch)
+    }
+
+    /// Checks that there is room for an entry.
+    pub fn make_room(&mut self, entry: &RawEntry, limits: &Limits) -> Result<(), Failure> {
+        if self.bytes + entry.body().len() + ENTRY_OVERHEAD > limits.memory_bytes
+            || self.len() >= u32::MAX as usize
+        {
+            return Err(Failure::limit("memory_bytes", limits.memory_bytes));
+        }
+        if self.catalog.find(entry.shape()).is_none() && !self.catalog.make_room(limits.types) {
+            return Err(Failure::limit("types", limits.types));
+        }
+        Ok(())
+    }
+
+    pub fn insert(
+        &mut self,
+        id: LeaseId,
+        entry: &RawEntry,
+        deadline: Time,
+        locks: Option<Locks>,
+    ) -> Slot {
+        let shape = (self.catalog.find(entry.shape())).unwrap_or_else(|| {
+            self.catalog.add(entry.shape().clone(), self.indexes.admit(entry.shape()))
+        });
+        let slot = Slot(self.records.0.vacant_key() as u32);
+        let (LeaseId { epoch, serial }, body) = (id, Arc::clone(entry.body()));
+        let member = self.catalog.join(shape, slot);
+        self.records.0.insert(Record {
+            serial,
+            epoch,
+            deadline,
+            body,
+            shape,
+            member,
+            locks: locks.map(Box::new),
+        });
+        self.by_serial.insert(serial, slot);
+        self.expiries.add(deadline, slot);
+        self.bytes += entry.body().len() + ENTRY_OVERHEAD;
+        self.indexes.covering(&self.catalog[shape], entry.body(), |index, key| {
+            index.insert(key, slot, &self.records)
+        });
+        slot
+    }
+
+    pub fn remove(&mut self, slot: Slot) -> Record {
+        let record = self.records.0.remove(slot.0 as usize);
+        let shelves = record.shelves();
+        self.indexes.covering(&self.catalog[record.shape], &record.body, |index, key| {
+            index.remove(key, record.serial, slot, &shelves)
+        });
+        if let Some(moved) = self.catalog.leave(record.shape, record.member) {
+            self.records[moved].member = record.member;
+        }
+        self.by_serial.remove(&record.serial);
+        self.expiries.remove(record.deadline, slot);
+        self.bytes -= record.body.len() + ENTRY_OVERHEAD;
+        record
+    }
+
+    pub fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) {
+        let record = &mut self.records[slot];
+        let before = record.shelves();
+        change(record.locks.get_or_insert_default());
+        record.locks.take_if(|locks| locks.is_empty());
+        let after = record.shelves();
+        if before != after {
+            self.indexes.covering(&self.catalog[record.shape], &record.body, |index, key| {
+                index.reshelve(key, record.serial, slot, &before, &after);
+            });
+        }
+    }
+
+    pub fn set_deadline(&mut self, slot: Slot, deadline: Time) {
+        self.expiries.change(&mut self.records[slot].deadline, deadline, slot);
+    }
+
+    pub fn next_expiry(&self) -> Time {
+        self.expiries.next()
+    }
+
+    /// An entry whose lease has ended. Each is given once.
+    pub fn pop_expired(&mut self, now: Time) -> Option<Slot> {
+        self.expiries.pop_due(now)
+    }
+
+    pub fn is_building(&self) -> bool {
+        self.indexes.is_building()
+    }
+
+    /// Works on an unfinished index. True if one has become ready.
+    pub fn build_slice(&mut self) -> bool {
+        self.indexes.build_slice(&self.catalog, &self.records)
+    }
+}

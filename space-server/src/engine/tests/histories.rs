@@ -1,0 +1,338 @@
+//! Runs seeded random histories on the engine and on the model, and compares every reply and event.
+//!
+//! `SPACE_HISTORIES` sets how many, and `SPACE_SEED` the first one's seed.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use super::model::{Answer, Command, Goal, Id, Item, Model, NEVER, Of, Pattern};
+use super::rig::*;
+use crate::seeds::for_each_seed;
+
+const STEPS: usize = 80;
+
+fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> Option<T> {
+    rng.choice(choices).copied()
+}
+
+/// In nanoseconds, so that deadlines often coincide and no history lasts until a deadlock is broken.
+fn span(rng: &mut Rng) -> u64 {
+    match rng.u8(..20) {
+        0 => 0,
+        1..7 => rng.u64(1..30),
+        _ => NEVER,
+    }
+}
+
+fn item(rng: &mut Rng, id: Id) -> Item {
+    Item { id, kind: rng.u8(..3), colour: rng.u8(..2), size: rng.bool().then(|| rng.u8(..2)) }
+}
+
+fn pattern(rng: &mut Rng) -> Pattern {
+    let of = [Of::Anything, Of::Kind(rng.u8(..3)), Of::Trait(rng.u8(..2))][rng.usize(..3)];
+    let colour = (rng.u8(..3) == 0).then(|| rng.u8(..2));
+    Pattern { of, colour, size: (rng.u8(..4) == 0).then(|| rng.bool().then(|| rng.u8(..2))) }
+}
+
+fn entry(item: Item) -> RawEntry {
+    let mut entry = RawEntry::builder(format!("Kind{}", item.kind))
+        .field("colour", &item.colour)
+        .field("id", &item.id);
+    for tag in [&["Trait0"][..], &["Trait0", "Trait1"], &["Trait1"]][usize::from(item.kind)] {
+        entry = entry.tag(tag);
+    }
+    item.size.into_iter().fold(entry, |entry, size| entry.field("size", &size)).build().unwrap()
+}
+
+fn template(pattern: Pattern) -> RawTemplate {
+    let template = match pattern.of {
+        Of::Anything => RawTemplate::any(),
+        Of::Kind(kind) => RawTemplate::of_type(&format!("Kind{kind}")),
+        Of::Trait(number) => RawTemplate::tagged(&format!("Trait{number}")),
+    };
+    let template = pattern
+        .colour
+        .into_iter()
+        .fold(template, |template, colour| template.field("colour", &colour));
+    pattern.size.into_iter().fold(template, |template, size| template.field("size", &size))
+}
+
+pub struct History {
+    rng: Rng,
+    pub rig: Rig,
+    pub model: Model,
+    /// A client that is always served directly, but acknowledges only when the history says so.
+    pub client: ClientKey,
+    calls: BTreeMap<Id, CallKey>,
+    leases: BTreeMap<Id, LeaseId>,
+    transactions: BTreeMap<Id, TransactionId>,
+    /// Each registration's open pull, and what it has heard. No pull means that it has ended.
+    listeners: BTreeMap<Id, (Option<CallKey>, Vec<Id>)>,
+    log: Vec<String>,
+}
+
+impl History {
+    pub fn new(seed: u64, mut rig: Rig) -> Self {
+        let client = rig.remote(1);
+        let mut model = Model::default();
+        model.now = rig.now.0;
+        let (calls, leases, transactions, listeners) = Default::default();
+        Self {
+            rng: Rng::with_seed(seed),
+            rig,
+            model,
+            client,
+            calls,
+            leases,
+            transactions,
+            listeners,
+            log: Vec::new(),
+        }
+    }
+
+    pub fn step(&mut self, id: Id) {
+        if self.rng.u8(..5) == 0 {
+            let end = self.model.now + self.rng.u64(1..10);
+            while self.model.now < end {
+                self.model.now = self.model.next_deadline().min(end);
+                self.model.settle();
+                self.rig.pass(self.rig.now.until(Time(self.model.now)));
+                self.log.push(format!("time {}", self.model.now % 1000));
+                self.compare();
+            }
+        } else if let Some((command, under)) = self.choose(id) {
+            self.apply(id, command, under);
+        }
+    }
+
+    fn apply(&mut self, id: Id, command: Command, under: Option<Id>) {
+        self.log.push(format!("{id}: {command:?} under {under:?}"));
+        self.model.apply(id, command, under);
+        match command {
+            Command::Keep(call) => self.rig.acknowledge(self.calls[&call]),
+            Command::Drop(call) => self.rig.abandon(self.calls[&call]),
+            _ => {
+                let op = under
+                    .iter()
+                    .fold(self.op(command), |op, under| op.within(&self.transactions[under]));
+                self.calls.insert(id, self.rig.start_as(self.client, op));
+            }
+        }
+        self.compare();
+    }
+
+    fn choose(&mut self, id: Id) -> Option<(Command, Option<Id>)> {
+        let Self { rng, model, .. } = self;
+        let all: Vec<_> = self.transactions.keys().copied().collect();
+        let candidates = if rng.u8(..15) == 0 { all } else { model.open_transactions() };
+        let transaction = pick(rng, &candidates);
+        let under = transaction.filter(|_| rng.u8(..4) > 0);
+        let delivered: Vec<_> = model.deliveries.iter().map(|delivery| delivery.call).collect();
+        let command = match rng.u8(..100) {
+            0..17 => Command::Write { item: item(rng, id), lease: span(rng) },
+            17..50 => {
+                let update = Goal::Update { new: item(rng, id), lease: span(rng) };
+                let exclusive = if under.is_some() { Goal::Exclusive } else { Goal::Take };
+                let goal = pick(
+                    rng,
+                    &[
+                        Goal::Read,
+                        Goal::Read,
+                        Goal::Read,
+                        Goal::Take,
+                        Goal::Take,
+                        exclusive,
+                        update,
+                        Goal::Committed,
+                        Goal::Dirty,
+                    ],
+                )?;
+                Command::Find {
+                    pattern: pattern(rng),
+                    goal,
+                    if_exists: matches!(goal, Goal::Update { .. }) || rng.bool(),
+                    timeout: span(rng),
+                }
+            }
+            50..54 => Command::Count(pattern(rng)),
+            54..57 => Command::Notify { pattern: pattern(rng), lease: span(rng) },
+            57..68 => Command::Begin { lease: span(rng) },
+            _ => {
+                let command = match rng.u8(..32) {
+                    0..7 => Command::Commit(transaction?),
+                    7..10 => Command::Abort(transaction?),
+                    10..24 => Command::Keep(pick(rng, &delivered)?),
+                    24..27 => Command::Drop(pick(rng, &delivered)?),
+                    27..29 => Command::Drop(pick(rng, &model.waiting_calls())?),
+                    _ => {
+                        // Renewing an entry that is on its way out waits, which the model leaves out.
+                        let leaving = |id: &Id| {
+                            model
+                                .deliveries
+                                .iter()
+                                .any(|delivery| delivery.entry == *id && delivery.under.is_none())
+                        };
+                        let leased: Vec<_> =
+                            self.leases.keys().copied().filter(|id| !leaving(id)).collect();
+                        Command::Renew {
+                            of: pick(rng, &leased)?,
+                            lease: if rng.bool() { 0 } else { span(rng) },
+                        }
+                    }
+                };
+                return Some((command, None));
+            }
+        };
+        Some((command, under))
+    }
+
+    fn op(&self, command: Command) -> Op {
+        match command {
+            Command::Write { item, lease } => write(entry(item)).lease(Span(lease)),
+            Command::Find { pattern, goal, if_exists, timeout } => {
+                let action = match goal {
+                    Goal::Update { new, lease } => {
+                        return update(template(pattern), entry(new))
+                            .lease(Span(lease))
+                            .timeout(Span(timeout));
+                    }
+                    Goal::Read => Action::Read,
+                    Goal::Exclusive => Action::ReadExclusive,
+                    Goal::Committed => Action::ReadCommitted,
+                    Goal::Dirty => Action::ReadDirty,
+                    Goal::Take => Action::Take,
+                };
+                let op = lookup(action, template(pattern));
+                if if_exists { op.if_exists() } else { op }.timeout(Span(timeout))
+            }
+            Command::Count(pattern) => count(template(pattern)),
+            Command::Notify { pattern, lease } => notify(template(pattern)).lease(Span(lease)),
+            Command::Begin { lease } => begin().lease(Span(lease)),
+            Command::Renew { of, lease } => renew(self.leases[&of], Span(lease)),
+            Command::Commit(id) => commit(&self.transactions[&id]),
+            Command::Abort(id) => abort(&self.transactions[&id]),
+            Command::Keep(_) | Command::Drop(_) => unreachable!("these are no calls"),
+        }
+    }
+
+    fn compare(&mut self) {
+        let answered: Vec<_> = self
+            .calls
+            .iter()
+            .filter_map(|(id, key)| Some((*id, self.rig.replies.remove(key)?)))
+            .collect();
+        let actual: Vec<_> =
+            answered.into_iter().map(|(id, reply)| (id, self.note(id, reply))).collect();
+        let mut expected = std::mem::take(&mut self.model.answers);
+        expected.sort_unstable();
+        assert_eq!(
+            actual,
+            expected,
+            "the engine's replies, then the model's, after\n{}",
+            self.log.join("\n")
+        );
+        self.log.extend(actual.iter().map(|answer| format!("    {answer:?}")));
+
+        self.fetch_events();
+        for registration in &self.model.registrations {
+            let (pull, heard) = &self.listeners[&registration.id];
+            let (actual, expected) =
+                ((pull.is_some(), heard), (registration.live, &registration.heard));
+            // Events of the very instant in which a lease ends may be dropped with it.
+            let cut_off = !actual.0
+                && !expected.0
+                && expected.1.starts_with(heard)
+                && registration.expires <= self.model.now;
+            assert!(
+                actual == expected || cut_off,
+                "listener {}: {actual:?}, not {expected:?}, after\n{}",
+                registration.id,
+                self.log.join("\n")
+            );
+        }
+    }
+
+    /// Keeps the handles that a reply gives, and puts it in the model's terms.
+    fn note(&mut self, id: Id, reply: Reply) -> Answer {
+        match &reply {
+            Reply::Written(grant) | Reply::Updated(_, grant) => {
+                self.leases.insert(id, grant.id);
+            }
+            Reply::Registered(grant) => {
+                self.leases.insert(id, grant.id);
+                self.listeners.insert(
+                    id,
+                    (
+                        Some(self.rig.start_as(
+                            self.client,
+                            Op::NextEvents { registration: grant.id, from: 1 },
+                        )),
+                        vec![],
+                    ),
+                );
+            }
+            Reply::Begun(transaction, _) => {
+                self.leases.insert(id, transaction.lease());
+                self.transactions.insert(id, transaction.clone());
+            }
+            _ => {}
+        }
+        match reply {
+            Reply::Entry(entry) | Reply::Updated(entry, _) => Answer::Entry(id_of(&entry) as Id),
+            Reply::Nothing => Answer::Nothing,
+            Reply::Count(count) => Answer::Count(count as usize),
+            Reply::Renewed(grants) if grants == [None] => Answer::UnknownLease,
+            Reply::Failed(Failure::Transaction(TransactionError::CannotJoin { .. })) => {
+                Answer::NotActive
+            }
+            Reply::Failed(Failure::Transaction(TransactionError::CannotCommit { .. })) => {
+                Answer::CannotCommit
+            }
+            Reply::Failed(Failure::Transaction(TransactionError::CannotAbort)) => {
+                Answer::CannotAbort
+            }
+            Reply::Failed(failure) => panic!("call {id} failed with {failure:?}"),
+            _ => Answer::Fine,
+        }
+    }
+
+    fn fetch_events(&mut self) {
+        for (id, (pull, heard)) in &mut self.listeners {
+            while let Some(reply) = pull.and_then(|key| self.rig.replies.remove(&key)) {
+                *pull = None;
+                if let Reply::Events(first, entries) = reply {
+                    assert_eq!(first, heard.len() as u64 + 1);
+                    heard.extend(entries.iter().map(|entry| id_of(entry) as Id));
+                    let next = Op::NextEvents {
+                        registration: self.leases[id],
+                        from: heard.len() as u64 + 1,
+                    };
+                    *pull = Some(self.rig.start_as(self.client, next));
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn the_engine_agrees_with_the_model_on_random_histories() {
+    for_each_seed("SPACE_HISTORIES", 2000, |seed| {
+        // Few indexes mean that they are often dropped, and built again over locked entries.
+        let mut history =
+            History::new(seed, Rig::with(|limits| limits.indexes = [2, 100][seed as usize % 2]));
+        (0..STEPS).for_each(|id| history.step(id));
+
+        let History { mut rig, client, .. } = history;
+        rig.send(client, ClientMessage::Goodbye);
+        rig.drain();
+        assert_eq!(
+            rig.engine.stats(),
+            crate::Stats { clients: 1, ..Default::default() },
+            "something was left behind"
+        );
+        assert!(
+            rig.engine.waiters.watches.is_empty() && rig.engine.registrations.template_bytes() == 0
+        );
+    });
+}

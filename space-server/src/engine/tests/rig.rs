@@ -1,0 +1,415 @@
+//! Drives an engine as clients would, and spells operations briefly.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub use space_core::__private::*;
+pub use space_core::{
+    AbortCause, RawEntry, RawTemplate, SpaceId, Template, TransactionError, TransactionId,
+    TransactionState,
+};
+
+pub use crate::Limits;
+pub use crate::engine::time::Time;
+pub use crate::engine::{Access, Arrival, CallKey, ClientKey, Engine, Rejection};
+pub use Is::*;
+
+/// Where a call stands. An entry is shown by its `id` field.
+#[derive(Debug, PartialEq)]
+pub enum Is {
+    Waiting,
+    Got(u64),
+    Nothing,
+    Done,
+    Counted(u64),
+    Failed(Failure),
+}
+
+impl Is {
+    pub fn is_cannot_join(&self) -> bool {
+        matches!(self, Failed(Failure::Transaction(TransactionError::CannotJoin { .. })))
+    }
+}
+
+pub fn cannot_commit(cause: AbortCause) -> Is {
+    Failed(TransactionError::cannot_commit(cause).into())
+}
+
+pub fn limit(name: &str, maximum: usize) -> Is {
+    Failed(Failure::limit(name, maximum))
+}
+
+pub fn ms(millis: u64) -> Span {
+    Duration::from_millis(millis).into()
+}
+
+pub fn id_of(entry: &RawEntry) -> u64 {
+    entry.get("id").unwrap()
+}
+
+pub fn job(id: u64) -> RawEntry {
+    RawEntry::builder("Job").tag("Work").field("id", &id).build().unwrap()
+}
+
+pub fn jobs() -> RawTemplate {
+    RawTemplate::of_type("Job")
+}
+
+pub fn only(id: u64) -> RawTemplate {
+    jobs().field("id", &id)
+}
+
+pub fn write(entry: RawEntry) -> Op {
+    Op::Write { entry, lease: Span::FOREVER, under: None }
+}
+
+/// A lookup that does not wait.
+pub fn lookup(action: Action, template: impl Template) -> Op {
+    Op::Lookup {
+        template: template.__encode().unwrap(),
+        action,
+        if_exists: false,
+        timeout: Span::ZERO,
+        under: None,
+    }
+}
+
+pub fn read(template: impl Template) -> Op {
+    lookup(Action::Read, template)
+}
+
+pub fn take(template: impl Template) -> Op {
+    lookup(Action::Take, template)
+}
+
+pub fn update(template: impl Template, entry: RawEntry) -> Op {
+    Op::Update {
+        template: template.__encode().unwrap(),
+        entry,
+        lease: Span::FOREVER,
+        timeout: Span::FOREVER,
+        under: None,
+    }
+}
+
+pub fn count(template: impl Template) -> Op {
+    Op::Count { template: template.__encode().unwrap(), under: None }
+}
+
+pub fn notify(template: impl Template) -> Op {
+    Op::Notify { template: template.__encode().unwrap(), lease: Span::FOREVER, under: None }
+}
+
+pub fn begin() -> Op {
+    Op::Begin { lease: Span::FOREVER, held: true, under: None }
+}
+
+pub fn commit(transaction: &TransactionId) -> Op {
+    Op::Commit { transaction: transaction.clone(), wait: None }
+}
+
+pub fn abort(transaction: &TransactionId) -> Op {
+    Op::Abort { transaction: transaction.clone(), wait: None }
+}
+
+pub fn renew(lease: LeaseId, duration: Span) -> Op {
+    Op::Renew { leases: vec![lease], duration }
+}
+
+/// Both ways for a transaction to end.
+pub const ENDINGS: [fn(&TransactionId) -> Op; 2] = [commit, abort];
+
+pub trait Options: Sized {
+    fn op(&mut self) -> &mut Op;
+
+    fn within(mut self, transaction: &TransactionId) -> Self {
+        let (Op::Write { under, .. }
+        | Op::Lookup { under, .. }
+        | Op::Update { under, .. }
+        | Op::Count { under, .. }
+        | Op::Notify { under, .. }
+        | Op::Begin { under, .. }) = self.op()
+        else {
+            panic!("it takes no transaction")
+        };
+        *under = Some(transaction.clone());
+        self
+    }
+
+    fn lease(mut self, span: Span) -> Self {
+        let (Op::Write { lease, .. }
+        | Op::Update { lease, .. }
+        | Op::Notify { lease, .. }
+        | Op::Begin { lease, .. }) = self.op()
+        else {
+            panic!("it takes no lease")
+        };
+        *lease = span;
+        self
+    }
+
+    fn timeout(mut self, span: Span) -> Self {
+        let (Op::Lookup { timeout, .. } | Op::Update { timeout, .. }) = self.op() else {
+            panic!("it does not wait")
+        };
+        *timeout = span;
+        self
+    }
+
+    fn blocking(self) -> Self {
+        self.timeout(Span::FOREVER)
+    }
+
+    /// With a timeout that never ends.
+    fn if_exists(mut self) -> Self {
+        let Op::Lookup { if_exists, .. } = self.op() else { panic!("it is no lookup") };
+        *if_exists = true;
+        self.blocking()
+    }
+}
+
+impl Options for Op {
+    fn op(&mut self) -> &mut Op {
+        self
+    }
+}
+
+/// A listener's place in its events.
+pub struct Listener {
+    pub lease: LeaseId,
+    pub from: u64,
+}
+
+pub struct Rig {
+    pub engine: Engine,
+    pub now: Time,
+    /// A client in the same process, whose calls are acknowledged as soon as they are answered.
+    pub me: ClientKey,
+    pub replies: BTreeMap<CallKey, Reply>,
+    /// All messages but replies and welcomes.
+    pub notices: Vec<(ClientKey, ServerMessage)>,
+    next_id: u64,
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        Self::with(|_| {})
+    }
+
+    pub fn with(set: impl FnOnce(&mut Limits)) -> Self {
+        let mut limits = Limits::default();
+        set(&mut limits);
+        let now = Time(1 << 60);
+        Self::around(Engine::new(SpaceId(1), Epoch(1), limits, now), now)
+    }
+
+    pub fn around(mut engine: Engine, now: Time) -> Self {
+        let me = engine.handle_connect(now, Arrival { retry_window: None, ..arrival(0) }).unwrap();
+        Self { engine, now, me, replies: BTreeMap::new(), notices: Vec::new(), next_id: 0 }
+    }
+
+    pub fn holding(ids: impl IntoIterator<Item = u64>) -> Self {
+        let mut rig = Self::new();
+        for id in ids {
+            rig.grant(write(job(id)));
+        }
+        rig
+    }
+
+    pub fn connect(&mut self, arrival: Arrival) -> Result<ClientKey, Rejection> {
+        let key = self.engine.handle_connect(self.now, arrival);
+        self.collect();
+        key
+    }
+
+    /// A client across the network, which acknowledges only when told to.
+    pub fn remote(&mut self, number: u8) -> ClientKey {
+        self.connect(arrival(number)).unwrap()
+    }
+
+    pub fn disconnect(&mut self, client: ClientKey) {
+        self.engine.handle_disconnect(self.now, client);
+        self.collect();
+    }
+
+    pub fn send(&mut self, client: ClientKey, message: ClientMessage) {
+        self.engine.handle_message(self.now, client, message);
+        self.collect();
+    }
+
+    fn collect(&mut self) {
+        for (client, message) in self.engine.poll_output().collect::<Vec<_>>() {
+            match message {
+                ServerMessage::Reply(request, reply) => {
+                    let key = CallKey { client, request };
+                    assert!(self.replies.insert(key, reply).is_none(), "a call was answered twice");
+                    if client == self.me {
+                        self.acknowledge(key);
+                    }
+                }
+                ServerMessage::Welcome(_) => {}
+                notice => self.notices.push((client, notice)),
+            }
+        }
+    }
+
+    pub fn acknowledge(&mut self, key: CallKey) {
+        self.send(key.client, ClientMessage::Acknowledge(key.request, key.request));
+    }
+
+    pub fn abandon(&mut self, key: CallKey) {
+        self.send(key.client, ClientMessage::Abandon(key.request));
+    }
+
+    pub fn resend(&mut self, key: CallKey, op: Op) {
+        if op.is_large() {
+            self.send(key.client, ClientMessage::Expect(key.request));
+        }
+        self.send(key.client, ClientMessage::Call(key.request, op));
+    }
+
+    pub fn start_as(&mut self, client: ClientKey, op: Op) -> CallKey {
+        self.next_id += 1;
+        let key = CallKey { client, request: RequestId(self.next_id) };
+        self.resend(key, op);
+        key
+    }
+
+    pub fn start(&mut self, op: Op) -> CallKey {
+        self.start_as(self.me, op)
+    }
+
+    /// Starts a call that must have to wait.
+    #[track_caller]
+    pub fn block(&mut self, op: Op) -> CallKey {
+        let key = self.start(op);
+        assert_eq!(self.poll(key), Waiting);
+        key
+    }
+
+    pub fn poll(&mut self, key: CallKey) -> Is {
+        match self.replies.remove(&key) {
+            None => Waiting,
+            Some(Reply::Entry(entry) | Reply::Updated(entry, _)) => Got(id_of(&entry)),
+            Some(Reply::Nothing) => Nothing,
+            Some(Reply::Count(count)) => Counted(count),
+            Some(Reply::Failed(failure)) => Failed(failure),
+            Some(Reply::Renewed(grants)) if grants == [None] => Failed(Failure::UnknownLease),
+            Some(_) => Done,
+        }
+    }
+
+    pub fn call_as(&mut self, client: ClientKey, op: Op) -> Is {
+        let key = self.start_as(client, op);
+        self.poll(key)
+    }
+
+    pub fn call(&mut self, op: Op) -> Is {
+        self.call_as(self.me, op)
+    }
+
+    /// Makes a call that must succeed at once.
+    #[track_caller]
+    pub fn ok(&mut self, op: Op) -> Reply {
+        let key = self.start(op);
+        match self.replies.remove(&key) {
+            failed @ (None | Some(Reply::Failed(_) | Reply::Nothing)) => {
+                panic!("the call gave {failed:?}")
+            }
+            Some(reply) => reply,
+        }
+    }
+
+    #[track_caller]
+    pub fn grant(&mut self, op: Op) -> Grant {
+        match self.ok(op) {
+            Reply::Written(grant) | Reply::Registered(grant) | Reply::Updated(_, grant) => grant,
+            other => panic!("{other:?} grants no lease"),
+        }
+    }
+
+    #[track_caller]
+    pub fn begun(&mut self, op: Op) -> TransactionId {
+        let Reply::Begun(id, _) = self.ok(op) else { panic!("no transaction began") };
+        id
+    }
+
+    pub fn begin(&mut self) -> TransactionId {
+        self.begun(begin())
+    }
+
+    pub fn child(&mut self, parent: &TransactionId) -> TransactionId {
+        self.begun(begin().within(parent))
+    }
+
+    pub fn state(&mut self, transaction: &TransactionId) -> TransactionState {
+        let Reply::State(state) = self.ok(Op::State { transaction: transaction.clone() }) else {
+            panic!("no state")
+        };
+        state
+    }
+
+    pub fn listen(&mut self, op: Op) -> Listener {
+        Listener { lease: self.grant(op).id, from: 1 }
+    }
+
+    /// The ids in the events since the last call, or `None` if the registration is gone.
+    pub fn heard(&mut self, listener: &mut Listener) -> Option<Vec<u64>> {
+        let key = self.start(Op::NextEvents { registration: listener.lease, from: listener.from });
+        match self.replies.remove(&key) {
+            Some(Reply::Events(first, entries)) => {
+                assert_eq!(first, listener.from, "events were missed");
+                listener.from += entries.len() as u64;
+                Some(entries.iter().map(id_of).collect())
+            }
+            Some(other) => {
+                assert_eq!(other, Reply::Failed(Failure::UnknownLease));
+                None
+            }
+            None => {
+                self.abandon(key);
+                Some(Vec::new())
+            }
+        }
+    }
+
+    /// Takes all that an outsider can, and gives the ids in order.
+    pub fn drain(&mut self) -> Vec<u64> {
+        std::iter::from_fn(|| match self.call(take(RawTemplate::any()).timeout(Span::ZERO)) {
+            Got(id) => Some(id),
+            other => {
+                assert_eq!(other, Nothing);
+                None
+            }
+        })
+        .collect()
+    }
+
+    /// Lets time pass, and gives the engine each timeout that it asks for.
+    pub fn pass(&mut self, span: Span) {
+        let end = self.now.after(span);
+        while self.engine.poll_timeout() <= end {
+            self.now = self.now.max(self.engine.poll_timeout());
+            self.tick();
+        }
+        self.now = end;
+    }
+
+    pub fn tick(&mut self) {
+        self.engine.handle_timeout(self.now);
+        self.collect();
+    }
+}
+
+pub fn arrival(number: u8) -> Arrival {
+    Arrival {
+        id: ClientId([number; 16]),
+        access: Access::Full,
+        resume: false,
+        retry_window: Some(ms(30_000)),
+    }
+}
+
+pub fn resumption(number: u8) -> Arrival {
+    Arrival { resume: true, ..arrival(number) }
+}

@@ -1,0 +1,92 @@
+//! Decides which waiters a change concerns, once the whole change has been made.
+
+use super::store::Slot;
+use super::store::locks::{Gate, Locks, Want};
+use super::waiters::Lane;
+use super::watches::WatchKey;
+use super::{Engine, WaiterId};
+
+impl Engine {
+    /// An entry is new, or its locks have changed.
+    pub(super) fn note_change(&mut self, slot: Slot) {
+        if !self.waiters.watches.is_empty() {
+            self.waiters.changed.insert(self.store.record(slot).serial, slot);
+            self.note_loss(slot);
+        }
+    }
+
+    /// An entry may have stopped being a reason for an `if_exists` lookup to wait.
+    pub(super) fn note_loss(&mut self, slot: Slot) {
+        if self.waiters.if_exists > 0 {
+            let watches = self.waiters.watches.matching(&self.store.entry(slot));
+            let concerned: Vec<_> = watches
+                .iter()
+                .flat_map(|watch| self.waiters.lane(*watch, Lane::IfExists))
+                .collect();
+            self.waiters.to_retry.extend(concerned);
+        }
+    }
+
+    /// Hands out entries before any waiter may give up, so a take and its replacement act as one.
+    pub(super) fn wake_waiters(&mut self) {
+        loop {
+            if let Some((serial, slot)) = self.waiters.changed.pop_first() {
+                if self
+                    .store
+                    .try_record(slot)
+                    .is_some_and(|record| record.serial == serial && record.deadline > self.now)
+                    && self.serve_waiters(slot)
+                {
+                    self.waiters.changed.insert(serial, slot);
+                }
+            } else if let Some(id) = self.waiters.to_retry.pop_first() {
+                if self.waiters.get(id).is_some() {
+                    self.resume(id);
+                }
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Serves all who only look at the entry, then the oldest who would lock it. True if there was one.
+    fn serve_waiters(&mut self, slot: Slot) -> bool {
+        let locks = self.store.record(slot).locks();
+        let peeks = [Want::Shared, Want::Committed, Want::Dirty]
+            .map(|want| want.is_met_by(locks, None).then_some(want));
+        if self.waiters.watches.is_empty() || peeks == [None; 3] {
+            return false;
+        }
+        let watches = self.waiters.watches.matching(&self.store.entry(slot));
+        let lanes = watches
+            .iter()
+            .flat_map(|watch| peeks.iter().flatten().map(|want| (*watch, Lane::Peek(*want))));
+        let mut served: Vec<_> =
+            lanes.flat_map(|(watch, lane)| self.waiters.lane(watch, lane)).collect();
+        let locker = watches.iter().filter_map(|watch| self.oldest_locker(*watch, locks)).min();
+        served.extend(locker);
+        for id in served {
+            let (call, under) = self.unpark(id);
+            let outcome = self.hand_over(&call, slot, under.as_ref());
+            self.conclude(call, outcome);
+        }
+        locker.is_some()
+    }
+
+    fn oldest_locker(&self, watch: WatchKey, locks: Option<&Locks>) -> Option<WaiterId> {
+        let gates = locks.map_or([Gate::Anyone; 2], |locks| [locks.read_gate(), locks.take_gate()]);
+        let oldest = [Want::Shared, Want::Sole].into_iter().zip(gates).filter_map(
+            |(want, gate)| match gate {
+                Gate::Anyone => self.waiters.lane(watch, Lane::Lock(want)).next(),
+                Gate::Within(owner) => {
+                    self.waiters.lane(watch, Lane::Family(owner.root())).find(|id| {
+                        let waiter = &self.waiters[*id];
+                        waiter.call.want() == want && owner.encloses(waiter.under.as_ref())
+                    })
+                }
+                Gate::Nobody => None,
+            },
+        );
+        oldest.min()
+    }
+}

@@ -1,0 +1,108 @@
+//! Listens for connections.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::crypto::rustls::QuicServerConfig;
+use quinn::{Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
+use quinn_proto::HashedConnectionIdGenerator;
+use ring::hmac;
+use space_client::__private::{ALPN, CloseCode, MAX_HELLO_BYTES, bind, provider, transport};
+use tokio::sync::Semaphore;
+
+use super::{Certificate, Secrets, Tokens, connection};
+use crate::ServerError;
+use crate::hub::Hub;
+
+/// The most connections that have not yet shown a token.
+const STRANGERS: usize = 4096;
+
+/// How long a stop waits for clients to be told.
+const LAST_WORDS: Duration = Duration::from_millis(250);
+
+pub struct Listener {
+    endpoint: Endpoint,
+    tokens: Rc<Tokens>,
+    pub address: SocketAddr,
+}
+
+impl Listener {
+    pub fn bind(
+        address: SocketAddr,
+        certificate: Certificate,
+        secrets: &Secrets,
+    ) -> Result<Self, ServerError> {
+        let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .and_then(|builder| {
+                builder.with_no_client_auth().with_single_cert(certificate.chain, certificate.key)
+            })
+            .map_err(|cause| {
+                ServerError::Config(format!(
+                    "the certificate and the key cannot be used together: {cause}"
+                ))
+            })?;
+        tls.alpn_protocols = vec![ALPN.to_vec()];
+
+        // A stranger gets room for a greeting and no more. A good token opens the windows.
+        let mut transport = transport();
+        transport
+            .max_concurrent_bidi_streams(1_u32.into())
+            .max_concurrent_uni_streams(0_u32.into())
+            .receive_window((MAX_HELLO_BYTES as u32).into());
+        let mut server = ServerConfig::with_crypto(Arc::new(
+            QuicServerConfig::try_from(tls).map_err(ServerError::internal)?,
+        ));
+        server.transport_config(Arc::new(transport)).max_incoming(STRANGERS);
+
+        let connection_id_key = secrets.connection_id_key;
+        let mut config =
+            EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &secrets.reset_key)));
+        config
+            .cid_generator(move || {
+                Box::new(HashedConnectionIdGenerator::from_key(connection_id_key))
+            })
+            .min_reset_interval(Duration::from_micros(100));
+
+        let listen = || {
+            let endpoint =
+                Endpoint::new(config, Some(server), bind(address)?, Arc::new(TokioRuntime))?;
+            Ok(Self {
+                address: endpoint.local_addr()?,
+                endpoint,
+                tokens: Rc::new(secrets.tokens.clone()),
+            })
+        };
+        listen().map_err(|cause| ServerError::Listen { address, cause })
+    }
+
+    /// Serves connections. It ends only if the socket fails.
+    pub async fn accept(&self, hub: &Rc<Hub>) -> Result<Infallible, ServerError> {
+        let strangers = Arc::new(Semaphore::new(STRANGERS));
+        while let Some(incoming) = self.endpoint.accept().await {
+            if strangers.available_permits() < STRANGERS / 2 && !incoming.remote_address_validated()
+            {
+                // Under pressure, forged addresses must not be able to use up the places.
+                let _ = incoming.retry();
+            } else if let Ok(place) = Arc::clone(&strangers).try_acquire_owned() {
+                tokio::task::spawn_local(connection::serve(
+                    incoming,
+                    place,
+                    Rc::clone(&self.tokens),
+                    Rc::clone(hub),
+                ));
+            } else {
+                incoming.refuse();
+            }
+        }
+        Err(ServerError::internal("its UDP socket stopped working"))
+    }
+
+    pub async fn close(self) {
+        self.endpoint.close((CloseCode::Stopping as u32).into(), b"the server is stopping");
+        let _ = tokio::time::timeout(LAST_WORDS, self.endpoint.wait_idle()).await;
+    }
+}

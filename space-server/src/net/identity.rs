@@ -1,0 +1,94 @@
+//! The server's key, certificate and tokens.
+
+use std::path::Path;
+
+use rcgen::{CertificateParams, KeyPair};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+use space_client::__private::{Pin, decode_text, hex, random};
+use subtle::ConstantTimeEq;
+
+use crate::ServerError;
+use crate::engine::Access;
+
+/// What a server makes on its first start. It has no `Debug`, so that it cannot be logged.
+pub struct Secrets {
+    /// In PKCS #8.
+    pub key: Vec<u8>,
+    pub tokens: Tokens,
+    /// Lets a restarted server tell its old clients at once that their connections are gone.
+    pub reset_key: [u8; 32],
+    pub connection_id_key: u64,
+}
+
+impl Secrets {
+    pub fn generate() -> Result<Self, ServerError> {
+        Ok(Self {
+            key: KeyPair::generate().map_err(ServerError::internal)?.serialize_der(),
+            tokens: Tokens { full: hex(&random::<16>()), read_only: hex(&random::<16>()) },
+            reset_key: random(),
+            connection_id_key: u64::from_le_bytes(random()),
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct Tokens {
+    pub full: String,
+    pub read_only: String,
+}
+
+impl Tokens {
+    pub fn check(&self, shown: &str) -> Option<Access> {
+        // Digests have one length, so the comparison does not give away the tokens' either.
+        let digest = |token: &str| ring::digest::digest(&ring::digest::SHA256, token.as_bytes());
+        let is = |token| bool::from(digest(token).as_ref().ct_eq(digest(shown).as_ref()));
+        match (is(&self.full), is(&self.read_only)) {
+            (true, _) => Some(Access::Full),
+            (_, true) => Some(Access::ReadOnly),
+            _ => None,
+        }
+    }
+}
+
+pub struct Certificate {
+    pub chain: Vec<CertificateDer<'static>>,
+    pub key: PrivateKeyDer<'static>,
+    pub pin: Pin,
+}
+
+impl Certificate {
+    /// Clients trust it by its pin, so its names and dates do not matter.
+    pub fn self_signed(key: &[u8]) -> Result<Self, ServerError> {
+        let sign =
+            || CertificateParams::new(["space".to_owned()])?.self_signed(&KeyPair::try_from(key)?);
+        let certificate = sign().map_err(ServerError::internal)?.der().clone();
+        let pin = Pin::of(&certificate).map_err(ServerError::internal)?;
+        Ok(Self {
+            chain: vec![certificate],
+            key: PrivatePkcs8KeyDer::from(key.to_vec()).into(),
+            pin,
+        })
+    }
+
+    pub fn from_files(chain_file: &Path, key_file: &Path) -> Result<Self, ServerError> {
+        let chain = CertificateDer::pem_slice_iter(read_text(chain_file)?.as_bytes())
+            .collect::<Result<Vec<_>, _>>();
+        let chain = chain.map_err(|cause| {
+            ServerError::file(chain_file, format_args!("its PEM is damaged: {cause}"))
+        })?;
+        let own = chain
+            .first()
+            .ok_or_else(|| ServerError::file(chain_file, "it holds no PEM certificate"))?;
+        let pin = Pin::of(own).map_err(|cause| ServerError::file(chain_file, cause))?;
+        let key = PrivateKeyDer::from_pem_slice(read_text(key_file)?.as_bytes());
+        let key = key
+            .map_err(|_| ServerError::file(key_file, "it holds no unencrypted PEM private key"))?;
+        Ok(Self { chain, key, pin })
+    }
+}
+
+fn read_text(path: &Path) -> Result<String, ServerError> {
+    let bytes = std::fs::read(path).map_err(|cause| ServerError::file(path, cause))?;
+    decode_text(&bytes).map_err(|cause| ServerError::file(path, cause))
+}

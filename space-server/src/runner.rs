@@ -1,0 +1,148 @@
+//! The server's thread: the engine and its network loop together, since hops between threads cost
+//! more than encryption does.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::rc::Rc;
+
+use space_client::__private::{Epoch, Pin, Welcome, check_token, random};
+use space_client::{SpaceId, SpaceUrl};
+use tokio::runtime::{Builder, Handle, LocalOptions};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+
+use crate::clock::Clock;
+use crate::engine::Engine;
+use crate::hub::Hub;
+use crate::local::{self, LocalSession};
+use crate::net::{Certificate, Listener, Secrets, Tokens};
+use crate::{ServerBuilder, ServerError, Stats};
+
+/// What a `Server` handle asks of the thread. Dropping the channel asks it to stop.
+pub enum Request {
+    Attach(LocalSession),
+    Stats(oneshot::Sender<Stats>),
+}
+
+#[derive(Debug)]
+pub struct Running {
+    pub address: SocketAddr,
+    pub url: SpaceUrl,
+    pub read_only_url: SpaceUrl,
+    pub welcome: Welcome,
+    pub runtime: Handle,
+}
+
+pub fn run(
+    settings: ServerBuilder,
+    on_ready: oneshot::Sender<Running>,
+    requests: mpsc::UnboundedReceiver<Request>,
+) -> Result<(), ServerError> {
+    let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
+    runtime.map_err(ServerError::internal)?.block_on(async {
+        let (hub, listener, running) = open(settings)?;
+        tracing::info!(address = %running.address, space = %running.welcome.space, "listening on UDP");
+        // If nobody waits for the start any more, `requests` is closed as well.
+        let _ = on_ready.send(running);
+        let outcome = serve(&hub, &listener, requests).await;
+        listener.close().await;
+        outcome
+    })
+}
+
+fn open(settings: ServerBuilder) -> Result<(Rc<Hub>, Listener, Running), ServerError> {
+    let limits = settings.limits.check()?;
+    let mut secrets = Secrets::generate()?;
+    secrets.tokens = choose_tokens(secrets.tokens, settings.token, settings.read_only_token)?;
+    let certificate = match &settings.certificate {
+        Some((chain, key)) => Certificate::from_files(chain, key)?,
+        None => Certificate::self_signed(&secrets.key)?,
+    };
+    let pin =
+        (settings.certificate.is_none() || settings.host.is_none()).then_some(certificate.pin);
+    let listener = Listener::bind(settings.listen, certificate, &secrets)?;
+    let url = |token| url(token, settings.host.as_deref(), listener.address, pin);
+
+    let clock = Clock::start();
+    let (id, epoch) =
+        (SpaceId(u64::from_le_bytes(random())), Epoch(u32::from_le_bytes(random()) >> 1));
+    let hub = Hub::new(Engine::new(id, epoch, limits, clock.now()), clock);
+    let running = Running {
+        address: listener.address,
+        url: url(&secrets.tokens.full)?,
+        read_only_url: url(&secrets.tokens.read_only)?,
+        welcome: hub.welcome(),
+        runtime: Handle::current(),
+    };
+    Ok((hub, listener, running))
+}
+
+fn choose_tokens(
+    own: Tokens,
+    full: Option<String>,
+    read_only: Option<String>,
+) -> Result<Tokens, ServerError> {
+    let tokens =
+        Tokens { full: full.unwrap_or(own.full), read_only: read_only.unwrap_or(own.read_only) };
+    check_token(&tokens.full)
+        .and(check_token(&tokens.read_only))
+        .map_err(|error| ServerError::Config(error.to_string()))?;
+    if tokens.full == tokens.read_only {
+        return Err(ServerError::Config(
+            "the full token and the read-only token must differ".to_owned(),
+        ));
+    }
+    Ok(tokens)
+}
+
+fn url(
+    token: &str,
+    host: Option<&str>,
+    address: SocketAddr,
+    pin: Option<Pin>,
+) -> Result<SpaceUrl, ServerError> {
+    let reachable = match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        ip => ip,
+    };
+    let host = host.map_or_else(|| reachable.to_string(), str::to_owned);
+    let bracketed =
+        if host.parse::<Ipv6Addr>().is_ok() { format!("[{host}]") } else { host.clone() };
+    let pin = pin.map(|pin| format!("?pin={pin}")).unwrap_or_default();
+    let url = format!("space://{token}@{bracketed}:{}{pin}", address.port()).parse();
+    url.map_err(|_| {
+        ServerError::Config(format!(
+            "{host:?} is not a host name or an IP address; give it without a port"
+        ))
+    })
+}
+
+async fn serve(
+    hub: &Rc<Hub>,
+    listener: &Listener,
+    mut requests: mpsc::UnboundedReceiver<Request>,
+) -> Result<(), ServerError> {
+    let stopping = watch::Sender::new(false);
+    let mut locals = JoinSet::new();
+    let answer = async {
+        while let Some(request) = requests.recv().await {
+            while locals.try_join_next().is_some() {}
+            match request {
+                Request::Attach(session) => drop(locals.spawn_local(local::serve(
+                    Rc::clone(hub),
+                    session,
+                    stopping.subscribe(),
+                ))),
+                Request::Stats(answer) => drop(answer.send(hub.stats())),
+            }
+        }
+    };
+    let outcome = tokio::select! {
+        () = answer => Ok(()),
+        Err(error) = listener.accept(hub) => Err(error),
+        error = hub.keep_time() => Err(error),
+    };
+    stopping.send_replace(true);
+    while locals.join_next().await.is_some() {}
+    outcome
+}

@@ -1,0 +1,104 @@
+//! The handle to a running server.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use space_client::__private::{ServerMessage, Session};
+use space_client::{Space, SpaceUrl};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::local::LocalSession;
+use crate::runner::{self, Request, Running};
+use crate::{ServerBuilder, ServerError, Stats};
+
+/// A running server. Dropping it stops the server, without waiting for that.
+#[derive(Debug)]
+pub struct Server {
+    running: Running,
+    requests: mpsc::UnboundedSender<Request>,
+    ended: oneshot::Receiver<Result<(), ServerError>>,
+}
+
+impl Server {
+    /// Starts to set up a server.
+    pub fn builder() -> ServerBuilder {
+        ServerBuilder::default()
+    }
+
+    pub(crate) async fn start(settings: ServerBuilder) -> Result<Self, ServerError> {
+        let (requests, incoming) = mpsc::unbounded_channel();
+        let (on_ready, ready) = oneshot::channel();
+        let (on_end, ended) = oneshot::channel();
+        let run = move || drop(on_end.send(runner::run(settings, on_ready, incoming)));
+        std::thread::Builder::new()
+            .name("space-engine".to_owned())
+            .spawn(run)
+            .map_err(ServerError::internal)?;
+        match ready.await {
+            Ok(running) => Ok(Self { running, requests, ended }),
+            Err(_) => Err(outcome(ended)
+                .await
+                .err()
+                .unwrap_or_else(|| ServerError::internal("it stopped while starting"))),
+        }
+    }
+
+    /// The URL for full access, which `Space::connect` takes.
+    pub fn url(&self) -> SpaceUrl {
+        self.running.url.clone()
+    }
+
+    /// The URL that allows only reads, counts and listeners, outside transactions.
+    pub fn read_only_url(&self) -> SpaceUrl {
+        self.running.read_only_url.clone()
+    }
+
+    /// The UDP address that it listens on.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.running.address
+    }
+
+    /// A new client in this process, which does not use the network. It closes when the server stops.
+    pub fn space(&self) -> Space {
+        let session = Arc::new(Session::default());
+        session.receive(&mut vec![ServerMessage::Welcome(self.running.welcome)]);
+        // If the server has stopped, dropping the request closes the session.
+        let _ = self.requests.send(Request::Attach(LocalSession(Arc::clone(&session))));
+        Space::from_session(session, self.running.runtime.clone())
+    }
+
+    /// How much the space holds now. Dropping the future changes nothing.
+    ///
+    /// # Errors
+    ///
+    /// If the server has failed.
+    pub async fn stats(&self) -> Result<Stats, ServerError> {
+        let (answer, stats) = oneshot::channel();
+        let _ = self.requests.send(Request::Stats(answer));
+        stats.await.map_err(|_| ServerError::internal("it has stopped"))
+    }
+
+    /// Waits until the server stops by itself, which only a failure makes it do.
+    /// [`shutdown`](Self::shutdown) then gives the cause. Dropping the future changes nothing.
+    pub async fn failed(&self) {
+        self.requests.closed().await;
+    }
+
+    /// Stops the server, and waits until its port is free.
+    ///
+    /// If the future is dropped, the server stops all the same.
+    ///
+    /// # Errors
+    ///
+    /// The cause, if the server had failed.
+    pub async fn shutdown(self) -> Result<(), ServerError> {
+        drop(self.requests);
+        outcome(self.ended).await
+    }
+}
+
+async fn outcome(ended: oneshot::Receiver<Result<(), ServerError>>) -> Result<(), ServerError> {
+    ended
+        .await
+        .unwrap_or_else(|_| Err(ServerError::internal("its thread panicked; please report this")))
+}
