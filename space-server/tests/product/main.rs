@@ -1,0 +1,15 @@
+//! The product as users meet it: through the typed API, real QUIC and real processes.
+
+mod cancellation;
+mod connecting;
+mod entries;
+mod events;
+mod faults;
+mod leases;
+mod load;
+mod misbehaving;
+#[cfg(unix)]
+mod processes;
+mod relay;
+mod support;
+mod transactions;

@@ -1,0 +1,146 @@
+//! What the tests have in common.
+
+pub use std::time::Duration;
+
+pub use space_client::prelude::*;
+pub use space_client::{RawEntry, RawTemplate, SpaceUrl, TransactionError, TransactionState};
+pub use space_server::{Limits, Server, Stats};
+
+/// Only a hang takes this long.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+#[derive(Clone, Debug, PartialEq, Entry)]
+pub struct Job {
+    pub id: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Entry)]
+pub struct Blob {
+    pub id: u64,
+    #[entry(payload)]
+    pub bytes: Vec<u8>,
+}
+
+impl Blob {
+    pub fn new(id: u64, len: usize) -> Self {
+        let mut bytes = vec![0; len];
+        fastrand::Rng::with_seed(id).fill(&mut bytes);
+        Self { id, bytes }
+    }
+}
+
+pub fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// `SPACE_SEED` picks other random choices. A failing test shows what it printed.
+pub fn seeded() -> fastrand::Rng {
+    let seed = std::env::var("SPACE_SEED").map_or(0, |seed| seed.parse().unwrap());
+    println!("SPACE_SEED={seed}");
+    fastrand::Rng::with_seed(seed)
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Transport {
+    Quic,
+    InProcess,
+}
+
+pub struct World {
+    pub server: Server,
+    pub space: Space,
+    transport: Transport,
+}
+
+impl World {
+    pub async fn new(transport: Transport) -> Self {
+        Self::with(transport, |_| {}).await
+    }
+
+    pub async fn with(transport: Transport, set: impl FnOnce(&mut Limits)) -> Self {
+        let mut limits = Limits::default();
+        set(&mut limits);
+        let server = Server::builder().limits(limits).start().await.unwrap();
+        Self { space: connect(&server, transport).await, server, transport }
+    }
+
+    pub async fn another_client(&self) -> Space {
+        connect(&self.server, self.transport).await
+    }
+
+    pub async fn until(&self, reached: impl Fn(Stats) -> bool) {
+        until(async || reached(self.server.stats().await.unwrap())).await;
+    }
+}
+
+async fn connect(server: &Server, transport: Transport) -> Space {
+    match transport {
+        Transport::Quic => Space::connect(server.url()).await.unwrap(),
+        Transport::InProcess => server.space(),
+    }
+}
+
+pub async fn until(mut reached: impl AsyncFnMut() -> bool) {
+    let poll = async {
+        while !reached().await {
+            tokio::time::sleep(ms(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), poll).await.expect("the state was never reached");
+}
+
+pub async fn write_jobs(space: &Space, ids: impl IntoIterator<Item = u64>) {
+    let mut writes: Vec<_> =
+        ids.into_iter().map(|id| space.write(Job { id }).into_future()).collect();
+    for batch in writes.chunks_mut(25) {
+        futures_util::future::try_join_all(batch).await.unwrap();
+    }
+}
+
+/// Takes all jobs, and gives their ids in order.
+pub async fn drain(space: &Space) -> Vec<u64> {
+    let mut ids = Vec::new();
+    while let Some(job) =
+        space.take_if_exists(Job::template()).timeout(Duration::MAX).await.unwrap()
+    {
+        ids.push(job.id);
+    }
+    ids
+}
+
+#[track_caller]
+pub fn assert_each_once(mut ids: Vec<u64>, count: u64) {
+    ids.sort_unstable();
+    let wrong = (0..).zip(&ids).find(|(expected, id)| expected != *id);
+    assert_eq!((wrong, ids.len() as u64), (None, count), "an entry was lost or repeated");
+}
+
+#[track_caller]
+pub fn assert_says(error: impl std::fmt::Display, words: &[&str]) {
+    let message = error.to_string();
+    assert!(words.iter().all(|word| message.contains(word)), "{message:?} lacks one of {words:?}");
+}
+
+/// The same URL with another host and port.
+pub fn redirect(url: &SpaceUrl, address: impl std::fmt::Display) -> String {
+    url.to_string().replace(&url.address(), &address.to_string())
+}
+
+pub type Done = Result<(), Error>;
+
+/// Runs a test, for which an error or a hang is a failure.
+pub fn run(test: impl Future<Output = Done>) {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
+    runtime.block_on(async {
+        tokio::time::timeout(PATIENCE, test).await.expect("the test hung").unwrap()
+    });
+}
+
+/// Runs a test over QUIC, and then in process.
+pub fn on_both_transports(test: impl AsyncFn(Transport) -> Done) {
+    for transport in [Transport::Quic, Transport::InProcess] {
+        println!("transport: {transport:?}");
+        run(test(transport));
+    }
+}
