@@ -1,0 +1,16 @@
+//! Compiles and runs the code in the README and under `docs/`.
+
+macro_rules! pages {
+    ($($name:ident: $path:literal,)*) => {$(
+        #[cfg(doctest)]
+        #[doc = include_str!($path)]
+        mod $name {}
+    )*};
+}
+
+pages! {
+    readme: "../../README.md",
+    entries: "../../docs/entries.md",
+    operations: "../../docs/operations.md",
+    transactions: "../../docs/transactions.md",
+}
