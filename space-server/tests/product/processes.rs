@@ -42,7 +42,7 @@ fn client() {
     run(async {
         let space = Space::from_env().await?;
         match &*role {
-            "taker" => drop(space.take(Job::template()).await?),
+            "taker" => assert_eq!(space.take(Job::template()).await?, Job { id: 1 }),
             "holder" => {
                 let txn = space.begin().await?;
                 txn.take(Job::template()).await?;
