@@ -25,7 +25,9 @@ impl fmt::Debug for SpaceId {
 pub struct Epoch(pub u32);
 
 /// Numbers a space's entries, registrations and transactions in the order of their making.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Serial(pub u64);
 
 impl Serial {

@@ -46,6 +46,12 @@ impl TransactionId {
         Self { own: Level { manager, lease }, ancestors: ancestors.copied().collect() }
     }
 
+    /// The lease of the top-level ancestor, or its own.
+    #[doc(hidden)]
+    pub fn top_lease(&self) -> LeaseId {
+        self.ancestors.first().unwrap_or(&self.own).lease
+    }
+
     #[doc(hidden)]
     pub fn lease(&self) -> LeaseId {
         self.own.lease
@@ -99,6 +105,9 @@ pub enum AbortCause {
     /// A client that held it, or had not acknowledged an entry taken under it, is gone.
     #[error("a client that was using it is gone")]
     ClientGone,
+    /// The server restarted while it was open.
+    #[error("a restart of the server aborted it")]
+    Restart,
 }
 
 /// Why a transaction does not allow a call.
@@ -107,7 +116,7 @@ pub enum AbortCause {
 pub enum TransactionError {
     /// The manager has no record of the transaction.
     #[error(
-        "the transaction is unknown: a restart of the server aborted it, or it ended long ago; begin a new one"
+        "the transaction is unknown: it ended too long ago, or the server has lost its state; begin a new one"
     )]
     Unknown,
 

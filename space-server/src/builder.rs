@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::{Limits, Server, ServerError};
 
@@ -15,6 +16,8 @@ pub struct ServerBuilder {
     pub(crate) certificate: Option<(PathBuf, PathBuf)>,
     pub(crate) token: Option<String>,
     pub(crate) read_only_token: Option<String>,
+    pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) sync_interval: Option<Duration>,
     pub(crate) limits: Limits,
 }
 
@@ -26,6 +29,8 @@ impl Default for ServerBuilder {
             certificate: None,
             token: None,
             read_only_token: None,
+            data_dir: None,
+            sync_interval: None,
             limits: Limits::default(),
         }
     }
@@ -35,6 +40,24 @@ impl ServerBuilder {
     /// Listens on this UDP address. Port 0 picks a free one.
     pub fn listen(self, address: SocketAddr) -> Self {
         Self { listen: address, ..self }
+    }
+
+    /// Keeps the space in this folder, which is made if need be. Each change is synced to the disk
+    /// before anyone hears of it.
+    ///
+    /// The key and the tokens are kept there too. With a fixed [`listen`](Self::listen) address the
+    /// URL therefore stays the same, and clients ride through a restart.
+    pub fn data_dir(self, path: impl Into<PathBuf>) -> Self {
+        Self { data_dir: Some(path.into()), ..self }
+    }
+
+    /// Answers before syncing, and syncs at this interval.
+    ///
+    /// A power cut or a crash of the operating system can then lose the acknowledged changes of the
+    /// last interval: written entries vanish, and taken ones come back. After any unclean stop,
+    /// calls that were under way fail with `OutcomeUnknown`, and registrations end.
+    pub fn sync_interval(self, interval: Duration) -> Self {
+        Self { sync_interval: Some(interval), ..self }
     }
 
     /// Puts this host name or IP address in the server's URLs, in place of the one it listens on.

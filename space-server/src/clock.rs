@@ -11,9 +11,10 @@ pub struct Clock {
 }
 
 impl Clock {
-    pub fn start() -> Self {
+    /// Starts at the wall clock's time, or at `floor` if the wall clock has been set back.
+    pub fn start(floor: Time) -> Self {
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { origin: Time(0).after(wall), started: Instant::now() }
+        Self { origin: Time(0).after(wall).max(floor), started: Instant::now() }
     }
 
     pub fn now(&self) -> Time {

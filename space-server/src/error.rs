@@ -32,6 +32,10 @@ pub enum ServerError {
         cause: String,
     },
 
+    /// The data folder is damaged, so the server does not start on it.
+    #[error("{0}; restore a backup, or save what is left with `space salvage`")]
+    Damaged(Damage),
+
     /// The system refused a thread or a runtime, or the server has a bug.
     #[error("the server failed: {0}")]
     Internal(String),
@@ -46,4 +50,17 @@ impl ServerError {
     pub(crate) fn internal(cause: impl ToString) -> Self {
         Self::Internal(cause.to_string())
     }
+}
+
+/// A place in a data folder that does not hold what was written there.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{} is damaged at offset {offset}: {cause}", path.display())]
+#[non_exhaustive]
+pub struct Damage {
+    /// The file.
+    pub path: PathBuf,
+    /// Where the damaged header or record begins, in bytes.
+    pub offset: u64,
+    /// What is wrong with it.
+    pub cause: String,
 }

@@ -22,9 +22,11 @@ mod clock;
 mod engine;
 mod error;
 mod hub;
+mod journal;
 mod limits;
 mod local;
 mod net;
+mod port;
 mod runner;
 #[cfg(test)]
 mod seeds;
@@ -32,6 +34,7 @@ mod server;
 
 pub use builder::ServerBuilder;
 pub use engine::Stats;
-pub use error::ServerError;
+pub use error::{Damage, ServerError};
+pub use journal::disk::{Findings, check, salvage};
 pub use limits::Limits;
 pub use server::Server;

@@ -32,15 +32,15 @@ pub async fn serve(hub: Rc<Hub>, local: LocalSession, mut stopping: watch::Recei
         let mut messages = Vec::new();
         loop {
             poll_fn(|context| session.poll_outgoing(context, &mut messages)).await;
-            port.submit(&mut messages);
-            // A busy caller must not keep the thread from the network.
-            tokio::task::coop::consume_budget().await;
+            port.submit(&mut messages).await;
         }
     };
     let outward = async {
         let mut messages = Vec::new();
         while port.next_batch(&mut messages).await {
-            deliver(session, &mut messages);
+            // The session was welcomed when it was made. A second welcome would make it resend its calls.
+            messages.retain(|message| !matches!(message, ServerMessage::Welcome(_)));
+            session.receive(&mut messages);
         }
     };
     let ticks = async {
@@ -49,19 +49,18 @@ pub async fn serve(hub: Rc<Hub>, local: LocalSession, mut stopping: watch::Recei
             session.tick(u32::MAX);
         }
     };
+    let close_on_stop = async {
+        let _ = stopping.wait_for(|stopping| *stopping).await;
+        // An ordinary close gives back the takes that have not returned.
+        session.begin_close();
+        session.ended().await;
+    };
     tokio::select! {
         biased;
         () = inward => {}
         () = outward => {}
         () = ticks => {}
         () = session.ended() => {}
-        _ = stopping.wait_for(|stopping| *stopping) => {}
+        () = close_on_stop => {}
     }
-    deliver(session, &mut port.close());
-}
-
-fn deliver(session: &Session, messages: &mut Vec<ServerMessage>) {
-    // The session was welcomed when it was made. A second welcome would make it resend its calls.
-    messages.retain(|message| !matches!(message, ServerMessage::Welcome(_)));
-    session.receive(messages);
 }

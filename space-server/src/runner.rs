@@ -4,15 +4,18 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 
-use space_client::__private::{Epoch, Pin, Welcome, check_token, random};
-use space_client::{SpaceId, SpaceUrl};
+use space_client::__private::{Pin, Welcome, check_token};
+use space_client::SpaceUrl;
 use tokio::runtime::{Builder, Handle, LocalOptions};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::clock::Clock;
 use crate::engine::Engine;
+use crate::engine::time::Time;
 use crate::hub::Hub;
+use crate::journal::disk::Disk;
+use crate::journal::{Memory, next_run};
 use crate::local::{self, LocalSession};
 use crate::net::{Certificate, Listener, Secrets, Tokens};
 use crate::{ServerBuilder, ServerError, Stats};
@@ -43,15 +46,14 @@ pub fn run(
         tracing::info!(address = %running.address, space = %running.welcome.space, "listening on UDP");
         // If nobody waits for the start any more, `requests` is closed as well.
         let _ = on_ready.send(running);
-        let outcome = serve(&hub, &listener, requests).await;
-        listener.close().await;
+        let outcome = serve(&hub, &listener, requests).await.and(hub.stop());
+        listener.close(if outcome.is_ok() { "the server is stopping" } else { "the server has failed; see its log" }).await;
         outcome
     })
 }
 
 fn open(settings: ServerBuilder) -> Result<(Rc<Hub>, Listener, Running), ServerError> {
-    let limits = settings.limits.check()?;
-    let mut secrets = Secrets::generate()?;
+    let (hub, mut secrets) = open_space(&settings)?;
     secrets.tokens = choose_tokens(secrets.tokens, settings.token, settings.read_only_token)?;
     let certificate = match &settings.certificate {
         Some((chain, key)) => Certificate::from_files(chain, key)?,
@@ -62,10 +64,6 @@ fn open(settings: ServerBuilder) -> Result<(Rc<Hub>, Listener, Running), ServerE
     let listener = Listener::bind(settings.listen, certificate, &secrets)?;
     let url = |token| url(token, settings.host.as_deref(), listener.address, pin);
 
-    let clock = Clock::start();
-    let (id, epoch) =
-        (SpaceId(u64::from_le_bytes(random())), Epoch(u32::from_le_bytes(random()) >> 1));
-    let hub = Hub::new(Engine::new(id, epoch, limits, clock.now()), clock);
     let running = Running {
         address: listener.address,
         url: url(&secrets.tokens.full)?,
@@ -74,6 +72,36 @@ fn open(settings: ServerBuilder) -> Result<(Rc<Hub>, Listener, Running), ServerE
         runtime: Handle::current(),
     };
     Ok((hub, listener, running))
+}
+
+fn open_space(settings: &ServerBuilder) -> Result<(Rc<Hub>, Secrets), ServerError> {
+    let (limits, relaxed) = (settings.limits.clone().check()?, settings.sync_interval.is_some());
+    let Some(path) = &settings.data_dir else {
+        if relaxed {
+            return Err(ServerError::Config("a sync interval needs a data folder".to_owned()));
+        }
+        let clock = Clock::start(Time::default());
+        let engine = Engine::new(next_run(None, false), limits, clock.now());
+        return Ok((Hub::new(engine, Box::new(Memory), clock), Secrets::generate()?));
+    };
+    let (disk, secrets, stored) = Disk::open(path, settings.sync_interval)?;
+    tracing::info!(folder = ?path, entries = stored.entries.len(), "opened the data folder");
+    if stored.may_have_lost_effects() {
+        tracing::warn!(
+            "the last run synced on an interval and did not stop cleanly: its last changes may be lost, so all clients are forgotten"
+        );
+    }
+    if let Some(interval) = settings.sync_interval {
+        tracing::warn!(
+            ?interval,
+            "answering before syncing: a power cut can lose acknowledged writes, and bring back taken entries"
+        );
+    }
+    let (clock, run) = (Clock::start(stored.time), next_run(stored.run, relaxed));
+    Ok((
+        Hub::new(Engine::recover(stored, run, limits, clock.now()), Box::new(disk), clock),
+        secrets,
+    ))
 }
 
 fn choose_tokens(
@@ -122,9 +150,9 @@ async fn serve(
     listener: &Listener,
     mut requests: mpsc::UnboundedReceiver<Request>,
 ) -> Result<(), ServerError> {
-    let stopping = watch::Sender::new(false);
-    let mut locals = JoinSet::new();
     let answer = async {
+        let stopping = watch::Sender::new(false);
+        let mut locals = JoinSet::new();
         while let Some(request) = requests.recv().await {
             while locals.try_join_next().is_some() {}
             match request {
@@ -136,13 +164,12 @@ async fn serve(
                 Request::Stats(answer) => drop(answer.send(hub.stats())),
             }
         }
+        stopping.send_replace(true);
+        while locals.join_next().await.is_some() {}
     };
-    let outcome = tokio::select! {
+    tokio::select! {
         () = answer => Ok(()),
         Err(error) = listener.accept(hub) => Err(error),
-        error = hub.keep_time() => Err(error),
-    };
-    stopping.send_replace(true);
-    while locals.join_next().await.is_some() {}
-    outcome
+        error = hub.run() => Err(error),
+    }
 }

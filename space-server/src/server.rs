@@ -84,7 +84,7 @@ impl Server {
         self.requests.closed().await;
     }
 
-    /// Stops the server, and waits until its port is free.
+    /// Stops the server, and waits until everything is stored and its port and folder are free.
     ///
     /// If the future is dropped, the server stops all the same.
     ///

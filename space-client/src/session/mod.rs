@@ -85,7 +85,8 @@ impl Session {
         self.lock().calls.space_id()
     }
 
-    pub(crate) fn begin_close(&self) {
+    /// Refuses new calls, gives back open takes, and says goodbye.
+    pub fn begin_close(&self) {
         self.update(Calls::begin_close);
     }
 

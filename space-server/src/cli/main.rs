@@ -1,5 +1,6 @@
 //! The `space` command.
 
+mod repair;
 mod serve;
 
 use std::io::{self, IsTerminal, Write};
@@ -13,7 +14,9 @@ use tracing_subscriber::filter::LevelFilter;
 #[derive(Parser)]
 #[command(name = "space", version)]
 enum Command {
-    Serve(serve::Options),
+    Serve(Box<serve::Options>),
+    Check(repair::Check),
+    Salvage(repair::Salvage),
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -27,7 +30,9 @@ async fn main() -> ExitCode {
         .with_ansi(io::stderr().is_terminal());
     logs.with_target(false).log_internal_errors(false).init();
     let outcome = match command {
-        Command::Serve(options) => serve::run(options).await,
+        Command::Serve(options) => serve::run(*options).await,
+        Command::Check(options) => repair::check(&options),
+        Command::Salvage(options) => repair::salvage(&options),
     };
     outcome.map_or_else(
         |error| {

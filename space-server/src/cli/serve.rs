@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use space_client::SpaceUrl;
 use space_server::{Limits, Server, ServerBuilder, ServerError};
@@ -14,9 +15,18 @@ use space_server::{Limits, Server, ServerBuilder, ServerError};
 /// SPACE_READ_ONLY_TOKEN replace the random tokens.
 #[derive(clap::Args)]
 pub struct Options {
+    /// The folder that keeps the entries, the key and the tokens
+    #[arg(long, value_name = "DIR", default_value = "space-data")]
+    data: PathBuf,
+
     /// Keep entries in memory only; they are lost when the server stops
-    #[arg(long, required = true)]
+    #[arg(long, conflicts_with_all = ["data", "sync_interval"])]
     memory: bool,
+
+    /// Answer before syncing, and sync this often, as in 1s; a power cut can then lose
+    /// acknowledged writes and bring back taken entries
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    sync_interval: Option<Duration>,
 
     /// The UDP address to listen on
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = parse_address)]
@@ -74,6 +84,12 @@ fn builder(options: &Options) -> Result<ServerBuilder, ServerError> {
             .map_err(|cause| ServerError::Config(format!("--limit {setting:?}: {cause}")))?;
     }
     let mut builder = Server::builder().listen(options.listen).limits(limits);
+    if !options.memory {
+        builder = builder.data_dir(&options.data);
+    }
+    if let Some(interval) = options.sync_interval {
+        builder = builder.sync_interval(interval);
+    }
     if let Some(host) = &options.host {
         builder = builder.host(host);
     }
@@ -133,8 +149,11 @@ fn write_url(path: &Path, url: &SpaceUrl) -> Result<(), ServerError> {
 #[cfg(unix)]
 fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
+    const SIGXFSZ: i32 = 25;
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    // Catching this makes a limit on file size an error with a message, like a full disk.
+    drop(signal(SignalKind::from_raw(SIGXFSZ))?);
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

@@ -3,7 +3,8 @@
 use space_core::__private::{Action, Failure, Op, Reply, ServerMessage};
 use space_core::{Error, RawEntry};
 
-use super::deliveries::Receipt;
+use super::deliveries::{Proof, Receipt};
+use super::effects::Urgency;
 use super::store::{NotReady, Slot};
 use super::time::Time;
 use super::waiters::Wait;
@@ -73,7 +74,7 @@ impl Engine {
         }
         let open = client.receipts.len() + client.waiting.len() + client.expected.len();
         let reply = match client.receipts.get(&key.request) {
-            Some(receipt) => receipt.reply(&self.store),
+            Some(receipt) => receipt.proof.reply(&self.store),
             None if open < self.limits.open_calls => return true,
             None => Reply::Failed(Failure::limit("open_calls", self.limits.open_calls)),
         };
@@ -82,7 +83,7 @@ impl Engine {
     }
 
     fn admit(&self, key: CallKey, op: &Op) -> Result<(), Failure> {
-        if self.clients[key.client].access == Access::ReadOnly && !is_read_only(op) {
+        if self.clients[key.client].member.access == Access::ReadOnly && !is_read_only(op) {
             return Err(Failure::ReadOnly);
         }
         self.welcome().check_sizes(op)?;
@@ -142,15 +143,22 @@ impl Engine {
 
     pub(super) fn conclude(&mut self, call: Call, outcome: Outcome) {
         let key = call.key;
-        let receipt = match outcome {
+        let proof = match outcome {
             Err(failure) => return self.reply(key, Reply::Failed(failure)),
             Ok(Step::Answer(reply)) => return self.reply(key, reply),
             Ok(Step::Wait(wait, until)) => return self.park(call, wait, until),
-            Ok(Step::Changed(reply)) => Receipt::Reply(reply),
-            Ok(Step::Delivered(slot)) => Receipt::Delivery(slot),
+            Ok(Step::Changed(reply)) => Proof::Reply(reply),
+            Ok(Step::Delivered(slot)) => Proof::Delivery(slot),
         };
-        self.reply(key, receipt.reply(&self.store));
-        self.clients[key.client].receipts.insert(key.request, receipt);
+        let is_stored = outlasts_a_restart(&call.op);
+        if is_stored {
+            // Other receipts share a batch with the effects that they report, and so their urgency.
+            let urgency =
+                if let Proof::Delivery(_) = proof { Urgency::BeforeReplies } else { Urgency::Lazy };
+            self.recorder.record(urgency, || proof.effect(key, &self.store));
+        }
+        self.reply(key, proof.reply(&self.store));
+        self.clients[key.client].receipts.insert(key.request, Receipt { proof, is_stored });
     }
 
     pub(super) fn reply(&mut self, key: CallKey, reply: Reply) {
@@ -171,4 +179,13 @@ fn is_read_only(op: &Op) -> bool {
         | Op::State { .. } => false,
     };
     harmless && op.under().is_none()
+}
+
+/// A restart aborts open transactions, so only a top-level commit needs its receipt then.
+fn outlasts_a_restart(op: &Op) -> bool {
+    match op {
+        Op::Commit { transaction, .. } => transaction.parent().is_none(),
+        Op::Begin { .. } | Op::Abort { .. } => false,
+        _ => op.under().is_none(),
+    }
 }

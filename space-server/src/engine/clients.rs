@@ -5,12 +5,14 @@ use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 use space_core::__private::{
     ClientId, ClientMessage, Failure, Reply, RequestId, Serial, ServerMessage, Span,
 };
 use space_core::AbortCause;
 
 use super::deliveries::Receipt;
+use super::effects::{Effect, Member, Urgency};
 use super::time::{Schedule, Time};
 use super::{Engine, WaiterId};
 
@@ -23,11 +25,11 @@ const SILENCE: Duration = Duration::from_secs(2);
 /// A client may notice the loss of a connection this much later than the server.
 const RETENTION_MARGIN: Duration = Duration::from_secs(5);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ClientKey(u64);
 
 /// What a token allows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Access {
     Full,
     ReadOnly,
@@ -63,9 +65,7 @@ pub enum Liveness {
 
 #[derive(Debug)]
 pub struct Client {
-    pub id: ClientId,
-    pub access: Access,
-    retry_window: Option<Span>,
+    pub member: Member,
     /// When it is forgotten. `NEVER` while it is connected.
     forget_at: Time,
     active_until: Time,
@@ -85,7 +85,7 @@ pub struct Client {
 
 impl Client {
     pub fn liveness(&self, now: Time) -> Liveness {
-        if self.retry_window.is_none() || now <= self.active_until {
+        if self.member.retry_window.is_none() || now <= self.active_until {
             Liveness::Active
         } else if now <= self.alive_until {
             Liveness::Quiet
@@ -103,7 +103,7 @@ impl Client {
 pub struct Clients {
     known: HashMap<ClientKey, Client>,
     keys: BTreeMap<ClientId, ClientKey>,
-    next_key: u64,
+    last_key: u64,
     pub away: Schedule<ClientKey>,
 }
 
@@ -112,13 +112,14 @@ impl Clients {
         self.known.len()
     }
 
-    fn add(&mut self, arrival: Arrival) -> ClientKey {
-        self.next_key += 1;
-        let key = ClientKey(self.next_key);
+    pub fn iter(&self) -> impl Iterator<Item = (ClientKey, &Client)> {
+        self.keys.values().map(|key| (*key, &self[*key]))
+    }
+
+    pub fn add(&mut self, key: ClientKey, member: Member) {
+        self.last_key = self.last_key.max(key.0);
         let client = Client {
-            id: arrival.id,
-            access: arrival.access,
-            retry_window: arrival.retry_window,
+            member,
             forget_at: Time::NEVER,
             active_until: Time(0),
             alive_until: Time(0),
@@ -131,8 +132,7 @@ impl Clients {
             held: BTreeSet::new(),
         };
         self.known.insert(key, client);
-        self.keys.insert(arrival.id, key);
-        key
+        self.keys.insert(member.id, key);
     }
 
     fn set_forget_at(&mut self, key: ClientKey, time: Time) {
@@ -165,7 +165,7 @@ impl Engine {
             known.is_some_and(|key| self.clients[key].forget_at == Time::NEVER);
         let is_full = self.clients.len() - self.clients.away.len() >= self.limits.connections;
         let key = match known {
-            Some(key) if self.clients[key].access != arrival.access => {
+            Some(key) if self.clients[key].member.access != arrival.access => {
                 return Err(Rejection::OtherToken);
             }
             None if arrival.resume => return Err(Rejection::Forgotten),
@@ -173,7 +173,14 @@ impl Engine {
                 return Err(Rejection::Full(self.limits.connections));
             }
             Some(key) => key,
-            None => self.clients.add(arrival),
+            None => {
+                let Arrival { id, access, retry_window, .. } = arrival;
+                let (key, member) =
+                    (ClientKey(self.clients.last_key + 1), Member { id, access, retry_window });
+                self.clients.add(key, member);
+                self.recorder.record(Urgency::BeforeReplies, || Effect::Joined(key, member));
+                key
+            }
         };
         self.clients.set_forget_at(key, Time::NEVER);
         // An answer without a receipt could cross the same call's resend, which would then run again.
@@ -188,7 +195,7 @@ impl Engine {
     pub fn handle_disconnect(&mut self, now: Time, key: ClientKey) {
         self.advance(now);
         let Some(client) = self.clients.known.get(&key) else { return };
-        if let Some(window) = client.retry_window {
+        if let Some(window) = client.member.retry_window {
             let window = window.min(self.limits.retry_window.into());
             // Even the longest window must end, or the client would count as connected.
             self.clients.set_forget_at(
@@ -237,7 +244,8 @@ impl Engine {
         }
         self.clients.set_forget_at(key, Time::NEVER);
         if let Some(client) = self.clients.known.remove(&key) {
-            self.clients.keys.remove(&client.id);
+            self.clients.keys.remove(&client.member.id);
         }
+        self.recorder.record(Urgency::BeforeReplies, || Effect::Left(key));
     }
 }

@@ -4,24 +4,38 @@ use space_core::__private::{Reply, RequestId, Serial, ServerMessage};
 use space_core::{AbortCause, TransactionError};
 
 use super::calls::Step;
+use super::effects::{Effect, Urgency};
 use super::store::locks::{Hold, Lineage};
 use super::store::{Slot, Store};
 use super::waiters::Wait;
 use super::{CallKey, ClientKey, Engine};
 
-/// Proof that a call was carried out, so that sending it again only repeats the answer.
+/// Kept for a call that was carried out, so that sending it again only repeats the answer.
 #[derive(Debug)]
-pub enum Receipt {
+pub struct Receipt {
+    pub proof: Proof,
+    pub is_stored: bool,
+}
+
+#[derive(Debug)]
+pub enum Proof {
     Reply(Reply),
     /// The entry stays in its slot, and so keeps its place and lease.
     Delivery(Slot),
 }
 
-impl Receipt {
+impl Proof {
     pub fn reply(&self, store: &Store) -> Reply {
         match self {
             Self::Reply(reply) => reply.clone(),
             Self::Delivery(slot) => Reply::Entry(store.entry(*slot)),
+        }
+    }
+
+    pub fn effect(&self, call: CallKey, store: &Store) -> Effect {
+        match self {
+            Self::Reply(reply) => Effect::Answered(call, reply.clone()),
+            Self::Delivery(slot) => Effect::Delivered(call, store.record(*slot).serial),
         }
     }
 }
@@ -60,26 +74,38 @@ impl Engine {
     }
 
     pub(super) fn acknowledge(&mut self, client: ClientKey, first: RequestId, last: RequestId) {
+        let mut any_stored = false;
         while first <= last
             && let Some((request, receipt)) =
                 { self.clients[client].receipts.extract_if(first..=last, |_, _| true).next() }
         {
-            if let Receipt::Delivery(slot) = receipt {
+            any_stored |= receipt.is_stored;
+            if let Proof::Delivery(slot) = receipt.proof {
                 self.settle(CallKey { client, request }, slot, Settlement::Kept);
             }
+        }
+        if any_stored {
+            // If this is lost, the client says it again when it reconnects.
+            self.recorder.record(Urgency::Lazy, || Effect::Released(client, first, last));
         }
     }
 
     pub(super) fn abandon(&mut self, key: CallKey) {
         let client = &mut self.clients[key.client];
         client.expected.remove(&key.request);
-        match (client.waiting.get(&key.request).copied(), client.receipts.remove(&key.request)) {
+        let receipt = client.receipts.remove(&key.request);
+        if receipt.as_ref().is_some_and(|receipt| receipt.is_stored) {
+            self.recorder.record(Urgency::BeforeReplies, || {
+                Effect::Released(key.client, key.request, key.request)
+            });
+        }
+        match (client.waiting.get(&key.request).copied(), receipt.map(|receipt| receipt.proof)) {
             (Some(waiter), _) => drop(self.unpark(waiter)),
-            (_, Some(Receipt::Delivery(slot))) => self.settle(key, slot, Settlement::GivenBack),
-            (_, Some(Receipt::Reply(Reply::Registered(grant)))) => {
+            (_, Some(Proof::Delivery(slot))) => self.settle(key, slot, Settlement::GivenBack),
+            (_, Some(Proof::Reply(Reply::Registered(grant)))) => {
                 self.remove_registration(grant.id.serial)
             }
-            (_, Some(Receipt::Reply(Reply::Begun(id, _)))) => {
+            (_, Some(Proof::Reply(Reply::Begun(id, _)))) => {
                 self.abort(id.lease().serial, AbortCause::Requested)
             }
             _ => {}
@@ -91,7 +117,7 @@ impl Engine {
     /// counts as received, to keep takes at most once. A transaction can simply abort.
     pub(super) fn finalize_receipts(&mut self, client: ClientKey) {
         while let Some((request, receipt)) = self.clients[client].receipts.pop_first() {
-            let Receipt::Delivery(slot) = receipt else { continue };
+            let Proof::Delivery(slot) = receipt.proof else { continue };
             match self.taker_of(slot) {
                 Some(taker) => self.abort(taker, AbortCause::ClientGone),
                 None => self.settle(CallKey { client, request }, slot, Settlement::Kept),
@@ -102,7 +128,7 @@ impl Engine {
     /// Voids a delivery whose transaction is aborting. The entry's locks are the caller's business.
     pub(super) fn revoke(&mut self, key: CallKey, slot: Slot, error: TransactionError) {
         if let Some(receipt) = self.clients[key.client].receipts.get_mut(&key.request) {
-            *receipt = Receipt::Reply(Reply::Failed(error.into()));
+            receipt.proof = Proof::Reply(Reply::Failed(error.into()));
         }
         self.store.relock(slot, |locks| locks.hold = None);
     }
@@ -110,8 +136,8 @@ impl Engine {
     /// A recall may have been lost with the client's last connection.
     pub(super) fn repeat_recalls(&mut self, client: ClientKey) {
         for (request, receipt) in &self.clients[client].receipts {
-            if let Receipt::Delivery(slot) = receipt
-                && self.taker_of(*slot).is_some_and(|taker| !self.transactions[taker].is_active())
+            if let Proof::Delivery(slot) = receipt.proof
+                && self.taker_of(slot).is_some_and(|taker| !self.transactions[taker].is_active())
             {
                 self.output.push((client, ServerMessage::Recall(*request)));
             }

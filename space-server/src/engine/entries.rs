@@ -4,8 +4,10 @@ use space_core::__private::{Grant, Span};
 use space_core::RawEntry;
 
 use super::Engine;
+use super::effects::{Effect, Urgency};
 use super::store::Slot;
 use super::store::locks::{Hold, Lineage, Locks};
+use super::time::Time;
 
 impl Engine {
     /// Writes an entry for which there is room.
@@ -23,15 +25,41 @@ impl Engine {
             if let Some(writer) = under {
                 self.transactions[writer.own()].entries.insert(slot);
             }
-            self.announce(slot, under);
+            self.publish(slot, under);
             self.note_change(slot);
         }
         grant
     }
 
+    /// An entry has become visible `within` a transaction, or to all.
+    pub(super) fn publish(&mut self, slot: Slot, within: Option<&Lineage>) {
+        if within.is_none() {
+            self.recorder.record(Urgency::BeforeReplies, || self.store.added(slot));
+        }
+        self.announce(slot, within);
+    }
+
+    pub(super) fn set_entry_deadline(&mut self, slot: Slot, deadline: Time) {
+        self.store.set_deadline(slot, deadline);
+        let record = self.store.record(slot);
+        if record.is_committed() {
+            self.recorder
+                .record(Urgency::BeforeReplies, || Effect::Renewed(record.serial, deadline));
+        }
+        if deadline <= self.now {
+            self.expire_entry(slot);
+        }
+    }
+
     pub(super) fn remove_entry(&mut self, slot: Slot) {
         self.note_loss(slot);
         let record = self.store.remove(slot);
+        if record.is_committed() {
+            // A delivered entry is stored as taken already, and only its client could give it back.
+            let was_delivered = matches!(record.hold(), Some(Hold::Delivered(_)));
+            let urgency = if was_delivered { Urgency::Lazy } else { Urgency::BeforeReplies };
+            self.recorder.record(urgency, || Effect::Removed(record.serial));
+        }
         let Some(locks) = record.locks() else { return };
         for holder in locks.holders() {
             // A transaction that is ending has left the table already.
@@ -59,6 +87,8 @@ impl Engine {
 
     /// A delivered entry outlasts its lease until it is settled, since its take may be sent again.
     pub(super) fn expire_entry(&mut self, slot: Slot) {
+        // With the time stored, nothing that is seen to have expired by now can come back.
+        self.recorder.raise(Urgency::BeforeReplies);
         match self.store.record(slot).hold() {
             Some(Hold::Delivered(_)) => self.note_loss(slot),
             _ => self.remove_entry(slot),

@@ -40,7 +40,7 @@ impl Engine {
         let patience = call.arrived.after(SETTLEMENT);
         for (leased, _) in leases.iter().filter_map(|id| self.leased(*id)) {
             let is_own = matches!(leased, Leased::Registration(serial) if client.registrations.contains(&serial));
-            if client.access == Access::ReadOnly && !is_own {
+            if client.member.access == Access::ReadOnly && !is_own {
                 return Err(Failure::ReadOnly);
             }
             if let Leased::Entry(slot) = leased
@@ -63,11 +63,7 @@ impl Engine {
         let deadline =
             self.now.after(asked).min(old_deadline.max(self.now.after(self.limits.lease)));
         match (leased, deadline > self.now) {
-            (Leased::Entry(slot), true) => self.store.set_deadline(slot, deadline),
-            (Leased::Entry(slot), false) => {
-                self.store.set_deadline(slot, deadline);
-                self.expire_entry(slot);
-            }
+            (Leased::Entry(slot), _) => self.set_entry_deadline(slot, deadline),
             (Leased::Registration(serial), true) => {
                 self.set_registration_deadline(serial, deadline)
             }

@@ -2,32 +2,38 @@
 //!
 //! Inputs are the `handle_*` methods, which are told the time. Outputs are the `poll_*` methods.
 
+mod backlog;
 mod calls;
 mod clients;
 mod deadlocks;
 mod deliveries;
+pub mod effects;
 mod entries;
 mod leases;
 mod lookups;
+mod outcomes;
+mod recovery;
 mod registrations;
 mod store;
+pub mod stored;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 pub mod time;
 mod transactions;
 mod waiters;
 mod wakeups;
 mod watches;
 
-use space_core::__private::{
-    ClientMessage, Epoch, LeaseId, RequestId, Serial, ServerMessage, Welcome,
-};
-use space_core::SpaceId;
+use serde::{Deserialize, Serialize};
+use space_core::__private::{ClientMessage, LeaseId, RequestId, Serial, ServerMessage, Welcome};
 
 use crate::Limits;
 use clients::Clients;
 pub use clients::{Access, Arrival, ClientKey, Rejection};
 use deadlocks::Deadlocks;
+use effects::{Recorder, Run};
+use outcomes::Outcomes;
+pub use recovery::Cursor;
 use registrations::Registrations;
 use store::{SLICE, Store};
 use time::{Schedule, Time};
@@ -35,7 +41,7 @@ use transactions::Transactions;
 use waiters::{WaiterId, Waiters};
 
 /// Names a call among those of all clients.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CallKey {
     client: ClientKey,
     request: RequestId,
@@ -71,8 +77,7 @@ pub struct Stats {
 
 #[derive(Debug)]
 pub struct Engine {
-    id: SpaceId,
-    epoch: Epoch,
+    run: Run,
     limits: Limits,
     now: Time,
     next_serial: Serial,
@@ -81,16 +86,18 @@ pub struct Engine {
     waiters: Waiters,
     registrations: Registrations,
     transactions: Transactions,
+    outcomes: Outcomes,
     deadlocks: Deadlocks,
     timers: Schedule<Timer>,
+    recorder: Recorder,
     output: Vec<(ClientKey, ServerMessage)>,
 }
 
 impl Engine {
-    pub fn new(id: SpaceId, epoch: Epoch, limits: Limits, now: Time) -> Self {
+    /// An empty engine that records no effects.
+    pub fn new(run: Run, limits: Limits, now: Time) -> Self {
         Self {
-            id,
-            epoch,
+            run,
             store: Store::new(&limits),
             limits,
             now,
@@ -99,8 +106,10 @@ impl Engine {
             waiters: Waiters::default(),
             registrations: Registrations::default(),
             transactions: Transactions::default(),
+            outcomes: Outcomes::default(),
             deadlocks: Deadlocks::default(),
             timers: Schedule::default(),
+            recorder: Recorder::new(false),
             output: Vec::new(),
         }
     }
@@ -182,7 +191,7 @@ impl Engine {
 
     pub fn welcome(&self) -> Welcome {
         Welcome {
-            space: self.id,
+            space: self.run.space,
             entry_bytes: self.limits.entry_bytes,
             template_bytes: self.limits.template_bytes,
         }
@@ -205,6 +214,6 @@ impl Engine {
     fn new_id(&mut self) -> LeaseId {
         let serial = self.next_serial;
         self.next_serial.0 += 1;
-        LeaseId { epoch: self.epoch, serial }
+        LeaseId { epoch: self.run.epoch, serial }
     }
 }

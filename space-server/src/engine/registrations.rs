@@ -1,34 +1,30 @@
 //! Registrations for events, each with a bounded backlog that its client pulls from.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use space_core::__private::{
-    EncodedTemplate, Epoch, Failure, LeaseId, MAX_BATCH, Reply, Serial, Span,
-};
-use space_core::RawEntry;
+use space_core::__private::{EncodedTemplate, Epoch, Failure, LeaseId, Reply, Serial, Span};
 
+use super::backlog::Backlog;
 use super::calls::{Call, Outcome, Step};
+use super::effects::{Effect, Recorder, Urgency};
 use super::store::Slot;
 use super::store::locks::Lineage;
+use super::stored::StoredRegistration;
 use super::time::Time;
 use super::waiters::Wait;
 use super::watches::{WatchKey, Watches};
 use super::{ClientKey, Engine, Timer, WaiterId};
 
-/// Charged for each event beside its entry's bytes.
-const EVENT_OVERHEAD: usize = 128;
-
-/// A reply holds events up to this size, or one larger event.
-const BATCH_BYTES: usize = 1 << 20;
+/// Sequence numbers are stored this far ahead, so that none is used again after a crash.
+const SEQUENCE_BLOCK: u64 = 1 << 20;
 
 /// How long the last events can still be fetched after a registration's transaction has ended.
 const LINGER: Duration = Duration::from_secs(30);
 
 /// Sorts the registrations of one template, so that an uncommitted write meets only its family's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Member {
+struct Audience {
     family: Option<Serial>,
     registration: Serial,
 }
@@ -43,50 +39,41 @@ struct Registration {
     deadline: Time,
     backlog: Backlog,
     listener: Option<WaiterId>,
+    /// The sequence number that a restart would go on from. `None` under a transaction.
+    stored_sequence: Option<u64>,
 }
 
-#[derive(Debug)]
-struct Backlog {
-    /// The sequence number of the first event, or of the next if there is none.
-    first: u64,
-    events: VecDeque<RawEntry>,
-    bytes: usize,
-}
-
-fn event_bytes(entry: &RawEntry) -> usize {
-    entry.body().len() + EVENT_OVERHEAD
-}
-
-impl Backlog {
-    fn push(&mut self, entry: RawEntry, total_bytes: &mut usize) {
-        self.bytes += event_bytes(&entry);
-        *total_bytes += event_bytes(&entry);
-        self.events.push_back(entry);
+impl Registration {
+    fn effect(&self, serial: Serial, watches: &Watches<Audience>) -> Option<Effect> {
+        let Self { epoch, client, deadline, .. } = *self;
+        let (template, sequence) = (watches.template(self.watch?).clone(), self.stored_sequence?);
+        Some(Effect::Registered {
+            id: LeaseId { epoch, serial },
+            client,
+            template,
+            deadline,
+            sequence,
+        })
     }
 
-    fn pop(&mut self, total_bytes: &mut usize) -> bool {
-        let Some(entry) = self.events.pop_front() else { return false };
-        self.first += 1;
-        self.bytes -= event_bytes(&entry);
-        *total_bytes -= event_bytes(&entry);
-        true
-    }
-
-    fn batch(&self) -> Vec<RawEntry> {
-        let mut bytes = 0;
-        let fits = |entry: &&RawEntry| {
-            let is_first = bytes == 0;
-            bytes += event_bytes(entry);
-            is_first || bytes <= BATCH_BYTES
-        };
-        self.events.iter().take(MAX_BATCH).take_while(fits).cloned().collect()
+    fn store(
+        &mut self,
+        serial: Serial,
+        sequence: u64,
+        watches: &Watches<Audience>,
+        recorder: &mut Recorder,
+    ) {
+        self.stored_sequence = self.stored_sequence.and(Some(sequence));
+        if let Some(effect) = self.effect(serial, watches) {
+            recorder.record(Urgency::BeforeReplies, || effect);
+        }
     }
 }
 
 #[derive(Debug, Default)]
 pub struct Registrations {
     live: HashMap<Serial, Registration>,
-    watches: Watches<Member>,
+    watches: Watches<Audience>,
     backlog_bytes: usize,
 }
 
@@ -107,6 +94,12 @@ impl Registrations {
         let registration = self.live.get(&id.serial)?;
         (registration.epoch == id.epoch && registration.watch.is_some())
             .then_some(registration.deadline)
+    }
+
+    pub fn effects(&self) -> impl Iterator<Item = Effect> {
+        self.live
+            .iter()
+            .filter_map(|(serial, registration)| registration.effect(*serial, &self.watches))
     }
 
     pub fn set_listener(&mut self, serial: Serial, listener: Option<WaiterId>) {
@@ -130,33 +123,41 @@ impl Engine {
         self.check_room_for_template()?;
         let (grant, deadline) = self.grant(lease);
         if deadline > self.now {
-            self.add_registration(grant.id, client, template, deadline, under);
+            let new = StoredRegistration {
+                epoch: grant.id.epoch,
+                client,
+                template: template.clone(),
+                deadline,
+                sequence: 1,
+            };
+            self.add_registration(grant.id.serial, new, under);
         }
         Ok(Step::Changed(Reply::Registered(grant)))
     }
 
-    fn add_registration(
+    pub(super) fn add_registration(
         &mut self,
-        id: LeaseId,
-        client: ClientKey,
-        template: &EncodedTemplate,
-        deadline: Time,
+        serial: Serial,
+        new: StoredRegistration,
         under: Option<&Lineage>,
     ) {
-        let LeaseId { epoch, serial } = id;
-        let member = Member { family: under.map(Lineage::root), registration: serial };
-        let watch = Some(self.registrations.watches.add(template, [member]));
-        let backlog = Backlog { first: 1, events: VecDeque::new(), bytes: 0 };
-        let registration = Registration {
+        let StoredRegistration { epoch, client, template, deadline, sequence } = new;
+        let Registrations { live, watches, .. } = &mut self.registrations;
+        let mut registration = Registration {
             epoch,
             client,
             under: under.cloned(),
-            watch,
+            watch: Some(watches.add(
+                &template,
+                [Audience { family: under.map(Lineage::root), registration: serial }],
+            )),
             deadline,
-            backlog,
+            backlog: Backlog::starting_at(sequence),
             listener: None,
+            stored_sequence: under.is_none().then_some(sequence),
         };
-        self.registrations.live.insert(serial, registration);
+        registration.store(serial, sequence, watches, &mut self.recorder);
+        live.insert(serial, registration);
         self.clients[client].registrations.insert(serial);
         self.timers.add(deadline, Timer::Registration(serial));
         if let Some(under) = under {
@@ -174,7 +175,7 @@ impl Engine {
         let entry = self.store.entry(slot);
         let (first, last) = within
             .map_or((None, Some(Serial::MAX)), |within| (Some(within.root()), Some(within.root())));
-        let audience = Member { family: first, registration: Serial::MIN }..=Member {
+        let audience = Audience { family: first, registration: Serial::MIN }..=Audience {
             family: last,
             registration: Serial::MAX,
         };
@@ -186,6 +187,15 @@ impl Engine {
             let Some(registration) = live.get_mut(&member.registration) else { continue };
             if within.is_some_and(|within| !within.encloses(registration.under.as_ref())) {
                 continue;
+            }
+            let sequence = registration.backlog.next();
+            if registration.stored_sequence.is_some_and(|stored| sequence >= stored) {
+                registration.store(
+                    member.registration,
+                    sequence + SEQUENCE_BLOCK,
+                    watches,
+                    &mut self.recorder,
+                );
             }
             let backlog = &mut registration.backlog;
             backlog.push(entry.clone(), backlog_bytes);
@@ -223,9 +233,20 @@ impl Engine {
         Err(Failure::UnknownLease)
     }
 
+    /// Lets a listener that has had all its events go on after an orderly restart without a gap.
+    pub(super) fn record_exact_sequences(&mut self) {
+        let Registrations { live, watches, .. } = &mut self.registrations;
+        for (serial, registration) in live {
+            registration.store(*serial, registration.backlog.next(), watches, &mut self.recorder);
+        }
+    }
+
     pub(super) fn set_registration_deadline(&mut self, serial: Serial, deadline: Time) {
         if let Some(registration) = self.registrations.live.get_mut(&serial) {
             self.timers.change(&mut registration.deadline, deadline, Timer::Registration(serial));
+            if registration.stored_sequence.is_some() {
+                self.recorder.record(Urgency::BeforeReplies, || Effect::Renewed(serial, deadline));
+            }
         }
     }
 
@@ -234,12 +255,15 @@ impl Engine {
         let Some(registration) = self.registrations.live.get_mut(&serial) else { return };
         if let Some(watch) = registration.watch.take() {
             let family = registration.under.as_ref().map(Lineage::root);
-            self.registrations.watches.remove(watch, [Member { family, registration: serial }]);
+            self.registrations.watches.remove(watch, [Audience { family, registration: serial }]);
         }
         if let Some(transaction) =
             registration.under.take().and_then(|under| self.transactions.get_mut(under.own()))
         {
             transaction.registrations.remove(&serial);
+        }
+        if registration.stored_sequence.take().is_some() {
+            self.recorder.record(Urgency::BeforeReplies, || Effect::Removed(serial));
         }
         self.waiters.to_retry.extend(registration.listener);
         let deadline = registration.deadline.min(self.now.after(LINGER));

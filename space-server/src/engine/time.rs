@@ -2,11 +2,25 @@
 
 use std::collections::BTreeSet;
 
+use serde::{Deserialize, Serialize};
 use space_core::__private::Span;
 
 /// Nanoseconds since 1970, on a clock that never goes back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "Span", into = "Span")]
 pub struct Time(pub u64);
+
+impl From<Span> for Time {
+    fn from(since_1970: Span) -> Self {
+        Self(since_1970.0)
+    }
+}
+
+impl From<Time> for Span {
+    fn from(time: Time) -> Self {
+        Self(time.0)
+    }
+}
 
 impl Time {
     pub const NEVER: Self = Self(u64::MAX);

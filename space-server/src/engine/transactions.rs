@@ -1,6 +1,6 @@
 //! Transactions: beginning them, and passing on or undoing what they hold.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::ops::{Index, IndexMut};
 
@@ -9,6 +9,8 @@ use space_core::__private::{Failure, LeaseId, Reply, Serial, ServerMessage, Span
 use space_core::{AbortCause, TransactionError, TransactionId, TransactionState};
 
 use super::calls::{Call, Outcome, Step};
+use super::effects::{Effect, Urgency};
+use super::outcomes::Ending;
 use super::store::Slot;
 use super::store::locks::{Lineage, path};
 use super::time::Time;
@@ -62,9 +64,6 @@ impl Transaction {
 #[derive(Debug, Default)]
 pub struct Transactions {
     open: HashMap<Serial, Transaction>,
-    ended: HashMap<LeaseId, Phase>,
-    /// The keys of `ended`, oldest first.
-    ended_order: VecDeque<LeaseId>,
 }
 
 impl Transactions {
@@ -89,16 +88,6 @@ impl Transactions {
             .filter(|transaction| transaction.is_active())
             .map(|transaction| transaction.deadline)
     }
-
-    fn remember(&mut self, id: LeaseId, outcome: Phase, limit: usize) {
-        if self.ended_order.len() >= limit
-            && let Some(oldest) = self.ended_order.pop_front()
-        {
-            self.ended.remove(&oldest);
-        }
-        self.ended.insert(id, outcome);
-        self.ended_order.push_back(id);
-    }
 }
 
 impl Index<Serial> for Transactions {
@@ -117,14 +106,23 @@ impl IndexMut<Serial> for Transactions {
 
 impl Engine {
     fn phase_of(&self, id: &TransactionId) -> Result<Phase, TransactionError> {
-        if id.manager() != self.id {
+        if id.manager() != self.run.space {
             return Err(TransactionError::cannot_join(
                 "another space manages it; use a handle to that space",
             ));
         }
-        let open = self.transactions.find(id.lease()).map(|transaction| transaction.phase);
-        open.or_else(|| self.transactions.ended.get(&id.lease()).copied())
-            .ok_or(TransactionError::Unknown)
+        if let Some(open) = self.transactions.find(id.lease()) {
+            return Ok(open.phase);
+        }
+        let top = id.top_lease();
+        match self.outcomes.get(id.lease()) {
+            Some(Ending::Committed | Ending::Promoted) => Ok(Phase::Committed),
+            Some(Ending::Aborted(cause)) => Ok(Phase::Aborted(cause)),
+            None if top.epoch < self.run.epoch && self.outcomes.rules_out_commit(top) => {
+                Ok(Phase::Aborted(AbortCause::Restart))
+            }
+            None => Err(TransactionError::Unknown),
+        }
     }
 
     /// The transaction that a call is under, which must be active.
@@ -167,7 +165,7 @@ impl Engine {
             parent.children.insert(serial);
             &parent.id
         });
-        let id = TransactionId::new(self.id, grant.id, parent_id);
+        let id = TransactionId::new(self.run.space, grant.id, parent_id);
         let transaction = Transaction {
             id: id.clone(),
             lineage: Lineage::new(parent, serial),
@@ -244,7 +242,12 @@ impl Engine {
         }
         let heir =
             transaction.lineage.parent().map(|parent| self.transactions[parent].lineage.clone());
-        let Transaction { lineage, entries, .. } = self.end(serial, Phase::Committed);
+        let ending = if heir.is_some() { Ending::Promoted } else { Ending::Committed };
+        let Transaction { id, lineage, entries, .. } = self.end(serial, ending);
+        if ending == Ending::Committed {
+            // If it changed nothing, a crash may as well turn it into an abort.
+            self.recorder.record(Urgency::Lazy, || Effect::Committed(id.lease()));
+        }
         let mut entries: Vec<_> = entries.into_iter().collect();
         // Listeners hear of entries in the order of their writing.
         entries.sort_unstable_by_key(|slot| self.store.record(*slot).serial);
@@ -262,7 +265,7 @@ impl Engine {
             Some(heir) => drop(self.transactions[heir.own()].entries.insert(slot)),
         }
         if self.relock(slot, |locks| locks.pass_on(from, heir)) && wrote {
-            self.announce(slot, heir);
+            self.publish(slot, heir);
         }
     }
 
@@ -273,7 +276,7 @@ impl Engine {
         }
         self.abort_children(serial);
         let Transaction { lineage, entries, deliveries, .. } =
-            self.end(serial, Phase::Aborted(cause));
+            self.end(serial, Ending::Aborted(cause));
         for (key, slot) in deliveries {
             self.revoke(key, slot, Phase::Aborted(cause).refusal());
         }
@@ -300,13 +303,13 @@ impl Engine {
     }
 
     /// Records the outcome and answers the calls that wait on it. Its entries are left to the caller.
-    fn end(&mut self, serial: Serial, outcome: Phase) -> Transaction {
+    fn end(&mut self, serial: Serial, ending: Ending) -> Transaction {
         // Withdrawing an offer can remove an entry, which must then leave the transaction's list.
         let waiters = mem::take(&mut self.transactions[serial].waiters);
         let calls: Vec<_> = waiters.into_iter().map(|waiter| self.unpark(waiter).0).collect();
         let transaction =
             self.transactions.open.remove(&serial).expect("only an open transaction ends");
-        self.transactions.remember(transaction.id.lease(), outcome, self.limits.outcomes);
+        self.outcomes.remember(transaction.id.lease(), ending, self.limits.outcomes);
         self.timers.remove(transaction.deadline, Timer::Transaction(serial));
         if let Some(holder) = transaction.holder {
             self.clients[holder].held.remove(&serial);

@@ -80,6 +80,10 @@ impl<M: Ord> Watches<M> {
         self.bytes
     }
 
+    pub fn template(&self, watch: WatchKey) -> &EncodedTemplate {
+        &self.watches[watch.0].template
+    }
+
     pub fn members(&self, watch: WatchKey) -> &BTreeSet<M> {
         &self.watches[watch.0].members
     }

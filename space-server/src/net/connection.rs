@@ -14,7 +14,8 @@ use tracing::debug;
 
 use super::Tokens;
 use crate::engine::{Arrival, Rejection};
-use crate::hub::{Hub, Port};
+use crate::hub::Hub;
+use crate::port::Port;
 
 /// The time allowed for the handshake and the greeting together.
 const GREETING: Duration = Duration::from_secs(5);
@@ -112,10 +113,7 @@ async fn exchange(
         let mut messages = Vec::new();
         loop {
             receiver.receive(&mut messages).await?;
-            port.submit(&mut messages);
-            port.room().await;
-            // A busy client must not keep the thread from the others.
-            tokio::task::coop::consume_budget().await;
+            port.submit(&mut messages).await;
         }
     };
     let outward = async {

@@ -101,8 +101,8 @@ impl Listener {
         Err(ServerError::internal("its UDP socket stopped working"))
     }
 
-    pub async fn close(self) {
-        self.endpoint.close((CloseCode::Stopping as u32).into(), b"the server is stopping");
+    pub async fn close(self, reason: &str) {
+        self.endpoint.close((CloseCode::Stopping as u32).into(), reason.as_bytes());
         let _ = tokio::time::timeout(LAST_WORDS, self.endpoint.wait_idle()).await;
     }
 }

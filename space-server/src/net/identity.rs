@@ -5,6 +5,7 @@ use std::path::Path;
 use rcgen::{CertificateParams, KeyPair};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+use serde::{Deserialize, Serialize};
 use space_client::__private::{Pin, decode_text, hex, random};
 use subtle::ConstantTimeEq;
 
@@ -12,6 +13,7 @@ use crate::ServerError;
 use crate::engine::Access;
 
 /// What a server makes on its first start. It has no `Debug`, so that it cannot be logged.
+#[derive(Serialize, Deserialize)]
 pub struct Secrets {
     /// In PKCS #8.
     pub key: Vec<u8>,
@@ -32,7 +34,7 @@ impl Secrets {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Tokens {
     pub full: String,
     pub read_only: String,

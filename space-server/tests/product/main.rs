@@ -2,6 +2,8 @@
 
 mod cancellation;
 mod connecting;
+#[cfg(unix)]
+mod durability;
 mod entries;
 mod events;
 mod faults;

@@ -121,6 +121,14 @@ pub fn assert_says(error: impl std::fmt::Display, words: &[&str]) {
     assert!(words.iter().all(|word| message.contains(word)), "{message:?} lacks one of {words:?}");
 }
 
+/// A loopback address of its own, so that no other test can take the port while its server is down.
+pub fn private_address() -> std::net::SocketAddr {
+    static NEXT: std::sync::atomic::AtomicU16 = std::sync::atomic::AtomicU16::new(2);
+    let [high, low] = NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed).to_be_bytes();
+    // Only Linux answers on all of 127.0.0.0/8 without being set up to.
+    (if cfg!(target_os = "linux") { [127, 1, high, low] } else { [127, 0, 0, 1] }, 0).into()
+}
+
 /// The same URL with another host and port.
 pub fn redirect(url: &SpaceUrl, address: impl std::fmt::Display) -> String {
     url.to_string().replace(&url.address(), &address.to_string())

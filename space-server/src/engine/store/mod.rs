@@ -8,13 +8,14 @@ mod search;
 mod table;
 
 use std::collections::BTreeMap;
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 use std::sync::Arc;
 
 use slab::Slab;
 use space_core::__private::{Epoch, Failure, LeaseId, Serial};
 use space_core::RawEntry;
 
+use super::effects::Effect;
 use super::time::{Schedule, Time};
 use crate::Limits;
 use catalog::{Catalog, ShapeKey};
@@ -53,6 +54,14 @@ impl Record {
 
     pub fn hold(&self) -> Option<Hold> {
         self.locks()?.hold
+    }
+
+    pub fn is_committed(&self) -> bool {
+        self.locks().is_none_or(|locks| locks.writer.is_none())
+    }
+
+    pub fn value_bytes(&self) -> usize {
+        self.body.len()
     }
 
     fn shelves(&self) -> Shelves {
@@ -107,6 +116,10 @@ impl Store {
         self.bytes
     }
 
+    pub fn value_bytes(&self) -> usize {
+        self.bytes - self.len() * ENTRY_OVERHEAD
+    }
+
     pub fn record(&self, slot: Slot) -> &Record {
         &self.records[slot]
     }
@@ -121,8 +134,22 @@ impl Store {
         RawEntry::from_parts(self.catalog[record.shape].shape.clone(), Arc::clone(&record.body))
     }
 
+    /// The effect that stores an entry as it is now.
+    pub fn added(&self, slot: Slot) -> Effect {
+        let Record { epoch, serial, deadline, .. } = self.records[slot];
+        Effect::Added(LeaseId { epoch, serial }, self.entry(slot), deadline)
+    }
+
     pub fn find(&self, id: LeaseId) -> Option<Slot> {
-        self.by_serial.get(&id.serial).copied().filter(|slot| self.records[*slot].epoch == id.epoch)
+        self.find_serial(id.serial).filter(|slot| self.records[*slot].epoch == id.epoch)
+    }
+
+    pub fn find_serial(&self, serial: Serial) -> Option<Slot> {
+        self.by_serial.get(&serial).copied()
+    }
+
+    pub fn in_order(&self, serials: Range<Serial>) -> impl Iterator<Item = Slot> {
+        self.by_serial.range(serials).map(|(_, slot)| *slot)
     }
 
     /// Checks that there is room for an entry.

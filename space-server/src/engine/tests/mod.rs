@@ -3,14 +3,15 @@
 mod deadlocks;
 mod delivery;
 mod events;
-mod histories;
+pub mod histories;
 mod if_exists;
 mod leases;
 mod limits;
 mod locks;
 mod lookups;
-mod model;
+pub mod model;
 mod nesting;
 mod outcomes;
-mod rig;
+mod restarts;
+pub mod rig;
 mod scale;

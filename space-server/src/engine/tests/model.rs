@@ -279,6 +279,13 @@ impl Model {
         entries.chain(searches).chain(registrations).chain(transactions).min().unwrap_or(NEVER)
     }
 
+    /// What a crash must leave: each committed entry that has not been taken for good, with its expiry.
+    pub fn committed(&self) -> Vec<(Id, u64)> {
+        let entries =
+            self.entries.iter().filter(|entry| self.may(Goal::Committed, None, entry.item.id));
+        entries.map(|entry| (entry.item.id, entry.expires)).collect()
+    }
+
     pub fn waiting_calls(&self) -> Vec<Id> {
         self.searches.iter().map(|search| search.call).collect()
     }

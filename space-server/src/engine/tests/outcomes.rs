@@ -65,8 +65,8 @@ fn an_expired_transaction_releases_its_locks_and_cannot_commit() {
 fn the_same_number_from_another_epoch_or_space_is_another_transaction() {
     let mut rig = Rig::new();
     let lease = rig.begin().lease();
-    let earlier = TransactionId::new(SpaceId(1), LeaseId { epoch: Epoch(0), ..lease }, None);
-    assert_eq!(rig.call(begin().within(&earlier)), Failed(TransactionError::Unknown.into()));
+    let later = TransactionId::new(SpaceId(1), LeaseId { epoch: Epoch(2), ..lease }, None);
+    assert_eq!(rig.call(begin().within(&later)), Failed(TransactionError::Unknown.into()));
     assert!(
         rig.call(begin().within(&TransactionId::new(SpaceId(2), lease, None))).is_cannot_join()
     );

@@ -10,9 +10,14 @@ pub use space_core::{
 };
 
 pub use crate::Limits;
+pub use crate::engine::effects::{Run, Urgency};
+pub use crate::engine::stored::Stored;
 pub use crate::engine::time::Time;
 pub use crate::engine::{Access, Arrival, CallKey, ClientKey, Engine, Rejection};
 pub use Is::*;
+
+pub const START: Time = Time(1 << 60);
+pub const RUN: Run = Run { space: SpaceId(1), epoch: Epoch(1), relaxed: false };
 
 /// Where a call stands. An entry is shown by its `id` field.
 #[derive(Debug, PartialEq)]
@@ -199,13 +204,18 @@ impl Rig {
     pub fn with(set: impl FnOnce(&mut Limits)) -> Self {
         let mut limits = Limits::default();
         set(&mut limits);
-        let now = Time(1 << 60);
-        Self::around(Engine::new(SpaceId(1), Epoch(1), limits, now), now)
+        let now = START;
+        Self::around(Engine::recover(Stored::default(), RUN, limits, now), now)
     }
 
     pub fn around(mut engine: Engine, now: Time) -> Self {
         let me = engine.handle_connect(now, Arrival { retry_window: None, ..arrival(0) }).unwrap();
         Self { engine, now, me, replies: BTreeMap::new(), notices: Vec::new(), next_id: 0 }
+    }
+
+    /// Goes on with another engine. Request ids go on rising, as a client's would.
+    pub fn restart(&mut self, engine: Engine, now: Time) {
+        *self = Self { next_id: self.next_id, ..Self::around(engine, now) };
     }
 
     pub fn holding(ids: impl IntoIterator<Item = u64>) -> Self {

@@ -1,0 +1,70 @@
+//! `space check` and `space salvage`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use space_server::{Findings, ServerError};
+
+/// Reads all of a data folder and reports any damage, without changing it.
+#[derive(clap::Args)]
+pub struct Check {
+    /// The data folder, which no server may be using
+    #[arg(value_name = "DIR")]
+    data: PathBuf,
+}
+
+/// Writes the entries that can be read from a damaged data folder to a new one.
+///
+/// The original is not changed. What the damaged records held is skipped, so entries can be
+/// missing, and taken ones can be back.
+#[derive(clap::Args)]
+pub struct Salvage {
+    /// The damaged data folder
+    #[arg(value_name = "DIR")]
+    data: PathBuf,
+
+    /// A new or empty folder
+    #[arg(value_name = "NEW_DIR")]
+    new: PathBuf,
+}
+
+pub fn check(options: &Check) -> Result<(), ServerError> {
+    let findings = space_server::check(&options.data)?;
+    list_damage(&findings);
+    if !findings.damage.is_empty() {
+        let advice = format!(
+            "it is damaged; restore a backup, or save the {} readable entries with `space salvage`",
+            findings.entries
+        );
+        return Err(ServerError::file(&options.data, advice));
+    }
+    if findings.has_torn_tail {
+        say("a crash left the last write unfinished; the next start cuts it off");
+    }
+    say(format_args!("no damage; entries: {}", findings.entries));
+    Ok(())
+}
+
+pub fn salvage(options: &Salvage) -> Result<(), ServerError> {
+    let findings = space_server::salvage(&options.data, &options.new)?;
+    list_damage(&findings);
+    if !findings.damage.is_empty() {
+        say(
+            "what was damaged has been skipped: entries may be missing, and taken ones may be back",
+        );
+    }
+    if !findings.has_identity {
+        say("the key and the tokens were lost, so the new space has a new URL");
+    }
+    say(format_args!("entries saved to {}: {}", options.new.display(), findings.entries));
+    Ok(())
+}
+
+fn list_damage(findings: &Findings) {
+    findings.damage.iter().for_each(say);
+}
+
+fn say(line: impl std::fmt::Display) {
+    // The work is done whether or not anyone reads about it.
+    let _ = writeln!(io::stdout(), "{line}");
+}

@@ -1,0 +1,170 @@
+//! What the engine asks to have stored: effects, not commands, so that stored data does not depend
+//! on how a later engine matches.
+//!
+//! These types are the storage format. Postcard numbers variants by position, so new ones go last.
+
+use serde::{Deserialize, Serialize};
+use space_core::__private::{
+    ClientId, EncodedTemplate, Epoch, LeaseId, Lexicon, Malformed, Message, Names, Reply,
+    RequestId, Serial, Span, WireEntry, WireTemplate,
+};
+use space_core::{RawEntry, SpaceId};
+
+use super::time::Time;
+use super::{Access, CallKey, ClientKey};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Effect<E = RawEntry, T = EncodedTemplate> {
+    /// The clock has reached this, and no serial from this one on has been used.
+    Reached(Time, Serial),
+    /// A run of the server has begun.
+    Started(Run),
+    /// The run has ended in good order, with everything stored.
+    Stopped,
+    /// An entry exists, until this time.
+    Added(LeaseId, E, Time),
+    /// An entry or a registration is gone.
+    Removed(Serial),
+    /// An entry's or a registration's lease now ends at this time.
+    Renewed(Serial, Time),
+    /// A registration exists. No event of it has a sequence number of `sequence` or more.
+    Registered { id: LeaseId, client: ClientKey, template: T, deadline: Time, sequence: u64 },
+    /// A client exists.
+    Joined(ClientKey, Member),
+    /// A client is forgotten, with its receipts.
+    Left(ClientKey),
+    /// A call was answered thus.
+    Answered(CallKey, Reply<E>),
+    /// A take was sent this entry, which stays stored until it is `Removed`.
+    Delivered(CallKey, Serial),
+    /// A client's receipts, from the first id to the second, are gone.
+    Released(ClientKey, RequestId, RequestId),
+    /// A top-level transaction has committed.
+    Committed(LeaseId),
+    /// The commits of transactions up to this one may have been forgotten.
+    Forgot(LeaseId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub space: SpaceId,
+    pub epoch: Epoch,
+    /// Whether it answers before it syncs, so that a crash can lose what it has acknowledged.
+    pub relaxed: bool,
+}
+
+/// What lasts of a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: ClientId,
+    pub access: Access,
+    /// `None` for a client in this process, which cannot die alone and never reconnects.
+    pub retry_window: Option<Span>,
+}
+
+/// How soon effects must be safe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    /// No reply depends on them.
+    #[default]
+    Lazy,
+    /// Before any later reply or event leaves.
+    BeforeReplies,
+}
+
+/// Effects that are stored together or not at all.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub effects: Vec<Effect>,
+    pub urgency: Urgency,
+}
+
+/// Collects effects, unless the space lives only in memory.
+#[derive(Debug)]
+pub struct Recorder(Option<Batch>);
+
+impl Recorder {
+    pub fn new(is_on: bool) -> Self {
+        Self(is_on.then(Batch::default))
+    }
+
+    pub fn record(&mut self, urgency: Urgency, effect: impl FnOnce() -> Effect) {
+        if let Some(batch) = &mut self.0 {
+            batch.effects.push(effect());
+        }
+        self.raise(urgency);
+    }
+
+    /// Even without effects this makes a batch, and so stores the time.
+    pub fn raise(&mut self, urgency: Urgency) {
+        if let Some(batch) = &mut self.0 {
+            batch.urgency = batch.urgency.max(urgency);
+        }
+    }
+
+    pub fn take(&mut self) -> Option<Batch> {
+        self.0
+            .as_mut()
+            .filter(|batch| batch.urgency > Urgency::Lazy || !batch.effects.is_empty())
+            .map(std::mem::take)
+    }
+}
+
+impl Message for Effect {
+    type Wire<'a> = Effect<WireEntry<'a>, WireTemplate<'a>>;
+
+    fn to_wire(&self, lexicon: &mut Lexicon) -> Self::Wire<'_> {
+        let lexicon = std::cell::RefCell::new(lexicon);
+        let Ok(wire) = self.convert::<_, _, std::convert::Infallible>(
+            |entry| Ok(lexicon.borrow_mut().entry(entry)),
+            |template| Ok(lexicon.borrow_mut().template(template)),
+        );
+        wire
+    }
+
+    fn from_wire(wire: Self::Wire<'_>, names: &Names) -> Result<Self, Malformed> {
+        wire.convert(|entry| names.entry(entry), |template| names.template(template))
+    }
+
+    fn entry_bytes(&self) -> usize {
+        match self {
+            Self::Added(_, entry, _) | Self::Answered(_, Reply::Updated(entry, _)) => {
+                entry.body().len()
+            }
+            _ => 0,
+        }
+    }
+}
+
+impl<E, T> Effect<E, T> {
+    fn convert<'a, E2, T2, X>(
+        &'a self,
+        mut map_entry: impl FnMut(&'a E) -> Result<E2, X>,
+        map_template: impl FnOnce(&'a T) -> Result<T2, X>,
+    ) -> Result<Effect<E2, T2>, X> {
+        Ok(match *self {
+            Self::Reached(time, serial) => Effect::Reached(time, serial),
+            Self::Started(run) => Effect::Started(run),
+            Self::Stopped => Effect::Stopped,
+            Self::Added(id, ref entry, deadline) => Effect::Added(id, map_entry(entry)?, deadline),
+            Self::Removed(serial) => Effect::Removed(serial),
+            Self::Renewed(serial, deadline) => Effect::Renewed(serial, deadline),
+            Self::Registered { id, client, ref template, deadline, sequence } => {
+                Effect::Registered {
+                    id,
+                    client,
+                    template: map_template(template)?,
+                    deadline,
+                    sequence,
+                }
+            }
+            Self::Joined(client, member) => Effect::Joined(client, member),
+            Self::Left(client) => Effect::Left(client),
+            Self::Answered(call, ref reply) => Effect::Answered(call, reply.convert(map_entry)?),
+            Self::Delivered(call, entry) => Effect::Delivered(call, entry),
+            Self::Released(client, first, last) => Effect::Released(client, first, last),
+            Self::Committed(id) => Effect::Committed(id),
+            Self::Forgot(id) => Effect::Forgot(id),
+        })
+    }
+}

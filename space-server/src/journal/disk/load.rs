@@ -1,0 +1,177 @@
+//! Reads a whole data folder, without changing it.
+
+use std::fmt::Display;
+
+use super::folder::{Folder, Listing, Part};
+use super::format::{FILE_HEADER, Marker, RECORD_HEADER, decode_effects};
+use super::reader::Reader;
+use crate::engine::stored::Stored;
+use crate::net::Secrets;
+use crate::{Damage, ServerError};
+
+/// All that can be read of a folder. If there is any damage, it is not all that was stored.
+#[derive(Default)]
+pub struct Loaded {
+    pub secrets: Option<Secrets>,
+    pub stored: Stored,
+    pub tail: Option<Tail>,
+    /// The size of the snapshot and the logs.
+    pub bytes: u64,
+    pub damage: Vec<Damage>,
+}
+
+/// Where the newest log ends.
+#[derive(Clone, Copy, Debug)]
+pub struct Tail {
+    pub number: u64,
+    pub marker: Marker,
+    pub end: u64,
+    /// What lies past this may not be on the disk yet, although it can be read.
+    pub synced: u64,
+    /// Whether a record that was being written lies beyond the end.
+    pub is_torn: bool,
+}
+
+pub fn load(folder: &dyn Folder) -> Result<Loaded, ServerError> {
+    let mut loader = Loader { folder, listing: Listing::of(folder)?, loaded: Loaded::default() };
+    loader.read_whole(Part::Identity)?;
+    let snapshot = loader.listing.snapshot();
+    if let Some(number) = snapshot {
+        loader.read_whole(Part::Snapshot(number))?;
+    }
+    let first = snapshot.unwrap_or(1);
+    let logs: Vec<_> = loader.listing.logs().filter(|number| *number >= first).collect();
+    match logs.first() {
+        Some(oldest) if *oldest == first => {}
+        Some(oldest) if snapshot.is_none() => loader.note_missing(Part::Snapshot(*oldest)),
+        _ => loader.note_missing(Part::Log(first)),
+    }
+    for (position, number) in logs.iter().enumerate() {
+        loader.read_log(*number, logs.get(position + 1).copied())?;
+    }
+    Ok(loader.loaded)
+}
+
+struct Loader<'a> {
+    folder: &'a dyn Folder,
+    listing: Listing,
+    loaded: Loaded,
+}
+
+impl Loader<'_> {
+    fn read_whole(&mut self, part: Part) -> Result<(), ServerError> {
+        if !self.listing.finished.contains(&part) {
+            self.note_missing(part);
+            return Ok(());
+        }
+        let mut reader = Reader::open(self.folder, part)?;
+        let length = reader.header.map_or(reader.len, |header| header.length);
+        self.read_records(&mut reader, Some(length)).map(drop)
+    }
+
+    fn read_log(&mut self, number: u64, next: Option<u64>) -> Result<(), ServerError> {
+        let mut reader = Reader::open(self.folder, Part::Log(number))?;
+        let length = match next {
+            None => None,
+            Some(next) if next - number == 1 => Some(
+                Reader::open(self.folder, Part::Log(next))?
+                    .header
+                    .map_or(reader.len, |header| header.length),
+            ),
+            Some(_) => {
+                self.note_missing(Part::Log(number + 1));
+                Some(reader.len)
+            }
+        };
+        let (end, synced) = self.read_records(&mut reader, length)?;
+        self.loaded.tail = Some(Tail {
+            number,
+            marker: reader.marker,
+            end,
+            synced,
+            is_torn: reader.has_debris(end),
+        });
+        Ok(())
+    }
+
+    /// Reads up to `length`. Without one, the file is the newest log, and may end in a torn tail.
+    /// Gives where the records end, and how much of them is known to be synced.
+    fn read_records(
+        &mut self,
+        reader: &mut Reader<'_>,
+        length: Option<u64>,
+    ) -> Result<(u64, u64), ServerError> {
+        let part = reader.part;
+        if reader.header.is_none() {
+            self.note(part, 0, "the file's header is wrong");
+        }
+        let (mut offset, mut synced) = (FILE_HEADER as u64, FILE_HEADER as u64);
+        while length.is_none_or(|length| offset < length) {
+            if let Some((header, content)) = reader.record(offset)? {
+                if let Err(cause) = self.apply(part, content) {
+                    self.note(
+                        part,
+                        offset,
+                        format_args!(
+                            "a record has the right checksum but does not decode: {cause}"
+                        ),
+                    );
+                }
+                (offset, synced) =
+                    (offset + RECORD_HEADER as u64 + header.length, header.synced.min(offset));
+                continue;
+            }
+            if length.is_none() && !was_synced(reader, offset)? {
+                break;
+            }
+            self.note(
+                part,
+                offset,
+                if offset < reader.len {
+                    "a record's checksum is wrong"
+                } else {
+                    "the file is cut short"
+                },
+            );
+            let Some((next, _)) = reader.search(offset)? else { break };
+            offset = next;
+        }
+        self.loaded.bytes += offset;
+        Ok((offset, synced))
+    }
+
+    fn apply(&mut self, part: Part, content: &[u8]) -> Result<(), String> {
+        if part == Part::Identity {
+            self.loaded.secrets =
+                Some(postcard::from_bytes(content).map_err(|cause| cause.to_string())?);
+        } else {
+            let effects = decode_effects(content).map_err(|cause| cause.to_string())?;
+            effects.into_iter().for_each(|effect| self.loaded.stored.apply(effect));
+        }
+        Ok(())
+    }
+
+    fn note_missing(&mut self, part: Part) {
+        self.note(part, 0, "the file is missing");
+    }
+
+    fn note(&mut self, part: Part, offset: u64, cause: impl Display) {
+        self.loaded.damage.push(Damage {
+            path: self.folder.path().join(part.to_string()),
+            offset,
+            cause: cause.to_string(),
+        });
+    }
+}
+
+/// Whether a later record says that the file had been synced past `offset`.
+fn was_synced(reader: &mut Reader<'_>, offset: u64) -> Result<bool, ServerError> {
+    let mut from = offset;
+    while let Some((found, header)) = reader.search(from)? {
+        if header.synced > offset {
+            return Ok(true);
+        }
+        from = found;
+    }
+    Ok(false)
+}

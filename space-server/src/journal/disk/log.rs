@@ -1,0 +1,112 @@
+//! The newest log file, to which records are appended.
+
+use std::io;
+
+use super::folder::{File, Folder, Mode, Part};
+use super::format::{
+    FILE_HEADER, FileHeader, Marker, RECORD_HEADER, encode_effects, encode_record,
+};
+use super::load::Tail;
+use crate::engine::effects::Effect;
+
+/// A record's buffer is given back beyond this size.
+const KEPT_BUFFER: usize = 4 << 20;
+
+pub struct Log {
+    pub number: u64,
+    file: Box<dyn File>,
+    marker: Marker,
+    end: u64,
+    synced: u64,
+    /// Zeros have been written up to here. Overwriting syncs faster than growing a file does.
+    prewritten: u64,
+    /// Whether the last record with effects has one after it that says it was synced.
+    is_sealed: bool,
+    record: Vec<u8>,
+}
+
+impl Log {
+    pub fn create(folder: &dyn Folder, number: u64, previous_length: u64) -> io::Result<Self> {
+        let (part, header) = (Part::Log(number), FileHeader::new(previous_length));
+        let mut file = folder.open(&part.unfinished_name(), Mode::Create)?;
+        file.write_at(0, &header.encode(part))?;
+        part.finish(folder, &mut *file)?;
+        Ok(Self::at(number, file, header.marker, FILE_HEADER as u64))
+    }
+
+    /// Cuts off a torn tail, and makes sure that all before it is on the disk.
+    pub fn resume(folder: &dyn Folder, tail: Tail) -> io::Result<Self> {
+        let mut file = folder.open(&Part::Log(tail.number).to_string(), Mode::Change)?;
+        // After a failed sync the kernel may serve these bytes, yet never try to write them again.
+        let mut unsure = vec![0; (tail.end - tail.synced) as usize];
+        file.read_at(tail.synced, &mut unsure)?;
+        file.write_at(tail.synced, &unsure)?;
+        file.truncate(tail.end)?;
+        file.sync()?;
+        Ok(Self::at(tail.number, file, tail.marker, tail.end))
+    }
+
+    fn at(number: u64, file: Box<dyn File>, marker: Marker, end: u64) -> Self {
+        Self {
+            number,
+            file,
+            marker,
+            end,
+            synced: end,
+            prewritten: end,
+            is_sealed: true,
+            record: Vec::new(),
+        }
+    }
+
+    /// Writes one record, and gives its size.
+    pub fn append<'a>(
+        &mut self,
+        effects: impl IntoIterator<Item = &'a Effect>,
+        prewrite: usize,
+    ) -> io::Result<u64> {
+        encode_record(&mut self.record, self.marker, self.synced, |out| {
+            encode_effects(effects, out)
+        });
+        let size = self.record.len();
+        let end = self.end + size as u64;
+        // Large records gain little from it, and would pay for each byte twice.
+        if end > self.prewritten && size < prewrite / 16 {
+            self.record.resize(size + prewrite, 0);
+        }
+        self.file.write_at(self.end, &self.record)?;
+        self.prewritten = self.prewritten.max(self.end + self.record.len() as u64);
+        (self.end, self.is_sealed) = (end, size == RECORD_HEADER);
+        self.record.clear();
+        self.record.shrink_to(KEPT_BUFFER);
+        Ok(size as u64)
+    }
+
+    pub fn sync(&mut self) -> io::Result<()> {
+        if self.synced < self.end {
+            self.file.sync()?;
+            self.synced = self.end;
+        }
+        Ok(())
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.is_sealed
+    }
+
+    /// Syncs, and says so in an empty record. Damage to the last effects then cannot pass for a torn tail.
+    pub fn seal(&mut self) -> io::Result<()> {
+        if !self.is_sealed {
+            self.sync()?;
+            self.append([], 0)?;
+        }
+        Ok(())
+    }
+
+    /// Ends the file, and gives its length.
+    pub fn close(&mut self) -> io::Result<u64> {
+        self.file.truncate(self.end)?;
+        self.file.sync()?;
+        Ok(self.end)
+    }
+}

@@ -1,0 +1,159 @@
+//! A real folder, locked against other servers.
+
+use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
+use std::io::{self, Read, Seek, SeekFrom, Write};
+#[cfg(unix)]
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::folder::{File, Folder, Listing, Mode};
+use crate::ServerError;
+
+/// A server that has just been killed may hold its lock a moment longer.
+const LOCK_TRIES: u32 = 50;
+const LOCK_PAUSE: Duration = Duration::from_millis(20);
+
+pub struct RealFolder {
+    path: PathBuf,
+    lock: Option<fs::File>,
+}
+
+impl RealFolder {
+    /// Opens a data folder for a server, or makes one. Nothing is put in a folder that is not ours.
+    pub fn for_writing(path: &Path) -> Result<Self, ServerError> {
+        let fail = |cause| ServerError::file(path, cause);
+        create_durably(&std::path::absolute(path).map_err(fail)?).map_err(fail)?;
+        let mut folder = Self::ours(path, true)?;
+        folder.lock(options(Mode::Create).open(path.join("lock")).map_err(fail)?)?;
+        Ok(folder)
+    }
+
+    /// Opens a data folder without changing it in any way.
+    pub fn for_reading(path: &Path) -> Result<Self, ServerError> {
+        let mut folder = Self::ours(path, false)?;
+        if let Ok(lock) = fs::File::open(path.join("lock")) {
+            folder.lock(lock)?;
+        }
+        Ok(folder)
+    }
+
+    fn ours(path: &Path, may_be_fresh: bool) -> Result<Self, ServerError> {
+        let folder = Self { path: path.to_owned(), lock: None };
+        let listing = Listing::of(&folder)?;
+        let cause = match (listing.is_fresh(), listing.foreign.first()) {
+            (true, _) if !may_be_fresh => {
+                "it is empty, so it is not the data folder of a space".to_owned()
+            }
+            (false, Some(name)) if listing.finished.is_empty() => {
+                format!(
+                    "it holds {name:?} and is not the data folder of a space; name a new or empty folder"
+                )
+            }
+            _ => return Ok(folder),
+        };
+        Err(ServerError::file(path, cause))
+    }
+
+    fn lock(&mut self, file: fs::File) -> Result<(), ServerError> {
+        for _ in 0..LOCK_TRIES {
+            match file.try_lock() {
+                Ok(()) => {
+                    self.lock = Some(file);
+                    return Ok(());
+                }
+                Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
+                Err(TryLockError::Error(cause)) => {
+                    return Err(ServerError::file(self.path.join("lock"), cause));
+                }
+            }
+        }
+        Err(ServerError::file(&self.path, "it is in use by another server; stop that one first"))
+    }
+}
+
+/// Closing is not enough: a child process that is just being started shares the open file.
+impl Drop for RealFolder {
+    fn drop(&mut self) {
+        let _ = self.lock.as_ref().map(fs::File::unlock);
+    }
+}
+
+fn create_durably(path: &Path) -> io::Result<()> {
+    let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
+    create_durably(parent)?;
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    builder.mode(0o700);
+    builder.recursive(true).create(path)?;
+    sync_folder(parent)
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    // Windows cannot open a folder as a file, and journals its names by itself.
+    if cfg!(unix) { fs::File::open(path)?.sync_all() } else { Ok(()) }
+}
+
+fn options(mode: Mode) -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options
+        .read(true)
+        .write(mode != Mode::Read)
+        .create(mode == Mode::Create)
+        .truncate(mode == Mode::Create);
+    #[cfg(unix)]
+    options.mode(0o600);
+    options
+}
+
+impl Folder for RealFolder {
+    fn path(&self) -> PathBuf {
+        self.path.clone()
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        fs::read_dir(&self.path)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
+    }
+
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(options(mode).open(self.path.join(name))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        sync_folder(&self.path)
+    }
+}
+
+impl File for fs::File {
+    fn len(&mut self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.seek(SeekFrom::Start(offset))?;
+        self.read_exact(buffer)
+    }
+
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.seek(SeekFrom::Start(offset))?;
+        self.write_all(bytes)
+    }
+
+    fn truncate(&mut self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

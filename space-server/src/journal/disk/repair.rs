@@ -1,0 +1,107 @@
+//! Checks a data folder, and saves what can be saved of a damaged one.
+
+use std::path::Path;
+
+use space_core::__private::{LeaseId, Serial};
+
+use super::folder::{Folder, Listing, Part};
+use super::load::{Loaded, load};
+use super::log::Log;
+use super::open::set_up;
+use super::real::RealFolder;
+use super::writer::Writer;
+use crate::engine::effects::Effect;
+use crate::net::Secrets;
+use crate::{Damage, ServerError};
+
+/// What is in a data folder.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Findings {
+    /// The entries that can be read.
+    pub entries: usize,
+    /// Whether a crash left a last write unfinished. That is no damage: a start cuts it off.
+    pub has_torn_tail: bool,
+    /// Whether the key and the tokens can be read.
+    pub has_identity: bool,
+    /// All that is wrong. A server starts on the folder only if this is empty.
+    pub damage: Vec<Damage>,
+}
+
+/// Reads all of a data folder that no server is using, and changes nothing. This blocks.
+///
+/// # Errors
+///
+/// If the folder cannot be read, is in use, is not a space's, or has a newer format.
+pub fn check(data_dir: impl AsRef<Path>) -> Result<Findings, ServerError> {
+    let loaded = load(&RealFolder::for_reading(data_dir.as_ref())?)?;
+    let findings = findings(&loaded);
+    Ok(Findings { entries: loaded.stored.into_available_entries().count(), ..findings })
+}
+
+/// Writes the entries that can be read from a data folder to a new one. This blocks.
+///
+/// The original is not changed. What the damaged records held is skipped, so entries can be
+/// missing, and taken ones can be back. The new space has a new id and knows no clients.
+///
+/// # Errors
+///
+/// As for [`check`], and if `new_dir` is not empty or cannot be written.
+pub fn salvage(
+    data_dir: impl AsRef<Path>,
+    new_dir: impl AsRef<Path>,
+) -> Result<Findings, ServerError> {
+    let (data_dir, new_dir) = (data_dir.as_ref(), new_dir.as_ref());
+    let source = RealFolder::for_reading(data_dir)?;
+    let resolve = |path: &Path| {
+        std::path::absolute(path).ok()?.ancestors().find_map(|folder| folder.canonicalize().ok())
+    };
+    if resolve(new_dir)
+        .zip(resolve(data_dir))
+        .is_some_and(|(new, original)| new.starts_with(original))
+    {
+        return Err(ServerError::file(
+            new_dir,
+            "it lies in the original, which must stay as it is; name a folder outside",
+        ));
+    }
+    let loaded = load(&source)?;
+    copy_entries(loaded, &RealFolder::for_writing(new_dir)?)
+}
+
+pub(super) fn copy_entries(loaded: Loaded, target: &dyn Folder) -> Result<Findings, ServerError> {
+    if !Listing::of(target)?.is_fresh() {
+        return Err(ServerError::file(
+            target.path(),
+            "it already holds a space; name a new or empty folder",
+        ));
+    }
+    let findings = findings(&loaded);
+    let Loaded { secrets, stored, .. } = loaded;
+    let run = crate::journal::next_run(None, false);
+    let last_serial = stored.entries.last_key_value().map_or(0, |(serial, _)| serial.0);
+    let mut effects = vec![
+        Effect::Started(run),
+        Effect::Reached(stored.time, stored.next_serial.max(Serial(last_serial + 1))),
+    ];
+    let head = effects.len();
+    effects.extend(stored.into_available_entries().map(|(serial, stored)| {
+        Effect::Added(LeaseId { epoch: stored.epoch, serial }, stored.entry, stored.deadline)
+    }));
+    set_up(target, &secrets.map_or_else(Secrets::generate, Ok)?, |folder| {
+        let mut snapshot = Writer::create(folder, Part::Snapshot(1))?;
+        snapshot.write_effects(&effects)?;
+        snapshot.finish(folder)?;
+        Log::create(folder, 1, 0).map(drop)
+    })?;
+    Ok(Findings { entries: effects.len() - head, ..findings })
+}
+
+fn findings(loaded: &Loaded) -> Findings {
+    Findings {
+        entries: 0,
+        has_torn_tail: loaded.tail.is_some_and(|tail| tail.is_torn),
+        has_identity: loaded.secrets.is_some(),
+        damage: loaded.damage.clone(),
+    }
+}

@@ -1,0 +1,158 @@
+use super::simulated::{Image, SimulatedFolder};
+use super::workload::Machine;
+use crate::ServerError;
+use crate::engine::tests::rig::*;
+use crate::journal::disk::folder::{Folder, Part};
+use crate::journal::disk::format::{FILE_HEADER, FileHeader, RECORD_HEADER};
+use crate::journal::disk::load::load;
+use crate::journal::disk::log::Log;
+use crate::journal::disk::open::open;
+use crate::journal::disk::repair::copy_entries;
+
+/// A folder at rest with jobs 0 to 7: an identity, a snapshot and two logs, none with padding.
+fn sample() -> Image {
+    let folder = SimulatedFolder::default();
+    let (mut machine, mut rig) = Machine::boot(&folder, false, START).unwrap();
+    let ops = (0..4)
+        .map(|id| write(job(id)))
+        .chain((10..20).flat_map(|id| [write(job(id)), take(only(id))]));
+    ops.for_each(|op| drop(rig.ok(op)));
+    machine.settle(&mut rig);
+    for ids in [4..6, 6..8] {
+        let mut log = open(&folder).unwrap().log;
+        if ids.start == 6 {
+            log = Log::create(&folder, log.number + 1, log.close().unwrap()).unwrap();
+        }
+        for id in ids {
+            rig.ok(write(job(id)));
+            log.append(&rig.engine.poll_effects().unwrap().effects, 0).unwrap();
+            log.sync().unwrap();
+        }
+        log.seal().unwrap();
+    }
+    let image = folder.state().image.clone();
+    assert_eq!(
+        image.contents().into_keys().collect::<Vec<_>>(),
+        ["identity", OLD_LOG, NEW_LOG, SNAPSHOT]
+    );
+    image
+}
+
+const SNAPSHOT: &str = "snapshot-0000000002";
+const OLD_LOG: &str = "log-0000000002";
+const NEW_LOG: &str = "log-0000000003";
+
+fn changed(image: &Image, name: &str, change: impl FnOnce(&mut Vec<u8>)) -> SimulatedFolder {
+    let (mut image, mut bytes) = (image.clone(), image.contents().remove(name).unwrap());
+    change(&mut bytes);
+    image.put(name, bytes);
+    SimulatedFolder::holding(image)
+}
+
+fn jobs_in(folder: &SimulatedFolder) -> Vec<u64> {
+    Machine::boot(folder, false, START).unwrap().1.drain()
+}
+
+#[track_caller]
+fn assert_refused(folder: &SimulatedFolder, name: &str, at_most_at: usize) {
+    let before = folder.state().image.contents();
+    let Err(ServerError::Damaged(damage)) = open(folder) else {
+        panic!("{name} was accepted with damage at {at_most_at}")
+    };
+    assert!(damage.path.ends_with(name) && damage.offset <= at_most_at as u64, "{damage}");
+    assert!(folder.state().image.contents() == before, "a refused folder was changed");
+}
+
+#[test]
+fn a_flipped_bit_anywhere_stops_the_start_and_names_file_and_offset() {
+    let image = sample();
+    for (name, bytes) in image.contents() {
+        for at in 0..bytes.len() {
+            let folder = changed(&image, &name, |bytes| bytes[at] ^= 1 << (at % 8));
+            if name == NEW_LOG && at >= bytes.len() - RECORD_HEADER {
+                // The seal holds nothing, and is itself the tail.
+                assert_eq!(jobs_in(&folder), Vec::from_iter(0..8));
+            } else {
+                assert_refused(&folder, &name, at);
+            }
+        }
+    }
+}
+
+#[test]
+fn only_the_newest_log_may_be_cut_short() {
+    let image = sample();
+    for (name, bytes) in image.contents() {
+        for len in 0..bytes.len() {
+            let folder = changed(&image, &name, |bytes| bytes.truncate(len));
+            if name == NEW_LOG && len >= FILE_HEADER {
+                let jobs = jobs_in(&folder);
+                assert!(jobs.len() >= 6 && jobs == Vec::from_iter(0..jobs.len() as u64));
+            } else {
+                assert_refused(&folder, &name, len);
+            }
+        }
+    }
+}
+
+#[test]
+fn garbage_after_the_last_record_heals_for_good() {
+    let folder = changed(&sample(), NEW_LOG, |bytes| bytes.extend([0xab; 300_000]));
+    assert!(load(&folder).unwrap().tail.unwrap().is_torn);
+    let (mut machine, mut rig) = Machine::boot(&folder, false, START).unwrap();
+    rig.ok(write(job(8)));
+    machine.settle(&mut rig);
+    machine.rest();
+    assert!(!load(&folder).unwrap().tail.unwrap().is_torn);
+    assert_eq!(jobs_in(&folder), Vec::from_iter(0..9));
+}
+
+#[test]
+fn a_missing_file_stops_the_start() {
+    for name in ["identity", SNAPSHOT, OLD_LOG] {
+        let folder = SimulatedFolder::holding(sample());
+        folder.remove(name).unwrap();
+        assert_refused(&folder, name, 0);
+    }
+}
+
+#[test]
+fn a_newer_format_is_refused_as_such() {
+    let header = FileHeader { version: 2, ..FileHeader::new(0) }.encode(Part::Identity);
+    let folder =
+        changed(&sample(), "identity", |bytes| bytes[..FILE_HEADER].copy_from_slice(&header));
+    assert!(
+        open(&folder)
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("format version 2, and this server knows only up to 1")
+    );
+}
+
+#[test]
+fn a_salvage_loses_only_what_the_damaged_record_held() {
+    let image = sample();
+    let first_record = FILE_HEADER + 8;
+    let cases = [
+        (NEW_LOG, first_record, vec![0, 1, 2, 3, 4, 5, 7]),
+        (NEW_LOG, 21, Vec::from_iter(0..8)),
+        (SNAPSHOT, first_record, Vec::from_iter(0..8)),
+        ("identity", first_record, Vec::from_iter(0..8)),
+    ];
+    for (name, at, jobs) in cases {
+        let (source, target) =
+            (changed(&image, name, |bytes| bytes[at] ^= 1), SimulatedFolder::default());
+        let findings = copy_entries(load(&source).unwrap(), &target).unwrap();
+        assert_eq!(
+            (findings.entries, findings.damage.len(), findings.has_identity),
+            (jobs.len(), 1, name != "identity")
+        );
+        let (original, copy) = (
+            load(&SimulatedFolder::holding(image.clone())).unwrap().stored,
+            load(&target).unwrap().stored,
+        );
+        assert!(copy.run.unwrap().space != original.run.unwrap().space && copy.clients.is_empty());
+        assert_eq!(jobs_in(&target), jobs);
+    }
+}

@@ -1,0 +1,58 @@
+//! Writes a file that is never changed again: a snapshot, or the identity.
+
+use std::io;
+
+use super::folder::{File, Folder, Mode, Part};
+use super::format::{FILE_HEADER, FileHeader, encode_effects, encode_record};
+use crate::engine::effects::Effect;
+
+/// One huge sync at the end would hold up the log's syncs for as long as it takes.
+const SYNC_EVERY: u64 = 4 << 20;
+
+/// Bounds what one damaged record of a snapshot costs.
+const RECORD_EFFECTS: usize = 256;
+
+pub struct Writer {
+    part: Part,
+    file: Box<dyn File>,
+    header: FileHeader,
+    synced: u64,
+    record: Vec<u8>,
+}
+
+impl Writer {
+    pub fn create(folder: &dyn Folder, part: Part) -> io::Result<Self> {
+        let file = folder.open(&part.unfinished_name(), Mode::Create)?;
+        Ok(Self {
+            part,
+            file,
+            header: FileHeader::new(FILE_HEADER as u64),
+            synced: 0,
+            record: Vec::new(),
+        })
+    }
+
+    pub fn write(&mut self, content: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
+        encode_record(&mut self.record, self.header.marker, 0, content);
+        self.file.write_at(self.header.length, &self.record)?;
+        self.header.length += self.record.len() as u64;
+        if self.header.length - self.synced >= SYNC_EVERY {
+            self.file.sync()?;
+            self.synced = self.header.length;
+        }
+        Ok(())
+    }
+
+    pub fn write_effects(&mut self, effects: &[Effect]) -> io::Result<()> {
+        effects
+            .chunks(RECORD_EFFECTS)
+            .try_for_each(|effects| self.write(|out| encode_effects(effects, out)))
+    }
+
+    /// Makes the file real, and gives its length.
+    pub fn finish(mut self, folder: &dyn Folder) -> io::Result<u64> {
+        self.file.write_at(0, &self.header.encode(self.part))?;
+        self.part.finish(folder, &mut *self.file)?;
+        Ok(self.header.length)
+    }
+}

@@ -1,0 +1,78 @@
+//! What makes the engine's effects last.
+//!
+//! The engine runs ahead. Its effects go to a journal in numbered batches, and its output is held
+//! back until the journal says that the batches before it are safe.
+
+pub mod disk;
+
+use std::task::{Context, Poll};
+
+use space_client::__private::{Epoch, random};
+use space_core::SpaceId;
+
+use crate::ServerError;
+use crate::engine::Engine;
+use crate::engine::effects::Run;
+
+/// The number of a batch. Those of one run count from 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position(u64);
+
+/// The run after `last`, or the first of a new space.
+pub fn next_run(last: Option<Run>, relaxed: bool) -> Run {
+    match last {
+        Some(last) => Run { epoch: Epoch(last.epoch.0.wrapping_add(1)), relaxed, ..last },
+        // A random start keeps apart the leases of different spaces, and leaves room to count up.
+        None => Run {
+            space: SpaceId(u64::from_le_bytes(random())),
+            epoch: Epoch(u32::from_le_bytes(random()) >> 4),
+            relaxed,
+        },
+    }
+}
+
+pub trait Journal {
+    /// Takes the engine's new effects. Gives the position that all its output so far must wait for.
+    fn append(&mut self, engine: &mut Engine) -> Position;
+
+    /// The position up to which all batches are safe.
+    fn safe(&self) -> Position;
+
+    /// Whether the engine should be given no more calls for now.
+    fn is_congested(&self) -> bool;
+
+    /// Ready whenever something has advanced. After an error nothing more becomes safe.
+    fn poll_progress(
+        &mut self,
+        context: &mut Context<'_>,
+        engine: &Engine,
+    ) -> Poll<Result<(), ServerError>>;
+
+    /// Makes all that was appended last, and lets go of the storage. This blocks.
+    fn close(&mut self) -> Result<(), ServerError>;
+}
+
+/// The journal of a space that lasts only as long as its process.
+pub struct Memory;
+
+impl Journal for Memory {
+    fn append(&mut self, _: &mut Engine) -> Position {
+        Position::default()
+    }
+
+    fn safe(&self) -> Position {
+        Position::default()
+    }
+
+    fn is_congested(&self) -> bool {
+        false
+    }
+
+    fn poll_progress(&mut self, _: &mut Context<'_>, _: &Engine) -> Poll<Result<(), ServerError>> {
+        Poll::Pending
+    }
+
+    fn close(&mut self) -> Result<(), ServerError> {
+        Ok(())
+    }
+}
