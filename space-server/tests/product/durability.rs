@@ -333,3 +333,43 @@ fn damage_stops_the_start_and_a_salvage_saves_the_rest() {
         Ok(())
     });
 }
+
+#[derive(Debug, PartialEq, Entry)]
+struct Letter {
+    to: String,
+    weight: f64,
+    #[entry(payload)]
+    text: Vec<u8>,
+}
+
+// The folder has a snapshot, and a log with receipts, a registration, a commit and an unsettled take.
+#[test]
+fn a_folder_of_format_version_1_opens_whole() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        for (path, bytes) in files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1")) {
+            std::fs::write(folder.path().join(path.file_name().unwrap()), bytes).unwrap();
+        }
+        let server = Server::builder().data_dir(folder.path()).start().await.unwrap();
+        let stats = server.stats().await.unwrap();
+        assert_eq!((stats.entries, stats.registrations, stats.clients), (5, 1, 1));
+        let space = Space::connect(server.url()).await?;
+        assert_eq!(space.id().to_string(), "6f10a6c1c062a245");
+        assert!(
+            server
+                .url()
+                .to_string()
+                .ends_with("c1c03418d0818965a4cf00872acedf0d9a7910fef6315196322ebab0b438c943")
+        );
+        assert_eq!(space.count(RawTemplate::tagged("Post")).await?, 1);
+        assert_eq!(
+            space.take(Letter::template().weight(0.5)).await?,
+            Letter { to: "zoë".into(), weight: 0.5, text: vec![0, 255] }
+        );
+        for id in [4, 5, 6] {
+            assert_eq!(space.take_if_exists(Job::template()).await?, Some(Job { id }));
+        }
+        assert_eq!(space.count(RawTemplate::any()).await?, 0);
+        Ok(())
+    });
+}
