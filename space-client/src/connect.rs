@@ -59,7 +59,11 @@ impl SpaceBuilder {
             let runtime = Handle::try_current()
                 .map_err(|_| Error::invalid("connecting needs a tokio runtime"))?;
             let dialer = Dialer::new(url?, self.ca_file.as_deref(), self.connect_timeout)?;
-            Ok(Space::from_session(Driver::start(dialer, self.retry_window).await?, runtime))
+            Ok(Space::from_session(
+                Driver::start(dialer, self.retry_window).await?,
+                runtime,
+                self.retry_window,
+            ))
         })
     }
 }

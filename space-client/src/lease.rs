@@ -55,6 +55,9 @@ impl Lease {
 
     /// Ends the lease now: the entry goes, the events stop, or the transaction aborts.
     ///
+    /// Success does not prove that nobody has the entry: a take that is uncommitted, or has not
+    /// returned within a second, keeps its copy.
+    ///
     /// If the future is dropped, the lease may still be cancelled. It fails as [`renew`](Self::renew) does.
     pub fn cancel(&self) -> Call<()> {
         let mut lease = self.clone();

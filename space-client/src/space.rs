@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use space_core::{Error, SpaceId, TransactionId};
 use tokio::runtime::Handle;
@@ -22,6 +23,7 @@ pub struct Space(Arc<Client>);
 struct Client {
     session: Arc<Session>,
     runtime: Handle,
+    retry_window: Duration,
 }
 
 impl Drop for Client {
@@ -71,7 +73,7 @@ impl Space {
 
     /// Closes the connection for all clones. Call it before the program exits.
     ///
-    /// Takes that have not returned are given back, transactions that this client was renewing
+    /// Takes that have not returned are given back, transactions that this client began
     /// are aborted, and waiting calls fail with [`Error::Closed`]. If the server is out of reach,
     /// this gives up after 5 s. If the future is dropped, closing goes on in the background, as it
     /// does when the last handle is dropped.
@@ -82,8 +84,12 @@ impl Space {
 
     /// Wraps a session whose transport is the caller's business.
     #[doc(hidden)]
-    pub fn from_session(session: Arc<Session>, runtime: Handle) -> Self {
-        Self(Arc::new(Client { session, runtime }))
+    pub fn from_session(session: Arc<Session>, runtime: Handle, retry_window: Duration) -> Self {
+        Self(Arc::new(Client { session, runtime, retry_window }))
+    }
+
+    pub(crate) fn retry_window(&self) -> Duration {
+        self.0.retry_window
     }
 
     pub(crate) fn session(&self) -> &Session {

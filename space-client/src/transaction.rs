@@ -69,7 +69,7 @@ impl Transaction {
     /// Makes all its work happen, or, for a child, hands the work and its locks to the parent.
     ///
     /// Children that are still active are aborted, and calls that still wait under it fail. If the
-    /// future is dropped, the transaction either commits or aborts.
+    /// future is dropped, the commit may still happen, and this handle is dropped with it.
     pub fn commit(self) -> Finish {
         Finish::commit(self)
     }

@@ -150,6 +150,8 @@ impl RawEntryBuilder {
     }
 
     /// Adds a field that templates can match.
+    ///
+    /// For what a `Vec<u8>` field stores give a slice, as in `&b"abc"[..]`, not an array.
     pub fn field<T: Serialize + ?Sized>(self, name: &str, value: &T) -> Self {
         self.push(name, false, |out| codec::encode(value, out))
     }

@@ -41,6 +41,8 @@ impl RawTemplate {
     }
 
     /// Requires a field to equal `value`. `None` also matches an entry that lacks the field.
+    ///
+    /// For a `Vec<u8>` field give a slice, as in `&b"abc"[..]`: an array is a value of another kind.
     pub fn field<T: Serialize + ?Sized>(self, name: &str, value: &T) -> Self {
         Self(self.0.and_then(|template| {
             let test = equals(|out| codec::encode(value, out))

@@ -102,7 +102,7 @@ pub enum AbortCause {
     /// It was the youngest in a cycle of waits.
     #[error("it was aborted to break a deadlock")]
     Deadlock,
-    /// A client that held it, or had not acknowledged an entry taken under it, is gone.
+    /// A client that had not acknowledged an entry taken under it is gone.
     #[error("a client that was using it is gone")]
     ClientGone,
     /// The server restarted while it was open.
@@ -143,7 +143,7 @@ pub enum TransactionError {
 
     /// The transaction was aborted to break a cycle of waits for locks.
     #[error(
-        "deadlock: {}, so the first was aborted; try again, and read with `.exclusive()` what you will take",
+        "deadlock: {}, so the first was aborted; try it again. Lock entries in one order, and read with `.exclusive()` what you will take",
         describe_cycle(cycle)
     )]
     #[non_exhaustive]

@@ -29,8 +29,8 @@ pub struct Limits {
     pub types: usize,
     /// Memory for entries. By default, half of what the machine or the cgroup has.
     ///
-    /// At the limit writes are refused, while takes, commits and aborts go on. Waiting templates
-    /// and undelivered events may each use another quarter of this.
+    /// At the limit writes are refused, while takes, commits and aborts go on. What waits and
+    /// undelivered events may each use another quarter of this, or 32 MiB if that is more.
     pub memory_bytes: usize,
     /// Connected clients. 10,000 by default. As many again are remembered while they reconnect.
     pub connections: usize,
@@ -123,9 +123,9 @@ impl Limits {
         if self.lease.is_zero() { Err(zero("lease")) } else { Ok(self) }
     }
 
-    /// What waiting templates may use, and what undelivered events may.
+    /// What waiting calls and registrations may use, and what undelivered events may.
     pub(crate) fn side_memory_bytes(&self) -> usize {
-        self.memory_bytes / 4
+        (self.memory_bytes / 4).max(32 << 20)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use space_client::__private::{ServerMessage, Session};
 use space_client::{Space, SpaceUrl};
@@ -64,7 +65,7 @@ impl Server {
         session.receive(&mut vec![ServerMessage::Welcome(self.running.welcome)]);
         // If the server has stopped, dropping the request closes the session.
         let _ = self.requests.send(Request::Attach(LocalSession(Arc::clone(&session))));
-        Space::from_session(session, self.running.runtime.clone())
+        Space::from_session(session, self.running.runtime.clone(), Duration::ZERO)
     }
 
     /// How much the space holds now. Dropping the future changes nothing.

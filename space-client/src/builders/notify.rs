@@ -9,7 +9,7 @@ use space_core::{Error, Template};
 use super::{Call, Query, Target, unexpected};
 use crate::{Events, Lease};
 
-/// The lease of a registration that is renewed while it is held. It outlasts the retry window.
+/// The least lease of a registration that is renewed while it is held.
 const HELD_LEASE: Duration = Duration::from_secs(60);
 
 /// A `notify`.
@@ -48,9 +48,11 @@ impl<T: 'static> IntoFuture for Notify<T> {
         let Self { target: Target { space, under }, query, fixed_lease, handback } = self;
         Call::new(async move {
             let asked = Instant::now();
+            // Two thirds of it are always left, so it outlasts the retry window.
+            let held_lease = HELD_LEASE.max(space.retry_window().saturating_mul(2));
             let op = Op::Notify {
                 template: query.template?,
-                lease: fixed_lease.unwrap_or(HELD_LEASE).into(),
+                lease: fixed_lease.unwrap_or(held_lease).into(),
                 under,
             };
             let lease = match space.session().call(op).await? {

@@ -40,14 +40,14 @@ impl IntoFuture for Begin {
     fn into_future(self) -> Call<Transaction> {
         let Self { target: Target { space, under }, fixed_lease } = self;
         Call::new(async move {
-            let (asked, held) = (Instant::now(), fixed_lease.is_none());
-            let op = Op::Begin { lease: fixed_lease.unwrap_or(HELD_LEASE).into(), held, under };
+            let asked = Instant::now();
+            let op = Op::Begin { lease: fixed_lease.unwrap_or(HELD_LEASE).into(), under };
             let (id, duration) = match space.session().call(op).await? {
                 Reply::Begun(id, duration) => (id, duration),
                 other => return Err(unexpected(other)),
             };
             let lease = Lease::new(space.clone(), Grant { id: id.lease(), duration }, asked);
-            let renewal = held.then(|| lease.keep_alive());
+            let renewal = fixed_lease.is_none().then(|| lease.keep_alive());
             Ok(Transaction::created(space, id, lease, renewal))
         })
     }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{
@@ -22,6 +22,9 @@ use crate::url::{Host, SpaceUrl};
 
 /// A third of the idle timeout, so that two can be lost.
 const KEEP_ALIVE: Duration = Duration::from_secs(3);
+
+/// The longest that one handshake is waited for. By then QUIC's own tries are far apart.
+const ATTEMPT: Duration = Duration::from_secs(5);
 
 /// A connection on which the client has been welcomed.
 pub(crate) struct Link {
@@ -64,19 +67,33 @@ impl Dialer {
         Ok(Self { url, timeout, config, endpoints: Mutex::default() })
     }
 
-    /// Tries every address of every host at once, and keeps the first that completes a handshake.
-    pub async fn dial(self: Arc<Self>) -> Result<Connection, Error> {
-        let hosts = self.url.hosts.iter().map(|host| Arc::clone(&self).dial_host(host.clone()));
-        self.first_success(hosts.collect(), self.timeout).await
+    /// Dials until the timeout, which may be longer than one attempt can be.
+    pub async fn dial_patiently(self: &Arc<Self>) -> Result<Connection, Error> {
+        let started = Instant::now();
+        loop {
+            let left = self.timeout.saturating_sub(started.elapsed());
+            match Arc::clone(self).dial(left).await {
+                Err(error) if left > ATTEMPT && error == self.no_answer() => {}
+                outcome => return outcome,
+            }
+        }
     }
 
-    async fn dial_host(self: Arc<Self>, host: Host) -> Result<Connection, Error> {
+    /// Tries every address of every host at once, and keeps the first that completes a handshake.
+    pub async fn dial(self: Arc<Self>, limit: Duration) -> Result<Connection, Error> {
+        let limit = limit.min(ATTEMPT);
+        let hosts =
+            self.url.hosts.iter().map(|host| Arc::clone(&self).dial_host(host.clone(), limit));
+        self.first_success(hosts.collect(), limit).await
+    }
+
+    async fn dial_host(self: Arc<Self>, host: Host, limit: Duration) -> Result<Connection, Error> {
         let addresses = tokio::net::lookup_host((&*host.name, host.port)).await;
         let addresses = addresses.map_err(|cause| Error::unreachable(&host, cause))?;
         let attempts =
             addresses.map(|address| Arc::clone(&self).dial_address(host.clone(), address));
         // Ending just before the whole attempt does lets a specific error outrank "no answer".
-        self.first_success(attempts.collect(), self.timeout - self.timeout / 50).await
+        self.first_success(attempts.collect(), limit - limit / 50).await
     }
 
     async fn dial_address(

@@ -53,7 +53,7 @@ impl Driver {
             resume: false,
             retry_window: retry_window.into(),
         };
-        let connection = Arc::clone(&dialer).dial().await?;
+        let connection = dialer.dial_patiently().await?;
         let mut link = dialer.greet(connection, &hello).await.map_err(|refusal| match refusal {
             Refusal::Failed(error) => error,
             Refusal::Forgotten => Error::protocol("it claims to have forgotten a new client"),
@@ -259,7 +259,7 @@ impl Redial {
         loop {
             tokio::select! {
                 Some(Ok(outcome)) = self.attempts.join_next() => return outcome,
-                _ = self.starts.tick() => drop(self.attempts.spawn(Arc::clone(&self.dialer).dial())),
+                _ = self.starts.tick() => drop(self.attempts.spawn(Arc::clone(&self.dialer).dial(self.dialer.timeout))),
             }
         }
     }

@@ -149,13 +149,12 @@ impl Calls {
         }
         let Call { stage, stake, .. } = call.remove();
         Poll::Ready(match stage {
-            Stage::Answered(Reply::Failed(failure)) => Err(failure.into()),
             Stage::Answered(reply) => {
-                if stake != Stake::None && !matches!(reply, Reply::Nothing) {
+                if stake != Stake::None {
                     self.acknowledge(id);
-                    self.urgent |= stake == Stake::Entry;
+                    self.urgent |= stake == Stake::Entry && matches!(reply, Reply::Entry(_));
                 }
-                Ok(reply)
+                if let Reply::Failed(failure) = reply { Err(failure.into()) } else { Ok(reply) }
             }
             Stage::Failed(error) => Err(error),
             Stage::Unsent(_) | Stage::Sent(_) => {

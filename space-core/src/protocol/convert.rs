@@ -102,7 +102,7 @@ impl<E, T> Op<E, T> {
             }
             Self::NextEvents { registration, from } => Op::NextEvents { registration, from },
             Self::Renew { ref leases, duration } => Op::Renew { leases: leases.clone(), duration },
-            Self::Begin { lease, held, .. } => Op::Begin { lease, held, under },
+            Self::Begin { lease, .. } => Op::Begin { lease, under },
             Self::Commit { ref transaction, wait } => {
                 Op::Commit { transaction: transaction.clone(), wait }
             }

@@ -141,8 +141,8 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
         leases: Vec<LeaseId>,
         duration: Span,
     },
-    /// Begins a transaction, which aborts when this client leaves if it is `held`. Gives `Begun`.
-    Begin { lease: Span, held: bool, under: Option<TransactionId> },
+    /// Begins a transaction, which aborts if this client says goodbye. Gives `Begun`.
+    Begin { lease: Span, under: Option<TransactionId> },
     /// Commits, and waits up to `wait` for the participants to hear of it. Gives `Done`.
     Commit { transaction: TransactionId, wait: Option<Span> },
     /// Aborts, and waits up to `wait` for the participants to hear of it. Gives `Done`.

@@ -78,6 +78,11 @@ pub async fn run(options: Options) -> Result<(), ServerError> {
 }
 
 fn builder(options: &Options) -> Result<ServerBuilder, ServerError> {
+    if options.url_file.is_some() && options.url_file == options.read_only_url_file {
+        return Err(ServerError::Config(
+            "--url-file and --read-only-url-file must differ".to_owned(),
+        ));
+    }
     let mut limits = Limits::default();
     for setting in &options.limit {
         set_limit(&mut limits, setting)
@@ -143,7 +148,11 @@ fn write_url(path: &Path, url: &SpaceUrl) -> Result<(), ServerError> {
         writeln!(file, "{url}")?;
         file.persist(path).map(drop).map_err(io::Error::from)
     };
-    write().map_err(|cause| ServerError::file(path, cause.kind()))
+    write().map_err(|cause| match cause.kind() {
+        _ if path.is_dir() => ServerError::file(path, "it is a folder; name a file"),
+        io::ErrorKind::NotFound => ServerError::file(path, "its folder does not exist"),
+        kind => ServerError::file(path, kind),
+    })
 }
 
 #[cfg(unix)]

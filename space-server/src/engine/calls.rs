@@ -129,9 +129,7 @@ impl Engine {
             }
             Op::NextEvents { registration, from } => self.next_events(call, *registration, *from),
             Op::Renew { leases, duration } => self.renew(call, leases, *duration),
-            Op::Begin { lease, held, .. } => {
-                self.begin(held.then_some(call.key.client), *lease, under)
-            }
+            Op::Begin { lease, .. } => self.begin(call.key.client, *lease, under),
             // The only participant is this space, so `wait` has nobody to wait for.
             Op::Commit { transaction, wait: _ } => self.request_commit(transaction),
             Op::Abort { transaction, wait: _ } => self.request_abort(transaction),

@@ -79,8 +79,8 @@ pub struct Client {
     pub passed_over: BTreeSet<WaiterId>,
     pub receipts: BTreeMap<RequestId, Receipt>,
     pub registrations: BTreeSet<Serial>,
-    /// The transactions that it renews, which therefore end with it.
-    pub held: BTreeSet<Serial>,
+    /// The open transactions that it began.
+    pub transactions: BTreeSet<Serial>,
 }
 
 impl Client {
@@ -129,7 +129,7 @@ impl Clients {
             passed_over: BTreeSet::new(),
             receipts: BTreeMap::new(),
             registrations: BTreeSet::new(),
-            held: BTreeSet::new(),
+            transactions: BTreeSet::new(),
         };
         self.known.insert(key, client);
         self.keys.insert(member.id, key);
@@ -226,6 +226,17 @@ impl Engine {
         true
     }
 
+    /// A client that says goodbye has in effect dropped its handles, which aborts what it began.
+    pub(super) fn dismiss(&mut self, key: ClientKey) {
+        for serial in self.clients[key].transactions.clone() {
+            if self.transactions.get(serial).is_some_and(|transaction| transaction.is_active()) {
+                self.abort(serial, AbortCause::Requested);
+            }
+        }
+        self.forget(key);
+        self.output.push((key, ServerMessage::Farewell));
+    }
+
     /// Ends all that a client holds. Takes that it has not acknowledged become final.
     pub(super) fn forget(&mut self, key: ClientKey) {
         for call in self.drop_unanswered(key) {
@@ -236,8 +247,9 @@ impl Engine {
             self.unpark(*waiter);
         }
         self.finalize_receipts(key);
-        while let Some(serial) = self.clients[key].held.first() {
-            self.abort(*serial, AbortCause::ClientGone);
+        // They last as long as their leases, since another process may be working under them.
+        while let Some(serial) = self.clients[key].transactions.pop_first() {
+            self.transactions[serial].creator = None;
         }
         while let Some(serial) = self.clients[key].registrations.first() {
             self.remove_registration(*serial);

@@ -1,4 +1,7 @@
 //! Finds cycles of transactions that wait for each other's locks, and breaks them (TX.3.5).
+//!
+//! Many waiters often share a template, and many transactions hold its matches. They are joined
+//! through the template, so a check costs the waiters plus the locks, not their product.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -6,29 +9,38 @@ use std::time::Duration;
 use space_core::__private::Serial;
 use space_core::{AbortCause, TransactionError};
 
-use super::store::locks::{Lineage, Want};
-use super::time::Time;
+use super::store::locks::Want;
+use super::watches::WatchKey;
 use super::{Engine, Timer, WaiterId};
 
-/// How long a cycle must stand. A shorter one may still end by a timeout or a new entry.
+/// How old each wait in a cycle must be. A younger one may still end by a timeout or a new entry.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 const CHECK_EVERY: Duration = Duration::from_millis(500);
-
-/// Because of `waiter`, `blocked` cannot finish before `holder` does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Edge {
-    blocked: Serial,
-    holder: Serial,
-    waiter: WaiterId,
-}
 
 #[derive(Debug, Default)]
 pub struct Deadlocks {
     /// Waiters under a transaction that want a lock.
     pub candidates: BTreeSet<WaiterId>,
-    first_seen: BTreeMap<Edge, Time>,
     check_is_due: bool,
+}
+
+/// The children of one transaction, or the top-level ones, in whose branch lies a lock that stands
+/// in the way of one template. Such a lock comes within a relative's reach only when the whole
+/// branch has ended, so it is the branch that is waited for.
+type Branches = (WatchKey, Want, Option<Serial>);
+
+/// Because of `waiter`, a transaction cannot end before those branches do, apart from its own.
+struct Obstacle {
+    waiter: WaiterId,
+    branches: Branches,
+    own: Option<Serial>,
+}
+
+#[derive(Default)]
+struct Graph {
+    obstacles: BTreeMap<Serial, Vec<Obstacle>>,
+    branches: BTreeMap<Branches, BTreeSet<Serial>>,
 }
 
 impl Engine {
@@ -45,17 +57,8 @@ impl Engine {
     }
 
     pub(super) fn break_deadlocks(&mut self) {
-        let earlier = std::mem::take(&mut self.deadlocks.first_seen);
-        let mut standing = BTreeMap::<_, Vec<_>>::new();
-        for edge in self.edges() {
-            let since = earlier.get(&edge).copied().unwrap_or(self.now);
-            self.deadlocks.first_seen.insert(edge, since);
-            if since.after(PATIENCE) <= self.now {
-                standing.entry(edge.blocked).or_default().push(edge);
-            }
-        }
-        let mut cleared = BTreeSet::new();
-        while let Some(cycle) = self.find_cycle(&standing, &mut cleared) {
+        let mut graph = self.graph();
+        while let Some(cycle) = self.find_cycle(&mut graph) {
             self.break_cycle(cycle);
             // A freed lock can end other waits, and with them other cycles.
             self.wake_waiters();
@@ -64,11 +67,13 @@ impl Engine {
         self.schedule_deadlock_check();
     }
 
-    fn edges(&mut self) -> BTreeSet<Edge> {
-        let mut edges = BTreeSet::new();
-        for &id in &self.deadlocks.candidates {
-            let waiter = &self.waiters[id];
-            let (Some(under), Some(template)) = (&waiter.under, waiter.call.op.template()) else {
+    fn graph(&mut self) -> Graph {
+        let (mut graph, mut searched) = (Graph::default(), BTreeSet::new());
+        let waiters = self.deadlocks.candidates.iter().map(|id| &self.waiters[*id]);
+        for waiter in waiters.take_while(|waiter| waiter.call.arrived.after(PATIENCE) <= self.now) {
+            let (Some(under), Some(watch), want) =
+                (&waiter.under, waiter.watch, waiter.call.want())
+            else {
                 continue;
             };
             let root = &self.transactions[under.root()];
@@ -76,47 +81,78 @@ impl Engine {
                 // It holds nothing that another could wait for, as with an idle worker.
                 continue;
             }
-            let Ok(matches) = self.store.matches(template, self.now) else { continue };
-            for locks in matches.locked(Some(under)) {
-                let readers = locks.readers.iter().filter(|_| waiter.call.want() == Want::Sole);
-                for holder in locks.exclusive_holders().chain(readers) {
-                    edges.extend(edges_between(under, holder, id));
+            let path = under.path();
+            for (level, parent) in levels(path).enumerate() {
+                // What lies in the way at one level holds up the waiter's branch from there down.
+                for blocked in &path[level.min(path.len() - 1)..] {
+                    let obstacle = Obstacle {
+                        waiter: waiter.call.id,
+                        branches: (watch, want, parent),
+                        own: path.get(level).copied(),
+                    };
+                    graph.obstacles.entry(*blocked).or_default().push(obstacle);
+                }
+            }
+            if searched.insert((watch, want))
+                && let Ok(matches) =
+                    self.store.matches(self.waiters.watches.template(watch), self.now)
+            {
+                for locks in matches.locked() {
+                    for holder in locks
+                        .exclusive_holders()
+                        .chain(locks.readers.iter().filter(|_| want == Want::Sole))
+                    {
+                        for (parent, branch) in levels(holder.path()).zip(holder.path()) {
+                            graph
+                                .branches
+                                .entry((watch, want, parent))
+                                .or_default()
+                                .insert(*branch);
+                        }
+                    }
                 }
             }
         }
-        edges
+        graph
     }
 
-    /// A depth-first search. `cleared` holds those from which no cycle can be reached.
-    fn find_cycle(
-        &self,
-        standing: &BTreeMap<Serial, Vec<Edge>>,
-        cleared: &mut BTreeSet<Serial>,
-    ) -> Option<Vec<Serial>> {
-        let holders_of = |blocked: Serial| {
-            let edges = standing.get(&blocked).into_iter().flatten();
-            let live = |edge: &&Edge| {
-                self.deadlocks.candidates.contains(&edge.waiter)
-                    && self.transactions.get(edge.holder).is_some()
+    /// A depth-first search, which removes from the graph all that leads to no cycle.
+    fn find_cycle(&self, graph: &mut Graph) -> Option<Vec<Serial>> {
+        let (mut trail, mut positions) = (Vec::new(), BTreeMap::new());
+        loop {
+            let next = match trail.last() {
+                None => *graph.obstacles.first_key_value()?.0,
+                Some(blocked) => match self.waited_for(graph, *blocked) {
+                    Some(holder) => holder,
+                    None => {
+                        graph.obstacles.remove(blocked);
+                        trail.pop();
+                        continue;
+                    }
+                },
             };
-            edges.filter(live).map(|edge| edge.holder)
-        };
-        for &start in standing.keys() {
-            let mut trail = vec![(start, holders_of(start))];
-            let mut positions = BTreeMap::from([(start, 0)]);
-            while let Some((blocked, holders)) = trail.last_mut() {
-                let Some(holder) = holders.find(|holder| !cleared.contains(holder)) else {
-                    cleared.insert(*blocked);
-                    trail.pop();
-                    continue;
-                };
-                if let Some(position) = positions.insert(holder, trail.len()) {
-                    return Some(trail[position..].iter().map(|(serial, _)| *serial).collect());
+            if let Some(position) = positions.insert(next, trail.len()) {
+                return Some(trail.split_off(position));
+            }
+            trail.push(next);
+        }
+    }
+
+    /// Some transaction that `blocked` waits for, and that may itself be waiting.
+    fn waited_for(&self, graph: &mut Graph, blocked: Serial) -> Option<Serial> {
+        loop {
+            let Obstacle { waiter, branches, own } = *graph.obstacles.get(&blocked)?.last()?;
+            let branches = graph.branches.entry(branches).or_default();
+            match branches.iter().copied().find(|branch| Some(*branch) != own) {
+                Some(branch) if self.deadlocks.candidates.contains(&waiter) => {
+                    if graph.obstacles.contains_key(&branch) {
+                        return Some(branch);
+                    }
+                    branches.remove(&branch);
                 }
-                trail.push((holder, holders_of(holder)));
+                _ => _ = graph.obstacles.get_mut(&blocked)?.pop(),
             }
         }
-        None
     }
 
     fn break_cycle(&mut self, mut cycle: Vec<Serial>) {
@@ -139,17 +175,7 @@ impl Engine {
     }
 }
 
-/// A lock comes within reach only when it has been passed up to a common ancestor. So the wait is
-/// for the holder's branch below that ancestor, and it holds up the waiter's whole branch.
-fn edges_between(
-    under: &Lineage,
-    holder: &Lineage,
-    waiter: WaiterId,
-) -> impl Iterator<Item = Edge> {
-    let (under, holder) = (under.path(), holder.path());
-    let common = under.iter().zip(holder).take_while(|(a, b)| a == b).count();
-    let branch = &under[common.min(under.len() - 1)..];
-    holder.get(common).into_iter().flat_map(move |&holder| {
-        branch.iter().map(move |&blocked| Edge { blocked, holder, waiter })
-    })
+/// The whole space, then each transaction of the path.
+fn levels(path: &[Serial]) -> impl Iterator<Item = Option<Serial>> {
+    [None].into_iter().chain(path.iter().copied().map(Some))
 }

@@ -64,8 +64,10 @@ impl Engine {
             Ok((None, matches)) => matches,
             Err(not_ready) => return Ok(not_ready.into()),
         };
-        let may_come =
-            || matches!(want, Want::Shared | Want::Sole) && matches.locked(under).next().is_some();
+        let may_come = || {
+            matches!(want, Want::Shared | Want::Sole)
+                && matches.locked().any(|locks| !locks.is_gone_for(under))
+        };
         if deadline > self.now && (!call.is_if_exists() || may_come()) {
             Ok(Step::Wait(Wait::Match, deadline))
         } else {

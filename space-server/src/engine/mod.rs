@@ -40,6 +40,18 @@ use time::{Schedule, Time};
 use transactions::Transactions;
 use waiters::{WaiterId, Waiters};
 
+#[cfg(test)]
+thread_local! {
+    /// How often an entry or a waiter has been looked at, for tests of cost.
+    static LOOKS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
+#[inline]
+fn count_look() {
+    #[cfg(test)]
+    LOOKS.set(LOOKS.get() + 1);
+}
+
 /// Names a call among those of all clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct CallKey {
@@ -126,10 +138,7 @@ impl Engine {
             ClientMessage::Claim(request) => self.claim(CallKey { client, request }),
             ClientMessage::Expect(request) => self.expect(CallKey { client, request }),
             ClientMessage::Ping => {}
-            ClientMessage::Goodbye => {
-                self.forget(client);
-                self.output.push((client, ServerMessage::Farewell));
-            }
+            ClientMessage::Goodbye => self.dismiss(client),
         }
         self.wake_waiters();
     }
@@ -153,7 +162,7 @@ impl Engine {
             match timer {
                 Timer::Waiter(waiter) => self.time_out(waiter),
                 Timer::Registration(serial) => self.remove_registration(serial),
-                Timer::Transaction(serial) => self.abort(serial, space_core::AbortCause::Expired),
+                Timer::Transaction(serial) => self.time_out_transaction(serial),
                 Timer::Deadlocks => self.break_deadlocks(),
             }
             self.wake_waiters();

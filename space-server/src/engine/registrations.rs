@@ -12,7 +12,7 @@ use super::store::Slot;
 use super::store::locks::Lineage;
 use super::stored::StoredRegistration;
 use super::time::Time;
-use super::waiters::Wait;
+use super::waiters::{Wait, template_bytes};
 use super::watches::{WatchKey, Watches};
 use super::{ClientKey, Engine, Timer, WaiterId};
 
@@ -74,6 +74,7 @@ impl Registration {
 pub struct Registrations {
     live: HashMap<Serial, Registration>,
     watches: Watches<Audience>,
+    template_bytes: usize,
     backlog_bytes: usize,
 }
 
@@ -87,7 +88,7 @@ impl Registrations {
     }
 
     pub fn template_bytes(&self) -> usize {
-        self.watches.bytes()
+        self.template_bytes
     }
 
     pub fn deadline(&self, id: LeaseId) -> Option<Time> {
@@ -100,6 +101,20 @@ impl Registrations {
         self.live
             .iter()
             .filter_map(|(serial, registration)| registration.effect(*serial, &self.watches))
+    }
+
+    /// When all backlogs together are too large, the listeners that are furthest behind pay.
+    fn trim_backlogs(&mut self, limit: usize) {
+        if self.backlog_bytes <= limit {
+            return;
+        }
+        let mut backlogs: Vec<_> =
+            self.live.values_mut().map(|registration| &mut registration.backlog).collect();
+        backlogs.sort_unstable_by_key(|backlog| std::cmp::Reverse(backlog.bytes));
+        // Making more room than is needed keeps this rare.
+        for backlog in backlogs {
+            while self.backlog_bytes > limit - limit / 8 && backlog.pop(&mut self.backlog_bytes) {}
+        }
     }
 
     pub fn set_listener(&mut self, serial: Serial, listener: Option<WaiterId>) {
@@ -120,7 +135,7 @@ impl Engine {
         if self.clients[client].registrations.len() >= self.limits.registrations {
             return Err(Failure::limit("registrations", self.limits.registrations));
         }
-        self.check_room_for_template()?;
+        self.check_room_for_waiting(template_bytes(template))?;
         let (grant, deadline) = self.grant(lease);
         if deadline > self.now {
             let new = StoredRegistration {
@@ -158,6 +173,7 @@ impl Engine {
         };
         registration.store(serial, sequence, watches, &mut self.recorder);
         live.insert(serial, registration);
+        self.registrations.template_bytes += template_bytes(&template);
         self.clients[client].registrations.insert(serial);
         self.timers.add(deadline, Timer::Registration(serial));
         if let Some(under) = under {
@@ -168,7 +184,7 @@ impl Engine {
     /// Tells the registrations that can see it of an entry that has just become visible `within` a
     /// transaction, or to all.
     pub(super) fn announce(&mut self, slot: Slot, within: Option<&Lineage>) {
-        let Registrations { live, watches, backlog_bytes } = &mut self.registrations;
+        let Registrations { live, watches, backlog_bytes, .. } = &mut self.registrations;
         if watches.is_empty() {
             return;
         }
@@ -199,14 +215,12 @@ impl Engine {
             }
             let backlog = &mut registration.backlog;
             backlog.push(entry.clone(), backlog_bytes);
-            while backlog.events.len() > 1
-                && (backlog.bytes > self.limits.event_backlog_bytes
-                    || *backlog_bytes > self.limits.side_memory_bytes())
-            {
+            while backlog.events.len() > 1 && backlog.bytes > self.limits.event_backlog_bytes {
                 backlog.pop(backlog_bytes);
             }
             self.waiters.to_retry.extend(registration.listener);
         }
+        self.registrations.trim_backlogs(self.limits.side_memory_bytes());
     }
 
     pub(super) fn next_events(&mut self, call: &Call, id: LeaseId, from: u64) -> Outcome {
@@ -254,6 +268,8 @@ impl Engine {
     pub(super) fn deafen_registration(&mut self, serial: Serial) {
         let Some(registration) = self.registrations.live.get_mut(&serial) else { return };
         if let Some(watch) = registration.watch.take() {
+            self.registrations.template_bytes -=
+                template_bytes(self.registrations.watches.template(watch));
             let family = registration.under.as_ref().map(Lineage::root);
             self.registrations.watches.remove(watch, [Audience { family, registration: serial }]);
         }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::ops::{Index, IndexMut};
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use space_core::__private::{Failure, LeaseId, Reply, Serial, ServerMessage, Span};
@@ -16,6 +17,9 @@ use super::store::locks::{Lineage, path};
 use super::time::Time;
 use super::waiters::Wait;
 use super::{CallKey, ClientKey, Engine, Timer, WaiterId};
+
+/// How long a commit waits to hear whether an entry that was taken under it has been received.
+const RECALL: Duration = Duration::from_secs(9);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
@@ -45,8 +49,8 @@ pub struct Transaction {
     pub lineage: Lineage,
     phase: Phase,
     deadline: Time,
-    /// The client that renews it, if it does not have a fixed lease.
-    holder: Option<ClientKey>,
+    /// `None` once that client has been forgotten.
+    pub creator: Option<ClientKey>,
     pub children: BTreeSet<Serial>,
     /// Each entry on which it has any lock.
     pub entries: BTreeSet<Slot>,
@@ -148,7 +152,7 @@ impl Engine {
 
     pub(super) fn begin(
         &mut self,
-        holder: Option<ClientKey>,
+        creator: ClientKey,
         lease: Span,
         parent: Option<&Lineage>,
     ) -> Outcome {
@@ -171,7 +175,7 @@ impl Engine {
             lineage: Lineage::new(parent, serial),
             phase: Phase::Active,
             deadline,
-            holder,
+            creator: Some(creator),
             children: BTreeSet::new(),
             entries: BTreeSet::new(),
             deliveries: BTreeMap::new(),
@@ -180,9 +184,7 @@ impl Engine {
         };
         self.transactions.open.insert(serial, transaction);
         self.timers.add(deadline, Timer::Transaction(serial));
-        if let Some(holder) = holder {
-            self.clients[holder].held.insert(serial);
-        }
+        self.clients[creator].transactions.insert(serial);
         if deadline <= self.now {
             self.abort(serial, AbortCause::Expired);
         }
@@ -220,7 +222,7 @@ impl Engine {
 
     fn start_voting(&mut self, serial: Serial) {
         // Once a commit has been received, the lease no longer counts (TX.2.1).
-        self.set_transaction_deadline(serial, Time::NEVER);
+        self.set_transaction_deadline(serial, self.now.after(RECALL));
         self.abort_children(serial);
         let transaction = &mut self.transactions[serial];
         transaction.phase = Phase::Voting;
@@ -269,6 +271,17 @@ impl Engine {
         }
     }
 
+    pub(super) fn time_out_transaction(&mut self, serial: Serial) {
+        self.abort(
+            serial,
+            if self.transactions[serial].is_active() {
+                AbortCause::Expired
+            } else {
+                AbortCause::ClientGone
+            },
+        );
+    }
+
     /// Aborts a transaction and its descendants, unless it has ended already.
     pub(super) fn abort(&mut self, serial: Serial, cause: AbortCause) {
         if self.transactions.get(serial).is_none() {
@@ -311,8 +324,8 @@ impl Engine {
             self.transactions.open.remove(&serial).expect("only an open transaction ends");
         self.outcomes.remember(transaction.id.lease(), ending, self.limits.outcomes);
         self.timers.remove(transaction.deadline, Timer::Transaction(serial));
-        if let Some(holder) = transaction.holder {
-            self.clients[holder].held.remove(&serial);
+        if let Some(creator) = transaction.creator {
+            self.clients[creator].transactions.remove(&serial);
         }
         if let Some(parent) = transaction.lineage.parent() {
             self.transactions[parent].children.remove(&serial);

@@ -5,7 +5,7 @@ use std::ops::Index;
 
 use hashbrown::HashMap;
 use smallvec::{SmallVec, smallvec};
-use space_core::__private::{Failure, Reply, Serial};
+use space_core::__private::{EncodedTemplate, Failure, Reply, Serial};
 
 use super::calls::Call;
 use super::store::Slot;
@@ -13,6 +13,11 @@ use super::store::locks::{Hold, Lineage, Want};
 use super::time::Time;
 use super::watches::{WatchKey, Watches};
 use super::{CallKey, ClientKey, Engine, Timer};
+
+/// What a waiting template counts as, with its names and its bookkeeping.
+pub fn template_bytes(template: &EncodedTemplate) -> usize {
+    template.size() + template.selector.encoded().len() + 512
+}
 
 /// Rises with a call's arrival, so the least is the oldest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -61,7 +66,7 @@ pub struct Waiter {
     pub under: Option<Lineage>,
     pub wait: Wait,
     until: Time,
-    watch: Option<WatchKey>,
+    pub watch: Option<WatchKey>,
 }
 
 impl Waiter {
@@ -76,6 +81,12 @@ impl Waiter {
         lanes.extend(self.call.is_if_exists().then_some(Lane::IfExists));
         let id = self.call.id;
         lanes.into_iter().map(move |lane| (lane, id))
+    }
+
+    fn bytes(&self) -> usize {
+        let op = &self.call.op;
+        op.template().map_or(0, template_bytes)
+            + op.entry().map_or(0, |entry| entry.body().len() + entry.shape().encoded().len())
     }
 
     /// The transaction whose end ends this wait.
@@ -96,6 +107,8 @@ impl Waiter {
 pub struct Waiters {
     parked: HashMap<WaiterId, Waiter>,
     last_id: u64,
+    /// What the parked calls count as toward their share of the memory.
+    pub bytes: usize,
     pub watches: Watches<(Lane, WaiterId)>,
     /// How many wait in an `IfExists` lane.
     pub if_exists: usize,
@@ -103,6 +116,8 @@ pub struct Waiters {
     renewals: BTreeSet<(Serial, WaiterId)>,
     /// Entries that a waiter may now be able to have, in their order.
     pub changed: BTreeMap<Serial, Slot>,
+    /// Templates whose last locked match may have gone.
+    pub in_doubt: BTreeSet<WatchKey>,
     /// Waiters that are to run again. Some may have been answered since.
     pub to_retry: BTreeSet<WaiterId>,
 }
@@ -147,6 +162,7 @@ impl Index<WaiterId> for Waiters {
     type Output = Waiter;
 
     fn index(&self, id: WaiterId) -> &Waiter {
+        super::count_look();
         &self.parked[&id]
     }
 }
@@ -186,6 +202,7 @@ impl Engine {
             self.transactions[transaction].waiters.insert(id);
         }
         self.timers.add(until, Timer::Waiter(id));
+        self.waiters.bytes += waiter.bytes();
         self.waiters.parked.insert(id, waiter);
     }
 
@@ -195,16 +212,12 @@ impl Engine {
         {
             return Err(Failure::limit("blocked_calls", self.limits.blocked_calls));
         }
-        if waiter.wait == Wait::Match && waiter.call.arrived == self.now {
-            self.check_room_for_template()?;
-        }
-        Ok(())
+        self.check_room_for_waiting(waiter.bytes())
     }
 
-    pub(super) fn check_room_for_template(&self) -> Result<(), Failure> {
-        if self.waiters.watches.bytes() + self.registrations.template_bytes()
-            > self.limits.side_memory_bytes()
-        {
+    pub(super) fn check_room_for_waiting(&self, bytes: usize) -> Result<(), Failure> {
+        let used = self.waiters.bytes + self.registrations.template_bytes();
+        if bytes > 0 && used + bytes > self.limits.side_memory_bytes() {
             return Err(Failure::limit("memory_bytes", self.limits.memory_bytes));
         }
         Ok(())
@@ -238,6 +251,7 @@ impl Engine {
             transaction.waiters.remove(&id);
         }
         self.timers.remove(waiter.until, Timer::Waiter(id));
+        self.waiters.bytes -= waiter.bytes();
         (waiter.call, waiter.under)
     }
 

@@ -1,7 +1,7 @@
 //! Decides which waiters a change concerns, once the whole change has been made.
 
-use super::store::Slot;
 use super::store::locks::{Gate, Locks, Want};
+use super::store::{Matches, Slot};
 use super::waiters::Lane;
 use super::watches::WatchKey;
 use super::{Engine, WaiterId};
@@ -18,13 +18,32 @@ impl Engine {
     /// An entry may have stopped being a reason for an `if_exists` lookup to wait.
     pub(super) fn note_loss(&mut self, slot: Slot) {
         if self.waiters.if_exists > 0 {
-            let watches = self.waiters.watches.matching(&self.store.entry(slot));
-            let concerned: Vec<_> = watches
-                .iter()
-                .flat_map(|watch| self.waiters.lane(*watch, Lane::IfExists))
-                .collect();
-            self.waiters.to_retry.extend(concerned);
+            self.waiters.in_doubt.extend(self.waiters.watches.matching(&self.store.entry(slot)));
         }
+    }
+
+    /// Asks once for all `if_exists` waiters of a template whether any of them could have to give up.
+    fn review(&mut self, watch: WatchKey) {
+        if !self.waiters.watches.contains(watch)
+            || self.waiters.lane(watch, Lane::IfExists).next().is_none()
+        {
+            return;
+        }
+        let mut lane = Lane::IfExists;
+        let matches = self.store.matches(self.waiters.watches.template(watch), self.now);
+        for locks in matches.iter().flat_map(Matches::locked) {
+            // A locked match is worth waiting for, except to the family that has taken it.
+            match locks.settled_taker().map(|taker| Lane::Family(taker.root())) {
+                Some(family) if lane == Lane::IfExists || lane == family => lane = family,
+                _ => return,
+            }
+        }
+        let concerned: Vec<_> = self
+            .waiters
+            .lane(watch, lane)
+            .filter(|id| self.waiters[*id].call.is_if_exists())
+            .collect();
+        self.waiters.to_retry.extend(concerned);
     }
 
     /// Hands out entries before any waiter may give up, so a take and its replacement act as one.
@@ -39,6 +58,8 @@ impl Engine {
                 {
                     self.waiters.changed.insert(serial, slot);
                 }
+            } else if let Some(watch) = self.waiters.in_doubt.pop_first() {
+                self.review(watch);
             } else if let Some(id) = self.waiters.to_retry.pop_first() {
                 if self.waiters.get(id).is_some() {
                     self.resume(id);

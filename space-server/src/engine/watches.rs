@@ -9,10 +9,7 @@ use smallvec::SmallVec;
 use space_core::__private::{EncodedTemplate, Name, Scope, Values};
 use space_core::RawEntry;
 
-/// Charged for each distinct template beside its values.
-const WATCH_OVERHEAD: usize = 512;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct WatchKey(usize);
 
 /// One template, and all who wait with it.
@@ -44,7 +41,6 @@ pub struct Watches<M> {
     by_key: HashMap<u64, SmallVec<[WatchKey; 2]>>,
     by_scope: HashMap<u64, Vec<KeyFields>>,
     hasher: RandomState,
-    bytes: usize,
 }
 
 impl<M> Default for Watches<M> {
@@ -54,7 +50,6 @@ impl<M> Default for Watches<M> {
             by_key: HashMap::new(),
             by_scope: HashMap::new(),
             hasher: RandomState::new(),
-            bytes: 0,
         }
     }
 }
@@ -76,8 +71,9 @@ impl<M: Ord> Watches<M> {
         self.watches.is_empty()
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    /// Whether a watch that was noted earlier, or another in its place, exists.
+    pub fn contains(&self, watch: WatchKey) -> bool {
+        self.watches.contains(watch.0)
     }
 
     pub fn template(&self, watch: WatchKey) -> &EncodedTemplate {
@@ -106,7 +102,6 @@ impl<M: Ord> Watches<M> {
         let watch =
             WatchKey(self.watches.insert(Watch { template: template.clone(), key, members }));
         same_key.push(watch);
-        self.bytes += template.size() + WATCH_OVERHEAD;
         let in_scope = self.by_scope.entry(scope).or_default();
         match in_scope.iter_mut().find(|fields| fields.are_those_of(template)) {
             Some(fields) => fields.watches += 1,
@@ -127,7 +122,6 @@ impl<M: Ord> Watches<M> {
             return;
         }
         let Watch { template, key, .. } = self.watches.remove(watch.0);
-        self.bytes -= template.size() + WATCH_OVERHEAD;
         let same_key = self.by_key.entry(key).or_default();
         same_key.retain(|other| *other != watch);
         if same_key.is_empty() {

@@ -192,3 +192,25 @@ fn settings_that_cannot_work_stop_the_start() {
         Ok(())
     });
 }
+
+#[test]
+fn a_long_connect_timeout_waits_for_a_server_that_starts_late() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        let first = Server::builder()
+            .data_dir(folder.path())
+            .listen(private_address())
+            .start()
+            .await
+            .unwrap();
+        let (url, address) = (first.url(), first.local_addr());
+        first.shutdown().await.unwrap();
+        let connecting = tokio::spawn(Space::builder().connect_timeout(Duration::MAX).connect(url));
+        // Past QUIC's own patience with one handshake.
+        tokio::time::sleep(ms(10_500)).await;
+        let second =
+            Server::builder().data_dir(folder.path()).listen(address).start().await.unwrap();
+        assert_eq!(connecting.await.unwrap()?.id(), second.space().id());
+        Ok(())
+    });
+}

@@ -275,3 +275,19 @@ fn the_total_never_changes_while_64_clients_make_nested_transfers() {
         Ok(())
     });
 }
+
+#[test]
+fn closing_aborts_a_transaction_with_a_fixed_lease_too() {
+    on_both_transports(async |transport| {
+        let world = World::new(transport).await;
+        world.space.write(Job { id: 1 }).await?;
+        let txn = world.space.begin().lease(Duration::MAX).await?;
+        txn.take(Job::template()).await?;
+        world.space.close().await;
+        assert_eq!(
+            world.server.space().read_if_exists(Job::template()).await?,
+            Some(Job { id: 1 })
+        );
+        Ok(())
+    });
+}

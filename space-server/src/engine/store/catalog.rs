@@ -27,6 +27,12 @@ pub struct Catalog {
     keys: HashMap<Keyed<Shape>, ShapeKey>,
     /// Shapes without entries stay listed until the room is needed, since queues often run empty.
     empty: usize,
+    /// What the shapes' names take, encoded and decoded.
+    bytes: usize,
+}
+
+pub fn shape_bytes(shape: &Keyed<Shape>) -> usize {
+    2 * shape.encoded().len()
 }
 
 impl Catalog {
@@ -38,14 +44,20 @@ impl Catalog {
         self.listings.get(key.0 as usize)
     }
 
-    /// Whether one more shape fits under `limit`, after dropping the unused ones if need be.
-    pub fn make_room(&mut self, limit: usize) -> bool {
-        if self.listings.len() >= limit && self.empty > 0 {
+    pub fn len(&self) -> usize {
+        self.listings.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn drop_unused(&mut self) {
+        if self.empty > 0 {
             self.listings.retain(|_, listing| !listing.members.is_empty());
             self.keys.retain(|_, key| self.listings.contains(key.0 as usize));
-            self.empty = 0;
+            (self.empty, self.bytes) = (0, self.keys.keys().map(shape_bytes).sum());
         }
-        self.listings.len() < limit
     }
 
     pub fn add(&mut self, shape: Keyed<Shape>, indexes: Vec<(IndexKey, Positions)>) -> ShapeKey {
@@ -54,6 +66,7 @@ impl Catalog {
             members: Vec::new(),
             indexes,
         }) as u32);
+        self.bytes += shape_bytes(&shape);
         self.keys.insert(shape, key);
         self.empty += 1;
         key

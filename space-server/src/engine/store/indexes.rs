@@ -19,6 +19,8 @@ struct Kept {
     /// For each shape, how many of its members, counted from the first, have yet to be filed.
     unfiled: Vec<(ShapeKey, usize)>,
     last_used: u64,
+    /// How many indexes it counts as. One with very many names counts as several.
+    weight: usize,
 }
 
 #[derive(Debug)]
@@ -27,6 +29,7 @@ pub struct Indexes {
     by_scope: HashMap<Keyed<Scope>, Vec<IndexKey>>,
     building: VecDeque<IndexKey>,
     uses: u64,
+    weight: usize,
     max_per_scope: usize,
     max: usize,
 }
@@ -38,6 +41,7 @@ impl Indexes {
             by_scope: HashMap::new(),
             building: VecDeque::new(),
             uses: 0,
+            weight: 0,
             max_per_scope,
             max,
         }
@@ -97,12 +101,19 @@ impl Indexes {
             self.by_scope.get(scope).filter(|in_scope| in_scope.len() >= self.max_per_scope)
         {
             self.evict(self.least_used(in_scope.iter().copied())?, catalog);
-        } else if self.kept.len() >= self.max {
+        }
+        while self.weight >= self.max {
             self.evict(self.least_used(self.kept.iter().map(|(key, _)| IndexKey(key)))?, catalog);
         }
         let key = IndexKey(self.kept.vacant_key());
-        let mut kept =
-            Kept { index: Index::for_template(template), unfiled: Vec::new(), last_used: 0 };
+        let weight = 1 + template.selector.encoded().len() / 4096;
+        self.weight += weight;
+        let mut kept = Kept {
+            index: Index::for_template(template),
+            unfiled: Vec::new(),
+            last_used: 0,
+            weight,
+        };
         for (shape, listing) in catalog.iter_mut() {
             if let Some(positions) = kept.index.admit(&listing.shape) {
                 listing.indexes.push((key, positions));
@@ -124,7 +135,8 @@ impl Indexes {
     }
 
     fn evict(&mut self, key: IndexKey, catalog: &mut Catalog) {
-        let scope = self.kept.remove(key.0).index.scope;
+        let Kept { index: Index { scope, .. }, weight, .. } = self.kept.remove(key.0);
+        self.weight -= weight;
         catalog
             .iter_mut()
             .for_each(|(_, listing)| listing.indexes.retain(|(other, _)| *other != key));

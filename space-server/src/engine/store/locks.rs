@@ -120,7 +120,12 @@ impl Locks {
 
     /// Whether the entry is gone for good as far as this transaction can tell.
     pub fn is_gone_for(&self, under: Option<&Lineage>) -> bool {
-        self.hold.is_none() && self.taker.as_ref().is_some_and(|taker| taker.encloses(under))
+        self.settled_taker().is_some_and(|taker| taker.encloses(under))
+    }
+
+    /// The transaction that has taken the entry and will not give it back unless it aborts.
+    pub fn settled_taker(&self) -> Option<&Lineage> {
+        self.taker.as_ref().filter(|_| self.hold.is_none())
     }
 
     /// Whether one transaction both wrote and took the entry, so that no outcome keeps it.

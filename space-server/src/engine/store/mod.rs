@@ -18,10 +18,10 @@ use space_core::RawEntry;
 use super::effects::Effect;
 use super::time::{Schedule, Time};
 use crate::Limits;
-use catalog::{Catalog, ShapeKey};
+use catalog::{Catalog, ShapeKey, shape_bytes};
 use indexes::Indexes;
 use locks::{Hold, Locks, Shelf, Shelves};
-pub use search::NotReady;
+pub use search::{Matches, NotReady};
 
 /// The most entries that one step of background work, or one lookup, handles before others go on.
 pub const SLICE: usize = 1024;
@@ -76,6 +76,7 @@ impl Index<Slot> for Records {
     type Output = Record;
 
     fn index(&self, slot: Slot) -> &Record {
+        super::count_look();
         &self.0[slot.0 as usize]
     }
 }
@@ -154,12 +155,23 @@ impl Store {
 
     /// Checks that there is room for an entry.
     pub fn make_room(&mut self, entry: &RawEntry, limits: &Limits) -> Result<(), Failure> {
-        if self.bytes + entry.body().len() + ENTRY_OVERHEAD > limits.memory_bytes
+        self.check_room(entry, limits).or_else(|_| {
+            self.catalog.drop_unused();
+            self.check_room(entry, limits)
+        })
+    }
+
+    fn check_room(&self, entry: &RawEntry, limits: &Limits) -> Result<(), Failure> {
+        let is_new = self.catalog.find(entry.shape()).is_none();
+        let needed = entry.body().len()
+            + ENTRY_OVERHEAD
+            + if is_new { shape_bytes(entry.shape()) } else { 0 };
+        if self.bytes + self.catalog.bytes() + needed > limits.memory_bytes
             || self.len() >= u32::MAX as usize
         {
             return Err(Failure::limit("memory_bytes", limits.memory_bytes));
         }
-        if self.catalog.find(entry.shape()).is_none() && !self.catalog.make_room(limits.types) {
+        if is_new && self.catalog.len() >= limits.types {
             return Err(Failure::limit("types", limits.types));
         }
         Ok(())

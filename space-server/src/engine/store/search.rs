@@ -65,13 +65,10 @@ impl<'a> Matches<'a> {
         }
     }
 
-    /// The locks on each match that could still come to the caller.
-    pub fn locked(&self, under: Option<&Lineage>) -> impl Iterator<Item = &'a Locks> {
+    /// The locks of each locked match.
+    pub fn locked(&self) -> impl Iterator<Item = &'a Locks> {
         let records = self.on(&Shelf::HELD).flatten().map(|slot| self.store.record(slot));
-        records
-            .filter(|record| self.is_match(record))
-            .filter_map(Record::locks)
-            .filter(move |locks| !locks.is_gone_for(under))
+        records.filter(|record| self.is_match(record)).filter_map(Record::locks)
     }
 
     fn on(&self, shelves: &[Shelf]) -> impl Iterator<Item = OnShelf<'a>> {

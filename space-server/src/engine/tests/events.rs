@@ -128,3 +128,33 @@ fn aborted_takes_released_locks_and_renewals_are_no_events() {
     }
     assert_eq!(rig.heard(&mut listener), Some(vec![]));
 }
+
+#[test]
+fn when_all_backlogs_together_are_too_large_only_the_slow_listener_pays() {
+    let mut rig = Rig::with(|limits| {
+        (limits.memory_bytes, limits.event_backlog_bytes) = (64 << 20, usize::MAX)
+    });
+    let (slow, mut prompt) =
+        (rig.grant(notify(RawTemplate::of_type("Blob"))).id, rig.listen(notify(jobs())));
+    let blob = RawEntry::builder("Blob")
+        .field("id", &0)
+        .payload("bulk", &"x".repeat(100_000))
+        .build()
+        .unwrap();
+    for round in 0..500 {
+        for op in [
+            write(blob.clone()),
+            take(RawTemplate::of_type("Blob")),
+            write(job(round)),
+            write(job(round)),
+        ] {
+            rig.ok(op);
+        }
+        assert_eq!(rig.heard(&mut prompt), Some(vec![round, round]));
+        assert!(rig.engine.stats().event_backlog_bytes <= 32 << 20);
+    }
+    assert!(matches!(
+        rig.ok(Op::NextEvents { registration: slow, from: 1 }),
+        Reply::Events(2.., _)
+    ));
+}

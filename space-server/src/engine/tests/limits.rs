@@ -45,13 +45,13 @@ fn types_without_entries_do_not_count() {
 
 #[test]
 fn at_the_memory_limit_only_writes_are_refused() {
-    let mut rig = Rig::with(|limits| limits.memory_bytes = 400);
+    let mut rig = Rig::with(|limits| limits.memory_bytes = 450);
     let t = rig.begin();
     rig.ok(write(job(1)));
     rig.ok(write(job(2)).within(&t));
     assert_eq!(
         [rig.call(write(job(3))), rig.call(update(only(1), job(3)))],
-        [limit("memory_bytes", 400), limit("memory_bytes", 400)]
+        [limit("memory_bytes", 450), limit("memory_bytes", 450)]
     );
     assert_eq!(
         [rig.call(commit(&t)), rig.call(take(jobs())), rig.call(write(job(3)))],
@@ -60,13 +60,29 @@ fn at_the_memory_limit_only_writes_are_refused() {
 }
 
 #[test]
-fn waiting_templates_have_a_share_of_the_memory() {
+fn what_waits_has_a_share_of_the_memory() {
+    let bulky = jobs().field("id", &"x".repeat(1_000_000));
+    let bulky_entry = RawEntry::builder("Job")
+        .field("id", &2)
+        .payload("bulk", &"x".repeat(1_000_000))
+        .build()
+        .unwrap();
+    for op in [read(&bulky).blocking(), notify(&bulky), update(only(1), bulky_entry)] {
+        let mut rig = Rig::with(|limits| limits.memory_bytes = 2000);
+        let t = rig.begin();
+        rig.ok(write(job(1)).within(&t));
+        let accepted =
+            (0..40).take_while(|_| rig.call(op.clone()) != limit("memory_bytes", 2000)).count();
+        assert_eq!(accepted, 33);
+    }
+}
+
+#[test]
+fn names_count_toward_the_memory() {
     let mut rig = Rig::with(|limits| limits.memory_bytes = 2000);
-    rig.block(take(only(1)).blocking());
-    assert_eq!(
-        [rig.call(take(only(2)).blocking()), rig.call(notify(only(2)))],
-        [limit("memory_bytes", 2000), limit("memory_bytes", 2000)]
-    );
+    let tagged =
+        (0..10).fold(RawEntry::builder("Job"), |entry, tag| entry.tag(&format!("{tag:0100}")));
+    assert_eq!(rig.call(write(tagged.build().unwrap())), limit("memory_bytes", 2000));
 }
 
 #[test]

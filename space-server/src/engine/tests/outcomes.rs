@@ -105,10 +105,9 @@ fn a_recall_is_repeated_on_a_new_connection() {
 }
 
 #[test]
-fn a_commit_fails_if_a_taker_is_gone_for_good() {
-    let (mut rig, _, taken, committing) = voting();
-    rig.disconnect(taken.client);
-    rig.pass(ms(40_000));
+fn a_commit_fails_if_a_taker_does_not_answer_its_recall() {
+    let (mut rig, _, _, committing) = voting();
+    rig.pass(ms(9_000));
     assert_eq!(
         (rig.poll(committing), rig.drain()),
         (cannot_commit(AbortCause::ClientGone), vec![1])
@@ -128,19 +127,21 @@ fn an_abort_during_voting_tells_both_callers_the_truth() {
 }
 
 #[test]
-fn a_client_that_leaves_takes_only_its_held_transactions_with_it() {
-    let mut rig = Rig::new();
-    let client = rig.remote(1);
-    let transactions = [true, false].map(|held| {
-        let key = rig.start_as(client, Op::Begin { lease: ms(1000), held, under: None });
-        let Some(Reply::Begun(id, _)) = rig.replies.remove(&key) else {
+fn a_goodbye_aborts_what_the_client_began_but_a_lost_client_leaves_that_to_the_lease() {
+    for (says_goodbye, state) in
+        [(true, TransactionState::Aborted), (false, TransactionState::Active)]
+    {
+        let mut rig = Rig::new();
+        let client = rig.remote(1);
+        let key = rig.start_as(client, begin());
+        let Some(Reply::Begun(t, _)) = rig.replies.remove(&key) else {
             panic!("no transaction began")
         };
-        id
-    });
-    rig.send(client, ClientMessage::Goodbye);
-    assert_eq!(
-        transactions.map(|t| rig.state(&t)),
-        [TransactionState::Aborted, TransactionState::Active]
-    );
+        if says_goodbye {
+            rig.send(client, ClientMessage::Goodbye);
+        }
+        rig.disconnect(client);
+        rig.pass(ms(60_000));
+        assert_eq!((rig.state(&t), rig.call(abort(&t))), (state, Done));
+    }
 }

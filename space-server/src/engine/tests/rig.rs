@@ -106,7 +106,7 @@ pub fn notify(template: impl Template) -> Op {
 }
 
 pub fn begin() -> Op {
-    Op::Begin { lease: Span::FOREVER, held: true, under: None }
+    Op::Begin { lease: Span::FOREVER, under: None }
 }
 
 pub fn commit(transaction: &TransactionId) -> Op {

@@ -1,4 +1,4 @@
-//! Work on many entries goes in slices, and other calls are answered in between.
+//! Work on many entries goes in slices, and no call costs more as unrelated things pile up.
 
 use super::rig::*;
 use crate::engine::store::SLICE;
@@ -63,4 +63,73 @@ fn an_index_keeps_every_key_as_it_grows() {
     (0..20_000).for_each(|id| drop(rig.ok(write(job(id)))));
     assert!((0..20_000).all(|id| rig.call(take(only(id))) == Got(id)));
     assert_eq!(rig.engine.stats().memory_bytes, 0);
+}
+
+/// How many entries and waiters are looked at during `work`. Counting them needs no stopwatch.
+fn cost(rig: &mut Rig, work: impl FnOnce(&mut Rig)) -> usize {
+    let before = crate::engine::LOOKS.get();
+    work(rig);
+    crate::engine::LOOKS.get() - before
+}
+
+#[test]
+fn a_transaction_costs_the_same_whatever_else_the_space_holds() {
+    let [small, large] = [10, 2000].map(|pile| {
+        let mut rig = Rig::holding(0..pile);
+        let holder = rig.begin();
+        rig.start(read(jobs()));
+        rig.start(read(only(0)));
+        rig.pass(Span::ZERO);
+        for id in 0..pile {
+            rig.ok(take(jobs()).within(&holder));
+            rig.ok(write(other()));
+            rig.start(take(only(10_000 + id)).blocking());
+            rig.start(take(only(id)).if_exists());
+            rig.ok(notify(only(10_000 + id)));
+        }
+        rig.pass(Span::ZERO);
+        cost(&mut rig, |rig| {
+            for end in ENDINGS {
+                let t = rig.begin();
+                for op in [
+                    write(job(5000)),
+                    take(jobs()).within(&t),
+                    write(job(5001)).within(&t),
+                    end(&t),
+                    take(jobs()),
+                ] {
+                    rig.ok(op);
+                }
+            }
+        })
+    });
+    assert_eq!(small, large);
+}
+
+#[test]
+fn a_queue_of_updates_on_one_entry_costs_in_proportion_to_its_length() {
+    let [short, long] = [100, 1000].map(|length| {
+        let mut rig = Rig::holding([0]);
+        let transactions: Vec<_> = (0..length).map(|_| rig.begin()).collect();
+        transactions.iter().for_each(|t| _ = rig.start(update(jobs(), job(0)).within(t)));
+        (0..length).for_each(|_| _ = rig.block(update(jobs(), job(0))));
+        let cost = cost(&mut rig, |rig| transactions.iter().for_each(|t| drop(rig.ok(commit(t)))));
+        assert_eq!(rig.engine.stats().waiters, 0);
+        cost
+    });
+    assert!(long <= 11 * short, "{short}, then {long}");
+}
+
+#[test]
+fn breaking_deadlocks_costs_in_proportion_to_the_waiters() {
+    let [few, many] = [100, 1000].map(|count| {
+        let mut rig = Rig::holding(0..count);
+        let transactions: Vec<_> = (0..count).map(|_| rig.begin()).collect();
+        transactions.iter().for_each(|t| drop(rig.ok(take(jobs()).within(t))));
+        transactions.iter().for_each(|t| _ = rig.block(take(jobs()).blocking().within(t)));
+        let cost = cost(&mut rig, |rig| rig.pass(ms(6000)));
+        assert!(rig.engine.stats().waiters <= 1);
+        cost
+    });
+    assert!(many <= 11 * few, "{few}, then {many}");
 }
