@@ -31,6 +31,7 @@ mod events;
 mod lease;
 mod net;
 mod operations;
+mod participant;
 mod session;
 mod space;
 mod task;
@@ -40,12 +41,13 @@ mod url;
 pub use connect::SpaceBuilder;
 pub use events::{Event, Events, RegistrationId};
 pub use lease::{KeepAlive, Lease};
+pub use participant::{Enrolment, Participant, ParticipantError};
 pub use space::Space;
 #[doc(inline)]
 pub use space_core::{
-    AbortCause, BadField, Entry, Error, Match, RawEntry, RawEntryBuilder, RawTemplate, Snapshot,
-    SpaceId, Template, TransactionError, TransactionId, TransactionState, Unusable, Writable,
-    entry_trait,
+    AbortCause, BadField, Doubt, Entry, Error, InDoubt, Match, RawEntry, RawEntryBuilder,
+    RawTemplate, Snapshot, SpaceId, Template, TransactionError, TransactionId, TransactionState,
+    Unusable, Verdict, Vote, Writable, entry_trait,
 };
 pub use transaction::Transaction;
 pub use url::SpaceUrl;

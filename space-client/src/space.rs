@@ -1,13 +1,15 @@
 //! The handle to a space.
 
+use std::collections::HashMap;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use space_core::{Error, SpaceId, TransactionId};
+use space_core::__private::{Op, ParticipantName, Reply};
+use space_core::{Error, InDoubt, SpaceId, TransactionId, Verdict};
 use tokio::runtime::Handle;
 
-use crate::builders::{Call, Target};
+use crate::builders::{Call, Target, unexpected};
 use crate::session::Session;
 use crate::task::Task;
 use crate::{SpaceBuilder, Transaction};
@@ -24,6 +26,8 @@ struct Client {
     session: Arc<Session>,
     runtime: Handle,
     retry_window: Duration,
+    /// The task that answers for each participant's name, and which enrolment it belongs to.
+    attendants: Mutex<HashMap<ParticipantName, (usize, Task<()>)>>,
 }
 
 impl Drop for Client {
@@ -71,6 +75,28 @@ impl Space {
         Transaction::borrowed(self.clone(), id)
     }
 
+    /// The transactions that wait here for word from another space or a participant, oldest first,
+    /// and at most 4,096. Most are there only for a moment. Dropping the future changes nothing.
+    pub fn in_doubt(&self) -> Call<Vec<InDoubt>> {
+        let space = self.clone();
+        Call::new(async move {
+            match space.session().call(Op::InDoubt).await? {
+                Reply::InDoubt(doubts) => Ok(doubts),
+                other => Err(unexpected(other)),
+            }
+        })
+    }
+
+    /// Ends a transaction that is [in doubt](Self::in_doubt) here, without waiting for the other side.
+    ///
+    /// **If the other side has decided otherwise, the transaction ends up half done**, and entries
+    /// are lost or doubled. Do this only when that side is gone for good. If the future is dropped,
+    /// it may still happen.
+    pub fn force(&self, transaction: &TransactionId, verdict: Verdict) -> Call<()> {
+        let (space, op) = (self.clone(), Op::Force { transaction: transaction.clone(), verdict });
+        Call::new(async move { space.session().call(op).await.map(drop) })
+    }
+
     /// Closes the connection for all clones. Call it before the program exits.
     ///
     /// Takes that have not returned are given back, transactions that this client began
@@ -85,14 +111,32 @@ impl Space {
     /// Wraps a session whose transport is the caller's business.
     #[doc(hidden)]
     pub fn from_session(session: Arc<Session>, runtime: Handle, retry_window: Duration) -> Self {
-        Self(Arc::new(Client { session, runtime, retry_window }))
+        Self(Arc::new(Client { session, runtime, retry_window, attendants: Mutex::default() }))
     }
 
     pub(crate) fn retry_window(&self) -> Duration {
         self.0.retry_window
     }
 
-    pub(crate) fn session(&self) -> &Session {
+    #[doc(hidden)]
+    pub async fn __call(&self, op: Op) -> Result<Reply, Error> {
+        self.session().call(op).await
+    }
+
+    /// Lets `enrolment` answer for `name`, unless it does already.
+    pub(crate) fn attend<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        name: &ParticipantName,
+        enrolment: usize,
+        serve: impl FnOnce() -> F,
+    ) {
+        let mut attendants = self.0.attendants.lock().unwrap_or_else(PoisonError::into_inner);
+        if attendants.get(name).is_none_or(|(current, _)| *current != enrolment) {
+            attendants.insert(name.clone(), (enrolment, self.spawn(serve())));
+        }
+    }
+
+    pub(crate) fn session(&self) -> &Arc<Session> {
         &self.0.session
     }
 

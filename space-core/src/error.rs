@@ -9,7 +9,8 @@ use crate::{RawEntry, TransactionError};
 /// Why a call failed.
 ///
 /// Only [`OutcomeUnknown`](Self::OutcomeUnknown) leaves doubt. After [`Unusable`](Self::Unusable)
-/// the call has taken effect, and after any other error it has not.
+/// the call has taken effect, and so has a commit or abort after `TimeoutExpired`. After any other
+/// error it has not.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -89,7 +90,7 @@ pub enum Error {
 
     /// The call was sent, but no answer can be had.
     #[error(
-        "the call may or may not have taken effect: the server stayed out of reach or lost its state; check before repeating it"
+        "the call may or may not have taken effect: a server or participant stayed out of reach or lost its state; check before repeating it"
     )]
     OutcomeUnknown,
 

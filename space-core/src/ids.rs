@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 /// The identity of a space. It lasts as long as the space's data does.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SpaceId(#[doc(hidden)] pub u64);
 
 impl fmt::Display for SpaceId {
@@ -20,9 +20,9 @@ impl fmt::Debug for SpaceId {
     }
 }
 
-/// One run of a server. A new space starts at a random one, and each restart counts up.
+/// One run of a server. Each is greater than the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Epoch(pub u32);
+pub struct Epoch(pub u64);
 
 /// Numbers a space's entries, registrations and transactions in the order of their making.
 #[derive(

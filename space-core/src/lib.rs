@@ -28,6 +28,7 @@ mod error;
 mod field;
 mod ids;
 mod keyed;
+mod participation;
 mod protocol;
 mod raw_entry;
 mod raw_template;
@@ -40,6 +41,7 @@ mod transaction;
 pub use entry::{Entry, Writable};
 pub use error::{BadField, Error, Unusable};
 pub use ids::SpaceId;
+pub use participation::{Doubt, InDoubt, Verdict, Vote};
 pub use raw_entry::{RawEntry, RawEntryBuilder};
 pub use raw_template::RawTemplate;
 pub use space_derive::{Entry, entry_trait};
@@ -57,9 +59,10 @@ pub mod __private {
     pub use crate::field::{Description, Field, FieldReader, FieldType, matches_locally};
     pub use crate::ids::{ClientId, Epoch, LeaseId, RequestId, Serial};
     pub use crate::keyed::Keyed;
+    pub use crate::participation::{CrashCount, Demand, MAX_PARTICIPANTS, Order, ParticipantName};
     pub use crate::protocol::*;
     pub use crate::shape::{MAX_NAMES, Name, Scope, Selector, Shape};
     pub use crate::subtype::{HasField, Subtype, Subtypes, SupertypeOf, Supertypes};
     pub use crate::text::{decode_text, hex, printable};
-    pub use crate::transaction::MAX_TRANSACTION_DEPTH;
+    pub use crate::transaction::{Level, MAX_TRANSACTION_DEPTH};
 }

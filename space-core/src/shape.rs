@@ -126,7 +126,7 @@ impl Selector {
     }
 }
 
-fn check_name(kind: &str, name: &str) -> Result<(), Error> {
+pub(crate) fn check_name(kind: &str, name: &str) -> Result<(), Error> {
     if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
         return Err(Error::invalid(format_args!(
             "\"{}\" cannot name a {kind}: use 1 to {MAX_NAME_BYTES} bytes without control characters",

@@ -21,10 +21,13 @@ pub struct TransactionId {
     ancestors: Vec<Level>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct Level {
-    manager: SpaceId,
-    lease: LeaseId,
+/// Names one transaction among those of all managers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Level {
+    /// Its manager.
+    pub manager: SpaceId,
+    /// Its lease there.
+    pub lease: LeaseId,
 }
 
 impl TransactionId {
@@ -46,10 +49,25 @@ impl TransactionId {
         Self { own: Level { manager, lease }, ancestors: ancestors.copied().collect() }
     }
 
-    /// The lease of the top-level ancestor, or its own.
     #[doc(hidden)]
-    pub fn top_lease(&self) -> LeaseId {
-        self.ancestors.first().unwrap_or(&self.own).lease
+    pub fn level(&self) -> Level {
+        self.own
+    }
+
+    #[doc(hidden)]
+    pub fn top_level(&self) -> Level {
+        *self.ancestors.first().unwrap_or(&self.own)
+    }
+
+    /// The manager of each level, from the top down to its own.
+    #[doc(hidden)]
+    pub fn managers(&self) -> impl Iterator<Item = SpaceId> {
+        self.ancestors.iter().chain([&self.own]).map(|level| level.manager)
+    }
+
+    #[doc(hidden)]
+    pub fn is_within(&self, ancestor: &Self) -> bool {
+        self.ancestors.contains(&ancestor.own)
     }
 
     #[doc(hidden)]
@@ -58,11 +76,11 @@ impl TransactionId {
     }
 }
 
-/// A short form for messages, unique among one manager's transactions.
+/// A short form for messages. Serialize the id to pass it on.
 impl fmt::Display for TransactionId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let LeaseId { epoch, serial } = self.own.lease;
-        write!(f, "{:x}-{}", epoch.0, serial.0)
+        write!(f, "{:08x}-{}", epoch.0 as u32, serial.0)
     }
 }
 
@@ -108,6 +126,27 @@ pub enum AbortCause {
     /// The server restarted while it was open.
     #[error("a restart of the server aborted it")]
     Restart,
+    /// A participant voted against it.
+    #[error("a participant voted to abort")]
+    Vetoed,
+    /// A participant lost its part of the work.
+    #[error("a participant lost its part of the work")]
+    ParticipantCrashed,
+    /// A participant did not vote in time, or the parent's manager did not answer.
+    #[error("a participant or the parent's manager did not answer in time")]
+    NoVote,
+    /// The parent would not take over its participants.
+    #[error("its parent could not take over its participants")]
+    NotPromoted,
+    /// Its manager, or a child's, stayed out of reach or had no record of it.
+    #[error("a manager stayed out of reach, or had no record of it")]
+    ManagerLost,
+    /// Its manager said so when it was asked.
+    #[error("its manager aborted it")]
+    ByManager,
+    /// An operator forced it.
+    #[error("an operator forced it to abort")]
+    Forced,
 }
 
 /// Why a transaction does not allow a call.
@@ -151,6 +190,26 @@ pub enum TransactionError {
         /// Each waits for the next, and the last for the first, which is the one aborted.
         cycle: Vec<TransactionId>,
     },
+
+    /// The participant does not support nested transactions.
+    #[error(
+        "the participant cannot join a nested transaction; join the top-level one, or override `can_nest`"
+    )]
+    CannotNest,
+
+    /// A participant joined again with another crash count, so the transaction has aborted.
+    #[error(
+        "a participant has crashed since it joined, so the transaction aborted; begin a new one"
+    )]
+    CrashCount,
+
+    /// The outcome is decided, but not every participant had acted on it when the wait ended.
+    #[error("the transaction has {}, but not every participant has confirmed that yet; they are still being told", if *committed { "committed" } else { "aborted" })]
+    #[non_exhaustive]
+    TimeoutExpired {
+        /// Whether it committed.
+        committed: bool,
+    },
 }
 
 /// Constructors for the other crates of this project.
@@ -162,6 +221,10 @@ impl TransactionError {
 
     pub fn cannot_commit(cause: AbortCause) -> Self {
         Self::CannotCommit { cause }
+    }
+
+    pub fn timeout_expired(committed: bool) -> Self {
+        Self::TimeoutExpired { committed }
     }
 
     pub fn deadlock(cycle: Vec<TransactionId>) -> Self {

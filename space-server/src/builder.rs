@@ -18,6 +18,7 @@ pub struct ServerBuilder {
     pub(crate) read_only_token: Option<String>,
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) sync_interval: Option<Duration>,
+    pub(crate) peers: Vec<String>,
     pub(crate) limits: Limits,
 }
 
@@ -31,6 +32,7 @@ impl Default for ServerBuilder {
             read_only_token: None,
             data_dir: None,
             sync_interval: None,
+            peers: Vec::new(),
             limits: Limits::default(),
         }
     }
@@ -58,6 +60,14 @@ impl ServerBuilder {
     /// calls that were under way fail with `OutcomeUnknown`, and registrations end.
     pub fn sync_interval(self, interval: Duration) -> Self {
         Self { sync_interval: Some(interval), ..self }
+    }
+
+    /// Lets this space take part in the transactions that the server at this URL manages.
+    ///
+    /// It needs that server's full token. The two may start in any order.
+    pub fn peer(mut self, url: impl AsRef<str>) -> Self {
+        self.peers.push(url.as_ref().to_owned());
+        self
     }
 
     /// Puts this host name or IP address in the server's URLs, in place of the one it listens on.

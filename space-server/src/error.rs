@@ -33,7 +33,7 @@ pub enum ServerError {
     },
 
     /// The data folder is damaged, so the server does not start on it.
-    #[error("{0}; restore a backup, or save what is left with `space salvage`")]
+    #[error("{0}; make a new folder from a copy, or from what is left, with `space salvage`")]
     Damaged(Damage),
 
     /// The system refused a thread or a runtime, or the server has a bug.

@@ -8,12 +8,12 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 use space_core::__private::{ServerMessage, Welcome};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 
 use crate::ServerError;
 use crate::clock::Clock;
 use crate::engine::time::Time;
-use crate::engine::{Arrival, ClientKey, Engine, Rejection, Stats};
+use crate::engine::{Arrival, ClientKey, Engine, Query, Rejection, Stats};
 use crate::journal::{Journal, Position};
 use crate::port::{Outbox, Port};
 
@@ -31,7 +31,23 @@ struct Core {
     journal: Box<dyn Journal>,
     outboxes: HashMap<ClientKey, Rc<Outbox>>,
     /// Output that reveals effects which are not safe yet, in order.
-    held: VecDeque<(Position, Rc<Outbox>, ServerMessage)>,
+    held: VecDeque<(Position, Output)>,
+    queries: mpsc::UnboundedSender<Query>,
+}
+
+enum Output {
+    Message(Rc<Outbox>, ServerMessage),
+    Query(Query),
+}
+
+impl Output {
+    fn send(self, queries: &mpsc::UnboundedSender<Query>) {
+        match self {
+            Self::Message(outbox, message) => outbox.push(message),
+            // Nobody carries queries once the server is going down.
+            Self::Query(query) => drop(queries.send(query)),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,14 +59,19 @@ enum State {
 }
 
 impl Hub {
-    pub fn new(mut engine: Engine, mut journal: Box<dyn Journal>, clock: Clock) -> Rc<Self> {
-        journal.append(&mut engine);
+    pub fn new(
+        engine: Engine,
+        journal: Box<dyn Journal>,
+        clock: Clock,
+        queries: mpsc::UnboundedSender<Query>,
+    ) -> Rc<Self> {
         let core = Core {
             state: State::Running,
             engine,
             journal,
             outboxes: HashMap::new(),
             held: VecDeque::new(),
+            queries,
         };
         let timer = (Cell::new(Time::NEVER), Notify::new());
         Rc::new(Self { core: RefCell::new(core), clock, timer, journal_progressed: Notify::new() })
@@ -114,6 +135,15 @@ impl Hub {
         }
     }
 
+    /// Waits until all that the engine has done so far is safe.
+    pub async fn caught_up(&self) -> Result<(), ServerError> {
+        let awaited = self.core.borrow_mut().route_output();
+        while self.core.borrow().journal.safe() < awaited {
+            self.progress().await?;
+        }
+        Ok(())
+    }
+
     /// Keeps the engine's time, and lets output go as it becomes safe. Ends only on a failure.
     pub async fn run(&self) -> ServerError {
         tokio::select! {
@@ -137,21 +167,25 @@ impl Hub {
 
     async fn follow_journal(&self) -> ServerError {
         loop {
-            let progress = poll_fn(|context| {
-                let Core { journal, engine, state, .. } = &mut *self.core.borrow_mut();
-                if *state == State::Running {
-                    journal.poll_progress(context, engine)
-                } else {
-                    std::task::Poll::Pending
-                }
-            });
-            if let Err(error) = progress.await {
-                self.core.borrow_mut().state = State::Stopped;
+            if let Err(error) = self.progress().await {
                 return error;
             }
-            self.core.borrow_mut().release();
-            self.journal_progressed.notify_waiters();
         }
+    }
+
+    async fn progress(&self) -> Result<(), ServerError> {
+        let progress = poll_fn(|context| {
+            let Core { journal, engine, state, .. } = &mut *self.core.borrow_mut();
+            if *state == State::Running {
+                journal.poll_progress(context, engine)
+            } else {
+                std::task::Poll::Pending
+            }
+        });
+        progress.await.inspect_err(|_| self.core.borrow_mut().state = State::Stopped)?;
+        self.core.borrow_mut().release();
+        self.journal_progressed.notify_waiters();
+        Ok(())
     }
 
     /// Gives the engine nothing more, and waits until all that it has done is stored.
@@ -166,27 +200,32 @@ impl Hub {
 }
 
 impl Core {
-    fn route_output(&mut self) {
+    /// Gives the position that the output waits for.
+    fn route_output(&mut self) -> Position {
         let awaited = self.journal.append(&mut self.engine);
         let must_wait = awaited > self.journal.safe();
+        let mut route = |output: Output| {
+            if must_wait {
+                self.held.push_back((awaited, output))
+            } else {
+                output.send(&self.queries)
+            }
+        };
         for (client, message) in self.engine.poll_output() {
             // A client without a connection gets its answers when it sends its calls again.
-            let Some(outbox) = self.outboxes.get(&client) else { continue };
-            outbox.reserve(&message);
-            if must_wait {
-                self.held.push_back((awaited, Rc::clone(outbox), message));
-            } else {
-                outbox.push(message);
+            if let Some(outbox) = self.outboxes.get(&client) {
+                outbox.reserve(&message);
+                route(Output::Message(Rc::clone(outbox), message));
             }
         }
+        self.engine.poll_queries().map(Output::Query).for_each(route);
+        awaited
     }
 
     fn release(&mut self) {
         let safe = self.journal.safe();
-        while let Some((_, outbox, message)) =
-            self.held.pop_front_if(|(awaited, ..)| *awaited <= safe)
-        {
-            outbox.push(message);
+        while let Some((_, output)) = self.held.pop_front_if(|(awaited, _)| *awaited <= safe) {
+            output.send(&self.queries);
         }
     }
 }

@@ -26,6 +26,7 @@ mod journal;
 mod limits;
 mod local;
 mod net;
+mod peers;
 mod port;
 mod runner;
 #[cfg(test)]

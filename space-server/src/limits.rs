@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use space_core::__private::{MAX_DEPTH, MAX_ENTRY_BYTES, MAX_NAMES, MAX_TRANSACTION_DEPTH};
+use space_core::__private::{
+    MAX_DEPTH, MAX_ENTRY_BYTES, MAX_NAMES, MAX_PARTICIPANTS, MAX_TRANSACTION_DEPTH,
+};
 use sysinfo::{MemoryRefreshKind, ProcessRefreshKind, ProcessesToUpdate, System};
 
 use crate::ServerError;
@@ -46,6 +48,8 @@ pub struct Limits {
     pub transactions: usize,
     /// Levels of transactions, counting the top one. 64 by default, and at most 1,024.
     pub transaction_depth: usize,
+    /// The other spaces and resources in one transaction. 4,096 by default, and at most.
+    pub participants: usize,
     /// Ended transactions whose outcome is remembered. 100,000 by default.
     pub outcomes: usize,
     /// Indexes on one type or trait; the least recently used then goes. 16 by default.
@@ -75,6 +79,7 @@ impl Default for Limits {
             event_backlog_bytes: 32 << 20,
             transactions: 100_000,
             transaction_depth: 64,
+            participants: MAX_PARTICIPANTS,
             outcomes: 100_000,
             indexes_per_type: 16,
             indexes: 30_000,
@@ -87,7 +92,7 @@ impl Default for Limits {
 impl Limits {
     /// Each limit that is a number, with its name and the most that it can be.
     #[doc(hidden)]
-    pub fn numbers(&mut self) -> [(&'static str, &mut usize, usize); 16] {
+    pub fn numbers(&mut self) -> [(&'static str, &mut usize, usize); 17] {
         const ANY: usize = usize::MAX;
         [
             ("entry_bytes", &mut self.entry_bytes, MAX_ENTRY_BYTES),
@@ -103,6 +108,7 @@ impl Limits {
             ("event_backlog_bytes", &mut self.event_backlog_bytes, ANY),
             ("transactions", &mut self.transactions, ANY),
             ("transaction_depth", &mut self.transaction_depth, MAX_TRANSACTION_DEPTH),
+            ("participants", &mut self.participants, MAX_PARTICIPANTS),
             ("outcomes", &mut self.outcomes, ANY),
             ("indexes_per_type", &mut self.indexes_per_type, ANY),
             ("indexes", &mut self.indexes, ANY),

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use space_core::__private::{ClientMessage, Message, ServerMessage};
+use space_core::__private::{ClientMessage, Message, Op, ServerMessage};
 use tokio::sync::Notify;
 
 use crate::engine::ClientKey;
@@ -66,6 +66,7 @@ impl Port {
     /// Hands over and removes all of `messages`, then waits until more are welcome.
     pub async fn submit(&self, messages: &mut Vec<ClientMessage>) {
         if !self.outbox.is_retired.get() {
+            messages.iter().for_each(log_if_forcing);
             self.hub.drive(|engine, now| {
                 messages
                     .drain(..)
@@ -105,5 +106,11 @@ impl Drop for Port {
         if !self.outbox.is_retired.get() {
             self.hub.disconnect(self.client);
         }
+    }
+}
+
+fn log_if_forcing(message: &ClientMessage) {
+    if let ClientMessage::Call(_, Op::Force { transaction, verdict }) = message {
+        tracing::warn!(%transaction, ?verdict, "asked to force a transaction's outcome, which can leave it half done");
     }
 }

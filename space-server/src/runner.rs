@@ -3,6 +3,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
+use std::time::Duration;
 
 use space_client::__private::{Pin, Welcome, check_token};
 use space_client::SpaceUrl;
@@ -11,18 +12,20 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::clock::Clock;
-use crate::engine::Engine;
-use crate::engine::time::Time;
+use crate::engine::stored::Stored;
+use crate::engine::{Engine, Query};
 use crate::hub::Hub;
 use crate::journal::disk::Disk;
-use crate::journal::{Memory, next_run};
+use crate::journal::{Journal, Memory, next_run};
 use crate::local::{self, LocalSession};
 use crate::net::{Certificate, Listener, Secrets, Tokens};
-use crate::{ServerBuilder, ServerError, Stats};
+use crate::peers::Peers;
+use crate::{Limits, ServerBuilder, ServerError, Stats};
 
 /// What a `Server` handle asks of the thread. Dropping the channel asks it to stop.
 pub enum Request {
     Attach(LocalSession),
+    AddPeer(SpaceUrl),
     Stats(oneshot::Sender<Stats>),
 }
 
@@ -42,18 +45,39 @@ pub fn run(
 ) -> Result<(), ServerError> {
     let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
     runtime.map_err(ServerError::internal)?.block_on(async {
-        let (hub, listener, running) = open(settings)?;
+        let peer_urls = settings.peers.iter().map(|url| parse_peer(url)).collect::<Result<Vec<_>, _>>()?;
+        let (queries, to_carry) = mpsc::unbounded_channel();
+        let (hub, listener, running) = open(settings, queries)?;
+        hub.caught_up().await?;
+        let peers = Peers::start(&hub, to_carry);
+        peer_urls.into_iter().for_each(|url| peers.add(url));
         tracing::info!(address = %running.address, space = %running.welcome.space, "listening on UDP");
         // If nobody waits for the start any more, `requests` is closed as well.
         let _ = on_ready.send(running);
-        let outcome = serve(&hub, &listener, requests).await.and(hub.stop());
+        let outcome = serve(&hub, &listener, &peers, requests).await.and(hub.stop());
         listener.close(if outcome.is_ok() { "the server is stopping" } else { "the server has failed; see its log" }).await;
         outcome
     })
 }
 
-fn open(settings: ServerBuilder) -> Result<(Rc<Hub>, Listener, Running), ServerError> {
-    let (hub, mut secrets) = open_space(&settings)?;
+pub fn parse_peer(url: &str) -> Result<SpaceUrl, ServerError> {
+    url.parse().map_err(|error| ServerError::Config(format!("a peer cannot be used: {error}")))
+}
+
+/// Everything that can refuse the start comes before the run is recorded, which would count as a crash.
+fn open(
+    settings: ServerBuilder,
+    queries: mpsc::UnboundedSender<Query>,
+) -> Result<(Rc<Hub>, Listener, Running), ServerError> {
+    let limits = settings.limits.check()?;
+    let (folder, mut secrets) = match (&settings.data_dir, settings.sync_interval) {
+        (Some(path), interval) => Disk::open(path, interval)
+            .map(|(disk, secrets, stored)| (Some((disk, stored)), secrets))?,
+        (None, None) => (None, Secrets::generate()?),
+        (None, Some(_)) => {
+            return Err(ServerError::Config("a sync interval needs a data folder".to_owned()));
+        }
+    };
     secrets.tokens = choose_tokens(secrets.tokens, settings.token, settings.read_only_token)?;
     let certificate = match &settings.certificate {
         Some((chain, key)) => Certificate::from_files(chain, key)?,
@@ -63,45 +87,51 @@ fn open(settings: ServerBuilder) -> Result<(Rc<Hub>, Listener, Running), ServerE
         (settings.certificate.is_none() || settings.host.is_none()).then_some(certificate.pin);
     let listener = Listener::bind(settings.listen, certificate, &secrets)?;
     let url = |token| url(token, settings.host.as_deref(), listener.address, pin);
+    let (url, read_only_url) = (url(&secrets.tokens.full)?, url(&secrets.tokens.read_only)?);
 
+    let clock = Clock::start(folder.as_ref().map(|(_, stored)| stored.time).unwrap_or_default());
+    let (engine, journal): (_, Box<dyn Journal>) = match folder {
+        Some((disk, stored)) => {
+            (recover(stored, limits, settings.sync_interval, clock), Box::new(disk))
+        }
+        None => {
+            (Engine::new(next_run(None, false, clock.now()), limits, clock.now()), Box::new(Memory))
+        }
+    };
     let running = Running {
         address: listener.address,
-        url: url(&secrets.tokens.full)?,
-        read_only_url: url(&secrets.tokens.read_only)?,
-        welcome: hub.welcome(),
+        url,
+        read_only_url,
+        welcome: engine.welcome(),
         runtime: Handle::current(),
     };
-    Ok((hub, listener, running))
+    Ok((Hub::new(engine, journal, clock, queries), listener, running))
 }
 
-fn open_space(settings: &ServerBuilder) -> Result<(Rc<Hub>, Secrets), ServerError> {
-    let (limits, relaxed) = (settings.limits.clone().check()?, settings.sync_interval.is_some());
-    let Some(path) = &settings.data_dir else {
-        if relaxed {
-            return Err(ServerError::Config("a sync interval needs a data folder".to_owned()));
-        }
-        let clock = Clock::start(Time::default());
-        let engine = Engine::new(next_run(None, false), limits, clock.now());
-        return Ok((Hub::new(engine, Box::new(Memory), clock), Secrets::generate()?));
-    };
-    let (disk, secrets, stored) = Disk::open(path, settings.sync_interval)?;
-    tracing::info!(folder = ?path, entries = stored.entries.len(), "opened the data folder");
+fn recover(
+    stored: Stored,
+    limits: Limits,
+    sync_interval: Option<Duration>,
+    clock: Clock,
+) -> Engine {
+    tracing::info!(
+        entries = stored.entries.len(),
+        in_doubt = stored.pending.len(),
+        "opened the data folder"
+    );
     if stored.may_have_lost_effects() {
         tracing::warn!(
             "the last run synced on an interval and did not stop cleanly: its last changes may be lost, so all clients are forgotten"
         );
     }
-    if let Some(interval) = settings.sync_interval {
+    if let Some(interval) = sync_interval {
         tracing::warn!(
             ?interval,
             "answering before syncing: a power cut can lose acknowledged writes, and bring back taken entries"
         );
     }
-    let (clock, run) = (Clock::start(stored.time), next_run(stored.run, relaxed));
-    Ok((
-        Hub::new(Engine::recover(stored, run, limits, clock.now()), Box::new(disk), clock),
-        secrets,
-    ))
+    let run = next_run(stored.run, sync_interval.is_some(), clock.now());
+    Engine::recover(stored, run, limits, clock.now())
 }
 
 fn choose_tokens(
@@ -148,6 +178,7 @@ fn url(
 async fn serve(
     hub: &Rc<Hub>,
     listener: &Listener,
+    peers: &Rc<Peers>,
     mut requests: mpsc::UnboundedReceiver<Request>,
 ) -> Result<(), ServerError> {
     let answer = async {
@@ -161,6 +192,7 @@ async fn serve(
                     session,
                     stopping.subscribe(),
                 ))),
+                Request::AddPeer(url) => peers.add(url),
                 Request::Stats(answer) => drop(answer.send(hub.stats())),
             }
         }

@@ -68,6 +68,17 @@ impl Server {
         Space::from_session(session, self.running.runtime.clone(), Duration::ZERO)
     }
 
+    /// Adds a peer, as [`ServerBuilder::peer`] does. A restart does not keep it.
+    ///
+    /// # Errors
+    ///
+    /// If the URL is malformed.
+    pub fn add_peer(&self, url: impl AsRef<str>) -> Result<(), ServerError> {
+        // If the server has failed, `shutdown` says why.
+        let _ = self.requests.send(Request::AddPeer(runner::parse_peer(url.as_ref())?));
+        Ok(())
+    }
+
     /// How much the space holds now. Dropping the future changes nothing.
     ///
     /// # Errors

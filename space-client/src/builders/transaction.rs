@@ -73,7 +73,8 @@ impl Finish {
 
     /// Also waits, up to this long, until every participant has acted on the outcome (TX.2.5).
     ///
-    /// The space that manages a transaction has always acted before it answers.
+    /// If one has not, the result is `TimeoutExpired`, which says what the outcome is. The space
+    /// that manages a transaction has always acted before it answers.
     pub fn wait(self, limit: Duration) -> Self {
         Self { wait: Some(limit.into()), ..self }
     }

@@ -35,15 +35,21 @@ impl Stake {
     fn of(op: &Op) -> Self {
         match op {
             Op::Lookup { action: Action::Take, .. } => Self::Entry,
-            Op::Lookup { .. } | Op::Count { .. } | Op::NextEvents { .. } | Op::State { .. } => {
-                Self::None
-            }
+            Op::Lookup { .. }
+            | Op::Count { .. }
+            | Op::NextEvents { .. }
+            | Op::State { .. }
+            | Op::Attend { .. }
+            | Op::Answer { .. }
+            | Op::InDoubt => Self::None,
             Op::Notify { .. } | Op::Begin { .. } => Self::Lease,
             Op::Write { .. }
             | Op::Update { .. }
             | Op::Renew { .. }
             | Op::Commit { .. }
-            | Op::Abort { .. } => Self::Change,
+            | Op::Abort { .. }
+            | Op::Join { .. }
+            | Op::Force { .. } => Self::Change,
         }
     }
 }
@@ -227,7 +233,11 @@ impl Calls {
             Stage::Unsent(kept) => Stage::Sent(kept),
             sent => sent,
         };
-        if let Op::Lookup { timeout, .. } | Op::Update { timeout, .. } = &mut op {
+        if let Op::Lookup { timeout, .. }
+        | Op::Update { timeout, .. }
+        | Op::Commit { wait: Some(timeout), .. }
+        | Op::Abort { wait: Some(timeout), .. } = &mut op
+        {
             *timeout = timeout.less(now - call.opened);
         }
         Some(op)

@@ -90,6 +90,10 @@ impl Session {
         self.update(Calls::begin_close);
     }
 
+    pub(crate) fn is_open(&self) -> bool {
+        self.lock().calls.phase() == Phase::Open
+    }
+
     pub(crate) fn has_debts(&self) -> bool {
         self.lock().calls.has_debts()
     }

@@ -110,6 +110,17 @@ impl<E, T> Op<E, T> {
                 Op::Abort { transaction: transaction.clone(), wait }
             }
             Self::State { ref transaction } => Op::State { transaction: transaction.clone() },
+            Self::Join { ref transaction, ref participants } => {
+                Op::Join { transaction: transaction.clone(), participants: participants.clone() }
+            }
+            Self::Attend { ref participant } => Op::Attend { participant: participant.clone() },
+            Self::Answer { ref participant, ref demand, vote } => {
+                Op::Answer { participant: participant.clone(), demand: demand.clone(), vote }
+            }
+            Self::InDoubt => Op::InDoubt,
+            Self::Force { ref transaction, verdict } => {
+                Op::Force { transaction: transaction.clone(), verdict }
+            }
         })
     }
 }
@@ -151,6 +162,8 @@ impl<E> Reply<E> {
             Self::Renewed(grants) => Reply::Renewed(grants.clone()),
             Self::Begun(id, lease) => Reply::Begun(id.clone(), *lease),
             Self::State(state) => Reply::State(*state),
+            Self::Demands(demands) => Reply::Demands(demands.clone()),
+            Self::InDoubt(doubts) => Reply::InDoubt(doubts.clone()),
         })
     }
 }

@@ -8,7 +8,10 @@ use serde::{Deserialize, Serialize};
 use super::{MAX_BATCH, at_most};
 use crate::condition::EncodedTemplate;
 use crate::ids::{ClientId, LeaseId, RequestId, SpaceId};
-use crate::{Error, RawEntry, TransactionError, TransactionId, TransactionState};
+use crate::participation::{CrashCount, Demand, MAX_PARTICIPANTS, ParticipantName};
+use crate::{
+    Error, InDoubt, RawEntry, TransactionError, TransactionId, TransactionState, Verdict, Vote,
+};
 
 /// A length of time in nanoseconds. Anything past about 584 years is for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -149,6 +152,20 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
     Abort { transaction: TransactionId, wait: Option<Span> },
     /// Asks where a transaction stands. Gives `State`.
     State { transaction: TransactionId },
+    /// Enrols all of these participants or none: one that joins, or all of a child's. Gives `Done`.
+    Join {
+        transaction: TransactionId,
+        #[serde(deserialize_with = "at_most::<MAX_PARTICIPANTS, _, _>")]
+        participants: Vec<(ParticipantName, CrashCount)>,
+    },
+    /// Waits for what this manager asks of a participant. Gives `Demands`.
+    Attend { participant: ParticipantName },
+    /// Answers a demand. Gives `Done`.
+    Answer { participant: ParticipantName, demand: Demand, vote: Vote },
+    /// Lists the oldest transactions in doubt. Gives `InDoubt`.
+    InDoubt,
+    /// Ends a transaction in doubt. Gives `Done`.
+    Force { transaction: TransactionId, verdict: Verdict },
 }
 
 /// What a lookup does with the entry that it finds.
@@ -260,6 +277,10 @@ pub enum Reply<E = RawEntry> {
     Begun(TransactionId, Span),
     /// Where the transaction stands.
     State(TransactionState),
+    /// What a participant is to do.
+    Demands(Vec<Demand>),
+    /// The transactions in doubt, oldest first.
+    InDoubt(Vec<InDoubt>),
 }
 
 /// Why the server refused a call.
@@ -277,6 +298,10 @@ pub enum Failure {
     Transaction(TransactionError),
     /// The call was still waiting when its client or the server left.
     Closed,
+    /// The outcome lies with another space or a participant, and cannot be learnt.
+    OutcomeUnknown,
+    /// The transaction's manager cannot be asked, for this reason.
+    Unreachable(String),
 }
 
 impl Failure {
@@ -303,6 +328,8 @@ impl From<Failure> for Error {
             Failure::UnknownLease => Self::UnknownLease,
             Failure::Transaction(error) => Self::Transaction(error),
             Failure::Closed => Self::Closed,
+            Failure::OutcomeUnknown => Self::OutcomeUnknown,
+            Failure::Unreachable(cause) => Self::unreachable("the transaction's manager", cause),
         }
     }
 }

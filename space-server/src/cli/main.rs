@@ -2,6 +2,7 @@
 
 mod repair;
 mod serve;
+mod txns;
 
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
@@ -10,11 +11,14 @@ use clap::Parser;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
+type Failure = Box<dyn std::error::Error>;
+
 /// JavaSpaces for Rust: a shared space of typed entries.
 #[derive(Parser)]
 #[command(name = "space", version)]
 enum Command {
     Serve(Box<serve::Options>),
+    Txns(txns::Options),
     Check(repair::Check),
     Salvage(repair::Salvage),
 }
@@ -30,9 +34,10 @@ async fn main() -> ExitCode {
         .with_ansi(io::stderr().is_terminal());
     logs.with_target(false).log_internal_errors(false).init();
     let outcome = match command {
-        Command::Serve(options) => serve::run(*options).await,
-        Command::Check(options) => repair::check(&options),
-        Command::Salvage(options) => repair::salvage(&options),
+        Command::Serve(options) => serve::run(*options).await.map_err(Failure::from),
+        Command::Txns(options) => txns::run(options).await,
+        Command::Check(options) => repair::check(&options).map_err(Failure::from),
+        Command::Salvage(options) => repair::salvage(&options).map_err(Failure::from),
     };
     outcome.map_or_else(
         |error| {
@@ -42,4 +47,9 @@ async fn main() -> ExitCode {
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+fn say(line: impl std::fmt::Display) {
+    // The work is done whether or not anyone reads about it.
+    let _ = writeln!(io::stdout(), "{line}");
 }

@@ -1,9 +1,10 @@
 //! `space check` and `space salvage`.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use space_server::{Findings, ServerError};
+
+use crate::say;
 
 /// Reads all of a data folder and reports any damage, without changing it.
 #[derive(clap::Args)]
@@ -33,7 +34,7 @@ pub fn check(options: &Check) -> Result<(), ServerError> {
     list_damage(&findings);
     if !findings.damage.is_empty() {
         let advice = format!(
-            "it is damaged; restore a backup, or save the {} readable entries with `space salvage`",
+            "it is damaged; `space salvage` makes a new folder from a copy, or from the {} readable entries",
             findings.entries
         );
         return Err(ServerError::file(&options.data, advice));
@@ -62,9 +63,4 @@ pub fn salvage(options: &Salvage) -> Result<(), ServerError> {
 
 fn list_damage(findings: &Findings) {
     findings.damage.iter().for_each(say);
-}
-
-fn say(line: impl std::fmt::Display) {
-    // The work is done whether or not anyone reads about it.
-    let _ = writeln!(io::stdout(), "{line}");
 }

@@ -109,7 +109,10 @@ impl Engine {
     }
 
     fn execute(&mut self, call: &Call) -> Outcome {
-        let under = self.transaction_of(call)?;
+        let under = match call.op.under().map(|id| self.enter(id)).transpose()? {
+            Some((_, false)) => return Ok(Step::Wait(Wait::Peer, Time::NEVER)),
+            entered => entered.map(|(lineage, _)| lineage),
+        };
         let under = under.as_ref();
         match &call.op {
             Op::Write { entry, lease, .. } => {
@@ -130,12 +133,23 @@ impl Engine {
             Op::NextEvents { registration, from } => self.next_events(call, *registration, *from),
             Op::Renew { leases, duration } => self.renew(call, leases, *duration),
             Op::Begin { lease, .. } => self.begin(call.key.client, *lease, under),
-            // The only participant is this space, so `wait` has nobody to wait for.
-            Op::Commit { transaction, wait: _ } => self.request_commit(transaction),
-            Op::Abort { transaction, wait: _ } => self.request_abort(transaction),
-            Op::State { transaction } => {
-                Ok(Step::Answer(Reply::State(self.state_of(transaction)?)))
+            Op::Commit { transaction, .. }
+            | Op::Abort { transaction, .. }
+            | Op::State { transaction }
+                if transaction.manager() != self.run.space =>
+            {
+                self.forward(call, transaction)
             }
+            Op::Commit { transaction, wait } => self.request_commit(call, transaction, *wait),
+            Op::Abort { transaction, wait } => self.request_abort(call, transaction, *wait),
+            Op::State { transaction } => self.state_of(transaction),
+            Op::Join { transaction, participants } => self.enrol(transaction, participants),
+            Op::Attend { participant } => self.attend(participant),
+            Op::Answer { participant, demand, vote } => {
+                self.take_answer(participant, demand, *vote)
+            }
+            Op::InDoubt => self.list_in_doubt(),
+            Op::Force { transaction, verdict } => self.force(transaction, *verdict),
         }
     }
 
@@ -168,13 +182,12 @@ impl Engine {
 fn is_read_only(op: &Op) -> bool {
     let harmless = match op {
         Op::Lookup { action, .. } => *action != Action::Take,
-        Op::Count { .. } | Op::Notify { .. } | Op::NextEvents { .. } | Op::Renew { .. } => true,
-        Op::Write { .. }
-        | Op::Update { .. }
-        | Op::Begin { .. }
-        | Op::Commit { .. }
-        | Op::Abort { .. }
-        | Op::State { .. } => false,
+        Op::Count { .. }
+        | Op::Notify { .. }
+        | Op::NextEvents { .. }
+        | Op::Renew { .. }
+        | Op::InDoubt => true,
+        _ => false,
     };
     harmless && op.under().is_none()
 }

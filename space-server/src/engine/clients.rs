@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 use space_core::__private::{
     ClientId, ClientMessage, Failure, Reply, RequestId, Serial, ServerMessage, Span,
 };
-use space_core::AbortCause;
 
 use super::deliveries::Receipt;
 use super::effects::{Effect, Member, Urgency};
@@ -229,9 +228,7 @@ impl Engine {
     /// A client that says goodbye has in effect dropped its handles, which aborts what it began.
     pub(super) fn dismiss(&mut self, key: ClientKey) {
         for serial in self.clients[key].transactions.clone() {
-            if self.transactions.get(serial).is_some_and(|transaction| transaction.is_active()) {
-                self.abort(serial, AbortCause::Requested);
-            }
+            self.abort_if_active(serial);
         }
         self.forget(key);
         self.output.push((key, ServerMessage::Farewell));
@@ -242,14 +239,14 @@ impl Engine {
         for call in self.drop_unanswered(key) {
             self.reply(call, Reply::Failed(Failure::Closed));
         }
-        // What is left are commits. They go on, and their outcome stays unknown to this client.
+        // What is left are commits and aborts. They go on, and their outcome stays unknown to this client.
         while let Some((_, waiter)) = self.clients[key].waiting.first_key_value() {
             self.unpark(*waiter);
         }
         self.finalize_receipts(key);
         // They last as long as their leases, since another process may be working under them.
         while let Some(serial) = self.clients[key].transactions.pop_first() {
-            self.transactions[serial].creator = None;
+            self.manager(serial).creator = None;
         }
         while let Some(serial) = self.clients[key].registrations.first() {
             self.remove_registration(*serial);

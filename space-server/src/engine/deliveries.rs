@@ -105,9 +105,7 @@ impl Engine {
             (_, Some(Proof::Reply(Reply::Registered(grant)))) => {
                 self.remove_registration(grant.id.serial)
             }
-            (_, Some(Proof::Reply(Reply::Begun(id, _)))) => {
-                self.abort(id.lease().serial, AbortCause::Requested)
-            }
+            (_, Some(Proof::Reply(Reply::Begun(id, _)))) => self.abort_if_active(id.lease().serial),
             _ => {}
         }
         self.output.push((key.client, ServerMessage::Abandoned(key.request)));
@@ -166,7 +164,7 @@ impl Engine {
             if !still_held {
                 transaction.entries.remove(&slot);
             }
-            self.commit_if_settled(taker);
+            self.transactions.to_advance.insert(taker);
         }
     }
 }

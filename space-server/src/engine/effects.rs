@@ -5,11 +5,13 @@
 
 use serde::{Deserialize, Serialize};
 use space_core::__private::{
-    ClientId, EncodedTemplate, Epoch, LeaseId, Lexicon, Malformed, Message, Names, Reply,
-    RequestId, Serial, Span, WireEntry, WireTemplate,
+    ClientId, EncodedTemplate, Epoch, LeaseId, Level, Lexicon, Malformed, Message, Names,
+    ParticipantName, Reply, RequestId, Serial, Span, WireEntry, WireTemplate,
 };
-use space_core::{RawEntry, SpaceId};
+use space_core::{RawEntry, SpaceId, TransactionId};
 
+use super::outcomes::Ending;
+use super::store::locks::Lock;
 use super::time::Time;
 use super::{Access, CallKey, ClientKey};
 
@@ -39,10 +41,20 @@ pub enum Effect<E = RawEntry, T = EncodedTemplate> {
     Delivered(CallKey, Serial),
     /// A client's receipts, from the first id to the second, are gone.
     Released(ClientKey, RequestId, RequestId),
-    /// A top-level transaction has committed.
-    Committed(LeaseId),
-    /// The commits of transactions up to this one may have been forgotten.
-    Forgot(LeaseId),
+    /// A top-level transaction has committed, or may have.
+    Ended(Level, Ending),
+    /// The endings of this manager's transactions, up to this one, may have been forgotten.
+    Forgot(Level),
+    /// This space has voted to commit another manager's transaction, which it knows by this serial.
+    Prepared(Serial, TransactionId),
+    /// That transaction holds this lock on this entry. An entry that it wrote has been `Added`.
+    Locked(Serial, Serial, Lock),
+    /// This manager has left a transaction's outcome to this participant.
+    HandedOver(TransactionId, ParticipantName),
+    /// This manager has decided to commit, and must tell these participants.
+    Decided(TransactionId, Vec<ParticipantName>),
+    /// What was prepared, handed over or decided under this serial is finished, and its locks are gone.
+    Resolved(Serial),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,6 +82,8 @@ pub enum Urgency {
     Lazy,
     /// Before any later reply or event leaves.
     BeforeReplies,
+    /// The same, and synced even in relaxed mode: other spaces and participants rely on them.
+    Always,
 }
 
 /// Effects that are stored together or not at all.
@@ -163,8 +177,13 @@ impl<E, T> Effect<E, T> {
             Self::Answered(call, ref reply) => Effect::Answered(call, reply.convert(map_entry)?),
             Self::Delivered(call, entry) => Effect::Delivered(call, entry),
             Self::Released(client, first, last) => Effect::Released(client, first, last),
-            Self::Committed(id) => Effect::Committed(id),
-            Self::Forgot(id) => Effect::Forgot(id),
+            Self::Ended(level, ending) => Effect::Ended(level, ending),
+            Self::Forgot(level) => Effect::Forgot(level),
+            Self::Prepared(serial, ref id) => Effect::Prepared(serial, id.clone()),
+            Self::Locked(transaction, entry, lock) => Effect::Locked(transaction, entry, lock),
+            Self::HandedOver(ref id, ref name) => Effect::HandedOver(id.clone(), name.clone()),
+            Self::Decided(ref id, ref names) => Effect::Decided(id.clone(), names.clone()),
+            Self::Resolved(serial) => Effect::Resolved(serial),
         })
     }
 }

@@ -24,25 +24,27 @@ impl Engine {
             let slot = self.store.insert(grant.id, entry, deadline, locks);
             if let Some(writer) = under {
                 self.transactions[writer.own()].entries.insert(slot);
+            } else {
+                self.recorder.record(Urgency::BeforeReplies, || self.store.added(slot));
             }
-            self.publish(slot, under);
+            self.announce(slot, under);
             self.note_change(slot);
         }
         grant
     }
 
-    /// An entry has become visible `within` a transaction, or to all.
-    pub(super) fn publish(&mut self, slot: Slot, within: Option<&Lineage>) {
-        if within.is_none() {
+    /// Stores an uncommitted entry, since its transaction is committing or has been prepared.
+    pub(super) fn store_entry(&mut self, slot: Slot) {
+        if !self.store.record(slot).is_stored() {
+            self.store.relock(slot, |locks| locks.is_write_stored = true);
             self.recorder.record(Urgency::BeforeReplies, || self.store.added(slot));
         }
-        self.announce(slot, within);
     }
 
     pub(super) fn set_entry_deadline(&mut self, slot: Slot, deadline: Time) {
         self.store.set_deadline(slot, deadline);
         let record = self.store.record(slot);
-        if record.is_committed() {
+        if record.is_stored() {
             self.recorder
                 .record(Urgency::BeforeReplies, || Effect::Renewed(record.serial, deadline));
         }
@@ -54,7 +56,7 @@ impl Engine {
     pub(super) fn remove_entry(&mut self, slot: Slot) {
         self.note_loss(slot);
         let record = self.store.remove(slot);
-        if record.is_committed() {
+        if record.is_stored() {
             // A delivered entry is stored as taken already, and only its client could give it back.
             let was_delivered = matches!(record.hold(), Some(Hold::Delivered(_)));
             let urgency = if was_delivered { Urgency::Lazy } else { Urgency::BeforeReplies };

@@ -5,6 +5,7 @@
 mod backlog;
 mod calls;
 mod clients;
+mod commit;
 mod deadlocks;
 mod deliveries;
 pub mod effects;
@@ -30,6 +31,8 @@ use space_core::__private::{ClientMessage, LeaseId, RequestId, Serial, ServerMes
 use crate::Limits;
 use clients::Clients;
 pub use clients::{Access, Arrival, ClientKey, Rejection};
+use commit::{Completions, Mailboxes};
+pub use commit::{Query, Ticket};
 use deadlocks::Deadlocks;
 use effects::{Recorder, Run};
 use outcomes::Outcomes;
@@ -64,6 +67,7 @@ enum Timer {
     Waiter(WaiterId),
     Registration(Serial),
     Transaction(Serial),
+    Completion(Serial),
     Deadlocks,
 }
 
@@ -81,7 +85,7 @@ pub struct Stats {
     pub registrations: usize,
     /// What the undelivered events count as toward their limit.
     pub event_backlog_bytes: usize,
-    /// Open transactions, with the nested ones.
+    /// Open transactions, with the nested ones and those of other managers.
     pub transactions: usize,
     /// Clients that are connected, or are remembered while they reconnect.
     pub clients: usize,
@@ -99,9 +103,12 @@ pub struct Engine {
     registrations: Registrations,
     transactions: Transactions,
     outcomes: Outcomes,
+    completions: Completions,
+    mailboxes: Mailboxes,
     deadlocks: Deadlocks,
     timers: Schedule<Timer>,
     recorder: Recorder,
+    queries: Vec<Query>,
     output: Vec<(ClientKey, ServerMessage)>,
 }
 
@@ -119,9 +126,12 @@ impl Engine {
             registrations: Registrations::default(),
             transactions: Transactions::default(),
             outcomes: Outcomes::default(),
+            completions: Completions::default(),
+            mailboxes: Mailboxes::default(),
             deadlocks: Deadlocks::default(),
             timers: Schedule::default(),
             recorder: Recorder::new(false),
+            queries: Vec::new(),
             output: Vec::new(),
         }
     }
@@ -163,6 +173,7 @@ impl Engine {
                 Timer::Waiter(waiter) => self.time_out(waiter),
                 Timer::Registration(serial) => self.remove_registration(serial),
                 Timer::Transaction(serial) => self.time_out_transaction(serial),
+                Timer::Completion(serial) => self.time_out_completion(serial),
                 Timer::Deadlocks => self.break_deadlocks(),
             }
             self.wake_waiters();

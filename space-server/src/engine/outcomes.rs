@@ -1,59 +1,89 @@
 //! How recent transactions ended, in bounded memory.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use hashbrown::HashMap;
-use space_core::__private::LeaseId;
-use space_core::AbortCause;
+use serde::{Deserialize, Serialize};
+use space_core::__private::{LeaseId, Level};
+use space_core::{AbortCause, SpaceId, TransactionError};
 
 use super::effects::Effect;
+use super::transactions::still_committing;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ending {
-    /// A top-level transaction's work is real. Only this ending is stored.
+    /// A top-level transaction's work is real.
     Committed,
+    /// The outcome was left to a participant, which no longer knows it.
+    Unknowable,
     /// A child's work has passed to its parent.
     Promoted,
+    /// This space voted that it has nothing to commit.
+    NotChanged,
     Aborted(AbortCause),
+}
+
+impl Ending {
+    /// After a restart, a top-level transaction without a stored ending counts as aborted.
+    fn is_stored(self) -> bool {
+        matches!(self, Self::Committed | Self::Unknowable)
+    }
+
+    /// Why no more work is taken.
+    pub fn refusal(self) -> TransactionError {
+        match self {
+            Self::Aborted(cause) => {
+                TransactionError::cannot_join(format_args!("{cause}; begin a new one"))
+            }
+            Self::Committed | Self::Promoted => TransactionError::cannot_join("it has committed"),
+            Self::Unknowable | Self::NotChanged => still_committing(),
+        }
+    }
 }
 
 #[derive(Debug, Default)]
 pub struct Outcomes {
-    endings: HashMap<LeaseId, Ending>,
+    endings: HashMap<Level, Ending>,
     /// Oldest first.
-    order: VecDeque<(LeaseId, Ending)>,
-    /// The greatest id whose commit has been forgotten.
-    forgot: Option<LeaseId>,
+    order: VecDeque<(Level, Ending)>,
+    /// For each manager, the greatest id whose stored ending has been forgotten.
+    forgot: BTreeMap<SpaceId, LeaseId>,
 }
 
 impl Outcomes {
-    pub fn get(&self, id: LeaseId) -> Option<Ending> {
-        self.endings.get(&id).copied()
+    pub fn get(&self, level: Level) -> Option<Ending> {
+        self.endings.get(&level).copied()
     }
 
-    /// Whether it is certain that this top-level transaction has not committed.
-    pub fn rules_out_commit(&self, id: LeaseId) -> bool {
-        Some(id) > self.forgot && self.get(id) != Some(Ending::Committed)
+    /// Whether it is certain that this top-level transaction, which is not open, has not committed here.
+    pub fn rules_out_commit(&self, level: Level) -> bool {
+        Some(&level.lease) > self.forgot.get(&level.manager)
+            && !self.get(level).is_some_and(Ending::is_stored)
     }
 
-    pub fn remember(&mut self, id: LeaseId, ending: Ending, limit: usize) {
+    pub fn remember(&mut self, level: Level, ending: Ending, limit: usize) {
         if self.order.len() >= limit
             && let Some((oldest, its_ending)) = self.order.pop_front()
         {
             self.endings.remove(&oldest);
-            self.forgot = self.forgot.max((its_ending == Ending::Committed).then_some(oldest));
+            if its_ending.is_stored() {
+                self.forget_up_to(oldest);
+            }
         }
-        self.endings.insert(id, ending);
-        self.order.push_back((id, ending));
+        self.endings.insert(level, ending);
+        self.order.push_back((level, ending));
     }
 
-    pub fn restore(&mut self, committed: BTreeSet<LeaseId>, forgot: Option<LeaseId>, limit: usize) {
-        self.forgot = forgot;
-        committed.into_iter().for_each(|id| self.remember(id, Ending::Committed, limit));
+    pub fn forget_up_to(&mut self, level: Level) {
+        let greatest = self.forgot.entry(level.manager).or_insert(level.lease);
+        *greatest = level.lease.max(*greatest);
     }
 
     pub fn effects(&self) -> impl Iterator<Item = Effect> {
-        let committed = self.order.iter().filter(|(_, ending)| *ending == Ending::Committed);
-        committed.map(|(id, _)| Effect::Committed(*id)).chain(self.forgot.map(Effect::Forgot))
+        let stored = self.order.iter().filter(|(_, ending)| ending.is_stored());
+        let forgot = self
+            .forgot
+            .iter()
+            .map(|(manager, lease)| Effect::Forgot(Level { manager: *manager, lease: *lease }));
+        stored.map(|(level, ending)| Effect::Ended(*level, *ending)).chain(forgot)
     }
 }

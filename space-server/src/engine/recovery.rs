@@ -61,10 +61,17 @@ impl Engine {
                 .receipts
                 .insert(call.request, Receipt { proof, is_stored: true });
         }
-        engine.outcomes.restore(stored.committed, stored.forgot, engine.limits.outcomes);
+        stored.forgot.into_iter().for_each(|level| engine.outcomes.forget_up_to(level));
+        for (level, ending) in stored.endings {
+            engine.outcomes.remember(level, ending, engine.limits.outcomes);
+        }
+        for (serial, pending) in stored.pending {
+            engine.restore_pending(serial, pending);
+        }
 
         engine.recorder = Recorder::new(true);
-        engine.recorder.record(Urgency::BeforeReplies, || Effect::Started(run));
+        // Were this lost, the next run would have the same epoch, and ids would repeat.
+        engine.recorder.record(Urgency::Always, || Effect::Started(run));
         for key in stored.clients.into_keys() {
             if must_forget_clients {
                 engine.forget(key);
@@ -107,10 +114,11 @@ impl Engine {
         }
         effects.extend(self.registrations.effects());
         effects.extend(self.outcomes.effects());
+        effects.extend(self.pending_effects());
         (effects, Cursor { next: Serial::MIN, end: self.next_serial })
     }
 
-    /// The next committed entries, as they are now: about `bytes` of them, and at least one.
+    /// The next stored entries, as they are now: about `bytes` of them, and at least one.
     pub fn continue_snapshot(&self, cursor: &mut Cursor, bytes: usize) -> Vec<Effect> {
         let (mut effects, mut seen) = (Vec::new(), 0);
         for slot in self.store.in_order(cursor.next..cursor.end) {
@@ -121,7 +129,7 @@ impl Engine {
             }
             // Counting more than the values bounds the number of entries too.
             seen += record.value_bytes() + 8 * STORED_OVERHEAD;
-            if record.is_committed() {
+            if record.is_stored() {
                 effects.push(self.store.added(slot));
             }
         }

@@ -235,6 +235,10 @@ impl Engine {
             ));
         }
         let backlog = &mut registration.backlog;
+        if from > backlog.next() {
+            // The client knows of events that this space never had: its folder is an older copy.
+            return Err(Failure::UnknownLease);
+        }
         while backlog.first < from && backlog.pop(backlog_bytes) {}
         if backlog.first > from || !backlog.events.is_empty() {
             return Ok(Step::Answer(Reply::Events(backlog.first, backlog.batch())));

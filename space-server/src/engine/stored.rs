@@ -1,15 +1,17 @@
 //! What a history of effects comes to.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
 use space_core::__private::{
-    EncodedTemplate, Epoch, Keyed, LeaseId, Reply, RequestId, Serial, Shape,
+    EncodedTemplate, Epoch, Keyed, LeaseId, Level, ParticipantName, Reply, RequestId, Serial, Shape,
 };
-use space_core::RawEntry;
+use space_core::{RawEntry, TransactionId};
 
 use super::effects::{Effect, Member, Run};
+use super::outcomes::Ending;
+use super::store::locks::Lock;
 use super::time::Time;
 use super::{CallKey, ClientKey};
 
@@ -35,6 +37,14 @@ pub enum StoredReceipt {
     Delivery(Serial),
 }
 
+/// A transaction that waits for word from elsewhere.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Pending {
+    Prepared(TransactionId, BTreeMap<Serial, Lock>),
+    HandedOver(TransactionId, ParticipantName),
+    Decided(TransactionId, Vec<ParticipantName>),
+}
+
 /// A snapshot is taken while the space changes, and the log is then replayed over it from the
 /// moment at which it began. So applying an effect that has been applied already changes nothing,
 /// and neither does one about something that is gone.
@@ -48,8 +58,10 @@ pub struct Stored {
     pub registrations: BTreeMap<Serial, StoredRegistration>,
     pub clients: BTreeMap<ClientKey, Member>,
     pub receipts: BTreeMap<CallKey, StoredReceipt>,
-    pub committed: BTreeSet<LeaseId>,
-    pub forgot: Option<LeaseId>,
+    /// Oldest first.
+    pub endings: Vec<(Level, Ending)>,
+    pub forgot: Vec<Level>,
+    pub pending: BTreeMap<Serial, Pending>,
     /// Each record defines its shapes anew. This keeps one copy of each.
     shapes: HashSet<Keyed<Shape>>,
 }
@@ -103,8 +115,23 @@ impl Stored {
                 drop(self.receipts.insert(call, StoredReceipt::Delivery(entry)))
             }
             Effect::Released(client, first, last) => self.release(client, first, last),
-            Effect::Committed(id) => drop(self.committed.insert(id)),
-            Effect::Forgot(id) => self.forgot = self.forgot.max(Some(id)),
+            Effect::Ended(level, ending) => self.endings.push((level, ending)),
+            Effect::Forgot(level) => self.forgot.push(level),
+            Effect::Prepared(serial, id) => {
+                drop(self.pending.insert(serial, Pending::Prepared(id, BTreeMap::new())))
+            }
+            Effect::Locked(transaction, entry, lock) => {
+                if let Some(Pending::Prepared(_, locks)) = self.pending.get_mut(&transaction) {
+                    locks.insert(entry, lock);
+                }
+            }
+            Effect::HandedOver(id, name) => {
+                drop(self.pending.insert(id.lease().serial, Pending::HandedOver(id, name)))
+            }
+            Effect::Decided(id, names) => {
+                drop(self.pending.insert(id.lease().serial, Pending::Decided(id, names)))
+            }
+            Effect::Resolved(serial) => drop(self.pending.remove(&serial)),
         }
     }
 
@@ -119,13 +146,30 @@ impl Stored {
         self.run.is_some_and(|run| run.relaxed) && !self.stopped
     }
 
-    /// The entries that a start would offer: all but those that a take has been sent.
-    pub fn into_available_entries(mut self) -> impl Iterator<Item = (Serial, StoredEntry)> {
+    /// What stores the prepared transactions again, apart from their entries.
+    pub fn prepared_effects(&self) -> Vec<Effect> {
+        let mut effects = Vec::new();
+        for (serial, pending) in &self.pending {
+            if let Pending::Prepared(id, locks) = pending {
+                effects.push(Effect::Prepared(*serial, id.clone()));
+                effects.extend(
+                    locks.iter().map(|(entry, lock)| Effect::Locked(*serial, *entry, *lock)),
+                );
+            }
+        }
+        effects
+    }
+
+    /// The entries that a start would keep: those that have not expired, nor been sent to a take.
+    pub fn into_available_entries(
+        mut self,
+        now: Time,
+    ) -> impl Iterator<Item = (Serial, StoredEntry)> {
         for receipt in self.receipts.values() {
             if let StoredReceipt::Delivery(serial) = receipt {
                 self.entries.remove(serial);
             }
         }
-        self.entries.into_iter()
+        self.entries.into_iter().filter(move |(_, entry)| entry.deadline > now)
     }
 }

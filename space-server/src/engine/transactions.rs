@@ -1,73 +1,84 @@
-//! Transactions: beginning them, and passing on or undoing what they hold.
+//! The open transactions: what each holds here, and passing that on or undoing it.
+//!
+//! How one comes to its outcome is the business of `commit`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::ops::{Index, IndexMut};
-use std::time::Duration;
 
 use hashbrown::HashMap;
-use space_core::__private::{Failure, LeaseId, Reply, Serial, ServerMessage, Span};
-use space_core::{AbortCause, TransactionError, TransactionId, TransactionState};
+use space_core::__private::{Failure, LeaseId, Level, Serial};
+use space_core::{AbortCause, TransactionError, TransactionId};
 
-use super::calls::{Call, Outcome, Step};
+use super::commit::{Manager, Participant};
 use super::effects::{Effect, Urgency};
 use super::outcomes::Ending;
 use super::store::Slot;
 use super::store::locks::{Lineage, path};
 use super::time::Time;
-use super::waiters::Wait;
-use super::{CallKey, ClientKey, Engine, Timer, WaiterId};
-
-/// How long a commit waits to hear whether an entry that was taken under it has been received.
-const RECALL: Duration = Duration::from_secs(9);
+use super::{CallKey, Engine, Timer, WaiterId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Phase {
+pub enum Phase {
     Active,
-    /// A commit waits for the transaction's deliveries to be acknowledged or given back.
+    /// It takes no more work, and waits for its deliveries and its children to be settled.
+    Settling,
+    /// Its manager, this space, waits for the participants or for the parent's manager.
     Voting,
-    Committed,
-    Aborted(AbortCause),
+    /// This space has voted to commit, or has left the outcome to a participant. It can no longer
+    /// abort by itself.
+    Bound,
 }
 
-impl Phase {
-    /// Why no more work is taken.
-    fn refusal(self) -> TransactionError {
-        match self {
-            Self::Aborted(cause) => {
-                TransactionError::cannot_join(format_args!("{cause}; begin a new one"))
-            }
-            Self::Committed => TransactionError::cannot_join("it has committed"),
-            Self::Active | Self::Voting => TransactionError::cannot_join("it is committing"),
-        }
-    }
+#[derive(Debug)]
+pub enum Role {
+    Manager(Manager),
+    Participant(Participant),
 }
 
 #[derive(Debug)]
 pub struct Transaction {
     pub id: TransactionId,
+    /// In this space's own serials, also where another space is the manager.
     pub lineage: Lineage,
-    phase: Phase,
-    deadline: Time,
-    /// `None` once that client has been forgotten.
-    pub creator: Option<ClientKey>,
+    pub phase: Phase,
+    pub role: Role,
+    /// When its timer fires. What that means depends on its role and phase.
+    pub deadline: Time,
+    /// When its phase began.
+    pub since: Time,
     pub children: BTreeSet<Serial>,
     /// Each entry on which it has any lock.
     pub entries: BTreeSet<Slot>,
     pub deliveries: BTreeMap<CallKey, Slot>,
     pub waiters: BTreeSet<WaiterId>,
     pub registrations: BTreeSet<Serial>,
+    /// At the top level: other managers' descendants that this space has aborted by itself.
+    pub given_up: BTreeSet<Level>,
 }
 
 impl Transaction {
     pub fn is_active(&self) -> bool {
         self.phase == Phase::Active
     }
+
+    pub fn is_top_level(&self) -> bool {
+        self.lineage.parent().is_none()
+    }
+
+    /// Whether it is stored, and so outlasts a restart.
+    pub fn is_stored(&self) -> bool {
+        self.phase == Phase::Bound && self.is_top_level()
+    }
 }
 
 #[derive(Debug, Default)]
 pub struct Transactions {
     open: HashMap<Serial, Transaction>,
+    /// Those that other spaces manage.
+    foreign: BTreeMap<Level, Serial>,
+    /// Those that may now be able to take their next step.
+    pub to_advance: BTreeSet<Serial>,
 }
 
 impl Transactions {
@@ -83,14 +94,21 @@ impl Transactions {
         self.open.get_mut(&serial)
     }
 
-    fn find(&self, id: LeaseId) -> Option<&Transaction> {
-        self.get(id.serial).filter(|transaction| transaction.id.lease() == id)
+    pub fn iter(&self) -> impl Iterator<Item = &Transaction> {
+        self.open.values()
     }
 
+    pub fn find(&self, level: Level) -> Option<&Transaction> {
+        let own =
+            self.get(level.lease.serial).filter(|transaction| transaction.id.level() == level);
+        own.or_else(|| self.get(*self.foreign.get(&level)?))
+    }
+
+    /// When the lease of an active transaction that this space manages ends.
     pub fn deadline(&self, id: LeaseId) -> Option<Time> {
-        self.find(id)
-            .filter(|transaction| transaction.is_active())
-            .map(|transaction| transaction.deadline)
+        let transaction = self.get(id.serial).filter(|transaction| transaction.id.lease() == id)?;
+        (transaction.is_active() && matches!(transaction.role, Role::Manager(_)))
+            .then_some(transaction.deadline)
     }
 }
 
@@ -109,86 +127,49 @@ impl IndexMut<Serial> for Transactions {
 }
 
 impl Engine {
-    fn phase_of(&self, id: &TransactionId) -> Result<Phase, TransactionError> {
-        if id.manager() != self.run.space {
-            return Err(TransactionError::cannot_join(
-                "another space manages it; use a handle to that space",
-            ));
-        }
-        if let Some(open) = self.transactions.find(id.lease()) {
-            return Ok(open.phase);
-        }
-        let top = id.top_lease();
-        match self.outcomes.get(id.lease()) {
-            Some(Ending::Committed | Ending::Promoted) => Ok(Phase::Committed),
-            Some(Ending::Aborted(cause)) => Ok(Phase::Aborted(cause)),
-            None if top.epoch < self.run.epoch && self.outcomes.rules_out_commit(top) => {
-                Ok(Phase::Aborted(AbortCause::Restart))
-            }
-            None => Err(TransactionError::Unknown),
-        }
-    }
-
-    /// The transaction that a call is under, which must be active.
-    pub(super) fn transaction_of(&self, call: &Call) -> Result<Option<Lineage>, TransactionError> {
-        let Some(id) = call.op.under() else { return Ok(None) };
-        match self.phase_of(id)? {
-            Phase::Active => Ok(Some(self.transactions[id.lease().serial].lineage.clone())),
-            other => Err(other.refusal()),
-        }
-    }
-
-    pub(super) fn state_of(
+    pub(super) fn check_room_for_transaction(
         &self,
-        id: &TransactionId,
-    ) -> Result<TransactionState, TransactionError> {
-        Ok(match self.phase_of(id)? {
-            Phase::Active => TransactionState::Active,
-            Phase::Voting => TransactionState::Voting,
-            Phase::Committed => TransactionState::Committed,
-            Phase::Aborted(_) => TransactionState::Aborted,
-        })
-    }
-
-    pub(super) fn begin(
-        &mut self,
-        creator: ClientKey,
-        lease: Span,
         parent: Option<&Lineage>,
-    ) -> Outcome {
+    ) -> Result<(), Failure> {
         if path(parent).len() >= self.limits.transaction_depth {
             return Err(Failure::limit("transaction_depth", self.limits.transaction_depth));
         }
         if self.transactions.len() >= self.limits.transactions {
             return Err(Failure::limit("transactions", self.limits.transactions));
         }
-        let (grant, deadline) = self.grant(lease);
-        let serial = grant.id.serial;
-        let parent_id = parent.map(|parent| {
-            let parent = &mut self.transactions[parent.own()];
-            parent.children.insert(serial);
-            &parent.id
-        });
-        let id = TransactionId::new(self.run.space, grant.id, parent_id);
+        Ok(())
+    }
+
+    pub(super) fn open_transaction(
+        &mut self,
+        serial: Serial,
+        id: TransactionId,
+        parent: Option<&Lineage>,
+        role: Role,
+    ) -> Lineage {
+        let lineage = Lineage::new(parent, serial);
+        if let Some(parent) = parent {
+            self.transactions[parent.own()].children.insert(serial);
+        }
+        if let Role::Participant(_) = role {
+            self.transactions.foreign.insert(id.level(), serial);
+        }
         let transaction = Transaction {
-            id: id.clone(),
-            lineage: Lineage::new(parent, serial),
+            id,
+            lineage: lineage.clone(),
             phase: Phase::Active,
-            deadline,
-            creator: Some(creator),
+            role,
+            deadline: Time::NEVER,
+            since: self.now,
             children: BTreeSet::new(),
             entries: BTreeSet::new(),
             deliveries: BTreeMap::new(),
             waiters: BTreeSet::new(),
             registrations: BTreeSet::new(),
+            given_up: BTreeSet::new(),
         };
         self.transactions.open.insert(serial, transaction);
-        self.timers.add(deadline, Timer::Transaction(serial));
-        self.clients[creator].transactions.insert(serial);
-        if deadline <= self.now {
-            self.abort(serial, AbortCause::Expired);
-        }
-        Ok(Step::Changed(Reply::Begun(id, grant.duration)))
+        lineage
     }
 
     pub(super) fn set_transaction_deadline(&mut self, serial: Serial, deadline: Time) {
@@ -199,56 +180,22 @@ impl Engine {
         );
     }
 
-    pub(super) fn request_commit(&mut self, id: &TransactionId) -> Outcome {
-        let serial = id.lease().serial;
-        if self.phase_of(id)? == Phase::Active {
-            self.start_voting(serial);
-        }
-        match self.phase_of(id)? {
-            Phase::Committed => Ok(Step::Changed(Reply::Done)),
-            Phase::Aborted(cause) => Err(TransactionError::cannot_commit(cause).into()),
-            Phase::Active | Phase::Voting => Ok(Step::Wait(Wait::Commit(serial), Time::NEVER)),
-        }
-    }
-
-    pub(super) fn request_abort(&mut self, id: &TransactionId) -> Outcome {
-        match self.phase_of(id)? {
-            Phase::Committed => return Err(TransactionError::CannotAbort.into()),
-            Phase::Aborted(_) => {}
-            Phase::Active | Phase::Voting => self.abort(id.lease().serial, AbortCause::Requested),
-        }
-        Ok(Step::Changed(Reply::Done))
-    }
-
-    fn start_voting(&mut self, serial: Serial) {
-        // Once a commit has been received, the lease no longer counts (TX.2.1).
-        self.set_transaction_deadline(serial, self.now.after(RECALL));
-        self.abort_children(serial);
+    pub(super) fn enter_phase(&mut self, serial: Serial, phase: Phase, deadline: Time) {
         let transaction = &mut self.transactions[serial];
-        transaction.phase = Phase::Voting;
-        let recalls = transaction
-            .deliveries
-            .keys()
-            .map(|key| (key.client, ServerMessage::Recall(key.request)));
-        self.output.extend(recalls);
-        for waiter in mem::take(&mut transaction.waiters) {
-            self.resume(waiter);
-        }
-        self.commit_if_settled(serial);
+        (transaction.phase, transaction.since) = (phase, self.now);
+        self.set_transaction_deadline(serial, deadline);
     }
 
-    pub(super) fn commit_if_settled(&mut self, serial: Serial) {
+    /// Gives a settled transaction's work to its parent, or makes it real.
+    pub(super) fn roll_forward(&mut self, serial: Serial) {
         let transaction = &self.transactions[serial];
-        if transaction.phase != Phase::Voting || !transaction.deliveries.is_empty() {
-            return;
-        }
         let heir =
             transaction.lineage.parent().map(|parent| self.transactions[parent].lineage.clone());
-        let ending = if heir.is_some() { Ending::Promoted } else { Ending::Committed };
-        let Transaction { id, lineage, entries, .. } = self.end(serial, ending);
-        if ending == Ending::Committed {
+        let Transaction { id, lineage, entries, .. } =
+            self.end(serial, if heir.is_some() { Ending::Promoted } else { Ending::Committed });
+        if heir.is_none() {
             // If it changed nothing, a crash may as well turn it into an abort.
-            self.recorder.record(Urgency::Lazy, || Effect::Committed(id.lease()));
+            self.recorder.record(Urgency::Lazy, || Effect::Ended(id.level(), Ending::Committed));
         }
         let mut entries: Vec<_> = entries.into_iter().collect();
         // Listeners hear of entries in the order of their writing.
@@ -258,7 +205,6 @@ impl Engine {
         }
     }
 
-    /// Gives a committed transaction's part in an entry to its parent, or makes it real.
     fn pass_on(&mut self, slot: Slot, from: &Lineage, heir: Option<&Lineage>) {
         let (wrote, took) = self.roles(slot, from);
         match heir {
@@ -266,45 +212,57 @@ impl Engine {
             None => {}
             Some(heir) => drop(self.transactions[heir.own()].entries.insert(slot)),
         }
-        if self.relock(slot, |locks| locks.pass_on(from, heir)) && wrote {
-            self.publish(slot, heir);
+        if wrote && heir.is_none() {
+            self.store_entry(slot);
         }
-    }
-
-    pub(super) fn time_out_transaction(&mut self, serial: Serial) {
-        self.abort(
-            serial,
-            if self.transactions[serial].is_active() {
-                AbortCause::Expired
-            } else {
-                AbortCause::ClientGone
-            },
-        );
+        if self.relock(slot, |locks| locks.pass_on(from, heir)) && wrote {
+            self.announce(slot, heir);
+        }
     }
 
     /// Aborts a transaction and its descendants, unless it has ended already.
     pub(super) fn abort(&mut self, serial: Serial, cause: AbortCause) {
+        self.roll_back(serial, Ending::Aborted(cause));
+    }
+
+    /// Aborts a transaction that nobody wants, unless someone has asked to commit it.
+    pub(super) fn abort_if_active(&mut self, serial: Serial) {
+        if self.transactions.get(serial).is_some_and(Transaction::is_active) {
+            self.abort(serial, AbortCause::Requested);
+        }
+    }
+
+    /// Undoes all that a transaction and its descendants did here, and gives it this ending.
+    pub(super) fn roll_back(&mut self, serial: Serial, ending: Ending) {
         if self.transactions.get(serial).is_none() {
             return;
         }
-        self.abort_children(serial);
-        let Transaction { lineage, entries, deliveries, .. } =
-            self.end(serial, Ending::Aborted(cause));
-        for (key, slot) in deliveries {
-            self.revoke(key, slot, Phase::Aborted(cause).refusal());
+        while let Some(child) = self.transactions[serial].children.first() {
+            self.abort(*child, AbortCause::AncestorEnded);
         }
+        let Transaction { lineage, entries, deliveries, .. } = self.end(serial, ending);
+        for (key, slot) in deliveries {
+            self.revoke(key, slot, ending.refusal());
+        }
+        self.release_locks(entries, &lineage);
+    }
+
+    pub(super) fn release_locks(&mut self, entries: BTreeSet<Slot>, holder: &Lineage) {
         for slot in entries {
-            match self.roles(slot, &lineage) {
+            match self.roles(slot, holder) {
                 (true, _) => self.remove_entry(slot),
-                (false, _) => drop(self.relock(slot, |locks| locks.pass_on(&lineage, None))),
+                (false, _) => drop(self.relock(slot, |locks| locks.pass_on(holder, None))),
             }
         }
     }
 
-    fn abort_children(&mut self, serial: Serial) {
-        while let Some(child) = self.transactions[serial].children.first() {
-            self.abort(*child, AbortCause::AncestorEnded);
-        }
+    /// Whether the transaction has written or taken anything here.
+    pub(super) fn has_changes(&self, serial: Serial) -> bool {
+        let transaction = &self.transactions[serial];
+        transaction
+            .entries
+            .iter()
+            .any(|slot| self.roles(*slot, &transaction.lineage) != (false, false))
     }
 
     /// Whether the transaction wrote the entry, and whether it took it.
@@ -315,20 +273,21 @@ impl Engine {
         })
     }
 
-    /// Records the outcome and answers the calls that wait on it. Its entries are left to the caller.
+    /// Records the ending, and tells all who wait for it. Its entries are left to the caller.
     fn end(&mut self, serial: Serial, ending: Ending) -> Transaction {
         // Withdrawing an offer can remove an entry, which must then leave the transaction's list.
         let waiters = mem::take(&mut self.transactions[serial].waiters);
         let calls: Vec<_> = waiters.into_iter().map(|waiter| self.unpark(waiter).0).collect();
-        let transaction =
-            self.transactions.open.remove(&serial).expect("only an open transaction ends");
-        self.outcomes.remember(transaction.id.lease(), ending, self.limits.outcomes);
-        self.timers.remove(transaction.deadline, Timer::Transaction(serial));
-        if let Some(creator) = transaction.creator {
-            self.clients[creator].transactions.remove(&serial);
+        let transaction = self.remove_transaction(serial);
+        self.outcomes.remember(transaction.id.level(), ending, self.limits.outcomes);
+        if transaction.is_stored() {
+            self.recorder.record(Urgency::Always, || Effect::Resolved(serial));
         }
-        if let Some(parent) = transaction.lineage.parent() {
-            self.transactions[parent].children.remove(&serial);
+        match &transaction.role {
+            Role::Manager(manager) => self.end_as_manager(&transaction, manager, ending),
+            Role::Participant(participant) => {
+                self.end_as_participant(&transaction, participant, ending)
+            }
         }
         transaction
             .registrations
@@ -337,4 +296,20 @@ impl Engine {
         calls.into_iter().for_each(|call| self.run(call));
         transaction
     }
+
+    pub(super) fn remove_transaction(&mut self, serial: Serial) -> Transaction {
+        let transaction =
+            self.transactions.open.remove(&serial).expect("only an open transaction ends");
+        self.transactions.foreign.remove(&transaction.id.level());
+        self.timers.remove(transaction.deadline, Timer::Transaction(serial));
+        if let Some(parent) = transaction.lineage.parent() {
+            self.transactions[parent].children.remove(&serial);
+            self.transactions.to_advance.insert(parent);
+        }
+        transaction
+    }
+}
+
+pub fn still_committing() -> TransactionError {
+    TransactionError::cannot_join("it is committing")
 }

@@ -5,7 +5,7 @@ use std::ops::Index;
 
 use hashbrown::HashMap;
 use smallvec::{SmallVec, smallvec};
-use space_core::__private::{EncodedTemplate, Failure, Reply, Serial};
+use space_core::__private::{EncodedTemplate, Failure, Op, Reply, Serial};
 
 use super::calls::Call;
 use super::store::Slot;
@@ -44,7 +44,13 @@ pub enum Wait {
     /// An event of this registration.
     Event(Serial),
     /// The outcome of this transaction.
-    Commit(Serial),
+    Outcome(Serial),
+    /// The participants of this transaction, to act on its outcome.
+    Completion(Serial),
+    /// A demand on the participant that it attends for.
+    Demand,
+    /// Another space: to let this one join, or to answer a call that was passed on.
+    Peer,
 }
 
 /// Sorts the waiters of one template, so that an entry is shown only to those who may have it.
@@ -92,14 +98,19 @@ impl Waiter {
     /// The transaction whose end ends this wait.
     fn transaction(&self) -> Option<Serial> {
         match self.wait {
-            Wait::Commit(serial) => Some(serial),
+            Wait::Outcome(serial) => Some(serial),
             _ => self.under.as_ref().map(Lineage::own),
         }
     }
 
-    /// Listeners have a limit of their own, and a commit cannot be refused once it has begun.
+    /// A commit or abort cannot be refused or called off once it has begun.
+    fn is_ending_a_transaction(&self) -> bool {
+        matches!(self.call.op, Op::Commit { .. } | Op::Abort { .. })
+    }
+
+    /// Listeners have a limit of their own.
     fn counts_as_blocked(&self) -> bool {
-        !matches!(self.wait, Wait::Event(_) | Wait::Commit(_))
+        !matches!(self.wait, Wait::Event(_) | Wait::Demand) && !self.is_ending_a_transaction()
     }
 }
 
@@ -170,8 +181,11 @@ impl Index<WaiterId> for Waiters {
 impl Engine {
     pub(super) fn park(&mut self, call: Call, wait: Wait, until: Time) {
         let (key, id) = (call.key, call.id);
-        // The call has just run, so its transaction is active.
-        let under = self.transaction_of(&call).unwrap_or_default();
+        let under = call
+            .op
+            .under()
+            .and_then(|id| self.transactions.find(id.level()))
+            .map(|transaction| transaction.lineage.clone());
         let mut waiter = Waiter { call, under, wait, until, watch: None };
         if let Err(failure) = self.check_room(&waiter) {
             self.withdraw_offer(&waiter);
@@ -196,7 +210,17 @@ impl Engine {
             Wait::SignOfLife => drop(client.passed_over.insert(id)),
             Wait::Settlement(entry) => drop(self.waiters.renewals.insert((entry, id))),
             Wait::Event(registration) => self.registrations.set_listener(registration, Some(id)),
-            Wait::Claim(_) | Wait::Commit(_) => {}
+            Wait::Completion(serial) => self
+                .completions
+                .waiters(serial)
+                .into_iter()
+                .for_each(|waiters| _ = waiters.insert(id)),
+            Wait::Demand => {
+                if let Op::Attend { participant } = &waiter.call.op {
+                    self.mailboxes.add_attendant(participant, id);
+                }
+            }
+            Wait::Claim(_) | Wait::Outcome(_) | Wait::Peer => {}
         }
         if let Some(transaction) = waiter.transaction() {
             self.transactions[transaction].waiters.insert(id);
@@ -243,7 +267,17 @@ impl Engine {
             Wait::Settlement(entry) => drop(self.waiters.renewals.remove(&(entry, id))),
             Wait::Event(registration) => self.registrations.set_listener(registration, None),
             Wait::Claim(_) => self.withdraw_offer(&waiter),
-            Wait::Commit(_) => {}
+            Wait::Completion(serial) => self
+                .completions
+                .waiters(serial)
+                .into_iter()
+                .for_each(|waiters| _ = waiters.remove(&id)),
+            Wait::Demand => {
+                if let Op::Attend { participant } = &waiter.call.op {
+                    self.mailboxes.remove_attendant(participant, id);
+                }
+            }
+            Wait::Outcome(_) | Wait::Peer => {}
         }
         if let Some(transaction) =
             waiter.transaction().and_then(|serial| self.transactions.get_mut(serial))
@@ -285,11 +319,11 @@ impl Engine {
         self.resume(id);
     }
 
-    /// Drops a client's unanswered calls, except commits: those go on, and need their receipts.
+    /// Drops a client's unanswered calls, except commits and aborts: those go on, and need their receipts.
     pub(super) fn drop_unanswered(&mut self, client: ClientKey) -> Vec<CallKey> {
         let expected = std::mem::take(&mut self.clients[client].expected);
         let mut waiting: Vec<_> = self.clients[client].waiting.values().copied().collect();
-        waiting.retain(|id| !matches!(self.waiters[*id].wait, Wait::Commit(_)));
+        waiting.retain(|id| !self.waiters[*id].is_ending_a_transaction());
         let dropped = waiting.into_iter().map(|id| self.unpark(id).0.key);
         dropped.chain(expected.into_iter().map(|request| CallKey { client, request })).collect()
     }

@@ -49,7 +49,9 @@ impl Engine {
     /// Hands out entries before any waiter may give up, so a take and its replacement act as one.
     pub(super) fn wake_waiters(&mut self) {
         loop {
-            if let Some((serial, slot)) = self.waiters.changed.pop_first() {
+            if let Some(serial) = self.transactions.to_advance.pop_first() {
+                self.advance_transaction(serial);
+            } else if let Some((serial, slot)) = self.waiters.changed.pop_first() {
                 if self
                     .store
                     .try_record(slot)

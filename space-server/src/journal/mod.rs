@@ -13,22 +13,18 @@ use space_core::SpaceId;
 use crate::ServerError;
 use crate::engine::Engine;
 use crate::engine::effects::Run;
+use crate::engine::time::Time;
 
 /// The number of a batch. Those of one run count from 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(u64);
 
 /// The run after `last`, or the first of a new space.
-pub fn next_run(last: Option<Run>, relaxed: bool) -> Run {
-    match last {
-        Some(last) => Run { epoch: Epoch(last.epoch.0.wrapping_add(1)), relaxed, ..last },
-        // A random start keeps apart the leases of different spaces, and leaves room to count up.
-        None => Run {
-            space: SpaceId(u64::from_le_bytes(random())),
-            epoch: Epoch(u32::from_le_bytes(random()) >> 4),
-            relaxed,
-        },
-    }
+pub fn next_run(last: Option<Run>, relaxed: bool, now: Time) -> Run {
+    let space = last.map_or_else(|| SpaceId(u64::from_le_bytes(random())), |last| last.space);
+    // Counting alone would repeat the epochs, and so the ids, of a folder that was later copied back.
+    let epoch = Epoch(now.0.max(last.map_or(0, |last| last.epoch.0.saturating_add(1))));
+    Run { space, epoch, relaxed }
 }
 
 pub trait Journal {

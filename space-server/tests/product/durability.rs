@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use futures_util::FutureExt;
-use space_client::AbortCause;
+use space_client::{AbortCause, Doubt, Verdict};
 use space_server::ServerError;
 use tokio::process::Child;
 use tokio::task::JoinSet;
@@ -65,7 +65,7 @@ fn files(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     paths.map(|path| (path.clone(), std::fs::read(path).unwrap())).collect()
 }
 
-async fn output(arguments: &[&str], folder: &Path) -> (bool, String) {
+pub async fn output(arguments: &[&str], folder: &Path) -> (bool, String) {
     let output = space_command(arguments, folder).output().await.unwrap();
     (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
@@ -342,7 +342,8 @@ struct Letter {
     text: Vec<u8>,
 }
 
-// The folder has a snapshot, and a log with receipts, a registration, a commit and an unsettled take.
+// The folder has a snapshot, and a log with receipts, a registration, a commit, an unsettled take,
+// and a transaction in each kind of doubt.
 #[test]
 fn a_folder_of_format_version_1_opens_whole() {
     run(async {
@@ -352,21 +353,32 @@ fn a_folder_of_format_version_1_opens_whole() {
         }
         let server = Server::builder().data_dir(folder.path()).start().await.unwrap();
         let stats = server.stats().await.unwrap();
-        assert_eq!((stats.entries, stats.registrations, stats.clients), (5, 1, 1));
+        assert_eq!((stats.entries, stats.registrations, stats.clients), (6, 1, 1));
         let space = Space::connect(server.url()).await?;
-        assert_eq!(space.id().to_string(), "6f10a6c1c062a245");
+        assert_eq!(space.id().to_string(), "f4412a0877b606cd");
         assert!(
             server
                 .url()
                 .to_string()
-                .ends_with("c1c03418d0818965a4cf00872acedf0d9a7910fef6315196322ebab0b438c943")
+                .ends_with("03a54f11b37c80a37ef61a8115eb6b65b4e7a3c6859d541b860181fdbdb20f4b")
         );
         assert_eq!(space.count(RawTemplate::tagged("Post")).await?, 1);
         assert_eq!(
             space.take(Letter::template().weight(0.5)).await?,
             Letter { to: "zoë".into(), weight: 0.5, text: vec![0, 255] }
         );
-        for id in [4, 5, 6] {
+
+        let mut doubts = space.in_doubt().await?;
+        doubts.sort_by_key(|doubt| doubt.doubt.to_string());
+        let expected = [
+            Doubt::Unconfirmed(vec!["slow".into()]),
+            Doubt::HandedOver("slow".into()),
+            Doubt::Prepared,
+        ];
+        assert!(doubts.iter().map(|doubt| &doubt.doubt).eq(&expected), "{doubts:?}");
+        assert_eq!(space.count(Job::template()).await?, 2);
+        space.force(&doubts[2].id, Verdict::Commit).await?;
+        for id in [5, 6, 9] {
             assert_eq!(space.take_if_exists(Job::template()).await?, Some(Job { id }));
         }
         assert_eq!(space.count(RawTemplate::any()).await?, 0);

@@ -10,8 +10,11 @@ mod faults;
 mod leases;
 mod load;
 mod misbehaving;
+mod participants;
 #[cfg(unix)]
 mod processes;
 mod relay;
+#[cfg(unix)]
+mod spaces;
 mod support;
 mod transactions;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 use space_core::__private::Serial;
 
@@ -62,12 +63,24 @@ pub enum Hold {
 #[derive(Debug, Default)]
 pub struct Locks {
     pub writer: Option<Lineage>,
+    /// Whether the entry is in the journal although it has a writer.
+    pub is_write_stored: bool,
     pub readers: Vec<Lineage>,
     pub exclusive_readers: Vec<Lineage>,
     pub taker: Option<Lineage>,
     /// Whether the taker has written a replacement, which dirty reads then see instead.
     pub replaced: bool,
     pub hold: Option<Hold>,
+}
+
+/// The one lock that says all of what a prepared transaction holds on an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Lock {
+    Wrote,
+    Took,
+    Replaced,
+    ReadExclusively,
+    Read,
 }
 
 /// Who may read, or take, an entry.
@@ -146,6 +159,29 @@ impl Locks {
                 readers.swap_remove(position);
                 readers.extend(heir.filter(|heir| !readers.contains(heir)).cloned());
             }
+        }
+    }
+
+    pub fn strongest(&self, holder: &Lineage) -> Lock {
+        if self.writer.as_ref() == Some(holder) {
+            Lock::Wrote
+        } else if self.taker.as_ref() == Some(holder) {
+            if self.replaced { Lock::Replaced } else { Lock::Took }
+        } else if self.exclusive_readers.contains(holder) {
+            Lock::ReadExclusively
+        } else {
+            Lock::Read
+        }
+    }
+
+    pub fn restore(&mut self, holder: &Lineage, lock: Lock) {
+        match lock {
+            Lock::Wrote => (self.writer, self.is_write_stored) = (Some(holder.clone()), true),
+            Lock::Took | Lock::Replaced => {
+                (self.taker, self.replaced) = (Some(holder.clone()), lock == Lock::Replaced)
+            }
+            Lock::ReadExclusively => self.exclusive_readers.push(holder.clone()),
+            Lock::Read => self.readers.push(holder.clone()),
         }
     }
 

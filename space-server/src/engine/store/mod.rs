@@ -56,8 +56,8 @@ impl Record {
         self.locks()?.hold
     }
 
-    pub fn is_committed(&self) -> bool {
-        self.locks().is_none_or(|locks| locks.writer.is_none())
+    pub fn is_stored(&self) -> bool {
+        self.locks().is_none_or(|locks| locks.writer.is_none() || locks.is_write_stored)
     }
 
     pub fn value_bytes(&self) -> usize {

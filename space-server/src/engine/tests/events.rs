@@ -158,3 +158,10 @@ fn when_all_backlogs_together_are_too_large_only_the_slow_listener_pays() {
         Reply::Events(2.., _)
     ));
 }
+
+#[test]
+fn a_listener_that_is_ahead_of_the_space_is_told_that_its_registration_is_gone() {
+    let mut rig = Rig::new();
+    let lease = rig.grant(notify(jobs())).id;
+    assert_eq!(rig.heard(&mut Listener { lease, from: 5 }), None);
+}

@@ -2,6 +2,7 @@
 
 mod deadlocks;
 mod delivery;
+mod durable;
 mod events;
 pub mod histories;
 mod if_exists;
@@ -9,9 +10,12 @@ mod leases;
 mod limits;
 mod locks;
 mod lookups;
+mod managing;
 pub mod model;
 mod nesting;
 mod outcomes;
+mod participating;
 mod restarts;
 pub mod rig;
 mod scale;
+mod spaces;

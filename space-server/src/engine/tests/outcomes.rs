@@ -67,9 +67,7 @@ fn the_same_number_from_another_epoch_or_space_is_another_transaction() {
     let lease = rig.begin().lease();
     let later = TransactionId::new(SpaceId(1), LeaseId { epoch: Epoch(2), ..lease }, None);
     assert_eq!(rig.call(begin().within(&later)), Failed(TransactionError::Unknown.into()));
-    assert!(
-        rig.call(begin().within(&TransactionId::new(SpaceId(2), lease, None))).is_cannot_join()
-    );
+    assert_eq!(rig.call(begin().within(&TransactionId::new(SpaceId(2), lease, None))), Waiting);
 }
 
 /// A transaction in which a remote client has been sent job 1, and a commit that waits for that.

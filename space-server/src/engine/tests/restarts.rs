@@ -1,51 +1,5 @@
+use super::durable::{DOWNTIME, Durable};
 use super::rig::*;
-
-const DOWNTIME: u64 = 1000;
-
-/// An engine whose effects go to a perfect journal.
-struct Durable {
-    rig: Rig,
-    stored: Stored,
-}
-
-impl Durable {
-    fn new(rig: Rig) -> Self {
-        Self { rig, stored: Stored::default() }
-    }
-
-    /// Stores what has happened, and says how urgent that was.
-    fn store(&mut self) -> Option<Urgency> {
-        let batch = self.rig.engine.poll_effects()?;
-        batch.effects.into_iter().for_each(|effect| self.stored.apply(effect));
-        Some(batch.urgency)
-    }
-
-    fn restart_at(&mut self, wall: Time) -> &mut Rig {
-        self.store();
-        self.assert_that_a_snapshot_says_the_same();
-        let run = crate::journal::next_run(self.stored.run, false);
-        let now = wall.max(self.stored.time);
-        self.rig.restart(Engine::recover(self.stored.clone(), run, Limits::default(), wall), now);
-        &mut self.rig
-    }
-
-    fn restart(&mut self) -> &mut Rig {
-        self.restart_at(self.rig.now.after(ms(DOWNTIME)))
-    }
-
-    fn assert_that_a_snapshot_says_the_same(&self) {
-        let (mut effects, mut cursor) = self.rig.engine.begin_snapshot();
-        while !cursor.is_done() {
-            effects.extend(self.rig.engine.continue_snapshot(&mut cursor, 1));
-        }
-        let mut copy = Stored::default();
-        effects.into_iter().for_each(|effect| copy.apply(effect));
-        let parts = |stored: Stored| {
-            (stored.entries, stored.registrations, stored.clients, stored.receipts)
-        };
-        assert_eq!(parts(copy), parts(self.stored.clone()));
-    }
-}
 
 #[test]
 fn writes_takes_renewals_and_cancels_all_hold() {

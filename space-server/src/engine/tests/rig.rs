@@ -6,7 +6,7 @@ use std::time::Duration;
 pub use space_core::__private::*;
 pub use space_core::{
     AbortCause, RawEntry, RawTemplate, SpaceId, Template, TransactionError, TransactionId,
-    TransactionState,
+    TransactionState, Verdict, Vote,
 };
 
 pub use crate::Limits;

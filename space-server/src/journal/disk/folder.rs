@@ -38,6 +38,8 @@ pub trait File: Send {
 pub enum Part {
     /// The key and the tokens. It also marks the folder as ours.
     Identity,
+    /// How far the log is known to have reached, so that losing its end cannot pass for a crash.
+    Extent,
     /// The state from which the log of the same number goes on.
     Snapshot(u64),
     Log(u64),
@@ -55,7 +57,7 @@ impl Part {
     pub fn parse(name: &str) -> Option<(Self, bool)> {
         let bare = name.strip_suffix(UNFINISHED).unwrap_or(name);
         let number = bare.split_once('-').and_then(|(_, number)| number.parse().ok()).unwrap_or(0);
-        let part = [Self::Identity, Self::Snapshot(number), Self::Log(number)]
+        let part = [Self::Identity, Self::Extent, Self::Snapshot(number), Self::Log(number)]
             .into_iter()
             .find(|part| part.to_string() == bare)?;
         Some((part, bare == name))
@@ -67,7 +69,7 @@ impl Part {
             io::ErrorKind::StorageFull
             | io::ErrorKind::QuotaExceeded
             | io::ErrorKind::FileTooLarge => {
-                "; free some space and start the server again: nothing that was acknowledged is lost"
+                "; free some space: nothing that was acknowledged is lost"
             }
             _ => "",
         };
@@ -86,6 +88,7 @@ impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Identity => f.write_str("identity"),
+            Self::Extent => f.write_str("extent"),
             Self::Snapshot(number) => write!(f, "snapshot-{number:010}"),
             Self::Log(number) => write!(f, "log-{number:010}"),
         }

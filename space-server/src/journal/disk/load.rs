@@ -33,8 +33,12 @@ pub struct Tail {
 }
 
 pub fn load(folder: &dyn Folder) -> Result<Loaded, ServerError> {
-    let mut loader = Loader { folder, listing: Listing::of(folder)?, loaded: Loaded::default() };
+    let mut loader =
+        Loader { folder, listing: Listing::of(folder)?, loaded: Loaded::default(), extent: (0, 0) };
     loader.read_whole(Part::Identity)?;
+    if loader.listing.finished.contains(&Part::Extent) {
+        loader.read_whole(Part::Extent)?;
+    }
     let snapshot = loader.listing.snapshot();
     if let Some(number) = snapshot {
         loader.read_whole(Part::Snapshot(number))?;
@@ -49,6 +53,9 @@ pub fn load(folder: &dyn Folder) -> Result<Loaded, ServerError> {
     for (position, number) in logs.iter().enumerate() {
         loader.read_log(*number, logs.get(position + 1).copied())?;
     }
+    if logs.last().is_some_and(|newest| *newest < loader.extent.0) {
+        loader.note_missing(Part::Log(loader.extent.0));
+    }
     Ok(loader.loaded)
 }
 
@@ -56,6 +63,8 @@ struct Loader<'a> {
     folder: &'a dyn Folder,
     listing: Listing,
     loaded: Loaded,
+    /// A log's number, and a length that it is known to have had.
+    extent: (u64, u64),
 }
 
 impl Loader<'_> {
@@ -121,19 +130,20 @@ impl Loader<'_> {
                     (offset + RECORD_HEADER as u64 + header.length, header.synced.min(offset));
                 continue;
             }
-            if length.is_none() && !was_synced(reader, offset)? {
+            let is_within_extent = part == Part::Log(self.extent.0) && offset < self.extent.1;
+            if length.is_none() && !is_within_extent && !was_synced(reader, offset)? {
                 break;
             }
-            self.note(
-                part,
-                offset,
-                if offset < reader.len {
-                    "a record's checksum is wrong"
-                } else {
-                    "the file is cut short"
-                },
-            );
-            let Some((next, _)) = reader.search(offset)? else { break };
+            let next = reader.search(offset)?.map(|(next, _)| next);
+            match next.unwrap_or(reader.len).saturating_sub(offset) {
+                0 => self.note(part, offset, "the file is cut short"),
+                bytes => self.note(
+                    part,
+                    offset,
+                    format_args!("the next {bytes} bytes hold no record with the right checksum"),
+                ),
+            }
+            let Some(next) = next else { break };
             offset = next;
         }
         self.loaded.bytes += offset;
@@ -141,12 +151,18 @@ impl Loader<'_> {
     }
 
     fn apply(&mut self, part: Part, content: &[u8]) -> Result<(), String> {
-        if part == Part::Identity {
-            self.loaded.secrets =
-                Some(postcard::from_bytes(content).map_err(|cause| cause.to_string())?);
-        } else {
-            let effects = decode_effects(content).map_err(|cause| cause.to_string())?;
-            effects.into_iter().for_each(|effect| self.loaded.stored.apply(effect));
+        match part {
+            Part::Identity => {
+                self.loaded.secrets =
+                    Some(postcard::from_bytes(content).map_err(|cause| cause.to_string())?)
+            }
+            Part::Extent => {
+                self.extent = postcard::from_bytes(content).map_err(|cause| cause.to_string())?
+            }
+            Part::Snapshot(_) | Part::Log(_) => {
+                let effects = decode_effects(content).map_err(|cause| cause.to_string())?;
+                effects.into_iter().for_each(|effect| self.loaded.stored.apply(effect));
+            }
         }
         Ok(())
     }

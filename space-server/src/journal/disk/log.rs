@@ -7,6 +7,7 @@ use super::format::{
     FILE_HEADER, FileHeader, Marker, RECORD_HEADER, encode_effects, encode_record,
 };
 use super::load::Tail;
+use super::writer::Writer;
 use crate::engine::effects::Effect;
 
 /// A record's buffer is given back beyond this size.
@@ -74,7 +75,14 @@ impl Log {
         if end > self.prewritten && size < prewrite / 16 {
             self.record.resize(size + prewrite, 0);
         }
-        self.file.write_at(self.end, &self.record)?;
+        if let Err(cause) = self.file.write_at(self.end, &self.record) {
+            if self.record.len() == size {
+                return Err(cause);
+            }
+            // A nearly full disk may have room for the record, if not for the zeros.
+            self.record.truncate(size);
+            self.file.write_at(self.end, &self.record)?;
+        }
         self.prewritten = self.prewritten.max(self.end + self.record.len() as u64);
         (self.end, self.is_sealed) = (end, size == RECORD_HEADER);
         self.record.clear();
@@ -101,6 +109,16 @@ impl Log {
             self.append([], 0)?;
         }
         Ok(())
+    }
+
+    /// Notes in a file of its own that this log exists, and how much of it has been synced.
+    pub fn note_extent(&self, folder: &dyn Folder) {
+        if let Err(cause) = Writer::single(folder, Part::Extent, &(self.number, self.synced))
+            .and_then(|writer| writer.finish(folder))
+        {
+            // The old note is still true, and only says less.
+            tracing::warn!(error = %Part::Extent.error(folder, &cause), "the log's extent was not noted");
+        }
     }
 
     /// Ends the file, and gives its length.

@@ -54,9 +54,7 @@ pub fn set_up(
     write_data: impl FnOnce(&dyn Folder) -> io::Result<()>,
 ) -> Result<(), ServerError> {
     let write = || {
-        let mut identity = Writer::create(folder, Part::Identity)?;
-        let content = postcard::to_stdvec(secrets).map_err(io::Error::other)?;
-        identity.write(|out| out.extend(content))?;
+        let identity = Writer::single(folder, Part::Identity, secrets)?;
         folder.sync()?;
         write_data(folder)?;
         identity.finish(folder).map(drop)

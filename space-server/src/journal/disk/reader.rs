@@ -34,12 +34,10 @@ impl<'a> Reader<'a> {
                 window: (0, Vec::new()),
             };
             reader.header = reader.array(0)?.and_then(|bytes| FileHeader::decode(&bytes, part));
-            // The first record has the marker too, which is enough for a salvage.
-            reader.marker = reader
-                .header
-                .map(|header| header.marker)
-                .or(reader.array(FILE_HEADER as u64)?)
-                .unwrap_or_default();
+            reader.marker = match reader.header {
+                Some(header) => header.marker,
+                None => reader.find_marker()?,
+            };
             Ok(reader)
         };
         let reader = open().map_err(|cause| part.error(folder, &cause))?;
@@ -98,6 +96,20 @@ impl<'a> Reader<'a> {
     pub fn has_debris(&mut self, offset: u64) -> bool {
         let len = self.len.saturating_sub(offset).min(WINDOW as u64);
         matches!(self.bytes(offset, len), Ok(Some(bytes)) if bytes.iter().any(|byte| *byte != 0))
+    }
+
+    /// Every record has the marker too, which is enough for a salvage.
+    fn find_marker(&mut self) -> io::Result<Marker> {
+        let mut offset = FILE_HEADER as u64;
+        while let Some(bytes) = self.array::<RECORD_HEADER>(offset)? {
+            let marker = std::array::from_fn(|position| bytes[position]);
+            if marker != Marker::default() && RecordHeader::decode(&bytes, marker).is_some() {
+                return Ok(marker);
+            }
+            offset += 1;
+        }
+        // There is no record to be found.
+        Ok(FileHeader::new(0).marker)
     }
 
     fn record_header(&mut self, offset: u64) -> io::Result<Option<RecordHeader>> {

@@ -25,16 +25,14 @@ impl RealFolder {
         let fail = |cause| ServerError::file(path, cause);
         create_durably(&std::path::absolute(path).map_err(fail)?).map_err(fail)?;
         let mut folder = Self::ours(path, true)?;
-        folder.lock(options(Mode::Create).open(path.join("lock")).map_err(fail)?)?;
+        folder.lock()?;
         Ok(folder)
     }
 
     /// Opens a data folder without changing it in any way.
     pub fn for_reading(path: &Path) -> Result<Self, ServerError> {
         let mut folder = Self::ours(path, false)?;
-        if let Ok(lock) = fs::File::open(path.join("lock")) {
-            folder.lock(lock)?;
-        }
+        folder.lock()?;
         Ok(folder)
     }
 
@@ -45,7 +43,9 @@ impl RealFolder {
             (true, _) if !may_be_fresh => {
                 "it is empty, so it is not the data folder of a space".to_owned()
             }
-            (false, Some(name)) if listing.finished.is_empty() => {
+            (false, Some(name))
+                if listing.logs().next().is_none() && listing.snapshot().is_none() =>
+            {
                 format!(
                     "it holds {name:?} and is not the data folder of a space; name a new or empty folder"
                 )
@@ -55,7 +55,14 @@ impl RealFolder {
         Err(ServerError::file(path, cause))
     }
 
-    fn lock(&mut self, file: fs::File) -> Result<(), ServerError> {
+    fn lock(&mut self) -> Result<(), ServerError> {
+        // A lock on the folder itself cannot be deleted by someone who takes it for stale.
+        let file = if cfg!(unix) {
+            fs::File::open(&self.path)
+        } else {
+            options(Mode::Create).open(self.path.join("lock"))
+        };
+        let file = file.map_err(|cause| ServerError::file(&self.path, cause))?;
         for _ in 0..LOCK_TRIES {
             match file.try_lock() {
                 Ok(()) => {
@@ -64,7 +71,10 @@ impl RealFolder {
                 }
                 Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
                 Err(TryLockError::Error(cause)) => {
-                    return Err(ServerError::file(self.path.join("lock"), cause));
+                    return Err(ServerError::file(
+                        &self.path,
+                        format_args!("it cannot be locked: {cause}"),
+                    ));
                 }
             }
         }

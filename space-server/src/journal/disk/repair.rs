@@ -10,6 +10,7 @@ use super::log::Log;
 use super::open::set_up;
 use super::real::RealFolder;
 use super::writer::Writer;
+use crate::clock::Clock;
 use crate::engine::effects::Effect;
 use crate::net::Secrets;
 use crate::{Damage, ServerError};
@@ -36,7 +37,8 @@ pub struct Findings {
 pub fn check(data_dir: impl AsRef<Path>) -> Result<Findings, ServerError> {
     let loaded = load(&RealFolder::for_reading(data_dir.as_ref())?)?;
     let findings = findings(&loaded);
-    Ok(Findings { entries: loaded.stored.into_available_entries().count(), ..findings })
+    let now = Clock::start(loaded.stored.time).now();
+    Ok(Findings { entries: loaded.stored.into_available_entries(now).count(), ..findings })
 }
 
 /// Writes the entries that can be read from a data folder to a new one. This blocks.
@@ -78,14 +80,18 @@ pub(super) fn copy_entries(loaded: Loaded, target: &dyn Folder) -> Result<Findin
     }
     let findings = findings(&loaded);
     let Loaded { secrets, stored, .. } = loaded;
-    let run = crate::journal::next_run(None, false);
-    let last_serial = stored.entries.last_key_value().map_or(0, |(serial, _)| serial.0);
+    let now = Clock::start(stored.time).now();
+    let run = crate::journal::next_run(None, false, now);
+    let last_serial =
+        stored.entries.keys().chain(stored.pending.keys()).max().map_or(0, |serial| serial.0);
     let mut effects = vec![
         Effect::Started(run),
         Effect::Reached(stored.time, stored.next_serial.max(Serial(last_serial + 1))),
     ];
+    // Their managers can still be asked. What this space had decided, it can no longer vouch for.
+    effects.extend(stored.prepared_effects());
     let head = effects.len();
-    effects.extend(stored.into_available_entries().map(|(serial, stored)| {
+    effects.extend(stored.into_available_entries(now).map(|(serial, stored)| {
         Effect::Added(LeaseId { epoch: stored.epoch, serial }, stored.entry, stored.deadline)
     }));
     set_up(target, &secrets.map_or_else(Secrets::generate, Ok)?, |folder| {

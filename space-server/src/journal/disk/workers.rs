@@ -1,6 +1,7 @@
 //! The two workers that do the journal's IO, each on a thread of its own.
 
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
@@ -55,7 +56,10 @@ pub struct LogWorker {
 impl LogWorker {
     /// Works until its jobs end. After any failure the file's state is unknown, so it stops.
     pub fn run(mut self) {
-        if let Err(cause) = self.serve() {
+        let served = catch_unwind(AssertUnwindSafe(|| self.serve()));
+        if let Err(cause) = served
+            .unwrap_or_else(|_| Err(io::Error::other("its writer panicked; please report this")))
+        {
             self.fail(&cause);
         }
     }
@@ -80,13 +84,17 @@ impl LogWorker {
             } {
                 Ok(job) => self.work(job)?,
                 Err(RecvTimeoutError::Timeout) => self.log.seal()?,
-                Err(RecvTimeoutError::Disconnected) => {
-                    return self.log.seal().and_then(|()| self.log.close()).map(drop);
-                }
+                Err(RecvTimeoutError::Disconnected) => return self.stop(),
             }
             unsealed_since =
                 (!self.log.is_sealed()).then(|| unsealed_since.unwrap_or_else(Instant::now));
         }
+    }
+
+    pub fn stop(&mut self) -> io::Result<()> {
+        self.log.seal()?;
+        self.log.note_extent(&*self.folder);
+        self.log.close().map(drop)
     }
 
     /// Does a job, and with it all appends that have queued up: one record and one sync for them all.
@@ -101,9 +109,12 @@ impl LogWorker {
                 batches.iter().flat_map(|(_, batch)| &batch.effects),
                 self.settings.prewrite_bytes,
             )?;
-            if self.settings.sync_interval.is_none()
-                && batches.iter().any(|(_, batch)| batch.urgency > Urgency::Lazy)
-            {
+            let synced_from = if self.settings.sync_interval.is_some() {
+                Urgency::Always
+            } else {
+                Urgency::BeforeReplies
+            };
+            if batches.iter().any(|(_, batch)| batch.urgency >= synced_from) {
                 self.log.sync()?;
             }
             self.report(Report::Appended(*position, bytes));
@@ -112,6 +123,7 @@ impl LogWorker {
             Some(LogJob::Rotate) => {
                 let length = self.log.close()?;
                 self.log = Log::create(&*self.folder, self.log.number + 1, length)?;
+                self.log.note_extent(&*self.folder);
             }
             Some(LogJob::Barrier) => {
                 self.log.sync()?;

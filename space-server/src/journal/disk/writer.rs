@@ -32,7 +32,19 @@ impl Writer {
         })
     }
 
-    pub fn write(&mut self, content: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
+    /// Starts a file of one record.
+    pub fn single(
+        folder: &dyn Folder,
+        part: Part,
+        value: &impl serde::Serialize,
+    ) -> io::Result<Self> {
+        let (mut writer, content) =
+            (Self::create(folder, part)?, postcard::to_stdvec(value).map_err(io::Error::other)?);
+        writer.write(|out| out.extend(content))?;
+        Ok(writer)
+    }
+
+    fn write(&mut self, content: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
         encode_record(&mut self.record, self.header.marker, 0, content);
         self.file.write_at(self.header.length, &self.record)?;
         self.header.length += self.record.len() as u64;

@@ -21,7 +21,7 @@ type Contents = Vec<(usize, u64)>;
 fn recover(folder: &SimulatedFolder) -> Contents {
     let stored = open(folder).unwrap_or_else(|error| panic!("{error}")).stored;
     let now = stored.time;
-    let entries = stored.into_available_entries().filter(|(_, stored)| stored.deadline > now);
+    let entries = stored.into_available_entries(now);
     entries.map(|(_, stored)| (id_of(&stored.entry) as usize, stored.deadline.0)).collect()
 }
 
@@ -146,4 +146,53 @@ fn disk_use_follows_live_data_amid_churn() {
     machine.settle(&mut rig);
     assert!(folder.state().image.contents().values().map(Vec::len).sum::<usize>() < 4000);
     assert_eq!(recover(&folder), [(0, u64::MAX)]);
+}
+
+#[test]
+fn a_run_that_has_revealed_anything_is_remembered_even_in_relaxed_mode() {
+    for_each_seed("SPACE_CRASH_RUNS", 20, |seed| {
+        let folder = SimulatedFolder::default();
+        let (mut machine, mut rig) = Machine::boot(&folder, true, START).unwrap();
+        let epoch = rig.grant(write(job(1))).id.epoch;
+        machine.append(&mut rig);
+        while machine.disk.safe() == Position::default() {
+            machine.step_log();
+            machine.step_engine(&rig);
+        }
+        let image = folder.state().image.after_power_cut(&mut Rng::with_seed(seed));
+        let stored = open(&SimulatedFolder::holding(image)).unwrap().stored;
+        assert!(stored.run.is_some_and(|run| run.epoch == epoch) && stored.may_have_lost_effects());
+    });
+}
+
+#[test]
+fn a_snapshot_shows_no_commit_that_the_log_could_still_lose() {
+    for_each_seed("SPACE_CRASH_RUNS", 20, |seed| {
+        let (folder, mut rng) = (SimulatedFolder::default(), Rng::with_seed(seed));
+        let (mut machine, mut rig) = Machine::boot(&folder, true, START).unwrap();
+        (0..20).for_each(|id| drop(rig.ok(write(job(id)))));
+        machine.settle(&mut rig);
+        machine.rest();
+        folder.state().history = Some(Vec::new());
+        for round in 0..60 {
+            let t = rig.begin();
+            for op in
+                [update(only(rng.u64(..20)), job(round % 20)), update(jobs(), job(round % 20))]
+            {
+                rig.call(op.within(&t));
+            }
+            rig.ok(commit(&t));
+            machine.append(&mut rig);
+            for _ in 0..6 {
+                let _ = machine.step_log() | machine.step_snapshots() | machine.step_engine(&rig);
+            }
+        }
+        let images = folder.state().history.take().unwrap();
+        for image in images {
+            assert_eq!(
+                recover(&SimulatedFolder::holding(image.after_power_cut(&mut rng))).len(),
+                20
+            );
+        }
+    });
 }

@@ -22,6 +22,7 @@ fn sample() -> Image {
         let mut log = open(&folder).unwrap().log;
         if ids.start == 6 {
             log = Log::create(&folder, log.number + 1, log.close().unwrap()).unwrap();
+            log.note_extent(&folder);
         }
         for id in ids {
             rig.ok(write(job(id)));
@@ -33,7 +34,7 @@ fn sample() -> Image {
     let image = folder.state().image.clone();
     assert_eq!(
         image.contents().into_keys().collect::<Vec<_>>(),
-        ["identity", OLD_LOG, NEW_LOG, SNAPSHOT]
+        ["extent", "identity", OLD_LOG, NEW_LOG, SNAPSHOT]
     );
     image
 }
@@ -80,7 +81,7 @@ fn a_flipped_bit_anywhere_stops_the_start_and_names_file_and_offset() {
 }
 
 #[test]
-fn only_the_newest_log_may_be_cut_short() {
+fn after_a_crash_only_the_newest_log_may_be_cut_short() {
     let image = sample();
     for (name, bytes) in image.contents() {
         for len in 0..bytes.len() {
@@ -109,7 +110,7 @@ fn garbage_after_the_last_record_heals_for_good() {
 
 #[test]
 fn a_missing_file_stops_the_start() {
-    for name in ["identity", SNAPSHOT, OLD_LOG] {
+    for name in ["identity", SNAPSHOT, OLD_LOG, NEW_LOG] {
         let folder = SimulatedFolder::holding(sample());
         folder.remove(name).unwrap();
         assert_refused(&folder, name, 0);
@@ -155,4 +156,36 @@ fn a_salvage_loses_only_what_the_damaged_record_held() {
         assert!(copy.run.unwrap().space != original.run.unwrap().space && copy.clients.is_empty());
         assert_eq!(jobs_in(&target), jobs);
     }
+}
+
+#[test]
+fn after_an_orderly_stop_losing_the_logs_end_is_damage() {
+    let folder = SimulatedFolder::holding(sample());
+    let (mut machine, mut rig) = Machine::boot(&folder, false, START).unwrap();
+    machine.settle(&mut rig);
+    rig.ok(write(job(8)));
+    machine.settle(&mut rig);
+    machine.stop();
+    let image = folder.state().image.clone();
+    let newest = image.contents().into_keys().rfind(|name| name.starts_with("log")).unwrap();
+    assert_refused(
+        &changed(&image, &newest, |bytes| bytes[FILE_HEADER..].fill(0)),
+        &newest,
+        FILE_HEADER,
+    );
+    assert_refused(
+        &changed(&image, &newest, |bytes| bytes.truncate(FILE_HEADER)),
+        &newest,
+        FILE_HEADER,
+    );
+}
+
+#[test]
+fn a_salvage_reads_on_past_a_lost_first_sector() {
+    let (source, target) = (
+        changed(&sample(), NEW_LOG, |bytes| bytes[..2 * FILE_HEADER].fill(0)),
+        SimulatedFolder::default(),
+    );
+    copy_entries(load(&source).unwrap(), &target).unwrap();
+    assert_eq!(jobs_in(&target), [0, 1, 2, 3, 4, 5, 7]);
 }

@@ -37,7 +37,7 @@ impl Machine {
         };
         let (disk, log, snapshots) =
             Disk::new(Arc::new(folder.clone()), opened.log, opened.bytes, settings);
-        let (run, now) = (next_run(opened.stored.run, relaxed), now.max(opened.stored.time));
+        let (run, now) = (next_run(opened.stored.run, relaxed, now), now.max(opened.stored.time));
         let mut rig = Rig::around(Engine::recover(opened.stored, run, Limits::default(), now), now);
         rig.pass(Span::ZERO);
         Ok((Self { disk, log: Some(log), snapshots, failure: None }, rig))
@@ -68,7 +68,12 @@ impl Machine {
         self.use_log(|worker| worker.log.seal());
     }
 
-    fn step_log(&mut self) -> bool {
+    /// An orderly end of the log's thread.
+    pub fn stop(&mut self) {
+        self.use_log(LogWorker::stop);
+    }
+
+    pub fn step_log(&mut self) -> bool {
         let job = self.log.as_ref().and_then(|worker| worker.jobs.try_recv().ok());
         job.map(|job| self.use_log(|worker| worker.work(job))).is_some()
     }
@@ -79,11 +84,11 @@ impl Machine {
         }
     }
 
-    fn step_snapshots(&mut self) -> bool {
+    pub fn step_snapshots(&mut self) -> bool {
         self.snapshots.jobs.try_recv().map(|job| self.snapshots.work(job)).is_ok()
     }
 
-    fn step_engine(&mut self, rig: &Rig) -> bool {
+    pub fn step_engine(&mut self, rig: &Rig) -> bool {
         if self.failure.is_some() {
             return false;
         }

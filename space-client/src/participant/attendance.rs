@@ -1,0 +1,284 @@
+//! Fetches managers' demands for an application's participant, and asks after quiet transactions.
+
+use std::collections::{HashMap, HashSet};
+use std::mem::{Discriminant, discriminant};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::{Duration, Instant};
+
+use space_core::__private::{Demand, Level, Op, Order, ParticipantName, Reply};
+use space_core::{
+    AbortCause, Error, SpaceId, TransactionError, TransactionId, TransactionState, Vote,
+};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use super::{Obey, ParticipantError};
+use crate::Space;
+use crate::session::Session;
+
+/// A manager that has crashed tells nobody of the transactions that it lost, so it is asked.
+const ASK_AFTER: Duration = Duration::from_secs(2);
+
+const PAUSE: Duration = Duration::from_millis(500);
+
+const ABORT: Order = Order::Abort(AbortCause::ByManager);
+
+pub(super) struct Attendance {
+    pub name: ParticipantName,
+    obey: Obey,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Not `Space`s, which would keep their connections open for good.
+    managers: Vec<Weak<Session>>,
+    /// The transactions that the participant has work in.
+    watched: HashMap<TransactionId, Watched>,
+    /// The demands that are being worked on, whose repeats are ignored meanwhile.
+    in_hand: HashSet<(Level, Discriminant<Order>)>,
+    /// Makes the calls about one top-level transaction and its descendants take turns.
+    turns: HashMap<Level, Arc<tokio::sync::Mutex<()>>>,
+}
+
+#[derive(Clone, Copy)]
+struct Watched {
+    is_prepared: bool,
+    /// `None` while its manager is being asked.
+    ask_at: Option<Instant>,
+}
+
+impl Watched {
+    fn new(is_prepared: bool) -> Self {
+        Self { is_prepared, ask_at: Some(Instant::now() + ASK_AFTER) }
+    }
+}
+
+impl Attendance {
+    pub fn new(name: ParticipantName, obey: Obey) -> Self {
+        Self { name, obey, state: Mutex::default() }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn attend(self: &Arc<Self>, manager: &Space) {
+        let session = Arc::downgrade(manager.session());
+        manager.attend(&self.name, Arc::as_ptr(self).addr(), || {
+            Arc::clone(self).serve(Arc::clone(manager.session()))
+        });
+        let managers = &mut self.state().managers;
+        managers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&session));
+        managers.push(session);
+    }
+
+    pub fn session(&self, manager: SpaceId) -> Option<Arc<Session>> {
+        let state = self.state();
+        state
+            .managers
+            .iter()
+            .rev()
+            .filter_map(Weak::upgrade)
+            .find(|session| session.is_open() && session.space_id() == manager)
+    }
+
+    pub fn watch(&self, id: TransactionId) {
+        self.state().watched.entry(id).or_insert_with(|| Watched::new(false));
+    }
+
+    pub fn recover(&self, prepared: impl IntoIterator<Item = TransactionId>) {
+        let at_once = Watched { is_prepared: true, ask_at: Some(Instant::now()) };
+        let prepared: Vec<_> = prepared.into_iter().map(|id| (id, at_once)).collect();
+        self.state().watched.extend(prepared);
+    }
+
+    async fn serve(self: Arc<Self>, session: Arc<Session>) {
+        let fetch = async {
+            let mut work = JoinSet::new();
+            loop {
+                match session.call(Op::Attend { participant: self.name.clone() }).await {
+                    Ok(Reply::Demands(demands)) => {
+                        for claim in
+                            demands.into_iter().filter_map(|demand| Claim::new(&self, demand))
+                        {
+                            work.spawn(claim.fulfil(Arc::clone(&session)));
+                        }
+                    }
+                    Err(Error::Closed) => return,
+                    _ => sleep(PAUSE).await,
+                }
+                while work.try_join_next().is_some() {}
+            }
+        };
+        let inquire = async {
+            let mut work = JoinSet::new();
+            loop {
+                let (manager, now) = (session.space_id(), Instant::now());
+                for (id, watched) in
+                    self.state().watched.iter_mut().filter(|(id, _)| id.manager() == manager)
+                {
+                    if watched.ask_at.take_if(|time| *time <= now).is_some() {
+                        work.spawn(Inquiry(Arc::clone(&self), id.clone()).make());
+                    }
+                }
+                sleep(PAUSE).await;
+                while work.try_join_next().is_some() {}
+            }
+        };
+        tokio::select! {
+            () = fetch => {}
+            () = inquire => {}
+        }
+    }
+
+    async fn in_turn<T>(&self, id: &TransactionId, work: impl Future<Output = T>) -> T {
+        let turn = Arc::clone(self.state().turns.entry(id.top_level()).or_default());
+        let result = {
+            let _mine = turn.lock().await;
+            work.await
+        };
+        let mut state = self.state();
+        if Arc::strong_count(&turn) == 2 {
+            state.turns.remove(&id.top_level());
+        }
+        drop(turn);
+        result
+    }
+
+    /// Calls the participant, after ending its work in the transaction's descendants (TX.2.6).
+    async fn carry_out(&self, id: &TransactionId, order: Order) -> Result<Vote, ParticipantError> {
+        while order != Order::Commit
+            && let Some((descendant, is_prepared)) = self.deepest_within(id)
+        {
+            let is_asked = is_prepared && !matches!(order, Order::Abort(_));
+            match if is_asked {
+                self.state_of(&descendant).await
+            } else {
+                Ok(TransactionState::Aborted)
+            } {
+                Ok(TransactionState::Committed) => self.call(&descendant, Order::Commit).await?,
+                Ok(TransactionState::Aborted) => self.call(&descendant, ABORT).await?,
+                Err(Error::Transaction(TransactionError::Unknown)) => {
+                    return Box::pin(self.carry_out(id, ABORT)).await;
+                }
+                Ok(_) => return Err("a child's outcome is not known yet".into()),
+                Err(error) => return Err(error.into()),
+            };
+        }
+        self.call(id, order).await
+    }
+
+    fn deepest_within(&self, id: &TransactionId) -> Option<(TransactionId, bool)> {
+        let state = self.state();
+        let descendants = state.watched.iter().filter(|(other, _)| other.is_within(id));
+        descendants
+            .max_by_key(|(other, _)| other.managers().count())
+            .map(|(other, watched)| (other.clone(), watched.is_prepared))
+    }
+
+    async fn call(&self, id: &TransactionId, order: Order) -> Result<Vote, ParticipantError> {
+        let vote = (self.obey)(id.clone(), order).await?;
+        let watched = &mut self.state().watched;
+        if vote == Vote::Prepared {
+            watched.insert(id.clone(), Watched::new(true));
+        } else if let (Some(_), Order::Commit, Some(parent)) =
+            (watched.remove(id), order, id.parent())
+        {
+            watched.entry(parent).or_insert_with(|| Watched::new(false));
+        }
+        Ok(vote)
+    }
+
+    async fn state_of(&self, id: &TransactionId) -> Result<TransactionState, Error> {
+        match self
+            .session(id.manager())
+            .ok_or(Error::Closed)?
+            .call(Op::State { transaction: id.clone() })
+            .await?
+        {
+            Reply::State(state) => Ok(state),
+            other => Err(crate::builders::unexpected(other)),
+        }
+    }
+}
+
+/// A demand in hand. Dropping it, as a panic of the participant does, lets the next repeat in.
+struct Claim(Arc<Attendance>, Demand);
+
+impl Claim {
+    fn key(demand: &Demand) -> (Level, Discriminant<Order>) {
+        (demand.transaction.level(), discriminant(&demand.order))
+    }
+
+    fn new(attendance: &Arc<Attendance>, demand: Demand) -> Option<Self> {
+        let is_new = attendance.state().in_hand.insert(Self::key(&demand));
+        is_new.then(|| Self(Arc::clone(attendance), demand))
+    }
+
+    async fn fulfil(self, session: Arc<Session>) {
+        let (attendance, Demand { transaction: id, order, .. }) = (&self.0, &self.1);
+        match attendance.in_turn(id, attendance.carry_out(id, *order)).await {
+            // If the answer is lost, the demand comes again.
+            Ok(vote) => drop(
+                session
+                    .call(Op::Answer {
+                        participant: attendance.name.clone(),
+                        demand: self.1.clone(),
+                        vote,
+                    })
+                    .await,
+            ),
+            Err(error) => {
+                tracing::warn!(participant = %attendance.name, transaction = %id, ?order, %error, "a participant will be asked again")
+            }
+        }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.0.state().in_hand.remove(&Self::key(&self.1));
+    }
+}
+
+/// A question to a transaction's manager. Dropping it schedules the next.
+struct Inquiry(Arc<Attendance>, TransactionId);
+
+impl Inquiry {
+    async fn make(self) {
+        let Self(attendance, id) = &self;
+        let state = attendance.state_of(id).await;
+        let act = async {
+            let is_prepared = attendance.state().watched.get(id)?.is_prepared;
+            match state {
+                Ok(TransactionState::Committed) if is_prepared => {
+                    attendance.carry_out(id, Order::Commit).await.err()
+                }
+                Ok(TransactionState::Aborted) => attendance.carry_out(id, ABORT).await.err(),
+                // A prepared child may have committed, so its parent can only be given up whole.
+                Err(Error::Transaction(TransactionError::Unknown)) => attendance
+                    .carry_out(
+                        &id.parent().filter(|_| is_prepared).unwrap_or_else(|| id.clone()),
+                        ABORT,
+                    )
+                    .await
+                    .err(),
+                _ => None,
+            }
+        };
+        if let Some(error) = attendance.in_turn(id, act).await {
+            tracing::warn!(participant = %attendance.name, transaction = %id, %error, "a participant will be told again");
+        }
+    }
+}
+
+impl Drop for Inquiry {
+    fn drop(&mut self) {
+        self.0
+            .state()
+            .watched
+            .entry(self.1.clone())
+            .and_modify(|watched| *watched = Watched::new(watched.is_prepared));
+    }
+}

@@ -1,0 +1,89 @@
+//! Two-phase commit (TX.2). Every space is the manager of the transactions that it begins, and a
+//! participant in those of other managers under which it is used.
+//!
+//! A participant calls its manager, and fetches the manager's demands through such calls, so a
+//! manager dials nobody. Every message may be lost, repeated or late.
+
+mod completions;
+mod doubts;
+mod joining;
+mod mailboxes;
+mod manager;
+mod participant;
+mod queries;
+
+use std::mem;
+use std::time::Duration;
+
+use space_core::__private::{Serial, ServerMessage};
+use space_core::AbortCause;
+
+use super::Engine;
+use super::transactions::{Phase, Role};
+pub use completions::Completions;
+pub use mailboxes::Mailboxes;
+pub use manager::Manager;
+pub use participant::Participant;
+pub use queries::{Query, Ticket};
+
+/// How long a commit waits to hear whether an entry that was taken under it has been received, and
+/// how a prepared child has ended.
+const SETTLING: Duration = Duration::from_secs(9);
+
+impl Engine {
+    /// Stops all work under a transaction, so that it can be voted on.
+    fn start_settling(&mut self, serial: Serial) {
+        // Once a commit has been asked for, the lease no longer counts (TX.2.1).
+        self.enter_phase(serial, Phase::Settling, self.now.after(SETTLING));
+        for child in self.transactions[serial].children.clone() {
+            // Only a child that this space has voted for can have committed unnoticed (TX.2.6).
+            match self.transactions[child].phase {
+                Phase::Bound => self.ask_manager(child),
+                _ => self.abort(child, AbortCause::AncestorEnded),
+            }
+        }
+        let transaction = &mut self.transactions[serial];
+        self.output.extend(
+            transaction
+                .deliveries
+                .keys()
+                .map(|key| (key.client, ServerMessage::Recall(key.request))),
+        );
+        for waiter in mem::take(&mut transaction.waiters) {
+            self.resume(waiter);
+        }
+        self.advance_transaction(serial);
+    }
+
+    /// Takes a transaction's next step, if nothing holds it up any more.
+    pub(super) fn advance_transaction(&mut self, serial: Serial) {
+        let Some(transaction) = self.transactions.get(serial) else { return };
+        if !transaction.deliveries.is_empty() || !transaction.children.is_empty() {
+            return;
+        }
+        match (&transaction.role, transaction.phase) {
+            (Role::Manager(_), Phase::Settling) => self.call_for_votes(serial),
+            (Role::Participant(_), Phase::Settling) => self.vote(serial),
+            (Role::Participant(participant), Phase::Active)
+                if participant.is_only_an_ancestor() =>
+            {
+                drop(self.remove_transaction(serial))
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn time_out_transaction(&mut self, serial: Serial) {
+        let transaction = &self.transactions[serial];
+        match (&transaction.role, transaction.phase) {
+            (_, Phase::Settling) if transaction.children.is_empty() => {
+                self.abort(serial, AbortCause::ClientGone)
+            }
+            (_, Phase::Settling) => self.abort(serial, AbortCause::ManagerLost),
+            (Role::Participant(_), _) => self.ask_manager(serial),
+            (Role::Manager(_), Phase::Active) => self.abort(serial, AbortCause::Expired),
+            (Role::Manager(_), Phase::Voting) => self.abort(serial, AbortCause::NoVote),
+            (Role::Manager(_), Phase::Bound) => {}
+        }
+    }
+}

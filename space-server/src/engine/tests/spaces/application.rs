@@ -1,0 +1,160 @@
+//! A program that moves tokens between spaces under nested transactions, and notes what it was told.
+
+use fastrand::Rng;
+
+use super::network::{Network, SPACES};
+use crate::engine::tests::rig::*;
+
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Begin,
+    Take,
+    /// Writes the token that was just taken, if any.
+    Put,
+    /// Writes an entry that shows whether its transaction's work has survived in that space.
+    Mark,
+    Commit,
+    Abort,
+}
+
+/// What the program knows of one transaction.
+#[derive(Debug)]
+pub struct Record {
+    id: TransactionId,
+    pub parent: Option<usize>,
+    pub marks: Vec<u64>,
+    /// Whether it asked for a commit, once it has asked for either ending.
+    pub wanted: Option<bool>,
+    /// `None` if it was never told.
+    pub committed: Option<bool>,
+}
+
+pub struct Application {
+    script: std::vec::IntoIter<Step>,
+    pub records: Vec<Record>,
+    /// Its open transactions, the innermost last.
+    stack: Vec<usize>,
+    /// Set after a failure. Each open transaction is then aborted.
+    pub is_unwinding: bool,
+    token: Option<u64>,
+    next_mark: u64,
+    call: Option<(Step, usize, usize, CallKey)>,
+}
+
+fn script(rng: &mut Rng, depth: usize, steps: &mut Vec<Step>) {
+    steps.push(Step::Begin);
+    for _ in 0..rng.usize(1..4) {
+        match rng.u8(..5) {
+            0 | 1 if depth < 3 => script(rng, depth + 1, steps),
+            2 => steps.push(Step::Mark),
+            _ => steps.extend([Step::Take, Step::Put, Step::Mark]),
+        }
+    }
+    steps.push(if rng.u8(..6) == 0 { Step::Abort } else { Step::Commit });
+}
+
+pub fn mark(id: u64) -> RawEntry {
+    RawEntry::builder("Mark").field("id", &id).build().unwrap()
+}
+
+impl Application {
+    pub fn new(rng: &mut Rng, first_mark: u64) -> Self {
+        let mut steps = Vec::new();
+        script(rng, 1, &mut steps);
+        Self {
+            script: steps.into_iter(),
+            records: vec![],
+            stack: vec![],
+            is_unwinding: false,
+            token: None,
+            next_mark: first_mark,
+            call: None,
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.call.is_none()
+            && self.stack.is_empty()
+            && (self.is_unwinding || self.script.len() == 0)
+    }
+
+    /// Handles the reply to its open call if that has come. To be called only after a flush.
+    pub fn listen(&mut self, network: &mut Network) {
+        let Some((step, node, crashes, key)) = self.call else { return };
+        let node = &mut network.nodes[node];
+        let reply = if node.crashes == crashes {
+            node.rig.replies.remove(&key)
+        } else {
+            Some(Reply::Failed(Failure::OutcomeUnknown))
+        };
+        let Some(reply) = reply else { return };
+        self.call = None;
+        match (step, reply) {
+            (Step::Begin, Reply::Begun(id, _)) => {
+                self.records.push(Record {
+                    id,
+                    parent: self.stack.last().copied(),
+                    marks: vec![],
+                    wanted: None,
+                    committed: None,
+                });
+                self.stack.push(self.records.len() - 1);
+            }
+            (Step::Take, Reply::Entry(token)) => self.token = Some(id_of(&token)),
+            (Step::Take, Reply::Nothing) | (Step::Put, Reply::Written(_)) => {}
+            (Step::Mark, Reply::Written(_)) => {
+                self.records[self.stack[self.stack.len() - 1]].marks.push(self.next_mark)
+            }
+            (Step::Commit | Step::Abort, reply) => {
+                let record = &mut self.records[self.stack.pop().unwrap()];
+                record.wanted = Some(matches!(step, Step::Commit));
+                record.committed = match (step, reply) {
+                    (Step::Commit, Reply::Done) => Some(true),
+                    (
+                        Step::Commit,
+                        Reply::Failed(Failure::Transaction(TransactionError::CannotCommit {
+                            ..
+                        })),
+                    )
+                    | (Step::Abort, _) => Some(false),
+                    _ => None,
+                };
+            }
+            _ => self.is_unwinding = true,
+        }
+    }
+
+    /// Makes its next call, on any space.
+    pub fn act(&mut self, network: &mut Network) {
+        if self.call.is_some() || self.is_done() {
+            return;
+        }
+        let Some(step) = (if self.is_unwinding { Some(Step::Abort) } else { self.script.next() })
+        else {
+            return;
+        };
+        let (mut node, current) = (
+            network.rng.usize(..SPACES),
+            self.stack.last().map(|record| &self.records[*record].id),
+        );
+        let op = match (step, current) {
+            (Step::Commit | Step::Abort, Some(id)) => {
+                // Mostly at its manager, and now and then through another space.
+                node = if network.rng.u8(..4) == 0 { node } else { id.manager().0 as usize };
+                if let Step::Commit = step { commit(id) } else { abort(id) }
+            }
+            (Step::Take, Some(id)) => take(jobs()).within(id),
+            (Step::Put, Some(id)) => match self.token.take() {
+                Some(token) => write(job(token)).within(id),
+                None => return,
+            },
+            (Step::Mark, Some(id)) => {
+                self.next_mark += 1;
+                write(mark(self.next_mark)).within(id)
+            }
+            (_, parent) => parent.into_iter().fold(begin().lease(ms(120_000)), Op::within),
+        };
+        self.call =
+            Some((step, node, network.nodes[node].crashes, network.nodes[node].rig.start(op)));
+    }
+}

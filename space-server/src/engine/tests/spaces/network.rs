@@ -1,0 +1,172 @@
+//! Several real engines, joined by a network that loses, repeats and reorders.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use crate::engine::effects::Effect;
+use crate::engine::tests::rig::*;
+use crate::engine::{Query, Ticket};
+use crate::journal::next_run;
+
+pub const SPACES: usize = 3;
+
+pub struct Node {
+    pub rig: Rig,
+    stored: Stored,
+    /// Effects that no output has had to wait for. A crash loses them.
+    unsynced: Vec<Effect>,
+    pub crashes: usize,
+    /// Its open `Attend` call for each other space.
+    attends: BTreeMap<usize, CallKey>,
+    /// Other spaces' queries that it has not answered yet.
+    open: Vec<(CallKey, Asker)>,
+}
+
+#[derive(Clone, Copy)]
+struct Asker {
+    node: usize,
+    crashes: usize,
+    ticket: Ticket,
+}
+
+#[derive(Clone)]
+enum Packet {
+    Query(usize, Op, Option<Asker>),
+    Result(Asker, Result<Reply, Failure>),
+    Demand(usize, Demand),
+}
+
+pub struct Network {
+    pub nodes: Vec<Node>,
+    packets: Vec<Packet>,
+    pub rng: Rng,
+    /// The share of packets that are lost, and of those that are repeated.
+    pub fault_rate: f64,
+}
+
+fn lost(asker: Asker) -> Packet {
+    Packet::Result(asker, Err(Failure::Unreachable("lost".to_owned())))
+}
+
+impl Network {
+    pub fn new(rng: Rng) -> Self {
+        let node = |number| {
+            let engine = Engine::recover(
+                Stored::default(),
+                Run { space: SpaceId(number as u64), ..RUN },
+                Limits::default(),
+                START,
+            );
+            Node {
+                rig: Rig::around(engine, START),
+                stored: Stored::default(),
+                unsynced: vec![],
+                crashes: 0,
+                attends: BTreeMap::new(),
+                open: vec![],
+            }
+        };
+        Self { nodes: (0..SPACES).map(node).collect(), packets: Vec::new(), rng, fault_rate: 0.0 }
+    }
+
+    /// Syncs what each engine's output depends on, and sends that output.
+    pub fn flush(&mut self) {
+        for (number, node) in self.nodes.iter_mut().enumerate() {
+            for other in (0..SPACES).filter(|other| *other != number) {
+                let attend =
+                    Op::Attend { participant: ParticipantName::Space(SpaceId(other as u64)) };
+                let key = *node.attends.entry(other).or_insert_with(|| node.rig.start(attend));
+                if let Some(Reply::Demands(demands)) = node.rig.replies.remove(&key) {
+                    node.attends.remove(&other);
+                    self.packets
+                        .extend(demands.into_iter().map(|demand| Packet::Demand(other, demand)));
+                }
+            }
+            for (key, asker) in std::mem::take(&mut node.open) {
+                match node.rig.replies.remove(&key) {
+                    Some(Reply::Failed(failure)) => {
+                        self.packets.push(Packet::Result(asker, Err(failure)))
+                    }
+                    Some(reply) => self.packets.push(Packet::Result(asker, Ok(reply))),
+                    None => node.open.push((key, asker)),
+                }
+            }
+            for Query { manager, op, ticket } in node.rig.engine.poll_queries() {
+                self.packets.push(Packet::Query(
+                    manager.0 as usize,
+                    op,
+                    Some(Asker { node: number, crashes: node.crashes, ticket }),
+                ));
+            }
+            if let Some(batch) = node.rig.engine.poll_effects() {
+                node.unsynced.extend(batch.effects);
+                if batch.urgency > Urgency::Lazy {
+                    node.unsynced.drain(..).for_each(|effect| node.stored.apply(effect));
+                }
+            }
+        }
+    }
+
+    /// Lets any one packet arrive, or get lost. False if there is none.
+    pub fn deliver(&mut self) -> bool {
+        if self.packets.is_empty() {
+            return false;
+        }
+        let packet = self.packets.swap_remove(self.rng.usize(..self.packets.len()));
+        let (is_lost, is_repeated) =
+            (self.rng.f64() < self.fault_rate, self.rng.f64() < self.fault_rate);
+        match packet {
+            Packet::Query(to, op, asker) => {
+                if is_repeated {
+                    self.packets.push(Packet::Query(to, op.clone(), None));
+                }
+                if is_lost {
+                    self.packets.extend(asker.map(lost));
+                } else {
+                    let key = self.nodes[to].rig.start(op);
+                    self.nodes[to].open.extend(asker.map(|asker| (key, asker)));
+                }
+            }
+            Packet::Result(asker, _) if is_lost => self.packets.push(lost(asker)),
+            Packet::Result(Asker { node, crashes, ticket }, result)
+                if self.nodes[node].crashes == crashes =>
+            {
+                let rig = &mut self.nodes[node].rig;
+                rig.engine.handle_query_result(rig.now, ticket, result);
+                rig.tick();
+            }
+            Packet::Demand(to, demand) if !is_lost => {
+                if is_repeated {
+                    self.packets.push(Packet::Demand(to, demand.clone()));
+                }
+                let rig = &mut self.nodes[to].rig;
+                rig.engine.handle_demand(rig.now, demand);
+                rig.tick();
+            }
+            Packet::Result(..) | Packet::Demand(..) => {}
+        }
+        true
+    }
+
+    pub fn pass(&mut self, span: Span) {
+        self.nodes.iter_mut().for_each(|node| node.rig.pass(span));
+    }
+
+    /// What the engine has done since the last flush is lost with it, unheard.
+    pub fn crash(&mut self, number: usize) {
+        let node = &mut self.nodes[number];
+        let (now, run) = (node.rig.now, next_run(node.stored.run, false, node.rig.now));
+        node.rig.restart(Engine::recover(node.stored.clone(), run, Limits::default(), now), now);
+        self.packets.extend(node.open.drain(..).map(|(_, asker)| lost(asker)));
+        (node.unsynced, node.attends) = Default::default();
+        node.crashes += 1;
+    }
+
+    pub fn is_at_rest(&mut self) -> bool {
+        let is_idle = |node: &mut Node| {
+            node.rig.engine.stats().transactions == 0 && !node.rig.engine.mailboxes.has_demands()
+        };
+        self.packets.is_empty() && self.nodes.iter_mut().all(is_idle)
+    }
+}
