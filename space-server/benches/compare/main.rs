@@ -1,0 +1,40 @@
+//! Measures a real server, beside Redis where that is installed. `docs/performance.md` has the method.
+//!
+//!     cargo bench -p space-server                # everything
+//!     cargo bench -p space-server -- 256 pause   # the rows whose names contain one of the words
+
+mod measure;
+mod pauses;
+mod rates;
+mod scale;
+mod servers;
+mod work;
+
+use tokio::runtime::{Builder, Runtime};
+
+/// The words that select rows. None selects all.
+struct Filter(Vec<String>);
+
+impl Filter {
+    fn wants(&self, row: &str) -> bool {
+        self.0.is_empty() || self.0.iter().any(|word| row.contains(word))
+    }
+}
+
+fn single_threaded() -> Runtime {
+    Builder::new_current_thread().enable_all().build().unwrap()
+}
+
+fn main() {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    // `cargo test --all-targets` runs this too, without the flag and without optimisation.
+    if !arguments.iter().any(|argument| argument == "--bench") {
+        return;
+    }
+    let filter =
+        Filter(arguments.into_iter().filter(|argument| !argument.starts_with("--")).collect());
+    servers::allow_many_sockets();
+    rates::run(&filter);
+    scale::run(&filter);
+    pauses::run(&filter);
+}

@@ -1,0 +1,86 @@
+//! How long other calls are held up while the server does something large.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use space_client::prelude::*;
+
+use crate::servers::{Ours, Storage};
+use crate::work::{Job, MILLION, PAYLOAD, QUEUE, fill, look_up_both_ways, repeat};
+use crate::{Filter, single_threaded};
+
+#[derive(Entry)]
+struct Probe;
+
+/// Reports the slowest of the calls that another client makes, one after another, during `work`.
+fn report(name: &str, server: &Ours, work: impl FnOnce()) {
+    let (done, runtime) = (AtomicBool::new(false), single_threaded());
+    let space = runtime.block_on(server.connect());
+    let probe = async {
+        let mut longest = Duration::ZERO;
+        while !done.load(Ordering::Relaxed) {
+            let start = Instant::now();
+            space.count(Probe::template()).await.unwrap();
+            longest = longest.max(start.elapsed());
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        longest
+    };
+    let longest = std::thread::scope(|scope| {
+        let probe = scope.spawn(|| runtime.block_on(probe));
+        work();
+        done.store(true, Ordering::Relaxed);
+        probe.join().unwrap()
+    });
+    println!("| pause: {name} at 1,000,000 entries | {:.1} ms |", longest.as_secs_f64() * 1000.0);
+}
+
+pub(crate) fn run(filter: &Filter) {
+    if !filter.wants("pause") {
+        return;
+    }
+    let runtime = single_threaded();
+    let server = Ours::start(Storage::Memory);
+    let space = runtime.block_on(server.connect());
+    runtime.block_on(look_up_both_ways(&space));
+    report("table growth", &server, || runtime.block_on(fill(&space, MILLION)));
+    report("index build", &server, || {
+        _ = runtime.block_on(space.count(Job::template().queue(QUEUE).id(0)).into_future()).unwrap()
+    });
+
+    let server = Ours::start(Storage::Memory);
+    let space = runtime.block_on(server.connect());
+    runtime.block_on(look_up_both_ways(&space));
+    let (writer, end) = (space.clone(), Instant::now() + Duration::from_secs(10));
+    let write = move |id| {
+        writer
+            .write(Job::new(QUEUE, id, PAYLOAD))
+            .lease(end.saturating_duration_since(Instant::now()))
+    };
+    runtime.block_on(repeat(MILLION, write));
+    assert!(Instant::now() < end, "the entries began to expire before all were written");
+    report("mass expiry", &server, || {
+        runtime.block_on(async {
+            tokio::time::sleep_until((end + Duration::from_millis(100)).into()).await;
+            assert_eq!(space.count(Job::template().queue(QUEUE)).await.unwrap(), 0);
+        });
+    });
+
+    let server = Ours::start(Storage::Synced);
+    let space = runtime.block_on(server.connect());
+    runtime.block_on(fill(&space, MILLION));
+    runtime.block_on(look_up_both_ways(&space));
+    report("snapshot", &server, || {
+        // The first log goes when the first snapshot is finished.
+        while server.has_file("log-0000000001") {
+            let space = space.clone();
+            runtime.block_on(repeat(10_000, move |number| {
+                let (space, id) = (space.clone(), MILLION + number);
+                async move {
+                    space.write(Job::new(QUEUE, id, PAYLOAD)).await?;
+                    space.take(Job::template().id(id)).await
+                }
+            }));
+        }
+    });
+}

@@ -1,0 +1,183 @@
+//! The same work on our server and on Redis.
+
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncCommands, Direction};
+use space_client::prelude::*;
+
+use crate::measure::{Work, alternate};
+use crate::servers::{Ours, Redis, Storage};
+use crate::work::{Job, PAYLOAD, QUEUE, fill, write_and_take};
+use crate::{Filter, single_threaded};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Pairs { tasks: usize, connections: usize, payload: usize },
+    InProcess,
+    Transactions,
+    PingPong,
+}
+
+const fn pairs(tasks: usize) -> Kind {
+    Kind::Pairs { tasks, connections: 1, payload: PAYLOAD }
+}
+
+const MULTI_THREADED: &str = "256 tasks, multi-threaded client";
+
+const ROWS: [(&str, Kind, Storage); 10] = [
+    ("write and take, 256 tasks", pairs(256), Storage::Memory),
+    ("write and take, 64 tasks", pairs(64), Storage::Memory),
+    ("write and take, 1 task", pairs(1), Storage::Memory),
+    ("256 tasks, synced to disk", pairs(256), Storage::Synced),
+    ("transaction, 64 tasks", Kind::Transactions, Storage::Memory),
+    ("ping-pong", Kind::PingPong, Storage::Memory),
+    ("256 tasks, in process", Kind::InProcess, Storage::Memory),
+    (MULTI_THREADED, pairs(256), Storage::Memory),
+    (
+        "64 connections",
+        Kind::Pairs { tasks: 64, connections: 64, payload: PAYLOAD },
+        Storage::Memory,
+    ),
+    (
+        "64 KiB entries, 64 tasks",
+        Kind::Pairs { tasks: 64, connections: 1, payload: 64 << 10 },
+        Storage::Memory,
+    ),
+];
+
+pub(crate) fn run(filter: &Filter) {
+    match Redis::version() {
+        Some(version) => println!(
+            "Beside Redis {version}. Latencies are p50 / p99 of one unit of work, in µs.\n"
+        ),
+        None => println!(
+            "redis-server is not on the PATH, so only our figures follow. On Debian: apt-get install redis-server\n"
+        ),
+    }
+    println!(
+        "| Work | Ratio (spread) | Ours, per second | Latency | Redis, per second | Latency |\n|---|---|---|---|---|---|"
+    );
+    for (name, kind, storage) in ROWS.into_iter().filter(|(name, ..)| filter.wants(name)) {
+        let runtime = if name == MULTI_THREADED {
+            tokio::runtime::Runtime::new().unwrap()
+        } else {
+            single_threaded()
+        };
+        let (ours, redis) = (Ours::start(storage), Redis::start(storage));
+        let figures = runtime.block_on(async {
+            let embedded = space_server::Server::builder().start().await.unwrap();
+            let mut sides = vec![our_side(kind, &ours, &embedded).await];
+            if let Some(redis) = &redis {
+                sides.push(redis_side(kind, redis).await);
+            }
+            alternate(&sides).await
+        });
+        match &figures[..] {
+            [ours, redis] => println!("| {name} | {} | {ours} | {redis} |", ours.ratio_to(redis)),
+            alone => println!("| {name} | | {} | | |", alone[0]),
+        }
+    }
+}
+
+async fn our_side(kind: Kind, server: &Ours, embedded: &space_server::Server) -> Work {
+    match kind {
+        Kind::Pairs { tasks, connections, payload } => write_and_take(
+            futures_util::future::join_all((0..connections).map(|_| server.connect())).await,
+            tasks,
+            payload,
+        ),
+        Kind::InProcess => write_and_take(vec![embedded.space()], 256, PAYLOAD),
+        Kind::Transactions => {
+            let space = server.connect().await;
+            fill(&space, 1000).await;
+            Work::new(64, move |_, id| {
+                let space = space.clone();
+                async move {
+                    let txn = space.begin().await.unwrap();
+                    txn.take(Job::template().queue(QUEUE)).await.unwrap();
+                    txn.write(Job::new(QUEUE, id, PAYLOAD)).await.unwrap();
+                    txn.commit().await.unwrap();
+                }
+            })
+        }
+        Kind::PingPong => {
+            let (near, far) = (server.connect().await, server.connect().await);
+            tokio::spawn(async move {
+                while let Ok(ping) = far.take(Job::template().queue("ping")).await {
+                    far.write(Job::new("pong", ping.id, PAYLOAD)).await.unwrap();
+                }
+            });
+            Work::new(1, move |_, id| {
+                let near = near.clone();
+                async move {
+                    near.write(Job::new("ping", id, PAYLOAD)).await.unwrap();
+                    near.take(Job::template().queue("pong")).await.unwrap();
+                }
+            })
+        }
+    }
+}
+
+/// The job as a Redis user would store it, at the least cost.
+fn packed(queue: &str, id: u64, payload: usize) -> Vec<u8> {
+    let job = Job::new(queue, id, payload);
+    [job.queue.as_bytes(), &job.id.to_le_bytes(), &job.payload].concat()
+}
+
+async fn push(redis: &mut MultiplexedConnection, queue: &str, id: u64, payload: usize) {
+    let _: u64 = redis.lpush(queue, packed(queue, id, payload)).await.unwrap();
+}
+
+async fn redis_side(kind: Kind, server: &Redis) -> Work {
+    match kind {
+        Kind::Pairs { tasks, connections, payload } => {
+            let connections =
+                futures_util::future::join_all((0..connections).map(|_| server.connect())).await;
+            Work::new(tasks, move |task, id| {
+                let mut redis = connections[task % connections.len()].clone();
+                async move {
+                    push(&mut redis, QUEUE, id, payload).await;
+                    let job: Vec<u8> = redis.rpop(QUEUE, None).await.unwrap();
+                    assert!(job.len() > payload);
+                }
+            })
+        }
+        Kind::InProcess => Box::pin(redis_side(pairs(256), server)).await,
+        Kind::Transactions => {
+            let mut redis = server.connect().await;
+            for id in 0..1000 {
+                push(&mut redis, QUEUE, id, PAYLOAD).await;
+            }
+            Work::new(64, move |_, id| {
+                let mut redis = redis.clone();
+                async move {
+                    let job: Vec<u8> = redis
+                        .lmove(QUEUE, "working", Direction::Right, Direction::Left)
+                        .await
+                        .unwrap();
+                    let mut finish = redis::pipe();
+                    // The oldest job is at the tail, so that is where LREM starts to look.
+                    finish
+                        .atomic()
+                        .lpush(QUEUE, packed(QUEUE, id, PAYLOAD))
+                        .lrem("working", -1, job);
+                    finish.exec_async(&mut redis).await.unwrap();
+                }
+            })
+        }
+        Kind::PingPong => {
+            let (near, mut far) = (server.connect().await, server.connect().await);
+            tokio::spawn(async move {
+                while far.brpop::<_, (String, Vec<u8>)>("ping", 0.0).await.is_ok() {
+                    push(&mut far, "pong", 0, PAYLOAD).await;
+                }
+            });
+            Work::new(1, move |_, id| {
+                let mut near = near.clone();
+                async move {
+                    push(&mut near, "ping", id, PAYLOAD).await;
+                    let _: (String, Vec<u8>) = near.brpop("pong", 0.0).await.unwrap();
+                }
+            })
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! The servers under test, each a process of its own on loopback.
+
+use std::io::{BufRead, BufReader};
+use std::net::TcpListener;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use redis::aio::MultiplexedConnection;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use space_client::Space;
+use tempfile::TempDir;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Storage {
+    Memory,
+    Synced,
+}
+
+/// Killed when dropped.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Under `target/`, since the system's temporary folder may not be on a disk.
+fn scratch() -> TempDir {
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+pub fn allow_many_sockets() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+pub struct Ours {
+    process: Process,
+    pub url: String,
+    folder: TempDir,
+}
+
+impl Ours {
+    pub fn start(storage: Storage) -> Self {
+        let folder = scratch();
+        let (process, url) = serve(folder.path(), storage);
+        Self { process, url, folder }
+    }
+
+    pub async fn connect(&self) -> Space {
+        Space::connect(&self.url).await.unwrap()
+    }
+
+    /// Kills the server, and gives how long it then takes to be ready again.
+    pub fn restart(&mut self) -> Duration {
+        self.process.0.kill().unwrap();
+        self.process.0.wait().unwrap();
+        let start = Instant::now();
+        (self.process, self.url) = serve(self.folder.path(), Storage::Synced);
+        start.elapsed()
+    }
+
+    pub fn has_file(&self, name: &str) -> bool {
+        self.folder.path().join("space-data").join(name).exists()
+    }
+
+    /// Only Linux tells.
+    pub fn resident_bytes(&self) -> f64 {
+        self.statistic("statm", 1) * rustix::param::page_size() as f64
+    }
+
+    pub fn cpu_seconds(&self) -> f64 {
+        (self.statistic("stat", 13) + self.statistic("stat", 14))
+            / rustix::param::clock_ticks_per_second() as f64
+    }
+
+    fn statistic(&self, file: &str, position: usize) -> f64 {
+        let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.process.0.id()))
+            .unwrap_or_default();
+        text.split_whitespace()
+            .nth(position)
+            .and_then(|number| number.parse().ok())
+            .unwrap_or(f64::NAN)
+    }
+}
+
+fn serve(folder: &Path, storage: Storage) -> (Process, String) {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_space"));
+    command
+        .args(["serve", "--listen", "127.0.0.1:0"])
+        .args((storage == Storage::Memory).then_some("--memory"));
+    let mut process = Process(
+        command
+            .current_dir(folder)
+            .env("RUST_LOG", "error")
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap(),
+    );
+    let url = BufReader::new(process.0.stdout.take().unwrap())
+        .lines()
+        .next()
+        .expect("the server did not start")
+        .unwrap();
+    (process, url)
+}
+
+pub struct Redis {
+    client: redis::Client,
+    _process: Process,
+    _folder: TempDir,
+}
+
+impl Redis {
+    pub fn version() -> Option<String> {
+        let output = Command::new("redis-server").arg("--version").output().ok()?;
+        String::from_utf8_lossy(&output.stdout)
+            .split_whitespace()
+            .find_map(|word| word.strip_prefix("v="))
+            .map(str::to_owned)
+    }
+
+    /// `None` if it is not installed.
+    pub fn start(storage: Storage) -> Option<Self> {
+        let (folder, port) =
+            (scratch(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port());
+        let mut command = Command::new("redis-server");
+        command.args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""]);
+        if storage == Storage::Synced {
+            command.args(["--appendonly", "yes", "--appendfsync", "always"]);
+        }
+        let process =
+            Process(command.current_dir(folder.path()).stdout(Stdio::null()).spawn().ok()?);
+        let (client, start) = (redis::Client::open(("127.0.0.1", port)).unwrap(), Instant::now());
+        while client.get_connection().is_err() {
+            assert!(start.elapsed() < Duration::from_secs(10), "Redis did not start");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Some(Self { client, _process: process, _folder: folder })
+    }
+
+    pub async fn connect(&self) -> MultiplexedConnection {
+        let config = redis::AsyncConnectionConfig::new().set_response_timeout(None);
+        self.client.get_multiplexed_async_connection_with_config(&config).await.unwrap()
+    }
+}
