@@ -128,8 +128,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         let txn = office.begin().await?;
         let Invoice { amount } = txn.take(Invoice::template()).await?;
         archive.write(&Receipt { amount }).under(&txn).await?;
-        txn.join(&enrolment).await?;
         ledger.payments().insert(txn.id(), (Stage::Open, amount));
+        txn.join(&enrolment).await?;
         match txn.commit().wait(Duration::from_secs(10)).await {
             Ok(()) => println!("the invoice over {amount} is paid"),
             Err(error) => println!("the invoice over {amount} is not paid: {error}"),

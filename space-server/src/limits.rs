@@ -44,7 +44,7 @@ pub struct Limits {
     pub registrations: usize,
     /// One registration's undelivered events; older ones are then missed. 32 MiB by default.
     pub event_backlog_bytes: usize,
-    /// Open transactions, nested ones included. 100,000 by default.
+    /// Open transactions, with nested ones and those whose outcome is unconfirmed. 100,000 by default.
     pub transactions: usize,
     /// Levels of transactions, counting the top one. 64 by default, and at most 1,024.
     pub transaction_depth: usize,

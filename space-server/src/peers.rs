@@ -9,7 +9,7 @@ use std::time::Duration;
 use space_client::__private::{Failure, Op, ParticipantName, Reply};
 use space_client::{Error, Space, SpaceId, SpaceUrl};
 use tokio::sync::{Notify, mpsc};
-use tokio::task::spawn_local;
+use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use crate::engine::{Query, Ticket};
@@ -26,6 +26,7 @@ struct Peer {
     url: SpaceUrl,
     /// Or why it has never been reached.
     space: Result<Space, String>,
+    attendant: AbortHandle,
 }
 
 pub struct Peers {
@@ -56,13 +57,30 @@ impl Peers {
     pub fn add(self: &Rc<Self>, url: SpaceUrl) {
         let mut peers = self.peers.borrow_mut();
         if peers.iter().all(|peer| peer.url != url) {
-            spawn_local(Rc::clone(self).attend(peers.len(), url.clone()));
-            peers.push(Peer { space: Err(format!("{} has not answered yet", url.address())), url });
+            let attendant = spawn_local(Rc::clone(self).attend(url.clone())).abort_handle();
+            peers.push(Peer {
+                space: Err(format!("{} has not answered yet", url.address())),
+                url,
+                attendant,
+            });
+        }
+    }
+
+    pub fn remove(&self, url: &SpaceUrl) {
+        self.peers
+            .borrow_mut()
+            .extract_if(.., |peer| peer.url == *url)
+            .for_each(|peer| peer.attendant.abort());
+    }
+
+    fn set(&self, url: &SpaceUrl, space: Result<Space, String>) {
+        if let Some(peer) = self.peers.borrow_mut().iter_mut().find(|peer| peer.url == *url) {
+            peer.space = space;
         }
     }
 
     /// Connects, however long that takes, and then fetches the peer's demands for good.
-    async fn attend(self: Rc<Self>, position: usize, url: SpaceUrl) {
+    async fn attend(self: Rc<Self>, url: SpaceUrl) {
         let mut last_fault = None;
         let mut report = |fault: Option<&Error>| {
             match (fault, last_fault.as_ref() == fault) {
@@ -84,13 +102,14 @@ impl Peers {
                 Ok(space) => break space,
                 Err(error) => {
                     report(Some(&error));
-                    self.peers.borrow_mut()[position].space = Err(error.to_string());
+                    self.set(&url, Err(error.to_string()));
                 }
             }
             sleep(PAUSE).await;
         };
         report(None);
-        self.peers.borrow_mut()[position].space = Ok(space.clone());
+        tracing::info!(peer = url.address(), space = %space.id(), "reached a peer");
+        self.set(&url, Ok(space.clone()));
         self.reached.notify_waiters();
         loop {
             let fetched =
@@ -156,14 +175,12 @@ impl Peers {
             };
             if unreached.is_empty() || timeout_at(deadline, self.reached.notified()).await.is_err()
             {
-                let remedy = match unreached.first() {
-                    None => {
-                        "give this server that one's URL, with --peer-file or `peer`".to_owned()
-                    }
-                    Some(fault) => format!("it may be the peer that has not been reached: {fault}"),
-                };
+                let hint = unreached.first().map(|fault| {
+                    format!(", unless it is the peer that has not been reached: {fault}")
+                });
                 return Err(Failure::Unreachable(format!(
-                    "the space {manager}, which manages it or an ancestor, is not a known peer of this server; {remedy}"
+                    "the space {manager}, which manages it or an ancestor, is not a known peer of this server; give this server its URL with --peer-file or `peer`{}",
+                    hint.unwrap_or_default()
                 )));
             }
         }

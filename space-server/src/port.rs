@@ -3,7 +3,8 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use space_core::__private::{ClientMessage, Message, Op, ServerMessage};
+use space_core::__private::{ClientMessage, Message, Op, Order, ServerMessage};
+use space_core::Vote;
 use tokio::sync::Notify;
 
 use crate::engine::ClientKey;
@@ -66,7 +67,7 @@ impl Port {
     /// Hands over and removes all of `messages`, then waits until more are welcome.
     pub async fn submit(&self, messages: &mut Vec<ClientMessage>) {
         if !self.outbox.is_retired.get() {
-            messages.iter().for_each(log_if_forcing);
+            messages.iter().for_each(log_if_alarming);
             self.hub.drive(|engine, now| {
                 messages
                     .drain(..)
@@ -109,8 +110,17 @@ impl Drop for Port {
     }
 }
 
-fn log_if_forcing(message: &ClientMessage) {
-    if let ClientMessage::Call(_, Op::Force { transaction, verdict }) = message {
-        tracing::warn!(%transaction, ?verdict, "asked to force a transaction's outcome, which can leave it half done");
+/// The engine does no IO, so what an operator must know of is logged on the way in.
+fn log_if_alarming(message: &ClientMessage) {
+    match message {
+        ClientMessage::Call(_, Op::Force { transaction, verdict }) => {
+            tracing::warn!(%transaction, ?verdict, "asked to force a transaction's outcome, which can leave it half done");
+        }
+        ClientMessage::Call(_, Op::Answer { participant, demand, vote: Vote::Aborted })
+            if demand.order == Order::Commit =>
+        {
+            tracing::error!(transaction = %demand.transaction, %participant, "a committed transaction is half done: a participant was forced to abort it");
+        }
+        _ => {}
     }
 }

@@ -26,6 +26,7 @@ use crate::{Limits, ServerBuilder, ServerError, Stats};
 pub enum Request {
     Attach(LocalSession),
     AddPeer(SpaceUrl),
+    RemovePeer(SpaceUrl),
     Stats(oneshot::Sender<Stats>),
 }
 
@@ -193,6 +194,7 @@ async fn serve(
                     stopping.subscribe(),
                 ))),
                 Request::AddPeer(url) => peers.add(url),
+                Request::RemovePeer(url) => peers.remove(&url),
                 Request::Stats(answer) => drop(answer.send(hub.stats())),
             }
         }

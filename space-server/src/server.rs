@@ -79,6 +79,16 @@ impl Server {
         Ok(())
     }
 
+    /// Stops using a peer. What has been prepared for it stays in doubt.
+    ///
+    /// # Errors
+    ///
+    /// If the URL is malformed.
+    pub fn remove_peer(&self, url: impl AsRef<str>) -> Result<(), ServerError> {
+        let _ = self.requests.send(Request::RemovePeer(runner::parse_peer(url.as_ref())?));
+        Ok(())
+    }
+
     /// How much the space holds now. Dropping the future changes nothing.
     ///
     /// # Errors

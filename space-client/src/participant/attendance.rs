@@ -10,7 +10,7 @@ use space_core::{
     AbortCause, Error, SpaceId, TransactionError, TransactionId, TransactionState, Vote,
 };
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::{Obey, ParticipantError};
 use crate::Space;
@@ -18,6 +18,9 @@ use crate::session::Session;
 
 /// A manager that has crashed tells nobody of the transactions that it lost, so it is asked.
 const ASK_AFTER: Duration = Duration::from_secs(2);
+
+/// After this long without an answer, work that has not been prepared is given up.
+const MANAGER_PATIENCE: Duration = Duration::from_secs(10);
 
 const PAUSE: Duration = Duration::from_millis(500);
 
@@ -41,16 +44,26 @@ struct State {
     turns: HashMap<Level, Arc<tokio::sync::Mutex<()>>>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Joined,
+    Prepared,
+    /// Aborted because its manager was out of reach. It must not be joined or prepared again.
+    GivenUp,
+}
+
 #[derive(Clone, Copy)]
 struct Watched {
-    is_prepared: bool,
+    stage: Stage,
+    manager_heard: Instant,
     /// `None` while its manager is being asked.
     ask_at: Option<Instant>,
 }
 
 impl Watched {
-    fn new(is_prepared: bool) -> Self {
-        Self { is_prepared, ask_at: Some(Instant::now() + ASK_AFTER) }
+    fn new(stage: Stage) -> Self {
+        let now = Instant::now();
+        Self { stage, manager_heard: now, ask_at: Some(now + ASK_AFTER) }
     }
 }
 
@@ -84,11 +97,19 @@ impl Attendance {
     }
 
     pub fn watch(&self, id: TransactionId) {
-        self.state().watched.entry(id).or_insert_with(|| Watched::new(false));
+        self.state().watched.entry(id).or_insert_with(|| Watched::new(Stage::Joined));
+    }
+
+    fn stage(&self, id: &TransactionId) -> Option<Stage> {
+        self.state().watched.get(id).map(|watched| watched.stage)
+    }
+
+    pub fn has_given_up(&self, id: &TransactionId) -> bool {
+        self.stage(id) == Some(Stage::GivenUp)
     }
 
     pub fn recover(&self, prepared: impl IntoIterator<Item = TransactionId>) {
-        let at_once = Watched { is_prepared: true, ask_at: Some(Instant::now()) };
+        let at_once = Watched { ask_at: Some(Instant::now()), ..Watched::new(Stage::Prepared) };
         let prepared: Vec<_> = prepared.into_iter().map(|id| (id, at_once)).collect();
         self.state().watched.extend(prepared);
     }
@@ -114,13 +135,8 @@ impl Attendance {
         let inquire = async {
             let mut work = JoinSet::new();
             loop {
-                let (manager, now) = (session.space_id(), Instant::now());
-                for (id, watched) in
-                    self.state().watched.iter_mut().filter(|(id, _)| id.manager() == manager)
-                {
-                    if watched.ask_at.take_if(|time| *time <= now).is_some() {
-                        work.spawn(Inquiry(Arc::clone(&self), id.clone()).make());
-                    }
+                for id in self.due() {
+                    work.spawn(Inquiry(Arc::clone(&self), id).make());
                 }
                 sleep(PAUSE).await;
                 while work.try_join_next().is_some() {}
@@ -130,6 +146,17 @@ impl Attendance {
             () = fetch => {}
             () = inquire => {}
         }
+    }
+
+    fn due(&self) -> Vec<TransactionId> {
+        let (mut state, now) = (self.state(), Instant::now());
+        state
+            .watched
+            .iter_mut()
+            .filter_map(|(id, watched)| {
+                watched.ask_at.take_if(|time| *time <= now).map(|_| id.clone())
+            })
+            .collect()
     }
 
     async fn in_turn<T>(&self, id: &TransactionId, work: impl Future<Output = T>) -> T {
@@ -169,23 +196,37 @@ impl Attendance {
         self.call(id, order).await
     }
 
+    async fn give_up(&self, id: &TransactionId) -> Result<(), ParticipantError> {
+        self.carry_out(id, ABORT).await?;
+        self.state().watched.insert(id.clone(), Watched::new(Stage::GivenUp));
+        Ok(())
+    }
+
     fn deepest_within(&self, id: &TransactionId) -> Option<(TransactionId, bool)> {
         let state = self.state();
         let descendants = state.watched.iter().filter(|(other, _)| other.is_within(id));
         descendants
             .max_by_key(|(other, _)| other.managers().count())
-            .map(|(other, watched)| (other.clone(), watched.is_prepared))
+            .map(|(other, watched)| (other.clone(), watched.stage == Stage::Prepared))
     }
 
     async fn call(&self, id: &TransactionId, order: Order) -> Result<Vote, ParticipantError> {
-        let vote = (self.obey)(id.clone(), order).await?;
+        let stage = self.stage(id);
+        let vote = match (stage, order) {
+            (Some(Stage::GivenUp), _) => Vote::Aborted,
+            _ => match (self.obey)(id.clone(), order).await? {
+                // It finds nothing to commit because it has crashed since it joined.
+                Vote::NotChanged if stage.is_none() => Vote::Unknown,
+                vote => vote,
+            },
+        };
         let watched = &mut self.state().watched;
         if vote == Vote::Prepared {
-            watched.insert(id.clone(), Watched::new(true));
+            watched.insert(id.clone(), Watched::new(Stage::Prepared));
         } else if let (Some(_), Order::Commit, Some(parent)) =
             (watched.remove(id), order, id.parent())
         {
-            watched.entry(parent).or_insert_with(|| Watched::new(false));
+            watched.entry(parent).or_insert_with(|| Watched::new(Stage::Joined));
         }
         Ok(vote)
     }
@@ -248,23 +289,34 @@ struct Inquiry(Arc<Attendance>, TransactionId);
 impl Inquiry {
     async fn make(self) {
         let Self(attendance, id) = &self;
-        let state = attendance.state_of(id).await;
+        let state = timeout(ASK_AFTER, attendance.state_of(id)).await.unwrap_or(Err(Error::Closed));
         let act = async {
-            let is_prepared = attendance.state().watched.get(id)?.is_prepared;
+            let Watched { stage, manager_heard, .. } = *attendance.state().watched.get(id)?;
+            let is_prepared = stage == Stage::Prepared;
             match state {
                 Ok(TransactionState::Committed) if is_prepared => {
                     attendance.carry_out(id, Order::Commit).await.err()
                 }
-                Ok(TransactionState::Aborted) => attendance.carry_out(id, ABORT).await.err(),
+                Ok(TransactionState::Committed | TransactionState::Aborted) => {
+                    attendance.carry_out(id, ABORT).await.err()
+                }
                 // A prepared child may have committed, so its parent can only be given up whole.
-                Err(Error::Transaction(TransactionError::Unknown)) => attendance
-                    .carry_out(
-                        &id.parent().filter(|_| is_prepared).unwrap_or_else(|| id.clone()),
-                        ABORT,
-                    )
-                    .await
-                    .err(),
-                _ => None,
+                Err(Error::Transaction(TransactionError::Unknown)) => {
+                    match id.parent().filter(|_| is_prepared) {
+                        Some(parent) => attendance.give_up(&parent).await.err(),
+                        None => attendance.carry_out(id, ABORT).await.err(),
+                    }
+                }
+                Ok(_) => {
+                    attendance.state().watched.get_mut(id)?.manager_heard = Instant::now();
+                    None
+                }
+                Err(_) if manager_heard.elapsed() < MANAGER_PATIENCE => None,
+                Err(_) => match stage {
+                    Stage::Joined => attendance.give_up(id).await.err(),
+                    Stage::Prepared => attendance.give_up(&id.parent()?).await.err(),
+                    Stage::GivenUp => None,
+                },
             }
         };
         if let Some(error) = attendance.in_turn(id, act).await {
@@ -279,6 +331,6 @@ impl Drop for Inquiry {
             .state()
             .watched
             .entry(self.1.clone())
-            .and_modify(|watched| *watched = Watched::new(watched.is_prepared));
+            .and_modify(|watched| watched.ask_at = Some(Instant::now() + ASK_AFTER));
     }
 }

@@ -7,7 +7,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use space_core::__private::{CrashCount, Op, Order, ParticipantName, Reply};
-use space_core::{Error, TransactionError, TransactionId, Vote};
+use space_core::{AbortCause, Error, TransactionError, TransactionId, Vote};
 
 use crate::builders::{Call, unexpected};
 use crate::{Space, Transaction};
@@ -23,19 +23,22 @@ pub type ParticipantError = Box<dyn std::error::Error + Send + Sync>;
 /// call's future is dropped only if its `Space` closes, which is like a crash.
 pub trait Participant: Send + Sync + 'static {
     /// Votes. Before it says [`Vote::Prepared`] of a top-level transaction, it must have stored the
-    /// id, and all that it needs to commit or abort later.
+    /// id, and all that it needs to commit or abort later. Of a transaction that it has no record
+    /// of, it must say [`Vote::Unknown`]: it may have lost work, or have committed already.
     fn prepare(
         &self,
         id: &TransactionId,
     ) -> impl Future<Output = Result<Vote, ParticipantError>> + Send;
 
     /// Rolls forward what it has prepared. A child's work becomes part of `id.parent()`.
+    ///
+    /// A top-level commit must be synced before this returns `Ok`, as the manager then forgets it.
     fn commit(
         &self,
         id: &TransactionId,
     ) -> impl Future<Output = Result<(), ParticipantError>> + Send;
 
-    /// Rolls back the transaction, prepared or not.
+    /// Rolls back the transaction, prepared or not. This can come as soon as it has joined.
     fn abort(
         &self,
         id: &TransactionId,
@@ -166,8 +169,8 @@ impl fmt::Debug for Enrolment {
 impl Transaction {
     /// Makes an application's resource a participant (TX.2.3). Joining again changes nothing.
     ///
-    /// Join before doing the resource's part of the work. If the future is dropped, the resource
-    /// may still have joined.
+    /// Let the resource note the transaction first, and join before it does work that only `abort`
+    /// would undo. If the future is dropped, the resource may still have joined.
     ///
     /// # Errors
     ///
@@ -181,6 +184,9 @@ impl Transaction {
         Call::new(async move {
             if id.parent().is_some() && !can_nest {
                 return Err(TransactionError::CannotNest.into());
+            }
+            if attendance.has_given_up(&id) {
+                return Err(TransactionError::cannot_join(AbortCause::ManagerLost).into());
             }
             attendance.attend(&space);
             let managers: Vec<_> = id.managers().map(|manager| attendance.session(manager).ok_or(manager)).collect::<Result<_, _>>().map_err(|manager| {

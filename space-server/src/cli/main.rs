@@ -1,5 +1,6 @@
 //! The `space` command.
 
+mod peer_files;
 mod repair;
 mod serve;
 mod txns;

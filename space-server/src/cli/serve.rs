@@ -5,9 +5,10 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use space_client::__private::decode_text;
 use space_client::SpaceUrl;
 use space_server::{Limits, Server, ServerBuilder, ServerError};
+
+use crate::peer_files::{self, PeerFile};
 
 /// Runs a server until SIGINT or SIGTERM.
 ///
@@ -67,14 +68,14 @@ pub async fn run(options: Options) -> Result<(), ServerError> {
     // Listening first means that a signal sent as soon as the URL appears is not fatal.
     let stop = stop_signal()
         .map_err(|cause| ServerError::Config(format!("cannot listen for signals: {cause}")))?;
-    let mut builder = builder(&options)?;
-    for path in &options.peer_file {
-        match read_peer(path)? {
-            Some(url) => builder = builder.peer(url),
-            None => tracing::warn!(file = ?path, "waiting for a peer's URL to be written"),
-        }
-    }
-    let server = builder.start().await?;
+    let peers =
+        options.peer_file.iter().map(|path| PeerFile::open(path)).collect::<Result<Vec<_>, _>>()?;
+    let server = peers
+        .iter()
+        .flat_map(|file| &file.url)
+        .fold(builder(&options)?, ServerBuilder::peer)
+        .start()
+        .await?;
     if let Some(path) = &options.read_only_url_file {
         write_url(path, &server.read_only_url())?;
     }
@@ -86,39 +87,9 @@ pub async fn run(options: Options) -> Result<(), ServerError> {
     tokio::select! {
         () = stop => tracing::info!("stopping"),
         () = server.failed() => {}
-        () = follow_peer_files(&server, &options.peer_file) => {}
+        () = peer_files::follow(&server, peers) => {}
     }
     server.shutdown().await
-}
-
-/// Peers may start in any order, so a file may come late. A peer without data gets a new URL each time.
-async fn follow_peer_files(server: &Server, paths: &[PathBuf]) {
-    let mut last_faults = vec![String::new(); paths.len()];
-    while !paths.is_empty() {
-        for (path, last) in paths.iter().zip(&mut last_faults) {
-            let added =
-                read_peer(path).and_then(|url| url.map_or(Ok(()), |url| server.add_peer(url)));
-            let fault = added.err().map(|error| error.to_string()).unwrap_or_default();
-            if !fault.is_empty() && fault != *last {
-                tracing::warn!("{fault}");
-            }
-            *last = fault;
-        }
-        tokio::time::sleep(Duration::from_millis(250)).await;
-    }
-    std::future::pending().await
-}
-
-/// `None` if there is no file yet, or nothing in it.
-fn read_peer(path: &Path) -> Result<Option<SpaceUrl>, ServerError> {
-    let text = match std::fs::read(path) {
-        Ok(bytes) => decode_text(&bytes).map_err(|cause| ServerError::file(path, cause))?,
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
-        Err(cause) => return Err(ServerError::file(path, cause)),
-    };
-    (!text.trim().is_empty())
-        .then(|| text.parse().map_err(|cause: space_client::Error| ServerError::file(path, cause)))
-        .transpose()
 }
 
 fn builder(options: &Options) -> Result<ServerBuilder, ServerError> {

@@ -59,8 +59,10 @@ async fn act(space: &Space, action: Option<Action>) -> Result<(), Failure> {
                 doubt.doubt
             ));
         }
-        if doubts.is_empty() {
-            say("no transaction is in doubt");
+        match doubts.len() {
+            0 => say("no transaction is in doubt"),
+            space_client::__private::MAX_BATCH => say("these are the oldest; there may be more"),
+            _ => {}
         }
         return Ok(());
     };

@@ -144,7 +144,7 @@ impl Engine {
             Op::Abort { transaction, wait } => self.request_abort(call, transaction, *wait),
             Op::State { transaction } => self.state_of(transaction),
             Op::Join { transaction, participants } => self.enrol(transaction, participants),
-            Op::Attend { participant } => self.attend(participant),
+            Op::Attend { participant } => self.attend(call.id, participant),
             Op::Answer { participant, demand, vote } => {
                 self.take_answer(participant, demand, *vote)
             }

@@ -134,7 +134,7 @@ impl Engine {
         if path(parent).len() >= self.limits.transaction_depth {
             return Err(Failure::limit("transaction_depth", self.limits.transaction_depth));
         }
-        if self.transactions.len() >= self.limits.transactions {
+        if self.transactions.len() + self.completions.len() >= self.limits.transactions {
             return Err(Failure::limit("transactions", self.limits.transactions));
         }
         Ok(())

@@ -221,3 +221,33 @@ fn a_participant_that_crashed_while_prepared_learns_each_outcome() {
         Ok(())
     });
 }
+
+#[test]
+fn a_participant_gives_up_unprepared_work_when_its_manager_is_gone() {
+    run(async {
+        let World { space, server, .. } = World::new(Transport::Quic).await;
+        let (probe, enrolment) = Probe::default().enrol("ledger", 1);
+        let txn = space.begin().await?;
+        txn.join(&enrolment).await?;
+        server.shutdown().await.unwrap();
+        until(async || probe.calls() == ["abort"]).await;
+        assert_says(txn.join(&enrolment).await.unwrap_err(), &["a manager stayed out of reach"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_participant_that_has_lost_its_work_cannot_vote_not_changed() {
+    run(async {
+        let World { space, server: _server, .. } = World::new(Transport::Quic).await;
+        let txn = space.begin().await?;
+        txn.join(&Probe::default().enrol("ledger", 1).1).await?;
+        txn.write(Job { id: 1 }).await?;
+        Probe { vote: Some(Vote::NotChanged), ..Probe::default() }
+            .enrol("ledger", 2)
+            .1
+            .attend(&space);
+        assert_says(txn.commit().await.unwrap_err(), &["lost its part of the work"]);
+        Ok(())
+    });
+}

@@ -44,6 +44,10 @@ impl Completion {
 pub struct Completions(BTreeMap<Serial, Completion>);
 
 impl Completions {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     fn find(&self, level: Level) -> Option<&Completion> {
         self.0.get(&level.lease.serial).filter(|completion| completion.id.level() == level)
     }

@@ -10,6 +10,11 @@ use crate::engine::outcomes::Ending;
 use crate::engine::store::locks::Lineage;
 use crate::engine::transactions::{Role, Transaction, still_committing};
 
+/// Trusting such an id would file a real transaction under a false parent.
+pub(super) fn wrong_ancestors() -> Failure {
+    Failure::Invalid("the transaction's id has the wrong ancestors".to_owned())
+}
+
 impl Engine {
     /// The active transaction of this id, and whether a call under it can go ahead yet.
     pub(in crate::engine) fn enter(
@@ -42,7 +47,11 @@ impl Engine {
     /// Locks need the whole lineage, so ancestors get a record here too, without being joined.
     fn find_or_mirror(&mut self, id: &TransactionId) -> Result<Lineage, Failure> {
         if let Some(known) = self.find_active(id)? {
-            return Ok(known.lineage.clone());
+            return if known.id == *id {
+                Ok(known.lineage.clone())
+            } else {
+                Err(wrong_ancestors())
+            };
         }
         let (mut missing, mut parent) = (vec![id.clone()], None);
         while parent.is_none()
@@ -56,11 +65,7 @@ impl Engine {
                 None if missing.iter().all(|other| other.level() != ancestor.level()) => {
                     missing.push(ancestor)
                 }
-                _ => {
-                    return Err(Failure::Invalid(
-                        "the transaction's id has the wrong ancestors".to_owned(),
-                    ));
-                }
+                _ => return Err(wrong_ancestors()),
             }
         }
         loop {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use space_core::__private::{Demand, Level, MAX_BATCH, Order, ParticipantName, Reply};
+use space_core::__private::{Demand, Level, MAX_BATCH, Order, ParticipantName, Reply, Span};
 use space_core::{TransactionId, Vote};
 
 use crate::engine::calls::{Outcome, Step};
@@ -13,6 +13,9 @@ use crate::engine::{Engine, WaiterId};
 
 const REPEAT_EVERY: Duration = Duration::from_secs(1);
 
+/// How long an attendant leaves a demand to a newer one. It is most likely from before a crash.
+const DEFERENCE: Duration = Duration::from_millis(200);
+
 /// A deeply nested transaction has a long id, so a reply has fewer demands than events.
 const DEMANDS_PER_REPLY: usize = MAX_BATCH / 4;
 
@@ -21,7 +24,7 @@ struct Mailbox {
     /// Each with the time at which it is next handed out.
     demands: BTreeMap<Level, (Demand, Time)>,
     due: Schedule<Level>,
-    /// The calls that wait for demands. An older one is most likely from before a crash.
+    /// The calls that wait for demands.
     attendants: BTreeSet<WaiterId>,
 }
 
@@ -41,6 +44,14 @@ impl Mailboxes {
         self.change(name, |mailbox| {
             mailbox.demands.remove(&level).map(|(_, due)| mailbox.due.remove(due, level))
         });
+    }
+
+    /// Whether the participant cannot have seen what it is asked about this transaction.
+    pub fn is_unfetched(&self, name: &ParticipantName, level: Level) -> bool {
+        self.0
+            .get(name)
+            .and_then(|mailbox| mailbox.demands.get(&level))
+            .is_some_and(|(demand, _)| !demand.is_repeat)
     }
 
     fn change<T>(&mut self, name: &ParticipantName, change: impl FnOnce(&mut Mailbox) -> T) {
@@ -75,16 +86,22 @@ impl Engine {
             (Demand { transaction: transaction.clone(), order, is_repeat }, self.now),
         );
         mailbox.due.add(self.now, level);
-        self.waiters.to_retry.extend(mailbox.attendants.last());
+        self.waiters.to_retry.extend(&mailbox.attendants);
     }
 
-    pub(in crate::engine) fn attend(&mut self, name: &ParticipantName) -> Outcome {
+    pub(in crate::engine) fn attend(
+        &mut self,
+        waiter: WaiterId,
+        name: &ParticipantName,
+    ) -> Outcome {
         let Some(mailbox) = self.mailboxes.0.get_mut(name) else {
             return Ok(Step::Wait(Wait::Demand, Time::NEVER));
         };
-        let mut demands = Vec::new();
+        let is_newest = mailbox.attendants.last().is_none_or(|other| *other < waiter);
+        let (lateness, mut demands) =
+            (if is_newest { Span::ZERO } else { DEFERENCE.into() }, Vec::new());
         while demands.len() < DEMANDS_PER_REPLY
-            && let Some(level) = mailbox.due.pop_due(self.now)
+            && let Some(level) = mailbox.due.pop_due(Time(self.now.0.saturating_sub(lateness.0)))
             && let Some((demand, due)) = mailbox.demands.get_mut(&level)
         {
             demands.push(demand.clone());
@@ -92,7 +109,7 @@ impl Engine {
             mailbox.due.add(*due, level);
         }
         Ok(if demands.is_empty() {
-            Step::Wait(Wait::Demand, mailbox.due.next())
+            Step::Wait(Wait::Demand, mailbox.due.next().after(lateness))
         } else {
             Step::Answer(Reply::Demands(demands))
         })

@@ -12,7 +12,6 @@ use crate::engine::calls::{Call, Outcome, Step};
 use crate::engine::effects::{Effect, Urgency};
 use crate::engine::outcomes::Ending;
 use crate::engine::store::locks::Lineage;
-use crate::engine::time::Time;
 use crate::engine::transactions::{Phase, Role, Transaction, still_committing};
 use crate::engine::waiters::Wait;
 use crate::engine::{ClientKey, Engine};
@@ -118,9 +117,7 @@ impl Engine {
         joiners: &[(ParticipantName, CrashCount)],
     ) -> Outcome {
         if self.active(id)?.id != *id {
-            return Err(Failure::Invalid(
-                "the transaction's id has the wrong ancestors".to_owned(),
-            ));
+            return Err(super::joining::wrong_ancestors());
         }
         let (serial, limit, itself) =
             (id.lease().serial, self.limits.participants, ParticipantName::Space(self.run.space));
@@ -165,15 +162,29 @@ impl Engine {
         id: &TransactionId,
         wait: Option<Span>,
     ) -> Outcome {
-        if let Standing::Open(Phase::Active | Phase::Settling | Phase::Voting) =
-            self.standing(id)?
-        {
-            self.abort(id.lease().serial, AbortCause::Requested);
+        if let Standing::Open(_) = self.standing(id)? {
+            self.abort_unless_bound(id.lease().serial, AbortCause::Requested);
         }
         self.await_outcome(call, id, |this, aborted| match aborted {
             Some(_) => this.await_completion(call, id, wait, Ok(())),
             None => Err(TransactionError::CannotAbort.into()),
         })
+    }
+
+    /// A hand-over binds only once the participant may have heard of it.
+    pub(super) fn abort_unless_bound(&mut self, serial: Serial, cause: AbortCause) {
+        let transaction = &self.transactions[serial];
+        if transaction.phase == Phase::Bound
+            && let Role::Manager(manager) = &transaction.role
+        {
+            let level = transaction.id.level();
+            if !manager.participants.keys().all(|name| self.mailboxes.is_unfetched(name, level)) {
+                return;
+            }
+            self.recorder.record(Urgency::Always, || Effect::Resolved(serial));
+            self.transactions[serial].phase = Phase::Voting;
+        }
+        self.abort(serial, cause);
     }
 
     /// Goes on with `then`, which is told the cause if the transaction aborted.
@@ -274,7 +285,8 @@ impl Engine {
         name: &ParticipantName,
         is_repeat: bool,
     ) {
-        self.enter_phase(serial, Phase::Bound, Time::NEVER);
+        // This ends before the caller's patience does, so that it can be told of an abort.
+        self.enter_phase(serial, Phase::Bound, self.now.after(VOTING - super::SETTLING));
         let transaction = &mut self.transactions[serial];
         let (id, lineage, read_locks) = (
             transaction.id.clone(),

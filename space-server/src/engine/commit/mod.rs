@@ -82,8 +82,9 @@ impl Engine {
             (_, Phase::Settling) => self.abort(serial, AbortCause::ManagerLost),
             (Role::Participant(_), _) => self.ask_manager(serial),
             (Role::Manager(_), Phase::Active) => self.abort(serial, AbortCause::Expired),
-            (Role::Manager(_), Phase::Voting) => self.abort(serial, AbortCause::NoVote),
-            (Role::Manager(_), Phase::Bound) => {}
+            (Role::Manager(_), Phase::Voting | Phase::Bound) => {
+                self.abort_unless_bound(serial, AbortCause::NoVote)
+            }
         }
     }
 }

@@ -53,7 +53,11 @@ impl Engine {
     pub fn handle_demand(&mut self, now: Time, demand: Demand) {
         self.advance(now);
         let level = demand.transaction.level();
-        match self.transactions.find(level).filter(|_| level.manager != self.run.space) {
+        match self
+            .transactions
+            .find(level)
+            .filter(|known| known.id == demand.transaction && level.manager != self.run.space)
+        {
             Some(transaction) => self.obey(transaction.lineage.own(), demand),
             None => {
                 let vote = match self.outcomes.get(level) {
@@ -65,7 +69,9 @@ impl Engine {
                     }
                     None => Vote::Unknown,
                 };
-                self.answer(demand, vote);
+                // Here "unknown" means forgotten, which even on a first demand proves nothing.
+                let is_repeat = demand.is_repeat || vote == Vote::Unknown;
+                self.answer(Demand { is_repeat, ..demand }, vote);
             }
         }
         self.wake_waiters();

@@ -182,9 +182,11 @@ fn a_lone_participant_decides_and_an_abort_meanwhile_learns_the_truth() {
         let mut rig = Rig::holding([1]);
         let t = rig.with_participants(1);
         rig.ok(read(jobs()).within(&t));
-        let calls = [commit(&t), abort(&t)].map(|op| rig.block(op));
-        assert_eq!(rig.drain(), [1]);
-        rig.obey(0, Order::PrepareAndCommit, vote);
+        let committing = rig.block(commit(&t));
+        let demand = rig.demands(0).remove(0);
+        let calls = [committing, rig.block(abort(&t))];
+        assert_eq!((demand.order, rig.drain()), (Order::PrepareAndCommit, vec![1]));
+        rig.ok(Op::Answer { participant: name(0), demand, vote });
         assert_eq!(calls.map(|call| rig.poll(call)), results);
         assert!(rig.is_at_rest());
     }
@@ -217,6 +219,7 @@ fn a_restart_drives_a_decision_on_asks_again_after_a_hand_over_and_aborts_the_re
     space.rig.ok(join(&handed_over, 2, 1));
     let stuck = space.rig.block(commit(&handed_over));
     assert_eq!(space.store(), Some(Urgency::Always));
+    space.rig.demands(2);
     space.rig.pass(ms(30_000));
     assert_eq!(space.rig.poll(stuck), Failed(Failure::OutcomeUnknown));
     space.rig.block(commit(&voting));
@@ -295,4 +298,40 @@ fn a_read_only_token_can_neither_join_nor_decide() {
         Op::Force { transaction: t.clone(), verdict: Verdict::Abort },
     ];
     assert!(ops.into_iter().all(|op| rig.call_as(reader, op) == Failed(Failure::ReadOnly)));
+}
+
+#[test]
+fn a_hand_over_that_nobody_has_fetched_can_still_abort() {
+    for cause in [AbortCause::Requested, AbortCause::NoVote] {
+        let mut space = Durable::new(Rig::new());
+        let t = space.rig.with_participants(1);
+        let committing = space.rig.block(commit(&t));
+        if cause == AbortCause::Requested {
+            space.rig.ok(abort(&t));
+        }
+        space.rig.pass(ms(30_000));
+        assert_eq!(space.rig.poll(committing), cannot_commit(cause));
+        space.rig.obey(0, Order::Abort(cause), Vote::Aborted);
+        assert!(space.restart().is_at_rest());
+    }
+}
+
+#[test]
+fn the_newest_attendant_is_asked_first_and_an_older_one_if_that_does_not_answer() {
+    let mut rig = Rig::new();
+    let t = rig.with_participants(1);
+    let attendants = [(); 2].map(|()| rig.block(Op::Attend { participant: name(0) }));
+    rig.block(commit(&t));
+    assert_eq!(attendants.map(|key| rig.poll(key)), [Waiting, Done]);
+    rig.pass(ms(1200));
+    assert_eq!(rig.poll(attendants[0]), Done);
+}
+
+#[test]
+fn unconfirmed_commits_count_as_open_transactions() {
+    let mut rig = Rig::with(|limits| limits.transactions = 1);
+    let t = rig.with_participants(2);
+    rig.block(commit(&t));
+    (0..2).for_each(|number| rig.obey(number, Order::Prepare, Vote::Prepared));
+    assert_eq!(rig.call(begin()), limit("transactions", 1));
 }

@@ -309,7 +309,7 @@ fn an_id_with_the_wrong_ancestors_is_refused() {
     let (mut rig, p) = (Rig::new(), foreign(2, 1, None));
     rig.joined(count(jobs()).within(&foreign(2, 2, Some(&p))));
     let looped = foreign(2, 5, Some(&foreign(2, 5, None)));
-    for id in [looped, foreign(2, 3, Some(&foreign(2, 2, None)))] {
+    for id in [looped, foreign(2, 2, None), foreign(2, 3, Some(&foreign(2, 2, None)))] {
         assert!(matches!(rig.call(count(jobs()).within(&id)), Failed(Failure::Invalid(_))));
     }
     let deep = (10..100).fold(p, |parent, serial| foreign(2, serial, Some(&parent)));

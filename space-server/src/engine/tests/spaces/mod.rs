@@ -25,7 +25,12 @@ fn simulate(
     fault_rate: f64,
     mut crashes: impl FnMut(usize) -> Option<usize>,
 ) -> (usize, Vec<Application>) {
-    let mut network = Network::new(Rng::with_seed(seed));
+    // With a short memory of outcomes, only what must be stored can keep the spaces agreed.
+    let limits = Limits {
+        outcomes: if fault_rate > 0.0 && seed % 4 < 2 { 1 } else { 1000 },
+        ..Limits::default()
+    };
+    let mut network = Network::new(Rng::with_seed(seed), &limits);
     (0..TOKENS).for_each(|id| drop(network.nodes[id as usize % SPACES].rig.ok(write(job(id)))));
     network.flush();
     let mut programs: Vec<_> =

@@ -50,12 +50,12 @@ fn lost(asker: Asker) -> Packet {
 }
 
 impl Network {
-    pub fn new(rng: Rng) -> Self {
+    pub fn new(rng: Rng, limits: &Limits) -> Self {
         let node = |number| {
             let engine = Engine::recover(
                 Stored::default(),
                 Run { space: SpaceId(number as u64), ..RUN },
-                Limits::default(),
+                limits.clone(),
                 START,
             );
             Node {
@@ -157,7 +157,10 @@ impl Network {
     pub fn crash(&mut self, number: usize) {
         let node = &mut self.nodes[number];
         let (now, run) = (node.rig.now, next_run(node.stored.run, false, node.rig.now));
-        node.rig.restart(Engine::recover(node.stored.clone(), run, Limits::default(), now), now);
+        node.rig.restart(
+            Engine::recover(node.stored.clone(), run, node.rig.engine.limits.clone(), now),
+            now,
+        );
         self.packets.extend(node.open.drain(..).map(|(_, asker)| lost(asker)));
         (node.unsynced, node.attends) = Default::default();
         node.crashes += 1;
