@@ -30,6 +30,7 @@ mod connect;
 mod events;
 mod lease;
 mod net;
+mod nursery;
 mod operations;
 mod participant;
 mod session;
@@ -74,7 +75,7 @@ pub mod __private {
 
     pub use crate::net::link::{LinkError, Receiver, Sender, close};
     pub use crate::net::tls::{Pin, provider};
-    pub use crate::net::transport::{RECEIVE_WINDOW, SIDE_STREAMS, bind, transport};
+    pub use crate::net::transport::{RECEIVE_WINDOW, SIDE_STREAMS, endpoint, transport};
     pub use crate::session::Session;
     pub use crate::url::check_token;
 

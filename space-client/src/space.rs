@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 use space_core::__private::{Op, ParticipantName, Reply};
@@ -10,8 +10,10 @@ use space_core::{Error, InDoubt, SpaceId, TransactionId, Verdict};
 use tokio::runtime::Handle;
 
 use crate::builders::{Call, Target, unexpected};
+use crate::nursery::Nursery;
 use crate::session::Session;
 use crate::task::Task;
+use crate::transaction::Shared;
 use crate::{SpaceBuilder, Transaction};
 
 /// A connection to a space.
@@ -26,6 +28,7 @@ struct Client {
     session: Arc<Session>,
     runtime: Handle,
     retry_window: Duration,
+    nursery: Arc<Nursery>,
     /// The task that answers for each participant's name, and which enrolment it belongs to.
     attendants: Mutex<HashMap<ParticipantName, (usize, Task<()>)>>,
 }
@@ -111,7 +114,13 @@ impl Space {
     /// Wraps a session whose transport is the caller's business.
     #[doc(hidden)]
     pub fn from_session(session: Arc<Session>, runtime: Handle, retry_window: Duration) -> Self {
-        Self(Arc::new(Client { session, runtime, retry_window, attendants: Mutex::default() }))
+        Self(Arc::new(Client {
+            session,
+            runtime,
+            retry_window,
+            nursery: Arc::default(),
+            attendants: Mutex::default(),
+        }))
     }
 
     pub(crate) fn retry_window(&self) -> Duration {
@@ -145,6 +154,13 @@ impl Space {
         work: impl Future<Output = T> + Send + 'static,
     ) -> Task<T> {
         Task(self.0.runtime.spawn(work))
+    }
+
+    pub(crate) fn renew_soon(&self, transaction: Weak<Shared>) {
+        if self.0.nursery.add(transaction) {
+            let nursery = Arc::clone(&self.0.nursery);
+            self.0.runtime.spawn(async move { nursery.raise().await });
+        }
     }
 
     pub(crate) fn target(&self) -> Target {

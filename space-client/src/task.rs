@@ -11,3 +11,13 @@ impl<T> Drop for Task<T> {
         self.0.abort();
     }
 }
+
+impl<T> Task<T> {
+    /// Waits until the task can do nothing more.
+    pub async fn stop(mut self) {
+        if !self.0.is_finished() {
+            self.0.abort();
+            let _ = (&mut self.0).await;
+        }
+    }
+}

@@ -1,8 +1,8 @@
 //! The handle to a transaction.
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use space_core::__private::{Op, Reply};
 use space_core::{Error, TransactionId, TransactionState};
@@ -17,16 +17,22 @@ use crate::{KeepAlive, Lease, Space};
 #[derive(Clone)]
 pub struct Transaction(Arc<Shared>);
 
-struct Shared {
+pub(crate) struct Shared {
     space: Space,
     id: TransactionId,
     /// Only the creator's handle has the lease.
     lease: Option<Lease>,
-    renewal: Option<KeepAlive>,
+    renewal: OnceLock<KeepAlive>,
     ended: AtomicBool,
 }
 
 impl Shared {
+    pub fn start_renewing(&self) {
+        if let Some(lease) = self.lease.as_ref().filter(|_| !self.ended.load(Ordering::Relaxed)) {
+            self.renewal.get_or_init(|| lease.keep_alive());
+        }
+    }
+
     fn abort_in_background(&self) {
         if !self.ended.swap(true, Ordering::Relaxed) {
             self.space.session().detach(Op::Abort { transaction: self.id.clone(), wait: None });
@@ -43,17 +49,28 @@ impl Drop for Shared {
 }
 
 impl Transaction {
-    pub(crate) fn created(
-        space: Space,
-        id: TransactionId,
-        lease: Lease,
-        renewal: Option<KeepAlive>,
-    ) -> Self {
-        Self(Arc::new(Shared { space, id, lease: Some(lease), renewal, ended: false.into() }))
+    pub(crate) fn created(id: TransactionId, lease: Lease, is_renewed: bool) -> Self {
+        let shared = Arc::new(Shared {
+            space: lease.space.clone(),
+            id,
+            lease: Some(lease),
+            renewal: OnceLock::new(),
+            ended: false.into(),
+        });
+        if is_renewed {
+            shared.space.renew_soon(Arc::downgrade(&shared));
+        }
+        Self(shared)
     }
 
     pub(crate) fn borrowed(space: Space, id: TransactionId) -> Self {
-        Self(Arc::new(Shared { space, id, lease: None, renewal: None, ended: false.into() }))
+        Self(Arc::new(Shared {
+            space,
+            id,
+            lease: None,
+            renewal: OnceLock::new(),
+            ended: false.into(),
+        }))
     }
 
     /// The id, with which another process can work under this transaction.
@@ -98,7 +115,7 @@ impl Transaction {
 
     pub(crate) fn mark_ended(&self) {
         self.0.ended.store(true, Ordering::Relaxed);
-        self.0.renewal.iter().for_each(KeepAlive::stop);
+        self.0.renewal.get().into_iter().for_each(KeepAlive::stop);
     }
 
     pub(crate) fn target(&self) -> Target {

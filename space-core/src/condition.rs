@@ -1,15 +1,17 @@
 //! Templates as they are sent and matched.
 
 use std::fmt;
+use std::ops::Deref;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use smallvec::SmallVec;
 
 use crate::body::Values;
 use crate::codec::{self, Rendered};
 use crate::keyed::Keyed;
-use crate::shape::{Scope, Selector, Shape};
+use crate::protocol::at_most_into;
+use crate::shape::{MAX_NAMES, Scope, Selector, Shape};
 use crate::{Error, RawEntry};
 
 /// What a template asks of one field.
@@ -27,11 +29,49 @@ pub struct Condition {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Test {
     /// The value has these bytes.
-    Equals(SmallVec<[u8; 24]>),
+    Equals(Value),
+}
+
+/// An encoded value in a template. Most are short enough to need no allocation.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Value(SmallVec<[u8; 16]>);
+
+impl From<&[u8]> for Value {
+    fn from(encoded: &[u8]) -> Self {
+        Self(SmallVec::from_slice(encoded))
+    }
+}
+
+impl Deref for Value {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// `SmallVec` itself would clone and serialize byte by byte.
+impl Clone for Value {
+    fn clone(&self) -> Self {
+        self[..].into()
+    }
+}
+
+impl Serialize for Value {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Value {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&[u8]>::deserialize(deserializer).map(Self::from)
+    }
 }
 
 impl Test {
     /// Whether the encoded value passes.
+    #[inline]
     pub fn passes(&self, value: &[u8]) -> bool {
         match self {
             Self::Equals(wanted) => **wanted == *value,
@@ -39,10 +79,55 @@ impl Test {
     }
 
     /// The one value that passes.
+    #[inline]
     pub fn value(&self) -> &[u8] {
         match self {
             Self::Equals(wanted) => wanted,
         }
+    }
+}
+
+/// A list that is cheap to clone. One condition, the commonest case, needs no allocation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Conditions {
+    None,
+    One(Condition),
+    Several(Arc<[Condition]>),
+}
+
+impl Deref for Conditions {
+    type Target = [Condition];
+
+    #[inline]
+    fn deref(&self) -> &[Condition] {
+        match self {
+            Self::None => &[],
+            Self::One(only) => std::slice::from_ref(only),
+            Self::Several(all) => all,
+        }
+    }
+}
+
+impl FromIterator<Condition> for Conditions {
+    fn from_iter<I: IntoIterator<Item = Condition>>(conditions: I) -> Self {
+        let mut conditions = conditions.into_iter();
+        let Some(first) = conditions.next() else { return Self::None };
+        match conditions.next() {
+            None => Self::One(first),
+            Some(second) => Self::Several([first, second].into_iter().chain(conditions).collect()),
+        }
+    }
+}
+
+impl Serialize for Conditions {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.iter())
+    }
+}
+
+impl<'de> Deserialize<'de> for Conditions {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        at_most_into::<MAX_NAMES, _, _, _>(deserializer)
     }
 }
 
@@ -52,17 +137,22 @@ pub struct EncodedTemplate {
     /// The scope and the field names.
     pub selector: Keyed<Selector>,
     /// Ascending by field. A field without a condition is a wildcard.
-    pub conditions: Arc<[Condition]>,
+    pub conditions: Conditions,
 }
 
 impl EncodedTemplate {
     /// A template in which every field is a wildcard.
     pub fn new(selector: Keyed<Selector>) -> Self {
-        Self { selector, conditions: Arc::default() }
+        Self { selector, conditions: Conditions::None }
     }
 
     /// Adds a condition, in place of an earlier one on the same field.
+    #[inline]
     pub fn set(&mut self, condition: Condition) {
+        if self.conditions.is_empty() {
+            self.conditions = Conditions::One(condition);
+            return;
+        }
         let before = self.conditions.partition_point(|other| other.field < condition.field);
         let after = self.conditions.partition_point(|other| other.field <= condition.field);
         self.conditions = (self.conditions[..before].iter().cloned())
@@ -72,6 +162,7 @@ impl EncodedTemplate {
     }
 
     /// Each condition with the name of its field.
+    #[inline]
     pub fn named_conditions(&self) -> impl Iterator<Item = (&str, &Condition)> + Clone {
         (self.conditions.iter())
             .map(|condition| (&*self.selector.fields[usize::from(condition.field)], condition))
@@ -83,6 +174,7 @@ impl EncodedTemplate {
     }
 
     /// Whether an entry passes every condition, in scope or not.
+    #[inline]
     pub fn passes(&self, shape: &Shape, body: &[u8]) -> bool {
         self.named_conditions().all(|(name, condition)| match shape.position(name) {
             None => condition.or_absent,
@@ -104,6 +196,7 @@ impl EncodedTemplate {
     }
 
     /// The size that the `template_bytes` limit applies to.
+    #[inline]
     pub fn size(&self) -> usize {
         self.conditions.iter().map(|condition| condition.test.value().len()).sum()
     }

@@ -89,8 +89,8 @@ impl Description {
     ) -> Self {
         let fields = fields.iter().map(|&(name, payload)| FieldName { name: name.into(), payload });
         Self {
-            shape: Shape::new(name, supertypes.tags(), fields.collect()),
-            template: RawTemplate::new(Scope::Type(name.into()), matched),
+            shape: Shape::new(name, supertypes.tags(), fields.collect()).map(Keyed::permanent),
+            template: RawTemplate::new(Scope::Type(name.into()), matched).permanent(),
         }
     }
 
@@ -102,23 +102,24 @@ impl Description {
     /// Makes an entry of the values that `write` gives, in the order of the fields.
     pub fn encode(
         &self,
-        write: impl FnOnce(&mut FieldWriter) -> Result<(), Error>,
+        write: impl FnOnce(&mut FieldWriter<'_>) -> Result<(), Error>,
     ) -> Result<RawEntry, Error> {
-        let mut writer = FieldWriter(Vec::with_capacity(256));
-        write(&mut writer)?;
-        Ok(RawEntry::from_parts(self.shape.clone()?, writer.0.into()))
+        body::with_scratch(|body| {
+            write(&mut FieldWriter(body))?;
+            Ok(RawEntry::from_parts(self.shape.clone()?, body[..].into()))
+        })
     }
 }
 
 /// Collects an entry's values.
 #[derive(Debug)]
-pub struct FieldWriter(Vec<u8>);
+pub struct FieldWriter<'a>(&'a mut Vec<u8>);
 
-impl FieldWriter {
+impl FieldWriter<'_> {
     /// Appends the next field's value.
     #[inline]
     pub fn write<T>(&mut self, field: &Field<T>, value: &T) -> Result<(), Error> {
-        body::push(&mut self.0, |out| (field.encode)(value, out))
+        body::push(self.0, |out| (field.encode)(value, out))
             .map_err(|cause| Error::in_field(field.name, cause))
     }
 }

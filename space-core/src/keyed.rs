@@ -10,7 +10,12 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 /// A value with its encoding and a keyed hash of that, both computed once.
-pub struct Keyed<T>(Arc<Inner<T>>);
+pub struct Keyed<T: 'static>(Pointer<T>);
+
+enum Pointer<T: 'static> {
+    Counted(Arc<Inner<T>>),
+    Permanent(&'static Inner<T>),
+}
 
 struct Inner<T> {
     value: T,
@@ -23,20 +28,40 @@ impl<T: Serialize> Keyed<T> {
     pub fn new(value: T) -> Self {
         let encoded = postcard::to_stdvec(&value).expect("descriptions hold only names and lists");
         let hash = KEY.hash_one(&encoded);
-        Self(Arc::new(Inner { value, encoded: encoded.into(), hash }))
+        Self(Pointer::Counted(Arc::new(Inner { value, encoded: encoded.into(), hash })))
     }
 }
 
 impl<T> Keyed<T> {
+    /// Keeps it for good, which suits what is made once for each Rust type. Clones then count
+    /// nothing, so threads that share it do not fight over a cache line.
+    pub fn permanent(self) -> Self {
+        match self.0 {
+            Pointer::Counted(inner) => Self(Pointer::Permanent(Box::leak(Box::new(inner)))),
+            Pointer::Permanent(_) => self,
+        }
+    }
+
+    #[inline]
+    fn inner(&self) -> &Inner<T> {
+        match &self.0 {
+            Pointer::Counted(inner) => inner,
+            Pointer::Permanent(inner) => inner,
+        }
+    }
+
     /// The value in postcard's encoding.
     pub fn encoded(&self) -> &[u8] {
-        &self.0.encoded
+        &self.inner().encoded
     }
 }
 
 impl<T> Clone for Keyed<T> {
     fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
+        Self(match &self.0 {
+            Pointer::Counted(inner) => Pointer::Counted(Arc::clone(inner)),
+            Pointer::Permanent(inner) => Pointer::Permanent(inner),
+        })
     }
 }
 
@@ -44,13 +69,13 @@ impl<T> Deref for Keyed<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        &self.0.value
+        &self.inner().value
     }
 }
 
 impl<T> PartialEq for Keyed<T> {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0) || self.encoded() == other.encoded()
+        std::ptr::eq(self.inner(), other.inner()) || self.encoded() == other.encoded()
     }
 }
 
@@ -58,19 +83,19 @@ impl<T> Eq for Keyed<T> {}
 
 impl<T> Hash for Keyed<T> {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(self.0.hash);
+        state.write_u64(self.inner().hash);
     }
 }
 
 impl<T: fmt::Debug> fmt::Debug for Keyed<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.value.fmt(f)
+        self.inner().value.fmt(f)
     }
 }
 
 impl<T: Serialize> Serialize for Keyed<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.value.serialize(serializer)
+        self.inner().value.serialize(serializer)
     }
 }
 

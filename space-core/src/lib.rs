@@ -53,7 +53,7 @@ pub use transaction::{AbortCause, TransactionError, TransactionId, TransactionSt
 pub mod __private {
     pub use inventory;
 
-    pub use crate::body::Values;
+    pub use crate::body::{Body, Values};
     pub use crate::codec::{CodecError, MAX_DEPTH, decode, encode, validate};
     pub use crate::condition::{Condition, EncodedTemplate, Test};
     pub use crate::field::{Description, Field, FieldReader, FieldType, matches_locally};

@@ -1,12 +1,11 @@
 //! Entries without Rust types.
 
 use std::fmt;
-use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::body::{self, Values};
+use crate::body::{self, Body, Values};
 use crate::codec::{self, CodecError, Rendered};
 use crate::field::FieldReader;
 use crate::keyed::Keyed;
@@ -26,7 +25,7 @@ use crate::{Error, Writable};
 #[derive(Clone)]
 pub struct RawEntry {
     shape: Keyed<Shape>,
-    body: Arc<[u8]>,
+    body: Body,
 }
 
 impl RawEntry {
@@ -67,17 +66,20 @@ impl RawEntry {
 
     /// Joins parts that are known to fit, or that will be passed to `check`.
     #[doc(hidden)]
-    pub fn from_parts(shape: Keyed<Shape>, body: Arc<[u8]>) -> Self {
+    #[inline]
+    pub fn from_parts(shape: Keyed<Shape>, body: Body) -> Self {
         Self { shape, body }
     }
 
     #[doc(hidden)]
+    #[inline]
     pub fn shape(&self) -> &Keyed<Shape> {
         &self.shape
     }
 
     #[doc(hidden)]
-    pub fn body(&self) -> &Arc<[u8]> {
+    #[inline]
+    pub fn body(&self) -> &Body {
         &self.body
     }
 

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::body::with_scratch;
 use crate::codec::{self, CodecError, NULL};
 use crate::condition::{Condition, EncodedTemplate, Test};
 use crate::keyed::Keyed;
@@ -53,6 +54,10 @@ impl RawTemplate {
         }))
     }
 
+    pub(crate) fn permanent(self) -> Self {
+        Self(self.0.map(|template| EncodedTemplate::new(template.selector.permanent())))
+    }
+
     pub(crate) fn new(scope: Scope, fields: &[&str]) -> Self {
         let fields = fields.iter().map(|name| (*name).into()).collect();
         Self(Selector::new(Keyed::new(scope), fields).map(EncodedTemplate::new))
@@ -62,9 +67,7 @@ impl RawTemplate {
 pub(crate) fn equals(
     encode: impl FnOnce(&mut Vec<u8>) -> Result<(), CodecError>,
 ) -> Result<Test, CodecError> {
-    let mut value = Vec::new();
-    encode(&mut value)?;
-    Ok(Test::Equals(value.into()))
+    with_scratch(|value| encode(value).map(|()| Test::Equals(value[..].into())))
 }
 
 /// Makes room for `name` in the template's selector, and gives its position.

@@ -62,6 +62,7 @@ impl Shape {
     }
 
     /// Where the field of this name stands.
+    #[inline]
     pub fn position(&self, name: &str) -> Option<usize> {
         self.fields.iter().position(|field| *field.name == *name)
     }

@@ -88,7 +88,10 @@ impl<D: ?Sized + 'static> Subtypes<D> {
         }
         let mut linked: Vec<Name> = decoders.keys().map(|name| (*name).into()).collect();
         linked.sort_unstable();
-        Self { decoders, template: RawTemplate::new(Scope::Linked(tag.into(), linked), fields) }
+        Self {
+            decoders,
+            template: RawTemplate::new(Scope::Linked(tag.into(), linked), fields).permanent(),
+        }
     }
 
     /// A template in which every field is a wildcard.

@@ -1,6 +1,7 @@
 //! The ids, states and errors of transactions.
 
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +15,11 @@ pub const MAX_TRANSACTION_DEPTH: usize = 1024;
 ///
 /// Serialize it, or put it in an entry, to let another process work under the transaction.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct TransactionId {
+#[serde(transparent)]
+pub struct TransactionId(Arc<Levels>);
+
+#[derive(PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Levels {
     own: Level,
     /// The top-level transaction comes first.
     #[serde(deserialize_with = "at_most::<MAX_TRANSACTION_DEPTH, _, _>")]
@@ -33,53 +38,60 @@ pub struct Level {
 impl TransactionId {
     /// The enclosing transaction, or `None` at the top level.
     pub fn parent(&self) -> Option<Self> {
-        let (own, ancestors) = self.ancestors.split_last()?;
-        Some(Self { own: *own, ancestors: ancestors.to_vec() })
+        let (own, ancestors) = self.0.ancestors.split_last()?;
+        Some(Self(Arc::new(Levels { own: *own, ancestors: ancestors.to_vec() })))
     }
 
     /// The space that manages the transaction.
+    #[inline]
     pub fn manager(&self) -> SpaceId {
-        self.own.manager
+        self.0.own.manager
     }
 
     #[doc(hidden)]
     pub fn new(manager: SpaceId, lease: LeaseId, parent: Option<&Self>) -> Self {
         let ancestors =
-            parent.into_iter().flat_map(|parent| parent.ancestors.iter().chain([&parent.own]));
-        Self { own: Level { manager, lease }, ancestors: ancestors.copied().collect() }
+            parent.into_iter().flat_map(|parent| parent.0.ancestors.iter().chain([&parent.0.own]));
+        Self(Arc::new(Levels {
+            own: Level { manager, lease },
+            ancestors: ancestors.copied().collect(),
+        }))
     }
 
     #[doc(hidden)]
+    #[inline]
     pub fn level(&self) -> Level {
-        self.own
+        self.0.own
     }
 
     #[doc(hidden)]
+    #[inline]
     pub fn top_level(&self) -> Level {
-        *self.ancestors.first().unwrap_or(&self.own)
+        *self.0.ancestors.first().unwrap_or(&self.0.own)
     }
 
     /// The manager of each level, from the top down to its own.
     #[doc(hidden)]
     pub fn managers(&self) -> impl Iterator<Item = SpaceId> {
-        self.ancestors.iter().chain([&self.own]).map(|level| level.manager)
+        self.0.ancestors.iter().chain([&self.0.own]).map(|level| level.manager)
     }
 
     #[doc(hidden)]
     pub fn is_within(&self, ancestor: &Self) -> bool {
-        self.ancestors.contains(&ancestor.own)
+        self.0.ancestors.contains(&ancestor.0.own)
     }
 
     #[doc(hidden)]
+    #[inline]
     pub fn lease(&self) -> LeaseId {
-        self.own.lease
+        self.0.own.lease
     }
 }
 
 /// A short form for messages. Serialize the id to pass it on.
 impl fmt::Display for TransactionId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let LeaseId { epoch, serial } = self.own.lease;
+        let LeaseId { epoch, serial } = self.0.own.lease;
         write!(f, "{:08x}-{}", epoch.0 as u32, serial.0)
     }
 }

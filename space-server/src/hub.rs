@@ -16,6 +16,7 @@ use crate::engine::time::Time;
 use crate::engine::{Arrival, ClientKey, Engine, Query, Rejection, Stats};
 use crate::journal::{Journal, Position};
 use crate::port::{Outbox, Port};
+use crate::spin::Spin;
 
 pub struct Hub {
     core: RefCell<Core>,
@@ -23,6 +24,7 @@ pub struct Hub {
     /// When the timer will next fire, and the means to make it fire sooner.
     timer: (Cell<Time>, Notify),
     journal_progressed: Notify,
+    pub spin: Spin,
 }
 
 struct Core {
@@ -74,7 +76,13 @@ impl Hub {
             queries,
         };
         let timer = (Cell::new(Time::NEVER), Notify::new());
-        Rc::new(Self { core: RefCell::new(core), clock, timer, journal_progressed: Notify::new() })
+        Rc::new(Self {
+            core: RefCell::new(core),
+            clock,
+            timer,
+            journal_progressed: Notify::new(),
+            spin: Spin::new(),
+        })
     }
 
     pub fn stats(&self) -> Stats {

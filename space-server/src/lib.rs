@@ -32,6 +32,7 @@ mod runner;
 #[cfg(test)]
 mod seeds;
 mod server;
+mod spin;
 
 pub use builder::ServerBuilder;
 pub use engine::Stats;

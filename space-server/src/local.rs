@@ -1,12 +1,16 @@
 //! Serves a `Space` in the server's own process, without the network.
+//!
+//! As over the network, the session is driven on the caller's runtime, and only whole batches of
+//! messages cross between the threads.
 
-use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use space_client::__private::{ClientId, ServerMessage, Session, random};
-use tokio::sync::watch;
+use space_client::__private::{ClientId, ClientMessage, ServerMessage, Session, Welcome, random};
+use space_client::Space;
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, watch};
 
 use crate::engine::{Access, Arrival};
 use crate::hub::Hub;
@@ -14,24 +18,71 @@ use crate::hub::Hub;
 /// How often acknowledgements that were in no hurry are collected.
 const TICK: Duration = Duration::from_secs(1);
 
-/// Ends its session when dropped, so that no call waits for a server that is gone.
-pub struct LocalSession(pub Arc<Session>);
+/// How long a stop waits for a client's goodbye. Its runtime may be busy with something else.
+const GOODBYE: Duration = Duration::from_secs(1);
 
-impl Drop for LocalSession {
+/// How many batches may be on their way, in each direction.
+const BATCHES: usize = 16;
+
+/// The server's end.
+pub struct LocalLink {
+    session: Arc<Session>,
+    calls: mpsc::Receiver<Vec<ClientMessage>>,
+    replies: mpsc::Sender<Vec<ServerMessage>>,
+}
+
+/// So that no call waits for a server or a runtime that is gone.
+struct EndOnDrop(Arc<Session>);
+
+impl Drop for EndOnDrop {
     fn drop(&mut self) {
         self.0.end();
     }
 }
 
-pub async fn serve(hub: Rc<Hub>, local: LocalSession, mut stopping: watch::Receiver<bool>) {
-    let session = &*local.0;
+pub fn connect(welcome: Welcome, runtime: Handle) -> (Space, LocalLink) {
+    let ((call_sender, calls), (replies, mut reply_receiver)) =
+        (mpsc::channel(BATCHES), mpsc::channel(BATCHES));
+    let session = Arc::new(Session::default());
+    session.receive([ServerMessage::Welcome(welcome)]);
+    let guard = EndOnDrop(Arc::clone(&session));
+    runtime.spawn(async move {
+        let session = &*guard.0;
+        let send = async move |batch: &mut Vec<_>| {
+            call_sender
+                .send(std::mem::replace(batch, Vec::with_capacity(batch.len())))
+                .await
+                .map_err(drop)
+        };
+        let receive = async move |batch: &mut Vec<_>| {
+            reply_receiver.recv().await.map(|replies| *batch = replies).ok_or(())
+        };
+        let ticks = async {
+            loop {
+                tokio::time::sleep(TICK).await;
+                session.tick(u32::MAX);
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = session.pump(send, receive) => {}
+            () = ticks => {}
+            () = session.ended() => {}
+        }
+    });
+    (
+        Space::from_session(Arc::clone(&session), runtime, Duration::ZERO),
+        LocalLink { session, calls, replies },
+    )
+}
+
+pub async fn serve(hub: Rc<Hub>, link: LocalLink, mut stopping: watch::Receiver<bool>) {
+    let LocalLink { session, mut calls, replies } = link;
     let arrival =
         Arrival { id: ClientId(random()), access: Access::Full, resume: false, retry_window: None };
     let Ok(port) = hub.connect(arrival) else { return };
     let inward = async {
-        let mut messages = Vec::new();
-        loop {
-            poll_fn(|context| session.poll_outgoing(context, &mut messages)).await;
+        while let Some(mut messages) = calls.recv().await {
             port.submit(&mut messages).await;
         }
     };
@@ -39,28 +90,25 @@ pub async fn serve(hub: Rc<Hub>, local: LocalSession, mut stopping: watch::Recei
         let mut messages = Vec::new();
         while port.next_batch(&mut messages).await {
             // The session was welcomed when it was made. A second welcome would make it resend its calls.
-            messages.retain(|message| !matches!(message, ServerMessage::Welcome(_)));
-            session.receive(&mut messages);
-        }
-    };
-    let ticks = async {
-        loop {
-            tokio::time::sleep(TICK).await;
-            session.tick(u32::MAX);
+            if let Some(ServerMessage::Welcome(_)) = messages.first() {
+                messages.remove(0);
+            }
+            let next = Vec::with_capacity(messages.len());
+            if replies.send(std::mem::replace(&mut messages, next)).await.is_err() {
+                return;
+            }
         }
     };
     let close_on_stop = async {
         let _ = stopping.wait_for(|stopping| *stopping).await;
         // An ordinary close gives back the takes that have not returned.
         session.begin_close();
-        session.ended().await;
+        tokio::time::sleep(GOODBYE).await;
     };
     tokio::select! {
         biased;
         () = inward => {}
         () = outward => {}
-        () = ticks => {}
-        () = session.ended() => {}
         () = close_on_stop => {}
     }
 }

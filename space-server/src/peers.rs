@@ -3,6 +3,7 @@
 //! It dials only the peers that its operator has configured, and knows a manager by its identity.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -29,8 +30,14 @@ struct Peer {
     attendant: AbortHandle,
 }
 
+pub enum PeerChange {
+    Add(SpaceUrl),
+    Remove(SpaceUrl),
+}
+
 pub struct Peers {
     hub: Rc<Hub>,
+    changes: RefCell<mpsc::UnboundedReceiver<PeerChange>>,
     own: SpaceId,
     peers: RefCell<Vec<Peer>>,
     reached: Notify,
@@ -38,9 +45,14 @@ pub struct Peers {
 
 impl Peers {
     /// Carries the engine's queries from now on.
-    pub fn start(hub: &Rc<Hub>, mut queries: mpsc::UnboundedReceiver<Query>) -> Rc<Self> {
+    pub fn start(
+        hub: &Rc<Hub>,
+        mut queries: mpsc::UnboundedReceiver<Query>,
+        changes: mpsc::UnboundedReceiver<PeerChange>,
+    ) -> Rc<Self> {
         let peers = Rc::new(Self {
             hub: Rc::clone(hub),
+            changes: RefCell::new(changes),
             own: hub.welcome().space,
             peers: RefCell::default(),
             reached: Notify::new(),
@@ -51,7 +63,21 @@ impl Peers {
                 spawn_local(Rc::clone(&carrier).carry(query));
             }
         });
+        let follower = Rc::clone(&peers);
+        spawn_local(async move {
+            while let Some(change) = poll_fn(|cx| follower.changes.borrow_mut().poll_recv(cx)).await
+            {
+                follower.apply(change);
+            }
+        });
         peers
+    }
+
+    fn apply(self: &Rc<Self>, change: PeerChange) {
+        match change {
+            PeerChange::Add(url) => self.add(url),
+            PeerChange::Remove(url) => self.remove(&url),
+        }
     }
 
     pub fn add(self: &Rc<Self>, url: SpaceUrl) {
@@ -66,7 +92,7 @@ impl Peers {
         }
     }
 
-    pub fn remove(&self, url: &SpaceUrl) {
+    fn remove(&self, url: &SpaceUrl) {
         self.peers
             .borrow_mut()
             .extract_if(.., |peer| peer.url == *url)
@@ -128,6 +154,9 @@ impl Peers {
     }
 
     async fn carry(self: Rc<Self>, query: Query) {
+        // A call that was made after `add_peer` returned must not overtake the change.
+        std::iter::from_fn(|| self.changes.borrow_mut().try_recv().ok())
+            .for_each(|change| self.apply(change));
         let (started, ticket) = (Instant::now(), query.ticket);
         let result = self.call(query, started + PATIENCE).await;
         if let (Err(Failure::Unreachable(_)), Ticket::Promote(_)) = (&result, ticket) {

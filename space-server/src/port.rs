@@ -75,6 +75,7 @@ impl Port {
             });
         }
         messages.clear();
+        self.hub.spin.note_call();
         while self.outbox.bytes.get() > OUTBOX_BYTES {
             self.outbox.emptied.notified().await;
         }

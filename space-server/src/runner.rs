@@ -17,16 +17,14 @@ use crate::engine::{Engine, Query};
 use crate::hub::Hub;
 use crate::journal::disk::Disk;
 use crate::journal::{Journal, Memory, next_run};
-use crate::local::{self, LocalSession};
+use crate::local::{self, LocalLink};
 use crate::net::{Certificate, Listener, Secrets, Tokens};
-use crate::peers::Peers;
+use crate::peers::{PeerChange, Peers};
 use crate::{Limits, ServerBuilder, ServerError, Stats};
 
 /// What a `Server` handle asks of the thread. Dropping the channel asks it to stop.
 pub enum Request {
-    Attach(LocalSession),
-    AddPeer(SpaceUrl),
-    RemovePeer(SpaceUrl),
+    Attach(LocalLink),
     Stats(oneshot::Sender<Stats>),
 }
 
@@ -43,6 +41,7 @@ pub fn run(
     settings: ServerBuilder,
     on_ready: oneshot::Sender<Running>,
     requests: mpsc::UnboundedReceiver<Request>,
+    peer_changes: mpsc::UnboundedReceiver<PeerChange>,
 ) -> Result<(), ServerError> {
     let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
     runtime.map_err(ServerError::internal)?.block_on(async {
@@ -50,12 +49,12 @@ pub fn run(
         let (queries, to_carry) = mpsc::unbounded_channel();
         let (hub, listener, running) = open(settings, queries)?;
         hub.caught_up().await?;
-        let peers = Peers::start(&hub, to_carry);
+        let peers = Peers::start(&hub, to_carry, peer_changes);
         peer_urls.into_iter().for_each(|url| peers.add(url));
         tracing::info!(address = %running.address, space = %running.welcome.space, "listening on UDP");
         // If nobody waits for the start any more, `requests` is closed as well.
         let _ = on_ready.send(running);
-        let outcome = serve(&hub, &listener, &peers, requests).await.and(hub.stop());
+        let outcome = serve(&hub, &listener, requests).await.and(hub.stop());
         listener.close(if outcome.is_ok() { "the server is stopping" } else { "the server has failed; see its log" }).await;
         outcome
     })
@@ -179,22 +178,22 @@ fn url(
 async fn serve(
     hub: &Rc<Hub>,
     listener: &Listener,
-    peers: &Rc<Peers>,
     mut requests: mpsc::UnboundedReceiver<Request>,
 ) -> Result<(), ServerError> {
+    let spinner = Rc::clone(hub);
+    tokio::task::spawn_local(async move { spinner.spin.run().await });
     let answer = async {
         let stopping = watch::Sender::new(false);
         let mut locals = JoinSet::new();
         while let Some(request) = requests.recv().await {
             while locals.try_join_next().is_some() {}
             match request {
-                Request::Attach(session) => drop(locals.spawn_local(local::serve(
+                Request::Attach(link) => drop(locals.spawn_local(local::serve(
                     Rc::clone(hub),
-                    session,
+                    link,
                     stopping.subscribe(),
                 ))),
-                Request::AddPeer(url) => peers.add(url),
-                Request::RemovePeer(url) => peers.remove(&url),
+
                 Request::Stats(answer) => drop(answer.send(hub.stats())),
             }
         }

@@ -1,14 +1,13 @@
 //! The handle to a running server.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::Duration;
 
-use space_client::__private::{ServerMessage, Session};
 use space_client::{Space, SpaceUrl};
+use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::local::LocalSession;
+use crate::local;
+use crate::peers::PeerChange;
 use crate::runner::{self, Request, Running};
 use crate::{ServerBuilder, ServerError, Stats};
 
@@ -17,6 +16,7 @@ use crate::{ServerBuilder, ServerError, Stats};
 pub struct Server {
     running: Running,
     requests: mpsc::UnboundedSender<Request>,
+    peer_changes: mpsc::UnboundedSender<PeerChange>,
     ended: oneshot::Receiver<Result<(), ServerError>>,
 }
 
@@ -28,15 +28,16 @@ impl Server {
 
     pub(crate) async fn start(settings: ServerBuilder) -> Result<Self, ServerError> {
         let (requests, incoming) = mpsc::unbounded_channel();
+        let (peer_changes, to_apply) = mpsc::unbounded_channel();
         let (on_ready, ready) = oneshot::channel();
         let (on_end, ended) = oneshot::channel();
-        let run = move || drop(on_end.send(runner::run(settings, on_ready, incoming)));
+        let run = move || drop(on_end.send(runner::run(settings, on_ready, incoming, to_apply)));
         std::thread::Builder::new()
             .name("space-engine".to_owned())
             .spawn(run)
             .map_err(ServerError::internal)?;
         match ready.await {
-            Ok(running) => Ok(Self { running, requests, ended }),
+            Ok(running) => Ok(Self { running, requests, peer_changes, ended }),
             Err(_) => Err(outcome(ended)
                 .await
                 .err()
@@ -59,13 +60,15 @@ impl Server {
         self.running.address
     }
 
-    /// A new client in this process, which does not use the network. It closes when the server stops.
+    /// A new client in this process, which does not use the network.
+    ///
+    /// Like any client, it is driven on the runtime that makes it. It closes when the server stops.
     pub fn space(&self) -> Space {
-        let session = Arc::new(Session::default());
-        session.receive(&mut vec![ServerMessage::Welcome(self.running.welcome)]);
-        // If the server has stopped, dropping the request closes the session.
-        let _ = self.requests.send(Request::Attach(LocalSession(Arc::clone(&session))));
-        Space::from_session(session, self.running.runtime.clone(), Duration::ZERO)
+        let runtime = Handle::try_current().unwrap_or_else(|_| self.running.runtime.clone());
+        let (space, link) = local::connect(self.running.welcome, runtime);
+        // If the server has stopped, dropping the link closes the client.
+        let _ = self.requests.send(Request::Attach(link));
+        space
     }
 
     /// Adds a peer, as [`ServerBuilder::peer`] does. A restart does not keep it.
@@ -75,7 +78,7 @@ impl Server {
     /// If the URL is malformed.
     pub fn add_peer(&self, url: impl AsRef<str>) -> Result<(), ServerError> {
         // If the server has failed, `shutdown` says why.
-        let _ = self.requests.send(Request::AddPeer(runner::parse_peer(url.as_ref())?));
+        let _ = self.peer_changes.send(PeerChange::Add(runner::parse_peer(url.as_ref())?));
         Ok(())
     }
 
@@ -85,7 +88,7 @@ impl Server {
     ///
     /// If the URL is malformed.
     pub fn remove_peer(&self, url: impl AsRef<str>) -> Result<(), ServerError> {
-        let _ = self.requests.send(Request::RemovePeer(runner::parse_peer(url.as_ref())?));
+        let _ = self.peer_changes.send(PeerChange::Remove(runner::parse_peer(url.as_ref())?));
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use space_core::__private::{Action, EncodedTemplate, Op, Reply, Span};
 use space_core::{Error, Template};
 
-use super::{Call, Query, Target, unexpected};
+use super::{Call, Conclude, Target, unexpected};
 
 macro_rules! lookup {
     ($(#[$doc:meta])* $name:ident, $action:expr) => {
@@ -16,18 +16,25 @@ macro_rules! lookup {
         #[must_use = "a call does nothing until it is awaited"]
         pub struct $name<T, R = T> {
             target: Target,
-            query: Query<T>,
+            template: Result<EncodedTemplate, Error>,
             action: Action,
             if_exists: bool,
             timeout: Span,
-            /// Gives `None` if `R` cannot say that nothing was found.
-            result: fn(Option<T>) -> Option<R>,
+            conclude: Conclude<R>,
+            conclude_with_timeout: Conclude<Option<T>>,
         }
 
         impl<T> $name<T> {
-            pub(crate) fn new(target: Target, template: &impl Template<Output = T>, if_exists: bool) -> Self {
-                let query = Query::new(template);
-                Self { target, query, action: $action, if_exists, timeout: Span::FOREVER, result: |found| found }
+            pub(crate) fn new<U: Template<Output = T>>(target: Target, template: &U, if_exists: bool) -> Self {
+                Self {
+                    target,
+                    template: template.__encode(),
+                    action: $action,
+                    if_exists,
+                    timeout: Span::FOREVER,
+                    conclude: |reply, _, _| found::<U>(reply)?.ok_or_else(|| unexpected(Reply::Nothing)),
+                    conclude_with_timeout: |reply, _, _| found::<U>(reply),
+                }
             }
         }
 
@@ -37,8 +44,9 @@ macro_rules! lookup {
             /// Only the server can say that there is no match, so while it is out of reach the
             /// call waits for the retry window instead.
             pub fn timeout(self, timeout: Duration) -> $name<T, Option<T>> {
-                let Self { target, query, action, if_exists, .. } = self;
-                $name { target, query, action, if_exists, timeout: timeout.into(), result: Some }
+                let Self { target, template, action, if_exists, conclude_with_timeout, .. } = self;
+                let (timeout, conclude) = (timeout.into(), conclude_with_timeout);
+                $name { target, template, action, if_exists, timeout, conclude, conclude_with_timeout }
             }
 
             under!();
@@ -49,19 +57,20 @@ macro_rules! lookup {
             type IntoFuture = Call<R>;
 
             fn into_future(self) -> Call<R> {
-                let Self { target: Target { space, under }, query, action, if_exists, timeout, result } = self;
-                Call::new(async move {
-                    let op = Op::Lookup { template: query.template?, action, if_exists, timeout, under };
-                    let found = match space.session().call(op).await? {
-                        Reply::Entry(entry) => Some((query.decode)(entry)?),
-                        Reply::Nothing => None,
-                        other => return Err(unexpected(other)),
-                    };
-                    result(found).ok_or_else(|| unexpected(Reply::Nothing))
-                })
+                let Self { target: Target { space, under }, action, if_exists, timeout, .. } = self;
+                let lookup = |template| Op::Lookup { template, action, if_exists, timeout, under };
+                Call::plain(space, self.template.map(lookup), self.conclude)
             }
         }
     };
+}
+
+fn found<U: Template>(reply: Reply) -> Result<Option<U::Output>, Error> {
+    match reply {
+        Reply::Entry(entry) => U::__decode(entry).map(Some),
+        Reply::Nothing => Ok(None),
+        other => Err(unexpected(other)),
+    }
 }
 
 lookup! {
@@ -116,8 +125,8 @@ impl IntoFuture for Count {
 
     fn into_future(self) -> Call<u64> {
         let Self { target: Target { space, under }, template } = self;
-        Call::new(async move {
-            match space.session().call(Op::Count { template: template?, under }).await? {
+        Call::plain(space, template.map(|template| Op::Count { template, under }), |reply, _, _| {
+            match reply {
                 Reply::Count(count) => Ok(count),
                 other => Err(unexpected(other)),
             }

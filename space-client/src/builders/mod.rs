@@ -20,12 +20,14 @@ mod write;
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
-use space_core::__private::{EncodedTemplate, Reply};
+use space_core::__private::{EncodedTemplate, Op, Reply};
 use space_core::{Error, RawEntry, Template, TransactionId};
 
 use crate::Space;
+use crate::session::Exchange;
 pub use lookup::{Count, Read, Take};
 pub use notify::Notify;
 pub use transaction::{Begin, Finish};
@@ -33,11 +35,24 @@ pub use write::{Update, Write};
 
 /// The future of a call. The method that made it says what dropping it does.
 #[must_use = "a call does nothing until it is awaited"]
-pub struct Call<T>(Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>);
+pub struct Call<T>(Work<T>);
+
+/// Turns a reply into a result. It is given the space, and when the call was first sent.
+pub(crate) type Conclude<T> = fn(Reply, Space, Instant) -> Result<T, Error>;
+
+enum Work<T> {
+    /// The commonest calls are one exchange, and need no allocation.
+    Plain(Exchange, Option<Space>, Conclude<T>),
+    Other(Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>),
+}
 
 impl<T> Call<T> {
     pub(crate) fn new(work: impl Future<Output = Result<T, Error>> + Send + 'static) -> Self {
-        Self(Box::pin(work))
+        Self(Work::Other(Box::pin(work)))
+    }
+
+    pub(crate) fn plain(space: Space, op: Result<Op, Error>, conclude: Conclude<T>) -> Self {
+        Self(Work::Plain(Exchange::Unsent(op), Some(space), conclude))
     }
 }
 
@@ -45,7 +60,22 @@ impl<T> Future for Call<T> {
     type Output = Result<T, Error>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.as_mut().poll(context)
+        match &mut self.0 {
+            Work::Plain(exchange, space, conclude) => {
+                let (reply, sent) =
+                    ready!(exchange.poll(space.as_ref().ok_or(Error::Closed)?.session(), context))?;
+                Poll::Ready(conclude(reply, space.take().ok_or(Error::Closed)?, sent))
+            }
+            Work::Other(work) => work.as_mut().poll(context),
+        }
+    }
+}
+
+impl<T> Drop for Call<T> {
+    fn drop(&mut self) {
+        if let Work::Plain(exchange, Some(space), _) = &mut self.0 {
+            exchange.abandon(space.session());
+        }
     }
 }
 

@@ -40,15 +40,24 @@ impl IntoFuture for Begin {
     fn into_future(self) -> Call<Transaction> {
         let Self { target: Target { space, under }, fixed_lease } = self;
         Call::new(async move {
-            let asked = Instant::now();
-            let op = Op::Begin { lease: fixed_lease.unwrap_or(HELD_LEASE).into(), under };
-            let (id, duration) = match space.session().call(op).await? {
-                Reply::Begun(id, duration) => (id, duration),
-                other => return Err(unexpected(other)),
-            };
-            let lease = Lease::new(space.clone(), Grant { id: id.lease(), duration }, asked);
-            let renewal = fixed_lease.is_none().then(|| lease.keep_alive());
-            Ok(Transaction::created(space, id, lease, renewal))
+            let lease = fixed_lease.unwrap_or(HELD_LEASE).into();
+            let is_plain = under.is_none() && fixed_lease.is_none();
+            let (id, grant, asked) =
+                match is_plain.then(|| space.session().take_reserved(lease)).flatten() {
+                    Some((manager, grant, now)) => {
+                        (TransactionId::new(manager, grant.id, None), grant, now)
+                    }
+                    None => match (
+                        Instant::now(),
+                        space.session().call(Op::Begin { lease, under }).await?,
+                    ) {
+                        (asked, Reply::Begun(id, duration)) => {
+                            (id.clone(), Grant { id: id.lease(), duration }, asked)
+                        }
+                        (_, other) => return Err(unexpected(other)),
+                    },
+                };
+            Ok(Transaction::created(id, Lease::new(space, grant, asked), fixed_lease.is_none()))
         })
     }
 }

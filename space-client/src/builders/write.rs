@@ -36,13 +36,14 @@ impl IntoFuture for Write {
 
     fn into_future(self) -> Call<Lease> {
         let Self { target: Target { space, under }, entry, lease } = self;
-        Call::new(async move {
-            let asked = Instant::now();
-            match space.session().call(Op::Write { entry: entry?, lease, under }).await? {
-                Reply::Written(grant) => Ok(Lease::new(space, grant, asked)),
+        Call::plain(
+            space,
+            entry.map(|entry| Op::Write { entry, lease, under }),
+            |reply, space, sent| match reply {
+                Reply::Written(grant) => Ok(Lease::new(space, grant, sent)),
                 other => Err(unexpected(other)),
-            }
-        })
+            },
+        )
     }
 }
 

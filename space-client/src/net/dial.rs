@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{
-    ClientConfig, Connection, ConnectionError, Endpoint, EndpointConfig, TokioRuntime,
-    TransportErrorCode,
+    ClientConfig, Connection, ConnectionError, Endpoint, EndpointConfig, TransportErrorCode,
 };
 use rustls::AlertDescription;
 use space_core::__private::{ALPN, CloseCode, Hello, MAX_ENTRY_BYTES, ServerMessage};
@@ -143,9 +142,7 @@ impl Dialer {
         if let Some((_, endpoint)) = endpoints.iter().find(|(bound, _)| *bound == local) {
             return Ok(endpoint.clone());
         }
-        let socket = transport::bind((local, 0).into())?;
-        let endpoint =
-            Endpoint::new(EndpointConfig::default(), None, socket, Arc::new(TokioRuntime))?;
+        let endpoint = transport::endpoint((local, 0).into(), EndpointConfig::default(), None)?;
         endpoints.push((local, endpoint.clone()));
         Ok(endpoint)
     }

@@ -1,7 +1,6 @@
 //! Carries a session's messages, over one connection after another.
 
 use std::convert::Infallible;
-use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,6 +15,7 @@ use super::dial::{Dialer, Link, Refusal};
 use super::link::{self, LinkError};
 use crate::__private::random;
 use crate::session::Session;
+use crate::task::Task;
 
 /// Silence is counted in ticks, not time, so that a stall of this process does not look like one.
 const TICK: Duration = Duration::from_millis(250);
@@ -59,7 +59,7 @@ impl Driver {
             Refusal::Forgotten => Error::protocol("it claims to have forgotten a new client"),
         })?;
         let session = Arc::new(Session::default());
-        session.receive(&mut link.first);
+        session.receive(link.first.drain(..));
         let hello = Hello { resume: true, ..hello };
         tokio::spawn(
             Self { dialer, session: Arc::clone(&session), hello, retry_window, lost_at: None }
@@ -88,12 +88,15 @@ impl Driver {
     async fn stay_connected(&mut self, mut link: Link) -> Infallible {
         loop {
             let connection = link.connection.clone();
-            let session = Arc::clone(&self.session);
+            // In a task of its own, each message does not also poll the timers and watches here.
+            let mut carrier = Task(tokio::spawn(exchange(Arc::clone(&self.session), link)));
             let (replacement, cause) = tokio::select! {
-                Err(error) = exchange(&session, link) => (None, self.explain(&connection, error)),
+                Ok(Err(error)) = &mut carrier.0 => (None, self.explain(&connection, error)),
                 replacement = self.replace_when_silent(&connection) => (replacement.ok(), self.dialer.no_answer()),
             };
             link::close(&connection, CloseCode::Done, "");
+            // The old connection must be done with the session before a new one starts on it.
+            carrier.stop().await;
             tracing::debug!(%cause, "reconnecting");
             if let Error::Protocol { .. } = cause {
                 // Resending would only provoke the same fault again.
@@ -159,7 +162,7 @@ impl Driver {
                 Ok(mut link) => {
                     self.hello.resume = true;
                     self.lost_at = None;
-                    self.session.receive(&mut link.first);
+                    self.session.receive(link.first.drain(..));
                     return link;
                 }
                 Err(Refusal::Forgotten) => {
@@ -181,6 +184,7 @@ impl Driver {
 
     /// Fails calls once the retry window has ended. One made later still gets a try of its own.
     fn give_up_overdue(&mut self, cause: &Error) {
+        self.session.stamp_unsent();
         if self.lost_at.get_or_insert_with(Instant::now).elapsed() >= self.retry_window {
             let grace = self.dialer.timeout.min(self.retry_window);
             self.session.give_up(cause, |age| age >= grace);
@@ -195,26 +199,14 @@ impl Drop for Driver {
     }
 }
 
-async fn exchange(session: &Session, link: Link) -> Result<Infallible, LinkError> {
-    let Link { mut sender, mut receiver, first: mut incoming, .. } = link;
-    let send = async {
-        let mut outgoing = Vec::new();
-        loop {
-            poll_fn(|context| session.poll_outgoing(context, &mut outgoing)).await;
-            sender.send(&mut outgoing).await?;
-        }
-    };
-    let receive = async {
-        loop {
-            receiver.receive(&mut incoming).await?;
-            session.receive(&mut incoming);
-        }
-    };
-    tokio::select! {
-        biased;
-        lost = receive => lost,
-        lost = send => lost,
-    }
+async fn exchange(session: Arc<Session>, link: Link) -> Result<Infallible, LinkError> {
+    let Link { mut sender, mut receiver, .. } = link;
+    session
+        .pump(
+            async move |batch| sender.send(batch).await,
+            async move |batch| receiver.receive(batch).await,
+        )
+        .await
 }
 
 /// Notices when a connection has gone quiet although answers are due.

@@ -3,5 +3,6 @@
 pub mod dial;
 pub mod driver;
 pub mod link;
+mod socket;
 pub mod tls;
 pub mod transport;

@@ -1,11 +1,16 @@
-//! The QUIC and UDP settings of both ends.
+//! The QUIC settings of both ends.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use quinn::{TransportConfig, VarInt};
-use socket2::{Domain, Protocol, Socket, Type};
+use quinn::{
+    AckFrequencyConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime,
+    TransportConfig, VarInt,
+};
+
+use super::socket::Socket;
 
 /// How many large messages may be under way at once, in each direction.
 pub const SIDE_STREAMS: u32 = 8;
@@ -17,11 +22,18 @@ pub const RECEIVE_WINDOW: u32 = (SIDE_STREAMS + 4) * STREAM_WINDOW;
 
 const IDLE_TIMEOUT_MS: u32 = 10_000;
 
-/// The kernel's default drops packets in a burst. It grants less if its maximum is lower.
-const SOCKET_BUFFER: usize = 4 << 20;
+/// Loopback and jumbo frames carry more than quinn tries by default. Ten of these fit one system call.
+const LARGEST_DATAGRAM: u16 = 6400;
 
 /// The settings that both ends start from.
 pub fn transport() -> TransportConfig {
+    let (mut discovery, mut acknowledgements) =
+        (MtuDiscoveryConfig::default(), AckFrequencyConfig::default());
+    discovery.upper_bound(LARGEST_DATAGRAM);
+    // Acknowledgements can mostly ride on the next calls or replies, instead of waking the peer.
+    acknowledgements
+        .ack_eliciting_threshold(8_u32.into())
+        .max_ack_delay(Some(Duration::from_millis(5)));
     let mut config = TransportConfig::default();
     config
         .max_concurrent_bidi_streams(0_u32.into())
@@ -32,22 +44,23 @@ pub fn transport() -> TransportConfig {
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         // The default of 333 ms makes a lost first packet cost a whole second.
         .initial_rtt(Duration::from_millis(100))
+        .mtu_discovery_config(Some(discovery))
+        .ack_frequency_config(Some(acknowledgements))
         .datagram_receive_buffer_size(None);
     config
 }
 
-/// Binds a UDP socket with large buffers. On `[::]` it takes IPv4 too.
-pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, Some(Protocol::UDP))?;
-    let dual_stack = if address.is_ipv6() { socket.set_only_v6(false) } else { Ok(()) };
-    let tuning = [
-        dual_stack,
-        socket.set_recv_buffer_size(SOCKET_BUFFER),
-        socket.set_send_buffer_size(SOCKET_BUFFER),
-    ];
-    for error in tuning.into_iter().filter_map(Result::err) {
-        tracing::debug!(%error, "a socket option was refused");
-    }
-    socket.bind(&address.into())?;
-    Ok(socket.into())
+/// Binds an endpoint that can receive the largest datagrams that a path may turn out to carry.
+pub fn endpoint(
+    address: SocketAddr,
+    mut config: EndpointConfig,
+    server: Option<ServerConfig>,
+) -> io::Result<Endpoint> {
+    config.max_udp_payload_size(LARGEST_DATAGRAM).expect("the size is within QUIC's range");
+    Endpoint::new_with_abstract_socket(
+        config,
+        server,
+        Arc::new(Socket::bind(address)?),
+        Arc::new(TokioRuntime),
+    )
 }

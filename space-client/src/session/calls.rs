@@ -6,8 +6,16 @@ use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use space_core::__private::{Action, ClientMessage, Op, Reply, RequestId, ServerMessage, Welcome};
+use space_core::__private::{
+    Action, ClientMessage, Failure, Grant, Op, Reply, RequestId, ServerMessage, Span, Welcome,
+};
 use space_core::{Error, SpaceId};
+
+use super::exchange::Answer;
+use super::reserve::Reserve;
+
+/// With this many calls open, a client holds transaction ids in advance.
+const BUSY_CALLS: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Phase {
@@ -42,7 +50,7 @@ impl Stake {
             | Op::Attend { .. }
             | Op::Answer { .. }
             | Op::InDoubt => Self::None,
-            Op::Notify { .. } | Op::Begin { .. } => Self::Lease,
+            Op::Notify { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,
             Op::Write { .. }
             | Op::Update { .. }
             | Op::Renew { .. }
@@ -67,7 +75,9 @@ enum Stage {
 struct Call {
     stage: Stage,
     stake: Stake,
-    opened: Instant,
+    /// Set when the call is first sent or found waiting, which spares it a look at the clock.
+    opened: Option<Instant>,
+    is_resent: bool,
     caller: Caller,
 }
 
@@ -107,6 +117,7 @@ pub(super) struct Calls {
     /// Repeated on each new connection until the server confirms them.
     abandoned: BTreeSet<RequestId>,
     welcome: Option<Welcome>,
+    pub reserve: Reserve,
     phase: Phase,
     said_goodbye: bool,
     quiet_ticks: u32,
@@ -116,6 +127,10 @@ pub(super) struct Calls {
 impl Calls {
     pub fn phase(&self) -> Phase {
         self.phase
+    }
+
+    pub fn len(&self) -> usize {
+        self.open.len()
     }
 
     pub fn space_id(&self) -> SpaceId {
@@ -138,14 +153,27 @@ impl Calls {
             Call {
                 stake: Stake::of(&op),
                 stage: Stage::Unsent(op),
-                opened: Instant::now(),
+                opened: None,
+                is_resent: false,
                 caller,
             },
         );
         Ok(id)
     }
 
-    pub fn poll(&mut self, id: RequestId, waker: &Waker) -> Poll<Result<Reply, Error>> {
+    /// An id for a top-level transaction, if one can be had without asking.
+    pub fn take_reserved(&mut self, lease: Span) -> Option<(Grant, Instant)> {
+        // A lone caller gains little, and is better served by a `begin` that fails when it should.
+        if self.phase != Phase::Open || self.open.len() < BUSY_CALLS {
+            return None;
+        }
+        if self.reserve.should_ask() {
+            self.open(Op::Reserve { lease }, None).ok()?;
+        }
+        self.reserve.take()
+    }
+
+    pub fn poll(&mut self, id: RequestId, waker: &Waker) -> Poll<Result<Answer, Error>> {
         let hashbrown::hash_map::Entry::Occupied(mut call) = self.open.entry(id) else {
             unreachable!("a call stays open until it returns or is dropped");
         };
@@ -153,14 +181,23 @@ impl Calls {
             waiting.clone_from(waker);
             return Poll::Pending;
         }
-        let Call { stage, stake, .. } = call.remove();
+        let Call { stage, stake, opened, is_resent, .. } = call.remove();
         Poll::Ready(match stage {
             Stage::Answered(reply) => {
                 if stake != Stake::None {
                     self.acknowledge(id);
                     self.urgent |= stake == Stake::Entry && matches!(reply, Reply::Entry(_));
                 }
-                if let Reply::Failed(failure) = reply { Err(failure.into()) } else { Ok(reply) }
+                match reply {
+                    // The space may have passed the first copy on to the transaction's manager.
+                    Reply::Failed(Failure::Unreachable(_))
+                        if is_resent && stake == Stake::Change =>
+                    {
+                        Err(Error::OutcomeUnknown)
+                    }
+                    Reply::Failed(failure) => Err(failure.into()),
+                    reply => Ok((reply, opened.unwrap_or_else(Instant::now))),
+                }
             }
             Stage::Failed(error) => Err(error),
             Stage::Unsent(_) | Stage::Sent(_) => {
@@ -231,14 +268,18 @@ impl Calls {
         let mut op = op.clone();
         call.stage = match mem::replace(&mut call.stage, Stage::Failed(Error::Closed)) {
             Stage::Unsent(kept) => Stage::Sent(kept),
-            sent => sent,
+            sent => {
+                call.is_resent = true;
+                sent
+            }
         };
+        let waited = now.saturating_duration_since(*call.opened.get_or_insert(now));
         if let Op::Lookup { timeout, .. }
         | Op::Update { timeout, .. }
         | Op::Commit { wait: Some(timeout), .. }
         | Op::Abort { wait: Some(timeout), .. } = &mut op
         {
-            *timeout = timeout.less(now - call.opened);
+            *timeout = if waited.is_zero() { *timeout } else { timeout.less(waited) };
         }
         Some(op)
     }
@@ -267,7 +308,9 @@ impl Calls {
 
     /// Any notice may have been lost with the last connection, so all are worked out anew.
     fn start_connection(&mut self, welcome: Welcome) {
-        self.welcome = Some(welcome);
+        if self.welcome.replace(welcome).is_some_and(|last| last.epoch != welcome.epoch) {
+            self.reserve.clear();
+        }
         self.said_goodbye = false;
         self.notices = self.abandoned.iter().copied().map(ClientMessage::Abandon).collect();
         let mut open: Vec<_> = self.open.keys().copied().collect();
@@ -286,6 +329,13 @@ impl Calls {
 
     fn finish(&mut self, id: RequestId, stage: Stage) {
         let Some(call) = self.open.get_mut(&id) else { return };
+        if let Stage::Unsent(Op::Reserve { .. }) | Stage::Sent(Op::Reserve { .. }) = call.stage {
+            self.reserve.refill(if let Stage::Answered(Reply::Reserved(first)) = stage {
+                Some(first)
+            } else {
+                None
+            });
+        }
         call.stage = stage;
         match mem::replace(&mut call.caller, Caller::Woken) {
             Caller::Waiting(waker) => self.wakers.push(waker),
@@ -315,7 +365,20 @@ impl Calls {
         self.open.iter().filter(|(_, call)| wanted(call)).map(|(id, _)| *id).collect()
     }
 
+    /// Starts the clock of calls that no connection has taken yet.
+    pub fn stamp_unsent(&mut self) {
+        let now = Instant::now();
+        for id in (self.first_new..self.next_id).rev() {
+            match self.open.get_mut(&RequestId(id)) {
+                Some(Call { opened: Some(_), .. }) => break,
+                Some(call) => call.opened = Some(now),
+                None => {}
+            }
+        }
+    }
+
     pub fn tick(&mut self, ping_ticks: u32) -> bool {
+        self.stamp_unsent();
         let busy = !self.open.is_empty() || !self.abandoned.is_empty();
         self.quiet_ticks = self.quiet_ticks.saturating_add(1);
         if busy && self.quiet_ticks >= ping_ticks && self.notices.is_empty() {
@@ -326,7 +389,10 @@ impl Calls {
     }
 
     pub fn give_up(&mut self, cause: &Error, overdue: impl Fn(Duration) -> bool) {
-        for id in self.select(|call| call.is_unanswered() && overdue(call.opened.elapsed())) {
+        for id in self.select(|call| {
+            call.is_unanswered()
+                && overdue(call.opened.map_or(Duration::ZERO, |time| time.elapsed()))
+        }) {
             self.fail(id, cause);
         }
     }
@@ -336,6 +402,7 @@ impl Calls {
             self.finish(id, Stage::Failed(Error::OutcomeUnknown));
         }
         self.abandoned.clear();
+        self.reserve.clear();
     }
 
     pub fn begin_close(&mut self) {

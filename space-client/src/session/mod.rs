@@ -1,17 +1,21 @@
 //! What a client remembers across connections, shared by its callers and its transport.
 
 mod calls;
+mod exchange;
+mod pump;
+mod reserve;
 
 use std::future::poll_fn;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use space_core::__private::{ClientMessage, Op, Reply, RequestId, ServerMessage};
+use space_core::__private::{ClientMessage, Grant, Op, Reply, ServerMessage, Span};
 use space_core::{Error, SpaceId};
 use tokio::sync::watch;
 
 use calls::{Calls, Phase};
+pub(crate) use exchange::Exchange;
 
 /// A client's open calls, and the messages that it owes the server.
 #[derive(Debug, Default)]
@@ -43,36 +47,35 @@ impl Session {
         if after != before {
             self.phase.send_modify(|phase| *phase = after.max(*phase));
         }
-        callers.into_iter().chain(transport).for_each(Waker::wake);
+        if !callers.is_empty() {
+            callers.into_iter().for_each(Waker::wake);
+        }
+        transport.into_iter().for_each(Waker::wake);
         result
     }
 
     /// Makes a call. Its result is acknowledged as this returns, and abandoned if this is dropped.
     pub(crate) async fn call(&self, op: Op) -> Result<Reply, Error> {
-        struct Open<'a>(&'a Session, Option<RequestId>);
+        struct Open<'a>(&'a Session, Exchange);
 
         impl Drop for Open<'_> {
             fn drop(&mut self) {
-                if let Some(id) = self.1 {
-                    self.0.update(|calls| calls.abandon(id));
-                }
+                self.1.abandon(self.0);
             }
         }
 
-        let mut op = Some(op);
-        let mut open = Open(self, None);
-        poll_fn(|context| {
-            if let Some(op) = op.take() {
-                open.1 = Some(self.update(|calls| calls.open(op, Some(context.waker().clone())))?);
-                return Poll::Pending;
-            }
-            let id = open.1.expect("a call is not polled after it returns");
-            self.update(|calls| calls.poll(id, context.waker())).map(|result| {
-                open.1 = None;
-                result
-            })
+        let mut open = Open(self, Exchange::Unsent(Ok(op)));
+        poll_fn(|context| open.1.poll(self, context)).await.map(|(reply, _)| reply)
+    }
+
+    pub(crate) fn take_reserved(&self, lease: Span) -> Option<(SpaceId, Grant, Instant)> {
+        self.update(|calls| {
+            calls.take_reserved(lease).map(|(grant, now)| (calls.space_id(), grant, now))
         })
-        .await
+    }
+
+    fn open_calls(&self) -> usize {
+        self.lock().calls.len()
     }
 
     /// Makes a call whose result nobody waits for.
@@ -113,11 +116,7 @@ impl Session {
     }
 
     /// Moves what is to be sent into `outgoing`, as soon as there is something.
-    pub fn poll_outgoing(
-        &self,
-        context: &Context<'_>,
-        outgoing: &mut Vec<ClientMessage>,
-    ) -> Poll<()> {
+    fn poll_outgoing(&self, context: &Context<'_>, outgoing: &mut Vec<ClientMessage>) -> Poll<()> {
         let mut shared = self.lock();
         if !shared.calls.has_outgoing() {
             shared.transport = Some(context.waker().clone());
@@ -130,14 +129,21 @@ impl Session {
         Poll::Ready(())
     }
 
-    /// Handles and removes all of `incoming`.
-    pub fn receive(&self, incoming: &mut Vec<ServerMessage>) {
-        self.update(|calls| incoming.drain(..).for_each(|message| calls.receive(message)));
+    /// Handles messages from the server.
+    pub fn receive(&self, incoming: impl IntoIterator<Item = ServerMessage>) {
+        self.update(|calls| {
+            incoming.into_iter().for_each(|message| calls.receive(message));
+            calls.reserve.note_reply();
+        });
     }
 
     /// Sends what has been put off, and a ping after `ping_ticks` quiet ticks. True if calls are open.
     pub fn tick(&self, ping_ticks: u32) -> bool {
         self.update(|calls| calls.tick(ping_ticks))
+    }
+
+    pub(crate) fn stamp_unsent(&self) {
+        self.lock().calls.stamp_unsent();
     }
 
     /// Fails the unanswered calls whose age is `overdue`.

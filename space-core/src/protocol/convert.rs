@@ -118,6 +118,7 @@ impl<E, T> Op<E, T> {
                 Op::Answer { participant: participant.clone(), demand: demand.clone(), vote }
             }
             Self::InDoubt => Op::InDoubt,
+            Self::Reserve { lease } => Op::Reserve { lease },
             Self::Force { ref transaction, verdict } => {
                 Op::Force { transaction: transaction.clone(), verdict }
             }
@@ -163,6 +164,7 @@ impl<E> Reply<E> {
             Self::Begun(id, lease) => Reply::Begun(id.clone(), *lease),
             Self::State(state) => Reply::State(*state),
             Self::Demands(demands) => Reply::Demands(demands.clone()),
+            Self::Reserved(first) => Reply::Reserved(*first),
             Self::InDoubt(doubts) => Reply::InDoubt(doubts.clone()),
         })
     }

@@ -4,14 +4,14 @@ use std::borrow::Cow;
 use std::hash::Hash;
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 
+use super::Malformed;
 use super::frame::{self, Kind};
-use super::{Malformed, at_most};
 use crate::RawEntry;
-use crate::condition::{Condition, EncodedTemplate};
+use crate::condition::{Conditions, EncodedTemplate};
 use crate::keyed::Keyed;
-use crate::shape::{MAX_NAMES, Selector, Shape};
+use crate::shape::{Selector, Shape};
 
 /// A sender forgets its definitions once they take this many bytes.
 const FORGET_AT_BYTES: usize = 1 << 20;
@@ -34,18 +34,11 @@ pub struct WireEntry<'a> {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct WireTemplate<'a> {
     selector: u32,
-    #[serde(deserialize_with = "conditions")]
-    conditions: Cow<'a, [Condition]>,
+    conditions: Cow<'a, Conditions>,
 }
 
 fn as_bytes<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_bytes(bytes)
-}
-
-fn conditions<'de, 'a, D: Deserializer<'de>>(
-    deserializer: D,
-) -> Result<Cow<'a, [Condition]>, D::Error> {
-    at_most::<MAX_NAMES, _, _>(deserializer).map(Cow::Owned)
 }
 
 /// What a sender has defined so far.
@@ -60,6 +53,7 @@ pub struct Lexicon {
 
 impl Lexicon {
     /// The wire form of an entry.
+    #[inline]
     pub fn entry<'a>(&mut self, entry: &'a RawEntry) -> WireEntry<'a> {
         let (shape, new) = number(&mut self.shapes, entry.shape());
         if new {
@@ -69,6 +63,7 @@ impl Lexicon {
     }
 
     /// The wire form of a template.
+    #[inline]
     pub fn template<'a>(&mut self, template: &'a EncodedTemplate) -> WireTemplate<'a> {
         let (selector, new) = number(&mut self.selectors, &template.selector);
         if new {
@@ -85,7 +80,9 @@ impl Lexicon {
     }
 
     pub(super) fn flush_definitions(&mut self, out: &mut Vec<u8>) {
-        out.append(&mut self.definitions);
+        if !self.definitions.is_empty() {
+            out.append(&mut self.definitions);
+        }
     }
 
     fn define(&mut self, kind: Kind, encoded: &[u8]) {
@@ -113,6 +110,7 @@ pub struct Names {
 
 impl Names {
     /// The entry that a wire form stands for. Its values are not checked.
+    #[inline]
     pub fn entry(&self, wire: &WireEntry<'_>) -> Result<RawEntry, Malformed> {
         let shape = self
             .shapes
@@ -122,11 +120,14 @@ impl Names {
     }
 
     /// The template that a wire form stands for.
+    #[inline]
     pub fn template(&self, wire: &WireTemplate<'_>) -> Result<EncodedTemplate, Malformed> {
         let selector = (self.selectors.get(wire.selector as usize))
             .ok_or_else(|| Malformed::new("an undefined selector is used"))?;
-        let template =
-            EncodedTemplate { selector: selector.clone(), conditions: (*wire.conditions).into() };
+        let template = EncodedTemplate {
+            selector: selector.clone(),
+            conditions: Conditions::clone(&wire.conditions),
+        };
         template.check().map_err(Malformed::new)?;
         Ok(template)
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{MAX_BATCH, at_most};
 use crate::condition::EncodedTemplate;
-use crate::ids::{ClientId, LeaseId, RequestId, SpaceId};
+use crate::ids::{ClientId, Epoch, LeaseId, RequestId, SpaceId};
 use crate::participation::{CrashCount, Demand, MAX_PARTICIPANTS, ParticipantName};
 use crate::{
     Error, InDoubt, RawEntry, TransactionError, TransactionId, TransactionState, Verdict, Vote,
@@ -78,6 +78,8 @@ impl fmt::Debug for Hello {
 pub struct Welcome {
     /// Which space this is.
     pub space: SpaceId,
+    /// Which run of its server this is.
+    pub epoch: Epoch,
     /// The largest entry that the server accepts.
     pub entry_bytes: usize,
     /// The largest template that the server accepts.
@@ -86,6 +88,7 @@ pub struct Welcome {
 
 impl Welcome {
     /// Refuses a call whose entry or template is too large to be worth sending.
+    #[inline]
     pub fn check_sizes(&self, op: &Op) -> Result<(), Failure> {
         if op.entry().is_some_and(|entry| entry.body().len() > self.entry_bytes) {
             return Err(Failure::limit("entry_bytes", self.entry_bytes));
@@ -166,6 +169,8 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
     InDoubt,
     /// Ends a transaction in doubt. Gives `Done`.
     Force { transaction: TransactionId, verdict: Verdict },
+    /// Asks for ids of top-level transactions that begin on first use. Gives `Reserved` or `Nothing`.
+    Reserve { lease: Span },
 }
 
 /// What a lookup does with the entry that it finds.
@@ -185,6 +190,7 @@ pub enum Action {
 
 impl Op {
     /// Whether the call travels beside the main stream, where later messages can overtake it.
+    #[inline]
     pub fn is_large(&self) -> bool {
         self.entry().is_some_and(|entry| entry.body().len() > super::LARGE_BYTES)
     }
@@ -207,6 +213,17 @@ impl<E, T> Op<E, T> {
             | Self::Count { template, .. }
             | Self::Notify { template, .. } => Some(template),
             _ => None,
+        }
+    }
+
+    /// The transaction that the operation is done under, or is about.
+    pub fn transaction(&self) -> Option<&TransactionId> {
+        match self {
+            Self::Commit { transaction, .. }
+            | Self::Abort { transaction, .. }
+            | Self::State { transaction }
+            | Self::Join { transaction, .. } => Some(transaction),
+            _ => self.under(),
         }
     }
 
@@ -281,6 +298,8 @@ pub enum Reply<E = RawEntry> {
     Demands(Vec<Demand>),
     /// The transactions in doubt, oldest first.
     InDoubt(Vec<InDoubt>),
+    /// The first of a run of reserved ids, and the lease that each will get.
+    Reserved(Grant),
 }
 
 /// Why the server refused a call.

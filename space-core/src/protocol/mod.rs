@@ -32,6 +32,9 @@ pub const LARGE_BYTES: usize = 128 << 10;
 /// The most leases in one call, and the most events in one reply.
 pub const MAX_BATCH: usize = 4096;
 
+/// How many transaction ids one `Reserve` gives.
+pub const RESERVED_IDS: u64 = 256;
+
 /// Why a connection was closed, as its QUIC application error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CloseCode {
@@ -50,29 +53,38 @@ pub enum CloseCode {
 }
 
 /// Deserializes a list, refusing a long one before making room for it.
-pub(crate) fn at_most<'de, const MAX: usize, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
+pub(crate) fn at_most<'de, const MAX: usize, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    at_most_into::<MAX, _, _, _>(deserializer)
+}
+
+pub(crate) fn at_most_into<'de, const MAX: usize, D, T, L>(deserializer: D) -> Result<L, D::Error>
 where
     D: Deserializer<'de>,
     T: Deserialize<'de>,
+    L: FromIterator<T>,
 {
-    struct Bounded<T>(usize, PhantomData<T>);
+    struct Bounded<T, L>(usize, PhantomData<(T, L)>);
 
-    impl<'de, T: Deserialize<'de>> Visitor<'de> for Bounded<T> {
-        type Value = Vec<T>;
+    impl<'de, T: Deserialize<'de>, L: FromIterator<T>> Visitor<'de> for Bounded<T, L> {
+        type Value = L;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
             write!(f, "a list of at most {} items", self.0)
         }
 
-        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
-            let mut list = Vec::with_capacity(items.size_hint().unwrap_or(0).min(self.0));
-            while let Some(item) = items.next_element()? {
-                if list.len() == self.0 {
-                    return Err(A::Error::invalid_length(self.0 + 1, &self));
-                }
-                list.push(item);
-            }
-            Ok(list)
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<L, A::Error> {
+            let items = std::iter::from_fn(|| items.next_element().transpose()).enumerate();
+            items
+                .map(|(before, item)| {
+                    if before < self.0 {
+                        item
+                    } else {
+                        Err(A::Error::invalid_length(before + 1, &self))
+                    }
+                })
+                .collect()
         }
     }
 

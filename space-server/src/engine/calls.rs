@@ -53,6 +53,14 @@ impl Engine {
         }
         match self.admit(key, &op) {
             Ok(()) => {
+                match &op {
+                    Op::Renew { leases, .. } => {
+                        leases.iter().for_each(|lease| self.begin_lease_if_reserved(*lease))
+                    }
+                    other => {
+                        other.transaction().into_iter().for_each(|id| self.begin_if_reserved(id))
+                    }
+                }
                 let id = self.waiters.new_id();
                 self.run(Call { key, id, arrived: self.now, op });
             }
@@ -68,14 +76,19 @@ impl Engine {
 
     /// False if the call has been seen before, or is one too many. It then needs nothing more.
     fn check_is_new(&mut self, key: CallKey) -> bool {
-        let client = &self.clients[key.client];
+        let client = &mut self.clients[key.client];
+        let has_room = client.receipts.len() + client.waiting.len() + client.expected.len()
+            < self.limits.open_calls;
+        if key.request > client.latest_request && has_room {
+            client.latest_request = key.request;
+            return true;
+        }
         if client.waiting.contains_key(&key.request) || client.expected.contains(&key.request) {
             return false;
         }
-        let open = client.receipts.len() + client.waiting.len() + client.expected.len();
         let reply = match client.receipts.get(&key.request) {
             Some(receipt) => receipt.proof.reply(&self.store),
-            None if open < self.limits.open_calls => return true,
+            None if has_room => return true,
             None => Reply::Failed(Failure::limit("open_calls", self.limits.open_calls)),
         };
         self.reply(key, reply);
@@ -148,6 +161,7 @@ impl Engine {
             Op::Answer { participant, demand, vote } => {
                 self.take_answer(participant, demand, *vote)
             }
+            Op::Reserve { lease } => self.reserve(call.key.client, *lease),
             Op::InDoubt => self.list_in_doubt(),
             Op::Force { transaction, verdict } => self.force(transaction, *verdict),
         }
@@ -196,7 +210,7 @@ fn is_read_only(op: &Op) -> bool {
 fn outlasts_a_restart(op: &Op) -> bool {
     match op {
         Op::Commit { transaction, .. } => transaction.parent().is_none(),
-        Op::Begin { .. } | Op::Abort { .. } => false,
+        Op::Begin { .. } | Op::Reserve { .. } | Op::Abort { .. } => false,
         _ => op.under().is_none(),
     }
 }

@@ -69,6 +69,8 @@ pub struct Client {
     forget_at: Time,
     active_until: Time,
     alive_until: Time,
+    /// No call with a greater id has been admitted.
+    pub latest_request: RequestId,
     /// Large calls that have been announced, and are on their way.
     pub expected: BTreeSet<RequestId>,
     pub waiting: BTreeMap<RequestId, WaiterId>,
@@ -80,6 +82,7 @@ pub struct Client {
     pub registrations: BTreeSet<Serial>,
     /// The open transactions that it began.
     pub transactions: BTreeSet<Serial>,
+    pub reserved: BTreeSet<Serial>,
 }
 
 impl Client {
@@ -90,6 +93,19 @@ impl Client {
             Liveness::Quiet
         } else {
             Liveness::Silent
+        }
+    }
+
+    pub fn pop_receipt(
+        &mut self,
+        first: RequestId,
+        last: RequestId,
+    ) -> Option<(RequestId, Receipt)> {
+        // Calls are mostly acknowledged in order, which needs no search.
+        match *self.receipts.first_key_value()?.0 {
+            oldest if oldest > last || first > last => None,
+            oldest if oldest >= first => self.receipts.pop_first(),
+            _ => self.receipts.extract_if(first..=last, |_, _| true).next(),
         }
     }
 
@@ -122,6 +138,8 @@ impl Clients {
             forget_at: Time::NEVER,
             active_until: Time(0),
             alive_until: Time(0),
+            latest_request: RequestId(0),
+            reserved: BTreeSet::new(),
             expected: BTreeSet::new(),
             waiting: BTreeMap::new(),
             blocked: 0,
@@ -221,7 +239,9 @@ impl Engine {
         if !matches!(message, ClientMessage::Ping) {
             client.active_until = self.now.after(RECENTLY);
         }
-        self.waiters.to_retry.extend(&client.passed_over);
+        if !client.passed_over.is_empty() {
+            self.waiters.to_retry.extend(&client.passed_over);
+        }
         true
     }
 
@@ -254,6 +274,7 @@ impl Engine {
         self.clients.set_forget_at(key, Time::NEVER);
         if let Some(client) = self.clients.known.remove(&key) {
             self.clients.keys.remove(&client.member.id);
+            client.reserved.iter().for_each(|serial| _ = self.transactions.reserved.remove(serial));
         }
         self.recorder.record(Urgency::BeforeReplies, || Effect::Left(key));
     }

@@ -156,7 +156,9 @@ impl Engine {
     }
 
     fn break_cycle(&mut self, mut cycle: Vec<Serial>) {
-        let youngest = (0..cycle.len()).max_by_key(|position| cycle[*position]).unwrap_or(0);
+        let youngest = (0..cycle.len())
+            .max_by_key(|position| (self.transactions[cycle[*position]].since, cycle[*position]))
+            .unwrap_or(0);
         cycle.rotate_left(youngest);
         let error = TransactionError::deadlock(
             cycle.iter().map(|serial| self.transactions[*serial].id.clone()).collect(),

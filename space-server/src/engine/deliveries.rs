@@ -75,10 +75,7 @@ impl Engine {
 
     pub(super) fn acknowledge(&mut self, client: ClientKey, first: RequestId, last: RequestId) {
         let mut any_stored = false;
-        while first <= last
-            && let Some((request, receipt)) =
-                { self.clients[client].receipts.extract_if(first..=last, |_, _| true).next() }
-        {
+        while let Some((request, receipt)) = self.clients[client].pop_receipt(first, last) {
             any_stored |= receipt.is_stored;
             if let Proof::Delivery(slot) = receipt.proof {
                 self.settle(CallKey { client, request }, slot, Settlement::Kept);

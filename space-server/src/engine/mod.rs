@@ -212,6 +212,7 @@ impl Engine {
     pub fn welcome(&self) -> Welcome {
         Welcome {
             space: self.run.space,
+            epoch: self.run.epoch,
             entry_bytes: self.limits.entry_bytes,
             template_bytes: self.limits.template_bytes,
         }

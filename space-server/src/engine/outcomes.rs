@@ -1,7 +1,8 @@
 //! How recent transactions ended, in bounded memory.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
+use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use space_core::__private::{LeaseId, Level};
 use space_core::{AbortCause, SpaceId, TransactionError};

@@ -57,6 +57,7 @@ impl Engine {
                     Proof::Delivery(slot)
                 }
             };
+            engine.clients[call.client].latest_request = call.request;
             engine.clients[call.client]
                 .receipts
                 .insert(call.request, Receipt { proof, is_stored: true });

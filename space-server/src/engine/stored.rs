@@ -1,7 +1,6 @@
 //! What a history of effects comes to.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use hashbrown::HashSet;
 use space_core::__private::{
@@ -76,7 +75,7 @@ impl Stored {
             Effect::Stopped => self.stopped = true,
             Effect::Added(LeaseId { epoch, serial }, entry, deadline) => {
                 let shape = self.shapes.get_or_insert_with(entry.shape(), Keyed::clone).clone();
-                let entry = RawEntry::from_parts(shape, Arc::clone(entry.body()));
+                let entry = RawEntry::from_parts(shape, entry.body().clone());
                 self.entries.insert(serial, StoredEntry { epoch, entry, deadline });
             }
             Effect::Removed(serial) => {

@@ -7,7 +7,7 @@ use std::mem;
 use std::ops::{Index, IndexMut};
 
 use hashbrown::HashMap;
-use space_core::__private::{Failure, LeaseId, Level, Serial};
+use space_core::__private::{Failure, LeaseId, Level, Serial, Span};
 use space_core::{AbortCause, TransactionError, TransactionId};
 
 use super::commit::{Manager, Participant};
@@ -16,7 +16,7 @@ use super::outcomes::Ending;
 use super::store::Slot;
 use super::store::locks::{Lineage, path};
 use super::time::Time;
-use super::{CallKey, Engine, Timer, WaiterId};
+use super::{CallKey, ClientKey, Engine, Timer, WaiterId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -74,7 +74,9 @@ impl Transaction {
 
 #[derive(Debug, Default)]
 pub struct Transactions {
-    open: HashMap<Serial, Transaction>,
+    open: HashMap<Serial, Box<Transaction>>,
+    /// Ids that have not been used yet, with their client and the lease that they will get.
+    pub reserved: HashMap<Serial, (ClientKey, Span)>,
     /// Those that other spaces manage.
     foreign: BTreeMap<Level, Serial>,
     /// Those that may now be able to take their next step.
@@ -87,15 +89,15 @@ impl Transactions {
     }
 
     pub fn get(&self, serial: Serial) -> Option<&Transaction> {
-        self.open.get(&serial)
+        self.open.get(&serial).map(Box::as_ref)
     }
 
     pub fn get_mut(&mut self, serial: Serial) -> Option<&mut Transaction> {
-        self.open.get_mut(&serial)
+        self.open.get_mut(&serial).map(Box::as_mut)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Transaction> {
-        self.open.values()
+        self.open.values().map(Box::as_ref)
     }
 
     pub fn find(&self, level: Level) -> Option<&Transaction> {
@@ -127,6 +129,10 @@ impl IndexMut<Serial> for Transactions {
 }
 
 impl Engine {
+    pub(super) fn transactions_in_use(&self) -> usize {
+        self.transactions.len() + self.transactions.reserved.len() + self.completions.len()
+    }
+
     pub(super) fn check_room_for_transaction(
         &self,
         parent: Option<&Lineage>,
@@ -134,7 +140,7 @@ impl Engine {
         if path(parent).len() >= self.limits.transaction_depth {
             return Err(Failure::limit("transaction_depth", self.limits.transaction_depth));
         }
-        if self.transactions.len() + self.completions.len() >= self.limits.transactions {
+        if self.transactions_in_use() >= self.limits.transactions {
             return Err(Failure::limit("transactions", self.limits.transactions));
         }
         Ok(())
@@ -168,7 +174,7 @@ impl Engine {
             registrations: BTreeSet::new(),
             given_up: BTreeSet::new(),
         };
-        self.transactions.open.insert(serial, transaction);
+        self.transactions.open.insert(serial, Box::new(transaction));
         lineage
     }
 
@@ -192,7 +198,7 @@ impl Engine {
         let heir =
             transaction.lineage.parent().map(|parent| self.transactions[parent].lineage.clone());
         let Transaction { id, lineage, entries, .. } =
-            self.end(serial, if heir.is_some() { Ending::Promoted } else { Ending::Committed });
+            *self.end(serial, if heir.is_some() { Ending::Promoted } else { Ending::Committed });
         if heir.is_none() {
             // If it changed nothing, a crash may as well turn it into an abort.
             self.recorder.record(Urgency::Lazy, || Effect::Ended(id.level(), Ending::Committed));
@@ -240,7 +246,7 @@ impl Engine {
         while let Some(child) = self.transactions[serial].children.first() {
             self.abort(*child, AbortCause::AncestorEnded);
         }
-        let Transaction { lineage, entries, deliveries, .. } = self.end(serial, ending);
+        let Transaction { lineage, entries, deliveries, .. } = *self.end(serial, ending);
         for (key, slot) in deliveries {
             self.revoke(key, slot, ending.refusal());
         }
@@ -274,7 +280,7 @@ impl Engine {
     }
 
     /// Records the ending, and tells all who wait for it. Its entries are left to the caller.
-    fn end(&mut self, serial: Serial, ending: Ending) -> Transaction {
+    fn end(&mut self, serial: Serial, ending: Ending) -> Box<Transaction> {
         // Withdrawing an offer can remove an entry, which must then leave the transaction's list.
         let waiters = mem::take(&mut self.transactions[serial].waiters);
         let calls: Vec<_> = waiters.into_iter().map(|waiter| self.unpark(waiter).0).collect();
@@ -297,7 +303,7 @@ impl Engine {
         transaction
     }
 
-    pub(super) fn remove_transaction(&mut self, serial: Serial) -> Transaction {
+    pub(super) fn remove_transaction(&mut self, serial: Serial) -> Box<Transaction> {
         let transaction =
             self.transactions.open.remove(&serial).expect("only an open transaction ends");
         self.transactions.foreign.remove(&transaction.id.level());

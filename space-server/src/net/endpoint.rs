@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::crypto::rustls::QuicServerConfig;
-use quinn::{Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
+use quinn::{Endpoint, EndpointConfig, ServerConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
-use space_client::__private::{ALPN, CloseCode, MAX_HELLO_BYTES, bind, provider, transport};
+use space_client::__private::{ALPN, CloseCode, MAX_HELLO_BYTES, endpoint, provider, transport};
 use tokio::sync::Semaphore;
 
 use super::{Certificate, Secrets, Tokens, connection};
@@ -68,8 +68,7 @@ impl Listener {
             .min_reset_interval(Duration::from_micros(100));
 
         let listen = || {
-            let endpoint =
-                Endpoint::new(config, Some(server), bind(address)?, Arc::new(TokioRuntime))?;
+            let endpoint = endpoint(address, config, Some(server))?;
             Ok(Self {
                 address: endpoint.local_addr()?,
                 endpoint,

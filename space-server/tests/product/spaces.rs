@@ -232,3 +232,28 @@ fn entries_are_conserved_while_the_servers_are_killed_in_turn() {
         Ok(())
     });
 }
+
+#[test]
+fn a_busy_clients_transactions_serve_other_spaces_and_clients_at_once() {
+    run(async {
+        let (servers, [a, b]) = mesh().await;
+        let other_client = Space::connect(servers[0].url()).await?;
+        let mut tasks = JoinSet::new();
+        for id in 0..32 {
+            let (manager, user) = (a.clone(), [&b, &other_client][id as usize % 2].clone());
+            tasks.spawn(async move {
+                for round in 0..20 {
+                    let txn = manager.begin().await?;
+                    user.transaction(txn.id()).write(Job { id }).await?;
+                    if round % 2 == 0 { txn.commit() } else { txn.abort() }
+                        .wait(Duration::MAX)
+                        .await?;
+                }
+                Done::Ok(())
+            });
+        }
+        tasks.join_all().await.into_iter().collect::<Done>()?;
+        assert_eq!((a.count(Job::template()).await?, b.count(Job::template()).await?), (160, 160));
+        Ok(())
+    });
+}

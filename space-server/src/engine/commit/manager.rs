@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::time::Duration;
 
-use space_core::__private::{CrashCount, Failure, Op, Order, ParticipantName, Reply, Serial, Span};
+use space_core::__private::{
+    CrashCount, Failure, LeaseId, Op, Order, ParticipantName, Reply, Serial, Span,
+};
 use space_core::{AbortCause, TransactionError, TransactionId, TransactionState, Vote};
 
 use super::Ticket;
@@ -12,6 +14,7 @@ use crate::engine::calls::{Call, Outcome, Step};
 use crate::engine::effects::{Effect, Urgency};
 use crate::engine::outcomes::Ending;
 use crate::engine::store::locks::Lineage;
+use crate::engine::time::Time;
 use crate::engine::transactions::{Phase, Role, Transaction, still_committing};
 use crate::engine::waiters::Wait;
 use crate::engine::{ClientKey, Engine};
@@ -44,24 +47,33 @@ impl Engine {
     ) -> Outcome {
         self.check_room_for_transaction(parent)?;
         let (grant, deadline) = self.grant(lease);
-        let serial = grant.id.serial;
+        Ok(Step::Changed(Reply::Begun(
+            self.open_as_manager(creator, grant.id, deadline, parent),
+            grant.duration,
+        )))
+    }
+
+    pub(super) fn open_as_manager(
+        &mut self,
+        creator: ClientKey,
+        lease: LeaseId,
+        deadline: Time,
+        parent: Option<&Lineage>,
+    ) -> TransactionId {
+        let (serial, manager) =
+            (lease.serial, Manager { creator: Some(creator), ..Manager::default() });
         let id = TransactionId::new(
             self.run.space,
-            grant.id,
+            lease,
             parent.map(|parent| &self.transactions[parent.own()].id),
         );
-        self.open_transaction(
-            serial,
-            id.clone(),
-            parent,
-            Role::Manager(Manager { creator: Some(creator), ..Manager::default() }),
-        );
+        self.open_transaction(serial, id.clone(), parent, Role::Manager(manager));
         self.set_transaction_deadline(serial, deadline);
         self.clients[creator].transactions.insert(serial);
         if deadline <= self.now {
             self.abort(serial, AbortCause::Expired);
         }
-        Ok(Step::Changed(Reply::Begun(id, grant.duration)))
+        id
     }
 
     pub(super) fn standing(&self, id: &TransactionId) -> Result<Standing, TransactionError> {

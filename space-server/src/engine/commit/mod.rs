@@ -11,6 +11,7 @@ mod mailboxes;
 mod manager;
 mod participant;
 mod queries;
+mod reservations;
 
 use std::mem;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use space_core::__private::{Serial, ServerMessage};
 use space_core::AbortCause;
 
 use super::Engine;
+use super::time::Time;
 use super::transactions::{Phase, Role};
 pub use completions::Completions;
 pub use mailboxes::Mailboxes;
@@ -34,7 +36,7 @@ impl Engine {
     /// Stops all work under a transaction, so that it can be voted on.
     fn start_settling(&mut self, serial: Serial) {
         // Once a commit has been asked for, the lease no longer counts (TX.2.1).
-        self.enter_phase(serial, Phase::Settling, self.now.after(SETTLING));
+        self.enter_phase(serial, Phase::Settling, Time::NEVER);
         for child in self.transactions[serial].children.clone() {
             // Only a child that this space has voted for can have committed unnoticed (TX.2.6).
             match self.transactions[child].phase {
@@ -53,6 +55,13 @@ impl Engine {
             self.resume(waiter);
         }
         self.advance_transaction(serial);
+        if self
+            .transactions
+            .get(serial)
+            .is_some_and(|transaction| transaction.phase == Phase::Settling)
+        {
+            self.set_transaction_deadline(serial, self.now.after(SETTLING));
+        }
     }
 
     /// Takes a transaction's next step, if nothing holds it up any more.

@@ -262,8 +262,11 @@ impl Want {
         let own = path(under).iter().copied();
         let mut shelves: Shelves = smallvec![Shelf::Free];
         match self {
-            Self::Shared => shelves.extend(own.map(Some).chain([None]).map(Shelf::Readable)),
-            Self::Sole => shelves.extend(own.map(Shelf::Takeable)),
+            Self::Shared => {
+                shelves.push(Shelf::Readable(None));
+                own.for_each(|serial| shelves.push(Shelf::Readable(Some(serial))));
+            }
+            Self::Sole => own.for_each(|serial| shelves.push(Shelf::Takeable(serial))),
             Self::Committed => {
                 shelves.extend([Presence::Committed, Presence::Replaced].map(Shelf::Held))
             }

@@ -9,10 +9,9 @@ mod table;
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut, Range};
-use std::sync::Arc;
 
 use slab::Slab;
-use space_core::__private::{Epoch, Failure, LeaseId, Serial};
+use space_core::__private::{Body, Epoch, Failure, LeaseId, Serial};
 use space_core::RawEntry;
 
 use super::effects::Effect;
@@ -39,7 +38,7 @@ pub struct Record {
     pub serial: Serial,
     pub epoch: Epoch,
     pub deadline: Time,
-    body: Arc<[u8]>,
+    body: Body,
     shape: ShapeKey,
     /// Its position among its shape's members.
     member: u32,
@@ -132,7 +131,7 @@ impl Store {
 
     pub fn entry(&self, slot: Slot) -> RawEntry {
         let record = &self.records[slot];
-        RawEntry::from_parts(self.catalog[record.shape].shape.clone(), Arc::clone(&record.body))
+        RawEntry::from_parts(self.catalog[record.shape].shape.clone(), Body::clone(&record.body))
     }
 
     /// The effect that stores an entry as it is now.
@@ -188,7 +187,7 @@ impl Store {
             self.catalog.add(entry.shape().clone(), self.indexes.admit(entry.shape()))
         });
         let slot = Slot(self.records.0.vacant_key() as u32);
-        let (LeaseId { epoch, serial }, body) = (id, Arc::clone(entry.body()));
+        let (LeaseId { epoch, serial }, body) = (id, Body::clone(entry.body()));
         let member = self.catalog.join(shape, slot);
         self.records.0.insert(Record {
             serial,

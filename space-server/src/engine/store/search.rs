@@ -34,16 +34,21 @@ impl<'a> Matches<'a> {
     /// The earliest written match that the caller may have.
     pub fn first(&self, want: Want, under: Option<&Lineage>) -> Result<Option<Slot>, NotReady> {
         let mut earliest: Option<(&Record, Slot)> = None;
-        for shelf in self.on(&want.shelves(under)) {
-            for (passed, slot) in shelf.enumerate() {
-                let record = self.store.record(slot);
-                if self.is_match(record) {
-                    earliest = earliest
-                        .filter(|(other, _)| other.serial < record.serial)
-                        .or(Some((record, slot)));
-                    break;
-                } else if passed >= SLICE && self.is_sweep_behind() {
-                    return Err(NotReady);
+        let shelves = want.shelves(under);
+        for bucket in self.index.buckets(self.template) {
+            for shelf in &shelves {
+                for (passed, slot) in
+                    self.index.shelf(bucket, *shelf, &self.store.records).enumerate()
+                {
+                    let record = self.store.record(slot);
+                    if self.is_match(record) {
+                        earliest = earliest
+                            .filter(|(other, _)| other.serial < record.serial)
+                            .or(Some((record, slot)));
+                        break;
+                    } else if passed >= SLICE && self.is_sweep_behind() {
+                        return Err(NotReady);
+                    }
                 }
             }
         }

@@ -15,6 +15,7 @@ pub mod model;
 mod nesting;
 mod outcomes;
 mod participating;
+mod reservations;
 mod restarts;
 pub mod rig;
 mod scale;

@@ -1,0 +1,65 @@
+//! Moves a session's messages over any transport.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::task::Poll;
+
+use space_core::__private::{ClientMessage, ServerMessage};
+
+use super::Session;
+
+/// Into how many groups the open calls are woken.
+const GROUPS: usize = 3;
+
+/// Fewer calls than this are not worth a packet of their own.
+const LEAST_GROUP: usize = 16;
+
+impl Session {
+    /// Sends and receives until either fails. `send` empties its list, and `receive` fills its own.
+    pub async fn pump<E>(
+        &self,
+        mut send: impl AsyncFnMut(&mut Vec<ClientMessage>) -> Result<(), E>,
+        mut receive: impl AsyncFnMut(&mut Vec<ServerMessage>) -> Result<(), E>,
+    ) -> Result<Infallible, E> {
+        let sending = async {
+            let mut outgoing = Vec::new();
+            loop {
+                poll_fn(|context| self.poll_outgoing(context, &mut outgoing)).await;
+                send(&mut outgoing).await?;
+            }
+        };
+        let receiving = async {
+            let mut incoming = Vec::new();
+            loop {
+                receive(&mut incoming).await?;
+                // Waking all callers at once would make client and server take turns. In groups,
+                // the server works on one group's next calls while the client works on another's.
+                let group = (self.open_calls() / GROUPS).max(LEAST_GROUP);
+                let mut messages = incoming.drain(..);
+                self.receive(messages.by_ref().take(group));
+                while messages.len() > 0 {
+                    let_woken_tasks_run().await;
+                    self.receive(messages.by_ref().take(group));
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            lost = sending => lost,
+            lost = receiving => lost,
+        }
+    }
+}
+
+/// Unlike tokio's `yield_now`, this does not wait for the runtime to poll for IO.
+async fn let_woken_tasks_run() {
+    let mut has_yielded = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
