@@ -136,12 +136,32 @@ impl Folder for RealFolder {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path.join(name))
+        let path = self.path.join(name);
+        let file = fs::File::options().write(true).open(&path);
+        fs::remove_file(path)?;
+        // If this fails, closing the file frees it all the same.
+        let _ = file.and_then(|file| free_in_steps(&file));
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
         sync_folder(&self.path)
     }
+}
+
+/// Freeing a large file at once holds up the log's syncs for as long as that takes.
+fn free_in_steps(removed: &fs::File) -> io::Result<()> {
+    const STEP: u64 = 8 << 20;
+    let metadata = removed.metadata()?;
+    // With another hard link, the bytes are somebody's backup.
+    #[cfg(unix)]
+    if std::os::unix::fs::MetadataExt::nlink(&metadata) == 0 {
+        for steps in (1..metadata.len().div_ceil(STEP)).rev() {
+            removed.set_len(steps * STEP)?;
+            removed.sync_all()?;
+        }
+    }
+    Ok(())
 }
 
 impl File for fs::File {
@@ -165,5 +185,22 @@ impl File for fs::File {
 
     fn sync(&mut self) -> io::Result<()> {
         self.sync_data()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn removing_a_large_file_leaves_a_hard_link_to_it_whole() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = RealFolder::for_writing(&root.path().join("data")).unwrap();
+        let (file, backup) = (folder.path.join("large"), root.path().join("backup"));
+        fs::File::create(&file).unwrap().set_len(20 << 20).unwrap();
+        fs::hard_link(&file, &backup).unwrap();
+        folder.remove("large").unwrap();
+        assert!(!file.exists());
+        assert_eq!(fs::metadata(backup).unwrap().len(), 20 << 20);
     }
 }
