@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_core::{FusedStream, Stream};
-use space_core::__private::{LeaseId, Op, Reply, Span};
+use space_core::__private::{Change, LeaseId, Op, Reply};
 use space_core::{Error, RawEntry, SpaceId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
@@ -32,6 +32,9 @@ pub struct RegistrationId(LeaseId);
 pub struct Event<T> {
     /// The entry as it was written. Someone may have taken it since.
     pub entry: T,
+    /// False only for an `availability` event about an entry that could be read all along, and can
+    /// now be taken too.
+    pub became_visible: bool,
     /// Rises by one with each event, and by more only after [`Error::Missed`].
     pub sequence: u64,
     /// The registration that the event belongs to.
@@ -42,7 +45,7 @@ pub struct Event<T> {
     pub handback: Option<Bytes>,
 }
 
-type Fetched = (Result<(u64, RawEntry), Error>, Option<OwnedSemaphorePermit>);
+type Fetched = (Result<(u64, RawEntry, Change), Error>, Option<OwnedSemaphorePermit>);
 
 /// The events of one registration, in order. Dropping this cancels the registration.
 ///
@@ -122,9 +125,9 @@ async fn fetch(lease: Lease, listener: mpsc::UnboundedSender<Fetched>) {
             deliver(Err(Error::Missed), 0).await;
         }
         from = first;
-        for entry in entries {
+        for (entry, change) in entries {
             let bytes = entry.body().len();
-            deliver(Ok((from, entry)), bytes).await;
+            deliver(Ok((from, entry, change)), bytes).await;
             from = from.saturating_add(1);
         }
     }
@@ -141,10 +144,11 @@ impl<T> Stream for Events<T> {
         let fetched = ready!(self.fetched.poll_recv(context))
             .map_or(Err(Error::Closed), |(item, _room)| item);
         self.ended = fetched.as_ref().is_err_and(|error| *error != Error::Missed);
-        Poll::Ready(Some(fetched.and_then(|(sequence, entry)| {
+        Poll::Ready(Some(fetched.and_then(|(sequence, entry, change)| {
             let entry = (self.decode)(entry)?;
             Ok(Event {
                 entry,
+                became_visible: change == Change::Visible,
                 sequence,
                 id: self.id(),
                 source: self.source,
@@ -162,10 +166,7 @@ impl<T> FusedStream for Events<T> {
 
 impl<T> Drop for Events<T> {
     fn drop(&mut self) {
-        self.lease
-            .space
-            .session()
-            .detach(Op::Renew { leases: vec![self.lease.id], duration: Span::ZERO });
+        self.lease.cancel_in_background();
     }
 }
 

@@ -64,6 +64,10 @@ impl Lease {
         Call::new(async move { lease.renew(Duration::ZERO).await.map(drop) })
     }
 
+    pub(crate) fn cancel_in_background(&self) {
+        self.space.session().detach(Op::Renew { leases: vec![self.id], duration: Span::ZERO });
+    }
+
     /// Renews the lease for its granted length, again and again, until the guard is dropped.
     pub fn keep_alive(&self) -> KeepAlive {
         KeepAlive { renewals: self.space.spawn(self.clone().renew_until_lost()), lost: None }

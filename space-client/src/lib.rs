@@ -29,6 +29,7 @@ pub mod builders;
 mod connect;
 mod events;
 mod lease;
+mod match_set;
 mod net;
 mod nursery;
 mod operations;
@@ -38,24 +39,28 @@ mod space;
 mod task;
 mod transaction;
 mod url;
+mod worker;
 
 pub use connect::SpaceBuilder;
 pub use events::{Event, Events, RegistrationId};
 pub use lease::{KeepAlive, Lease};
+pub use match_set::MatchSet;
 pub use participant::{Enrolment, Participant, ParticipantError};
 pub use space::Space;
 #[doc(inline)]
 pub use space_core::{
-    AbortCause, BadField, Doubt, Entry, Error, InDoubt, Match, RawEntry, RawEntryBuilder,
-    RawTemplate, Snapshot, SpaceId, Template, TransactionError, TransactionId, TransactionState,
-    Unusable, Verdict, Vote, Writable, entry_trait,
+    AbortCause, BadField, DeadLetter, DeadLetterTemplate, Doubt, Entry, Error, InDoubt, Match,
+    PartlyUnusable, RawEntry, RawEntryBuilder, RawTemplate, Snapshot, SpaceId, Template,
+    TransactionError, TransactionId, TransactionState, Unusable, Verdict, Vote, Writable,
+    entry_trait,
 };
 pub use transaction::Transaction;
 pub use url::SpaceUrl;
+pub use worker::{JobError, Worker};
 
 /// What most programs need.
 pub mod prelude {
-    pub use crate::{Entry, Error, Lease, Space, Template, Transaction, entry_trait};
+    pub use crate::{DeadLetter, Entry, Error, Lease, Space, Template, Transaction, entry_trait};
 }
 
 /// The result of an `update` that found a match.

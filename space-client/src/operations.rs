@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use space_core::{Error, Template, Writable};
 
-use crate::builders::{Begin, Count, Notify, Read, Take, Update, Write};
+use crate::builders::{
+    Availability, Begin, Contents, Count, Notify, Read, RemoveAll, Take, TakeMany, Update, Write,
+    WriteAll,
+};
 use crate::{Space, Transaction};
 
 macro_rules! operations {
@@ -68,6 +71,46 @@ macro_rules! operations {
             /// Dropping the future leaves no registration behind.
             pub fn notify<T: Template>(&self, template: T) -> Notify<T::Output> {
                 Notify::new(self.target(), &template)
+            }
+
+            /// Registers for an event whenever a matching entry becomes readable or takeable: when
+            /// it is written or falls due, when a take is undone, or when its last lock goes.
+            ///
+            /// Dropping the future leaves no registration behind.
+            pub fn availability<T: Template>(&self, template: T) -> Availability<T::Output> {
+                Availability::new(self.target(), &template)
+            }
+
+            /// Writes all of the entries, in their order, or none. Gives a lease for each.
+            ///
+            /// If the future is dropped, all may still be written.
+            pub fn write_all(&self, entries: impl IntoIterator<Item = impl Writable>) -> WriteAll {
+                WriteAll::new(self.target(), entries)
+            }
+
+            /// Removes and gives up to `max` of the earliest matches, waiting only for the first.
+            ///
+            /// One call gives at most 4,096 entries, and beyond the first at most 1 MiB. Dropping
+            /// the future at any point loses nothing: all go back to their places.
+            pub fn take_many<T: Template>(&self, template: T, max: usize) -> TakeMany<T::Output> {
+                TakeMany::new(self.target(), &template, max)
+            }
+
+            /// Gives a stream of copies of the matches that have been written so far, earliest first.
+            ///
+            /// Each that can be read throughout comes once, and any other at most once. Under a
+            /// transaction they are read-locked. Dropping the future leaves nothing behind.
+            pub fn contents<T: Template>(&self, template: T) -> Contents<T::Output> {
+                Contents::new(self.target(), &template)
+            }
+
+            /// Removes the matches that could be taken now, without fetching them, and says how many.
+            ///
+            /// Like `count`, it covers subtypes that this program does not link. It works in steps
+            /// of 1,024, so it is atomic only under a transaction. If the future is dropped, some
+            /// may have been removed.
+            pub fn remove_all(&self, template: impl Template) -> RemoveAll {
+                RemoveAll::new(self.target(), &template)
             }
 
             /// Begins a transaction. Called on a transaction, it begins a child of that one.

@@ -129,6 +129,15 @@ impl fmt::Debug for Transaction {
     }
 }
 
+/// The user's code may have left a clone somewhere, so dropping the handle is not enough.
+pub(crate) struct AbortUnlessEnded(pub Transaction);
+
+impl Drop for AbortUnlessEnded {
+    fn drop(&mut self) {
+        self.0.0.abort_in_background();
+    }
+}
+
 pub(crate) async fn transact<T, E, F>(
     begin: Begin,
     work: impl FnOnce(Transaction) -> F,
@@ -137,15 +146,6 @@ where
     F: Future<Output = Result<T, E>>,
     E: From<Error>,
 {
-    /// `work` may have left a clone somewhere, so dropping the handle is not enough.
-    struct AbortUnlessEnded(Transaction);
-
-    impl Drop for AbortUnlessEnded {
-        fn drop(&mut self) {
-            self.0.0.abort_in_background();
-        }
-    }
-
     let guard = AbortUnlessEnded(begin.await?);
     match work(guard.0.clone()).await {
         Ok(value) => {

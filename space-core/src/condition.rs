@@ -8,7 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use smallvec::SmallVec;
 
 use crate::body::Values;
-use crate::codec::{self, Rendered};
+use crate::codec::{self, CodecError, Rendered};
+use crate::interval::Interval;
 use crate::keyed::Keyed;
 use crate::protocol::at_most_into;
 use crate::shape::{MAX_NAMES, Scope, Selector, Shape};
@@ -30,6 +31,8 @@ pub struct Condition {
 pub enum Test {
     /// The value has these bytes.
     Equals(Value),
+    /// The value lies in this range.
+    Within(Box<Interval>),
 }
 
 /// An encoded value in a template. Most are short enough to need no allocation.
@@ -75,14 +78,33 @@ impl Test {
     pub fn passes(&self, value: &[u8]) -> bool {
         match self {
             Self::Equals(wanted) => **wanted == *value,
+            Self::Within(interval) => interval.contains(value),
         }
     }
 
-    /// The one value that passes.
+    /// The one value that passes, unless this is a range.
     #[inline]
-    pub fn value(&self) -> &[u8] {
+    pub fn value(&self) -> Option<&[u8]> {
         match self {
-            Self::Equals(wanted) => wanted,
+            Self::Equals(wanted) => Some(wanted),
+            Self::Within(_) => None,
+        }
+    }
+
+    /// The range, if this is one.
+    #[inline]
+    pub fn interval(&self) -> Option<&Interval> {
+        match self {
+            Self::Equals(_) => None,
+            Self::Within(interval) => Some(interval),
+        }
+    }
+
+    #[inline]
+    fn size(&self) -> usize {
+        match self {
+            Self::Equals(wanted) => wanted.len(),
+            Self::Within(interval) => interval.bounds().map(<[u8]>::len).sum(),
         }
     }
 }
@@ -146,17 +168,18 @@ impl EncodedTemplate {
         Self { selector, conditions: Conditions::None }
     }
 
-    /// Adds a condition, in place of an earlier one on the same field.
+    /// Adds a condition, in place of an earlier one on the same field. `..` is a wildcard.
     #[inline]
     pub fn set(&mut self, condition: Condition) {
-        if self.conditions.is_empty() {
+        let is_wildcard = condition.test.size() == 0;
+        if self.conditions.is_empty() && !is_wildcard {
             self.conditions = Conditions::One(condition);
             return;
         }
         let before = self.conditions.partition_point(|other| other.field < condition.field);
         let after = self.conditions.partition_point(|other| other.field <= condition.field);
         self.conditions = (self.conditions[..before].iter().cloned())
-            .chain([condition])
+            .chain((!is_wildcard).then_some(condition))
             .chain(self.conditions[after..].iter().cloned())
             .collect();
     }
@@ -195,10 +218,16 @@ impl EncodedTemplate {
         Self { selector: Keyed::new(Selector { scope, fields }), ..self }
     }
 
+    /// The same template with only its exact conditions.
+    pub fn without_ranges(&self) -> Self {
+        let exact = self.conditions.iter().filter(|condition| condition.test.value().is_some());
+        Self { selector: self.selector.clone(), conditions: exact.cloned().collect() }
+    }
+
     /// The size that the `template_bytes` limit applies to.
     #[inline]
     pub fn size(&self) -> usize {
-        self.conditions.iter().map(|condition| condition.test.value().len()).sum()
+        self.conditions.iter().map(|condition| condition.test.size()).sum()
     }
 
     /// Checks a template that was decoded.
@@ -209,8 +238,12 @@ impl EncodedTemplate {
             let Some(name) = self.selector.fields.get(field).filter(|_| field >= least) else {
                 return Err(Error::invalid("a template's conditions are out of order or range"));
             };
-            codec::validate(condition.test.value())
-                .map_err(|cause| Error::in_field(name, cause))?;
+            match &condition.test {
+                Test::Equals(value) => codec::validate(value).map(drop),
+                test if test.size() == 0 => Err(CodecError::new("a range has no bounds")),
+                Test::Within(interval) => interval.check(),
+            }
+            .map_err(|cause| Error::in_field(name, cause))?;
             least = field + 1;
         }
         Ok(())
@@ -224,7 +257,10 @@ impl fmt::Debug for EncodedTemplate {
             Scope::Type(name) | Scope::Tag(name) | Scope::Linked(name, _) => name,
         });
         for (name, condition) in self.named_conditions() {
-            template.field(name, &Rendered(condition.test.value()));
+            match &condition.test {
+                Test::Equals(value) => template.field(name, &Rendered(value)),
+                Test::Within(interval) => template.field(name, interval),
+            };
         }
         template.finish_non_exhaustive()
     }

@@ -4,13 +4,13 @@ use std::fmt::{self, Display};
 
 use crate::codec::{CodecError, MAX_DEPTH};
 use crate::text::printable;
-use crate::{RawEntry, TransactionError};
+use crate::{RawEntry, Template, TransactionError};
 
 /// Why a call failed.
 ///
 /// Only [`OutcomeUnknown`](Self::OutcomeUnknown) leaves doubt. After [`Unusable`](Self::Unusable)
-/// the call has taken effect, and so has a commit or abort after `TimeoutExpired`. After any other
-/// error it has not.
+/// and [`PartlyUnusable`](Self::PartlyUnusable) the call has taken effect, and so has a commit or
+/// abort after `TimeoutExpired`. After any other error it has not.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -65,6 +65,10 @@ pub enum Error {
     /// An entry was found but does not decode. If it was taken, this holds the only copy.
     #[error("{0}")]
     Unusable(Box<Unusable>),
+
+    /// A `take_many` took entries of which some do not decode. This holds the only copies of all.
+    #[error("{0}")]
+    PartlyUnusable(Box<PartlyUnusable>),
 
     /// The transaction does not allow the call.
     #[error(transparent)]
@@ -167,5 +171,41 @@ impl Display for Unusable {
             write!(f, "; field `{}`: {cause}", printable(name))?;
         }
         f.write_str("; this error holds the raw entry")
+    }
+}
+
+/// All the entries of a `take_many` in which some do not decode.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct PartlyUnusable {
+    good: Vec<RawEntry>,
+    /// Each entry that does not decode.
+    pub bad: Vec<Unusable>,
+}
+
+impl PartlyUnusable {
+    /// The entries that do decode, as the output of the template that took them.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Unusable`], only if the template is of another type.
+    pub fn good<T: Template>(&self, _template: T) -> Result<Vec<T::Output>, Error> {
+        self.good.iter().cloned().map(T::__decode).collect()
+    }
+
+    #[doc(hidden)]
+    pub fn new(good: Vec<RawEntry>, bad: Vec<Unusable>) -> Self {
+        Self { good, bad }
+    }
+}
+
+impl Display for PartlyUnusable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (bad, all) = (self.bad.len(), self.bad.len() + self.good.len());
+        write!(
+            f,
+            "{bad} of the {all} entries that were taken do not decode, and this error holds all {all}"
+        )?;
+        self.bad.first().map_or(Ok(()), |first| write!(f, "; the first: {first}"))
     }
 }

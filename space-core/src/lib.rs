@@ -23,11 +23,14 @@ extern crate self as space_core;
 mod body;
 mod codec;
 mod condition;
+mod dead_letter;
 mod entry;
 mod error;
 mod field;
 mod ids;
+mod interval;
 mod keyed;
+mod matching;
 mod participation;
 mod protocol;
 mod raw_entry;
@@ -38,14 +41,16 @@ mod template;
 mod text;
 mod transaction;
 
+pub use dead_letter::{DeadLetter, DeadLetterTemplate};
 pub use entry::{Entry, Writable};
-pub use error::{BadField, Error, Unusable};
+pub use error::{BadField, Error, PartlyUnusable, Unusable};
 pub use ids::SpaceId;
+pub use matching::Match;
 pub use participation::{Doubt, InDoubt, Verdict, Vote};
 pub use raw_entry::{RawEntry, RawEntryBuilder};
 pub use raw_template::RawTemplate;
 pub use space_derive::{Entry, entry_trait};
-pub use template::{Match, Snapshot, Template};
+pub use template::{Snapshot, Template};
 pub use transaction::{AbortCause, TransactionError, TransactionId, TransactionState};
 
 /// For generated code and the other crates of this project. Nothing here is promised.
@@ -58,6 +63,7 @@ pub mod __private {
     pub use crate::condition::{Condition, EncodedTemplate, Test};
     pub use crate::field::{Description, Field, FieldReader, FieldType, matches_locally};
     pub use crate::ids::{ClientId, Epoch, LeaseId, RequestId, Serial};
+    pub use crate::interval::{Interval, Rank};
     pub use crate::keyed::Keyed;
     pub use crate::participation::{CrashCount, Demand, MAX_PARTICIPANTS, Order, ParticipantName};
     pub use crate::protocol::*;

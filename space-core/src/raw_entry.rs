@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use bytes::Bytes;
+use serde::de::{DeserializeOwned, Error as _};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::body::{self, Body, Values};
 use crate::codec::{self, CodecError, Rendered};
@@ -112,6 +113,29 @@ impl Writable for RawEntry {
 }
 
 /// Fields go by name, so their order makes no difference.
+/// An entry as a field of another: its type, its tags, and each field's name, payload flag and CBOR.
+type Nested = (String, Vec<Name>, Vec<(Name, bool, Bytes)>);
+
+impl Serialize for RawEntry {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let fields = self.shape.fields.iter().zip(Values(&self.body));
+        let fields = fields
+            .map(|(field, value)| (&field.name, field.payload, Bytes::copy_from_slice(value)));
+        (&self.shape.name, &self.shape.tags, fields.collect::<Vec<_>>()).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for RawEntry {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (type_name, tags, fields) = Nested::deserialize(deserializer)?;
+        let empty = RawEntryBuilder { tags, ..Self::builder(type_name) };
+        let fields = fields
+            .iter()
+            .fold(empty, |entry, (name, payload, cbor)| entry.push_encoded(name, *payload, cbor));
+        fields.build().map_err(D::Error::custom)
+    }
+}
+
 impl PartialEq for RawEntry {
     fn eq(&self, other: &Self) -> bool {
         self.shape.name == other.shape.name
@@ -165,7 +189,11 @@ impl RawEntryBuilder {
 
     /// Adds a field whose value is already in deterministic CBOR, as [`RawEntry::fields`] gives it.
     pub fn encoded_field(self, name: &str, cbor: &[u8]) -> Self {
-        self.push(name, false, |out| {
+        self.push_encoded(name, false, cbor)
+    }
+
+    fn push_encoded(self, name: &str, payload: bool, cbor: &[u8]) -> Self {
+        self.push(name, payload, |out| {
             out.extend_from_slice(cbor);
             Ok(())
         })

@@ -1,13 +1,14 @@
 //! Templates without Rust types.
 
 use std::fmt;
+use std::ops::RangeBounds;
 
 use serde::Serialize;
 
-use crate::body::with_scratch;
 use crate::codec::{self, CodecError, NULL};
 use crate::condition::{Condition, EncodedTemplate, Test};
 use crate::keyed::Keyed;
+use crate::matching::{equals, within};
 use crate::shape::{Scope, Selector};
 use crate::{Error, RawEntry, Template};
 
@@ -45,9 +46,19 @@ impl RawTemplate {
     ///
     /// For a `Vec<u8>` field give a slice, as in `&b"abc"[..]`: an array is a value of another kind.
     pub fn field<T: Serialize + ?Sized>(self, name: &str, value: &T) -> Self {
+        self.require(name, equals(|out| codec::encode(value, out)))
+    }
+
+    /// Matches only entries whose field lies in this range of integers, floats or strings.
+    ///
+    /// It replaces an earlier condition on the field. Other bounds make the lookup fail.
+    pub fn range<T: Serialize>(self, name: &str, range: impl RangeBounds<T>) -> Self {
+        self.require(name, within(&range))
+    }
+
+    fn require(self, name: &str, test: Result<Test, CodecError>) -> Self {
         Self(self.0.and_then(|template| {
-            let test = equals(|out| codec::encode(value, out))
-                .map_err(|cause| Error::in_field(name, cause))?;
+            let test = test.map_err(|cause| Error::in_field(name, cause))?;
             let (mut template, field) = with_field(template, name)?;
             template.set(Condition { field, or_absent: test.passes(NULL), test });
             Ok(template)
@@ -62,12 +73,6 @@ impl RawTemplate {
         let fields = fields.iter().map(|name| (*name).into()).collect();
         Self(Selector::new(Keyed::new(scope), fields).map(EncodedTemplate::new))
     }
-}
-
-pub(crate) fn equals(
-    encode: impl FnOnce(&mut Vec<u8>) -> Result<(), CodecError>,
-) -> Result<Test, CodecError> {
-    with_scratch(|value| encode(value).map(|()| Test::Equals(value[..].into())))
 }
 
 /// Makes room for `name` in the template's selector, and gives its position.

@@ -2,10 +2,7 @@
 
 use std::fmt;
 
-use crate::codec::{self, CodecError};
-use crate::condition::{EncodedTemplate, Test};
-use crate::field::Field;
-use crate::raw_template::equals;
+use crate::condition::EncodedTemplate;
 use crate::{Error, RawEntry};
 
 /// Selects entries by type and by the values of some fields; the others are wildcards.
@@ -83,35 +80,4 @@ macro_rules! wrappers {
 wrappers! {
     &T => std::ops::Deref::deref;
     Snapshot<T> => Snapshot::template;
-}
-
-/// What a template's setter takes for a field of type `T`: a `T`, a `&T`, or a `&str` for text.
-#[diagnostic::on_unimplemented(message = "a field of type `{T}` cannot be matched with `{Self}`")]
-pub trait Match<T> {
-    #[doc(hidden)]
-    fn __test(self, field: &Field<T>) -> Result<Test, CodecError>;
-}
-
-impl<T> Match<T> for T {
-    fn __test(self, field: &Field<T>) -> Result<Test, CodecError> {
-        <&T as Match<T>>::__test(&self, field)
-    }
-}
-
-impl<T> Match<T> for &T {
-    fn __test(self, field: &Field<T>) -> Result<Test, CodecError> {
-        equals(|out| (field.encode)(self, out))
-    }
-}
-
-impl Match<String> for &str {
-    fn __test(self, _: &Field<String>) -> Result<Test, CodecError> {
-        equals(|out| codec::encode(self, out))
-    }
-}
-
-impl Match<Option<String>> for &str {
-    fn __test(self, _: &Field<Option<String>>) -> Result<Test, CodecError> {
-        equals(|out| codec::encode(self, out))
-    }
 }

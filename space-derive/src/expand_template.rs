@@ -39,7 +39,10 @@ pub fn implementation(
     let constants = common.stored().map(|field| constant(root, field));
     let setters = (0_u16..).zip(common.matched()).map(|(position, field)| {
         let (ident, ty, constant) = (&field.ident, &field.ty, field.constant());
-        let doc = format!("Matches only entries whose `{}` has this value.", ident.unraw());
+        let doc = format!(
+            "Matches only entries whose `{}` has this value, or lies in this range.",
+            ident.unraw()
+        );
         quote! {
             #[doc = #doc]
             #visibility fn #ident(self, __value: impl #root::Match<#ty>) -> Self {

@@ -13,8 +13,20 @@ macro_rules! under {
     };
 }
 
+/// Gives builders the `or` method. Each has its [`Templates`] in a field of that name.
+macro_rules! or {
+    () => {
+        /// Matches this template too. An entry that matches several counts once.
+        pub fn or(mut self, template: impl Template<Output = T>) -> Self {
+            self.templates = self.templates.and(&template);
+            self
+        }
+    };
+}
+
+mod bulk;
 mod lookup;
-mod notify;
+mod register;
 mod transaction;
 mod write;
 
@@ -28,8 +40,9 @@ use space_core::{Error, RawEntry, Template, TransactionId};
 
 use crate::Space;
 use crate::session::Exchange;
+pub use bulk::{RemoveAll, TakeMany, WriteAll};
 pub use lookup::{Count, Read, Take};
-pub use notify::Notify;
+pub use register::{Availability, Contents, Notify};
 pub use transaction::{Begin, Finish};
 pub use write::{Update, Write};
 
@@ -94,16 +107,20 @@ pub(crate) struct Target {
 
 pub(crate) type Decode<T> = fn(RawEntry) -> Result<T, Error>;
 
-/// A template, cut loose from the type and lifetime that it came with.
+/// One template or several, cut loose from the types and lifetimes that they came with.
 #[derive(Debug)]
-struct Query<T> {
-    template: Result<EncodedTemplate, Error>,
-    decode: Decode<T>,
-}
+struct Templates(Result<Vec<EncodedTemplate>, Error>);
 
-impl<T> Query<T> {
-    fn new<U: Template<Output = T>>(template: &U) -> Self {
-        Self { template: template.__encode(), decode: U::__decode }
+impl Templates {
+    fn new(template: &impl Template) -> Self {
+        Self(Ok(Vec::new())).and(template)
+    }
+
+    fn and(self, template: &impl Template) -> Self {
+        Self(self.0.and_then(|mut all| {
+            all.push(template.__encode()?);
+            Ok(all)
+        }))
     }
 }
 

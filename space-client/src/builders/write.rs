@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use space_core::__private::{Op, Reply, Span};
+use space_core::__private::{EncodedTemplate, Op, Reply, Span, Writing};
 use space_core::{Error, RawEntry, Template};
 
-use super::{Call, Query, Target, unexpected};
+use super::{Call, Decode, Target, unexpected};
 use crate::{Lease, Updated};
 
 /// A `write`.
@@ -15,16 +15,25 @@ pub struct Write {
     target: Target,
     entry: Result<RawEntry, Error>,
     lease: Span,
+    delay: Span,
 }
 
 impl Write {
     pub(crate) fn new(target: Target, entry: Result<RawEntry, Error>) -> Self {
-        Self { target, entry, lease: Span::FOREVER }
+        Self { target, entry, lease: Span::FOREVER, delay: Span::ZERO }
     }
 
     /// Removes the entry after this long, unless the lease is renewed. The server may grant less.
     pub fn lease(self, lease: Duration) -> Self {
         Self { lease: lease.into(), ..self }
+    }
+
+    /// Keeps the entry out of everyone's sight for this long, and then wakes waiters and listeners.
+    ///
+    /// The delay and the lease both start with the write, so the lease must be the longer. The
+    /// entry's place in line is that of its write.
+    pub fn delay(self, delay: Duration) -> Self {
+        Self { delay: delay.into(), ..self }
     }
 
     under!();
@@ -35,15 +44,18 @@ impl IntoFuture for Write {
     type IntoFuture = Call<Lease>;
 
     fn into_future(self) -> Call<Lease> {
-        let Self { target: Target { space, under }, entry, lease } = self;
-        Call::plain(
-            space,
-            entry.map(|entry| Op::Write { entry, lease, under }),
-            |reply, space, sent| match reply {
-                Reply::Written(grant) => Ok(Lease::new(space, grant, sent)),
-                other => Err(unexpected(other)),
-            },
-        )
+        let Self { target: Target { space, under }, entry, lease, delay } = self;
+        let write = |entry| match delay {
+            Span::ZERO => Op::Write { entry, lease, under },
+            _ => Op::WriteAll { writes: vec![Writing { entry, lease, delay }], under },
+        };
+        Call::plain(space, entry.map(write), |reply, space, sent| match reply {
+            Reply::Written(grant) => Ok(Lease::new(space, grant, sent)),
+            Reply::AllWritten(grants) if grants.len() == 1 => {
+                Ok(Lease::new(space, grants[0], sent))
+            }
+            other => Err(unexpected(other)),
+        })
     }
 }
 
@@ -52,21 +64,23 @@ impl IntoFuture for Write {
 #[must_use = "a call does nothing until it is awaited"]
 pub struct Update<T> {
     target: Target,
-    query: Query<T>,
+    template: Result<EncodedTemplate, Error>,
+    decode: Decode<T>,
     entry: Result<RawEntry, Error>,
     lease: Span,
     timeout: Span,
 }
 
 impl<T> Update<T> {
-    pub(crate) fn new(
+    pub(crate) fn new<U: Template<Output = T>>(
         target: Target,
-        template: &impl Template<Output = T>,
+        template: &U,
         entry: Result<RawEntry, Error>,
     ) -> Self {
         Self {
             target,
-            query: Query::new(template),
+            template: template.__encode(),
+            decode: U::__decode,
             entry,
             lease: Span::FOREVER,
             timeout: Span::FOREVER,
@@ -91,15 +105,15 @@ impl<T: 'static> IntoFuture for Update<T> {
     type IntoFuture = Call<Option<Updated<T>>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { target: Target { space, under }, query, entry, lease, timeout } = self;
+        let Self { target: Target { space, under }, template, decode, entry, lease, timeout } =
+            self;
         Call::new(async move {
             let asked = Instant::now();
-            let op = Op::Update { template: query.template?, entry: entry?, lease, timeout, under };
+            let op = Op::Update { template: template?, entry: entry?, lease, timeout, under };
             match space.session().call(op).await? {
-                Reply::Updated(old, grant) => Ok(Some(Updated {
-                    old: (query.decode)(old)?,
-                    lease: Lease::new(space, grant, asked),
-                })),
+                Reply::Updated(old, grant) => {
+                    Ok(Some(Updated { old: decode(old)?, lease: Lease::new(space, grant, asked) }))
+                }
                 Reply::Nothing => Ok(None),
                 other => Err(unexpected(other)),
             }

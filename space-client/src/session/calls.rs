@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use space_core::__private::{
-    Action, ClientMessage, Failure, Grant, Op, Reply, RequestId, ServerMessage, Span, Welcome,
+    ClientMessage, Failure, Grant, Op, Reply, RequestId, ServerMessage, Span, Welcome,
 };
 use space_core::{Error, SpaceId};
 
@@ -42,16 +42,21 @@ enum Stake {
 impl Stake {
     fn of(op: &Op) -> Self {
         match op {
-            Op::Lookup { action: Action::Take, .. } => Self::Entry,
+            Op::Lookup { action, .. } if action.takes() => Self::Entry,
+            Op::TakeMany { .. } => Self::Entry,
             Op::Lookup { .. }
             | Op::Count { .. }
             | Op::NextEvents { .. }
+            | Op::NextPage { .. }
+            | Op::Blame { .. }
             | Op::State { .. }
             | Op::Attend { .. }
             | Op::Answer { .. }
             | Op::InDoubt => Self::None,
-            Op::Notify { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,
+            Op::Register { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,
             Op::Write { .. }
+            | Op::WriteAll { .. }
+            | Op::Remove { .. }
             | Op::Update { .. }
             | Op::Renew { .. }
             | Op::Commit { .. }
@@ -186,7 +191,8 @@ impl Calls {
             Stage::Answered(reply) => {
                 if stake != Stake::None {
                     self.acknowledge(id);
-                    self.urgent |= stake == Stake::Entry && matches!(reply, Reply::Entry(_));
+                    self.urgent |= stake == Stake::Entry
+                        && matches!(reply, Reply::Entry(_) | Reply::Entries(_));
                 }
                 match reply {
                     // The space may have passed the first copy on to the transaction's manager.
@@ -276,6 +282,7 @@ impl Calls {
         let waited = now.saturating_duration_since(*call.opened.get_or_insert(now));
         if let Op::Lookup { timeout, .. }
         | Op::Update { timeout, .. }
+        | Op::TakeMany { timeout, .. }
         | Op::Commit { wait: Some(timeout), .. }
         | Op::Abort { wait: Some(timeout), .. } = &mut op
         {

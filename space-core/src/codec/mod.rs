@@ -6,6 +6,7 @@ mod decode;
 mod encode;
 mod item;
 mod render;
+mod scalar;
 mod validate;
 
 use std::any::{Any, TypeId};
@@ -17,6 +18,7 @@ use serde::de::DeserializeOwned;
 use crate::text::printable;
 use item::Item;
 pub use render::Rendered;
+pub(crate) use scalar::Scalar;
 pub use validate::validate;
 
 /// The encoding of `None`, and what a field that an entry lacks decodes from.
@@ -40,7 +42,7 @@ pub enum CodecError {
 }
 
 impl CodecError {
-    fn new(cause: impl Display) -> Self {
+    pub(crate) fn new(cause: impl Display) -> Self {
         Self::Other(printable(&cause.to_string()).into())
     }
 }

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 
 use super::{
     ClientMessage, Lexicon, Malformed, Message, Names, Op, Reply, ServerMessage, WireEntry,
-    WireTemplate,
+    WireTemplate, Writing,
 };
 
 impl Message for ClientMessage {
@@ -26,7 +26,7 @@ impl Message for ClientMessage {
 
     fn entry_bytes(&self) -> usize {
         match self {
-            Self::Call(_, op) => op.entry().map_or(0, |entry| entry.body().len()),
+            Self::Call(_, op) => op.entry_bytes(),
             _ => 0,
         }
     }
@@ -46,10 +46,7 @@ impl Message for ServerMessage {
 
     fn entry_bytes(&self) -> usize {
         match self {
-            Self::Reply(_, Reply::Entry(entry) | Reply::Updated(entry, _)) => entry.body().len(),
-            Self::Reply(_, Reply::Events(_, entries)) => {
-                entries.iter().map(|entry| entry.body().len()).sum()
-            }
+            Self::Reply(_, reply) => reply.entry_bytes(),
             _ => 0,
         }
     }
@@ -58,8 +55,8 @@ impl Message for ServerMessage {
 impl<E, T> ClientMessage<E, T> {
     fn convert<'a, E2, T2, X>(
         &'a self,
-        entry: impl FnOnce(&'a E) -> Result<E2, X>,
-        template: impl FnOnce(&'a T) -> Result<T2, X>,
+        entry: impl FnMut(&'a E) -> Result<E2, X>,
+        template: impl FnMut(&'a T) -> Result<T2, X>,
     ) -> Result<ClientMessage<E2, T2>, X> {
         Ok(match *self {
             Self::Call(id, ref op) => ClientMessage::Call(id, op.convert(entry, template)?),
@@ -76,8 +73,8 @@ impl<E, T> ClientMessage<E, T> {
 impl<E, T> Op<E, T> {
     fn convert<'a, E2, T2, X>(
         &'a self,
-        map_entry: impl FnOnce(&'a E) -> Result<E2, X>,
-        map_template: impl FnOnce(&'a T) -> Result<T2, X>,
+        mut map_entry: impl FnMut(&'a E) -> Result<E2, X>,
+        mut map_template: impl FnMut(&'a T) -> Result<T2, X>,
     ) -> Result<Op<E2, T2>, X> {
         let under = self.under().cloned();
         Ok(match *self {
@@ -97,8 +94,31 @@ impl<E, T> Op<E, T> {
             Self::Count { ref template, .. } => {
                 Op::Count { template: map_template(template)?, under }
             }
-            Self::Notify { ref template, lease, .. } => {
-                Op::Notify { template: map_template(template)?, lease, under }
+            Self::Register { ref templates, interest, lease, .. } => Op::Register {
+                templates: map_all(templates, map_template)?,
+                interest,
+                lease,
+                under,
+            },
+            Self::WriteAll { ref writes, .. } => {
+                let map = |one: &'a Writing<E>| {
+                    Ok(Writing {
+                        entry: map_entry(&one.entry)?,
+                        lease: one.lease,
+                        delay: one.delay,
+                    })
+                };
+                Op::WriteAll { writes: map_all(writes, map)?, under }
+            }
+            Self::TakeMany { ref templates, max, timeout, .. } => {
+                Op::TakeMany { templates: map_all(templates, map_template)?, max, timeout, under }
+            }
+            Self::NextPage { set, from, max, .. } => Op::NextPage { set, from, max, under },
+            Self::Remove { ref template, before, .. } => {
+                Op::Remove { template: map_template(template)?, before, under }
+            }
+            Self::Blame { ref error, is_final, .. } => {
+                Op::Blame { error: error.clone(), is_final, under }
             }
             Self::NextEvents { registration, from } => Op::NextEvents { registration, from },
             Self::Renew { ref leases, duration } => Op::Renew { leases: leases.clone(), duration },
@@ -157,9 +177,14 @@ impl<E> Reply<E> {
             Self::Updated(old, grant) => Reply::Updated(map(old)?, *grant),
             Self::Count(count) => Reply::Count(*count),
             Self::Registered(grant) => Reply::Registered(*grant),
-            Self::Events(first, entries) => {
-                Reply::Events(*first, entries.iter().map(map).collect::<Result<_, _>>()?)
-            }
+            Self::Events(first, events) => Reply::Events(
+                *first,
+                map_all(events, |(entry, change)| Ok((map(entry)?, *change)))?,
+            ),
+            Self::AllWritten(grants) => Reply::AllWritten(grants.clone()),
+            Self::Entries(entries) => Reply::Entries(map_all(entries, map)?),
+            Self::Page(entries, next) => Reply::Page(map_all(entries, map)?, *next),
+            Self::Removed(count, before) => Reply::Removed(*count, *before),
             Self::Renewed(grants) => Reply::Renewed(grants.clone()),
             Self::Begun(id, lease) => Reply::Begun(id.clone(), *lease),
             Self::State(state) => Reply::State(*state),
@@ -168,4 +193,8 @@ impl<E> Reply<E> {
             Self::InDoubt(doubts) => Reply::InDoubt(doubts.clone()),
         })
     }
+}
+
+fn map_all<'a, A, B, X>(all: &'a [A], map: impl FnMut(&'a A) -> Result<B, X>) -> Result<Vec<B>, X> {
+    all.iter().map(map).collect()
 }

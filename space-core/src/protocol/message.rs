@@ -5,13 +5,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_BATCH, at_most};
+use super::{MAX_BATCH, Op};
 use crate::condition::EncodedTemplate;
-use crate::ids::{ClientId, Epoch, LeaseId, RequestId, SpaceId};
-use crate::participation::{CrashCount, Demand, MAX_PARTICIPANTS, ParticipantName};
-use crate::{
-    Error, InDoubt, RawEntry, TransactionError, TransactionId, TransactionState, Verdict, Vote,
-};
+use crate::ids::{ClientId, Epoch, LeaseId, RequestId, Serial, SpaceId};
+use crate::participation::Demand;
+use crate::{Error, InDoubt, RawEntry, TransactionError, TransactionId, TransactionState};
 
 /// A length of time in nanoseconds. Anything past about 584 years is for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -90,10 +88,20 @@ impl Welcome {
     /// Refuses a call whose entry or template is too large to be worth sending.
     #[inline]
     pub fn check_sizes(&self, op: &Op) -> Result<(), Failure> {
-        if op.entry().is_some_and(|entry| entry.body().len() > self.entry_bytes) {
+        if op.entries().any(|entry| entry.body().len() > self.entry_bytes) {
             return Err(Failure::limit("entry_bytes", self.entry_bytes));
         }
-        if op.template().is_some_and(|template| template.size() > self.template_bytes) {
+        let template_bytes = match op.templates() {
+            [] => return Ok(()),
+            [only] => only.size(),
+            many if many.len() > MAX_BATCH => {
+                return Err(Failure::Invalid(format!(
+                    "a call can have at most {MAX_BATCH} templates"
+                )));
+            }
+            many => many.iter().map(|one| one.size() + one.selector.encoded().len()).sum(),
+        };
+        if template_bytes > self.template_bytes {
             return Err(Failure::limit("template_bytes", self.template_bytes));
         }
         Ok(())
@@ -117,128 +125,6 @@ pub enum ClientMessage<E = RawEntry, T = EncodedTemplate> {
     Goodbye,
     /// This call is large, and follows. Unless it is still expected when it comes, it is dropped.
     Expect(RequestId),
-}
-
-/// An operation. `under` is the transaction to do it under.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "each variant's line covers its fields")]
-pub enum Op<E = RawEntry, T = EncodedTemplate> {
-    /// Adds an entry. Gives `Written`.
-    Write { entry: E, lease: Span, under: Option<TransactionId> },
-    /// Reads or takes the earliest match. Gives `Entry` or `Nothing`.
-    Lookup {
-        template: T,
-        action: Action,
-        if_exists: bool,
-        timeout: Span,
-        under: Option<TransactionId>,
-    },
-    /// Replaces the earliest match, waiting only for locks. Gives `Updated` or `Nothing`.
-    Update { template: T, entry: E, lease: Span, timeout: Span, under: Option<TransactionId> },
-    /// Counts what a read could see. Gives `Count`.
-    Count { template: T, under: Option<TransactionId> },
-    /// Registers for events. Gives `Registered`.
-    Notify { template: T, lease: Span, under: Option<TransactionId> },
-    /// Confirms the events before the sequence number `from`, and waits for more. Gives `Events`.
-    NextEvents { registration: LeaseId, from: u64 },
-    /// Makes each lease end `duration` from now; zero cancels it. Gives `Renewed`.
-    Renew {
-        #[serde(deserialize_with = "at_most::<MAX_BATCH, _, _>")]
-        leases: Vec<LeaseId>,
-        duration: Span,
-    },
-    /// Begins a transaction, which aborts if this client says goodbye. Gives `Begun`.
-    Begin { lease: Span, under: Option<TransactionId> },
-    /// Commits, and waits up to `wait` for the participants to hear of it. Gives `Done`.
-    Commit { transaction: TransactionId, wait: Option<Span> },
-    /// Aborts, and waits up to `wait` for the participants to hear of it. Gives `Done`.
-    Abort { transaction: TransactionId, wait: Option<Span> },
-    /// Asks where a transaction stands. Gives `State`.
-    State { transaction: TransactionId },
-    /// Enrols all of these participants or none: one that joins, or all of a child's. Gives `Done`.
-    Join {
-        transaction: TransactionId,
-        #[serde(deserialize_with = "at_most::<MAX_PARTICIPANTS, _, _>")]
-        participants: Vec<(ParticipantName, CrashCount)>,
-    },
-    /// Waits for what this manager asks of a participant. Gives `Demands`.
-    Attend { participant: ParticipantName },
-    /// Answers a demand. Gives `Done`.
-    Answer { participant: ParticipantName, demand: Demand, vote: Vote },
-    /// Lists the oldest transactions in doubt. Gives `InDoubt`.
-    InDoubt,
-    /// Ends a transaction in doubt. Gives `Done`.
-    Force { transaction: TransactionId, verdict: Verdict },
-    /// Asks for ids of top-level transactions that begin on first use. Gives `Reserved` or `Nothing`.
-    Reserve { lease: Span },
-}
-
-/// What a lookup does with the entry that it finds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Action {
-    /// Reads it, with a shared lock if under a transaction.
-    Read,
-    /// Removes it.
-    Take,
-    /// Reads it and locks out other readers.
-    ReadExclusive,
-    /// Reads the last committed state, without a lock.
-    ReadCommitted,
-    /// Reads uncommitted writes too, without a lock.
-    ReadDirty,
-}
-
-impl Op {
-    /// Whether the call travels beside the main stream, where later messages can overtake it.
-    #[inline]
-    pub fn is_large(&self) -> bool {
-        self.entry().is_some_and(|entry| entry.body().len() > super::LARGE_BYTES)
-    }
-}
-
-impl<E, T> Op<E, T> {
-    /// The entry that the operation writes.
-    pub fn entry(&self) -> Option<&E> {
-        match self {
-            Self::Write { entry, .. } | Self::Update { entry, .. } => Some(entry),
-            _ => None,
-        }
-    }
-
-    /// The template that the operation matches.
-    pub fn template(&self) -> Option<&T> {
-        match self {
-            Self::Lookup { template, .. }
-            | Self::Update { template, .. }
-            | Self::Count { template, .. }
-            | Self::Notify { template, .. } => Some(template),
-            _ => None,
-        }
-    }
-
-    /// The transaction that the operation is done under, or is about.
-    pub fn transaction(&self) -> Option<&TransactionId> {
-        match self {
-            Self::Commit { transaction, .. }
-            | Self::Abort { transaction, .. }
-            | Self::State { transaction }
-            | Self::Join { transaction, .. } => Some(transaction),
-            _ => self.under(),
-        }
-    }
-
-    /// The transaction that the operation is done under.
-    pub fn under(&self) -> Option<&TransactionId> {
-        match self {
-            Self::Write { under, .. }
-            | Self::Lookup { under, .. }
-            | Self::Update { under, .. }
-            | Self::Count { under, .. }
-            | Self::Notify { under, .. }
-            | Self::Begin { under, .. } => under.as_ref(),
-            _ => None,
-        }
-    }
 }
 
 /// What a server sends.
@@ -287,7 +173,7 @@ pub enum Reply<E = RawEntry> {
     /// The registration's lease.
     Registered(Grant),
     /// The sequence number of the first of these entries. If it is past `from`, events were missed.
-    Events(u64, Vec<E>),
+    Events(u64, Vec<(E, Change)>),
     /// For each lease its new length, or nothing if it is unknown.
     Renewed(Vec<Option<Span>>),
     /// The new transaction, and the length of its lease.
@@ -300,6 +186,37 @@ pub enum Reply<E = RawEntry> {
     InDoubt(Vec<InDoubt>),
     /// The first of a run of reserved ids, and the lease that each will get.
     Reserved(Grant),
+    /// The new entries' leases, in their order.
+    AllWritten(Vec<Grant>),
+    /// The entries that were taken. There is at least one.
+    Entries(Vec<E>),
+    /// Some of a match set, and where to go on if there may be more.
+    Page(Vec<E>, Option<Serial>),
+    /// How many entries went, and what to pass as `before` if there may be more.
+    Removed(u64, Option<Serial>),
+}
+
+/// What an event says of its entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    /// It can be read now, and could not be before.
+    Visible,
+    /// It could be read before, and can now be taken too.
+    Takeable,
+}
+
+impl Reply {
+    /// The bytes of all its entries' values.
+    #[inline]
+    pub fn entry_bytes(&self) -> usize {
+        let bytes = |entry: &RawEntry| entry.body().len();
+        match self {
+            Self::Entry(entry) | Self::Updated(entry, _) => bytes(entry),
+            Self::Entries(entries) | Self::Page(entries, _) => entries.iter().map(bytes).sum(),
+            Self::Events(_, events) => events.iter().map(|(entry, _)| bytes(entry)).sum(),
+            _ => 0,
+        }
+    }
 }
 
 /// Why the server refused a call.

@@ -6,6 +6,7 @@ mod convert;
 mod dictionary;
 mod frame;
 mod message;
+mod op;
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -16,6 +17,7 @@ use serde::de::{Deserializer, Error as _, SeqAccess, Visitor};
 pub use dictionary::{Lexicon, Names, WireEntry, WireTemplate};
 pub use frame::{Decoder, Encoder, Malformed, Message};
 pub use message::*;
+pub use op::*;
 
 /// The protocol's name and version in the TLS handshake.
 pub const ALPN: &[u8] = b"space/1";
@@ -29,8 +31,27 @@ pub const MAX_ENTRY_BYTES: usize = 1 << 30;
 /// A message with more bytes of entries than this gets a stream of its own.
 pub const LARGE_BYTES: usize = 128 << 10;
 
-/// The most leases in one call, and the most events in one reply.
+/// The most leases, entries, templates or events in one message.
 pub const MAX_BATCH: usize = 4096;
+
+/// The longest text in a `Blame`.
+pub const MAX_BLAME_BYTES: usize = 4096;
+
+/// Fills one message with entries: up to 1 MiB of them, or one that is larger.
+#[derive(Debug, Default)]
+pub struct Load {
+    entries: usize,
+    bytes: usize,
+}
+
+impl Load {
+    /// Adds the entry if it fits. Once one has not, none does.
+    pub fn admit(&mut self, entry: &crate::RawEntry) -> bool {
+        self.entries += 1;
+        self.bytes += entry.body().len() + entry.shape().encoded().len();
+        self.entries == 1 || self.entries <= MAX_BATCH && self.bytes <= 1 << 20
+    }
+}
 
 /// How many transaction ids one `Reserve` gives.
 pub const RESERVED_IDS: u64 = 256;

@@ -2,20 +2,17 @@
 
 use std::collections::VecDeque;
 
-use space_core::__private::MAX_BATCH;
+use space_core::__private::{Change, Load};
 use space_core::RawEntry;
 
 /// Charged for each event beside its entry's bytes.
 const EVENT_OVERHEAD: usize = 128;
 
-/// A reply holds events up to this size, or one larger event.
-const BATCH_BYTES: usize = 1 << 20;
-
 #[derive(Debug)]
 pub struct Backlog {
     /// The sequence number of the first event, or of the next if there is none.
     pub first: u64,
-    pub events: VecDeque<RawEntry>,
+    pub events: VecDeque<(RawEntry, Change)>,
     pub bytes: usize,
 }
 
@@ -33,27 +30,22 @@ impl Backlog {
         self.first + self.events.len() as u64
     }
 
-    pub fn push(&mut self, entry: RawEntry, total_bytes: &mut usize) {
+    pub fn push(&mut self, entry: RawEntry, change: Change, total_bytes: &mut usize) {
         self.bytes += event_bytes(&entry);
         *total_bytes += event_bytes(&entry);
-        self.events.push_back(entry);
+        self.events.push_back((entry, change));
     }
 
     pub fn pop(&mut self, total_bytes: &mut usize) -> bool {
-        let Some(entry) = self.events.pop_front() else { return false };
+        let Some((entry, _)) = self.events.pop_front() else { return false };
         self.first += 1;
         self.bytes -= event_bytes(&entry);
         *total_bytes -= event_bytes(&entry);
         true
     }
 
-    pub fn batch(&self) -> Vec<RawEntry> {
-        let mut bytes = 0;
-        let fits = |entry: &&RawEntry| {
-            let is_first = bytes == 0;
-            bytes += event_bytes(entry);
-            is_first || bytes <= BATCH_BYTES
-        };
-        self.events.iter().take(MAX_BATCH).take_while(fits).cloned().collect()
+    pub fn batch(&self) -> Vec<(RawEntry, Change)> {
+        let mut load = Load::default();
+        self.events.iter().take_while(|(entry, _)| load.admit(entry)).cloned().collect()
     }
 }

@@ -1,6 +1,6 @@
 //! Admits a call, runs it, and answers it or makes it wait.
 
-use space_core::__private::{Action, Failure, Op, Reply, ServerMessage};
+use space_core::__private::{Failure, Op, Reply, ServerMessage, Span};
 use space_core::{Error, RawEntry};
 
 use super::deliveries::{Proof, Receipt};
@@ -29,6 +29,7 @@ pub enum Step {
     Changed(Reply),
     /// A take has got this entry.
     Delivered(Slot),
+    DeliveredMany(Vec<Slot>),
     /// The call is to run again when the wait ends, and at this time at the latest.
     Wait(Wait, Time),
 }
@@ -100,7 +101,7 @@ impl Engine {
             return Err(Failure::ReadOnly);
         }
         self.welcome().check_sizes(op)?;
-        op.entry().map_or(Ok(()), |entry| self.check_entry(entry))
+        op.entries().try_for_each(|entry| self.check_entry(entry))
     }
 
     fn check_entry(&self, entry: &RawEntry) -> Result<(), Failure> {
@@ -129,9 +130,16 @@ impl Engine {
         let under = under.as_ref();
         match &call.op {
             Op::Write { entry, lease, .. } => {
-                self.store.make_room(entry, &self.limits)?;
-                Ok(Step::Changed(Reply::Written(self.add_entry(entry, *lease, under))))
+                self.store.make_room(|| [entry].into_iter(), &self.limits)?;
+                Ok(Step::Changed(Reply::Written(self.add_entry(entry, *lease, Span::ZERO, under))))
             }
+            Op::WriteAll { writes, .. } => self.write_all(writes, under),
+            Op::TakeMany { max, timeout, .. } => {
+                self.take_many(call, *max, call.arrived.after(*timeout), under)
+            }
+            Op::NextPage { set, from, max, .. } => self.next_page(call, *set, *from, *max, under),
+            Op::Remove { before, .. } => self.remove_matches(call, *before, under),
+            Op::Blame { error, is_final, .. } => self.blame(error, *is_final, under),
             Op::Lookup { template, timeout, .. } | Op::Update { template, timeout, .. } => {
                 self.look_up(call, template, call.arrived.after(*timeout), under)
             }
@@ -140,8 +148,8 @@ impl Engine {
                     self.store.matches(template, self.now).and_then(|matches| matches.count(under));
                 Ok(count.map_or_else(Step::from, |count| Step::Answer(Reply::Count(count as u64))))
             }
-            Op::Notify { template, lease, .. } => {
-                self.register(call.key.client, template, *lease, under)
+            Op::Register { templates, interest, lease, .. } => {
+                self.register(call.key.client, templates, *interest, *lease, under)
             }
             Op::NextEvents { registration, from } => self.next_events(call, *registration, *from),
             Op::Renew { leases, duration } => self.renew(call, leases, *duration),
@@ -175,12 +183,13 @@ impl Engine {
             Ok(Step::Wait(wait, until)) => return self.park(call, wait, until),
             Ok(Step::Changed(reply)) => Proof::Reply(reply),
             Ok(Step::Delivered(slot)) => Proof::Delivery(slot),
+            Ok(Step::DeliveredMany(slots)) => Proof::Deliveries(slots),
         };
         let is_stored = outlasts_a_restart(&call.op);
         if is_stored {
             // Other receipts share a batch with the effects that they report, and so their urgency.
             let urgency =
-                if let Proof::Delivery(_) = proof { Urgency::BeforeReplies } else { Urgency::Lazy };
+                if proof.slots().is_empty() { Urgency::Lazy } else { Urgency::BeforeReplies };
             self.recorder.record(urgency, || proof.effect(key, &self.store));
         }
         self.reply(key, proof.reply(&self.store));
@@ -195,9 +204,10 @@ impl Engine {
 /// Whose leases a renewal names is checked when it runs.
 fn is_read_only(op: &Op) -> bool {
     let harmless = match op {
-        Op::Lookup { action, .. } => *action != Action::Take,
+        Op::Lookup { action, .. } => !action.takes(),
         Op::Count { .. }
-        | Op::Notify { .. }
+        | Op::Register { .. }
+        | Op::NextPage { .. }
         | Op::NextEvents { .. }
         | Op::Renew { .. }
         | Op::InDoubt => true,

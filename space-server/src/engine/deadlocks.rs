@@ -70,12 +70,11 @@ impl Engine {
     fn graph(&mut self) -> Graph {
         let (mut graph, mut searched) = (Graph::default(), BTreeSet::new());
         let waiters = self.deadlocks.candidates.iter().map(|id| &self.waiters[*id]);
-        for waiter in waiters.take_while(|waiter| waiter.call.arrived.after(PATIENCE) <= self.now) {
-            let (Some(under), Some(watch), want) =
-                (&waiter.under, waiter.watch, waiter.call.want())
-            else {
-                continue;
-            };
+        let patient = waiters.take_while(|waiter| waiter.call.arrived.after(PATIENCE) <= self.now);
+        for (waiter, &watch) in
+            patient.flat_map(|waiter| waiter.watches.iter().map(move |watch| (waiter, watch)))
+        {
+            let (Some(under), want) = (&waiter.under, waiter.call.want()) else { continue };
             let root = &self.transactions[under.root()];
             if root.entries.is_empty() && root.children.is_empty() {
                 // It holds nothing that another could wait for, as with an idle worker.

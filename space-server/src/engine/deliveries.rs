@@ -1,9 +1,9 @@
 //! Receipts, and the life of a taken entry until its client acknowledges it or gives it back.
 
-use space_core::__private::{Reply, RequestId, Serial, ServerMessage};
+use space_core::__private::{Op, Reply, RequestId, Retries, Serial, ServerMessage};
 use space_core::{AbortCause, TransactionError};
 
-use super::calls::Step;
+use super::calls::{Call, Step};
 use super::effects::{Effect, Urgency};
 use super::store::locks::{Hold, Lineage};
 use super::store::{Slot, Store};
@@ -22,13 +22,26 @@ pub enum Proof {
     Reply(Reply),
     /// The entry stays in its slot, and so keeps its place and lease.
     Delivery(Slot),
+    Deliveries(Vec<Slot>),
 }
 
 impl Proof {
+    /// The entries that were taken.
+    pub fn slots(&self) -> &[Slot] {
+        match self {
+            Self::Reply(_) => &[],
+            Self::Delivery(slot) => std::slice::from_ref(slot),
+            Self::Deliveries(slots) => slots,
+        }
+    }
+
     pub fn reply(&self, store: &Store) -> Reply {
         match self {
             Self::Reply(reply) => reply.clone(),
             Self::Delivery(slot) => Reply::Entry(store.entry(*slot)),
+            Self::Deliveries(slots) => {
+                Reply::Entries(slots.iter().map(|slot| store.entry(*slot)).collect())
+            }
         }
     }
 
@@ -36,6 +49,10 @@ impl Proof {
         match self {
             Self::Reply(reply) => Effect::Answered(call, reply.clone()),
             Self::Delivery(slot) => Effect::Delivered(call, store.record(*slot).serial),
+            Self::Deliveries(slots) => Effect::DeliveredMany(
+                call,
+                slots.iter().map(|slot| store.record(*slot).serial).collect(),
+            ),
         }
     }
 }
@@ -47,16 +64,30 @@ enum Settlement {
 }
 
 impl Engine {
-    pub(super) fn deliver(&mut self, key: CallKey, slot: Slot, under: Option<&Lineage>) -> Step {
+    pub(super) fn deliver(&mut self, call: &Call, slot: Slot, under: Option<&Lineage>) -> Step {
+        self.hold_for_delivery(call.key, slot, under, call.retries());
+        if call.retries().is_some() {
+            self.change_attempts(slot, 1);
+        }
+        Step::Delivered(slot)
+    }
+
+    pub(super) fn hold_for_delivery(
+        &mut self,
+        key: CallKey,
+        slot: Slot,
+        under: Option<&Lineage>,
+        retries: Option<Retries>,
+    ) {
         if let Some(taker) = under {
             let transaction = &mut self.transactions[taker.own()];
             transaction.entries.insert(slot);
-            transaction.deliveries.insert(key, slot);
+            transaction.deliveries.insert((key, slot));
         }
         self.relock(slot, |locks| {
-            (locks.taker, locks.hold) = (under.cloned(), Some(Hold::Delivered(key)))
+            (locks.taker, locks.hold, locks.retries) =
+                (under.cloned(), Some(Hold::Delivered(key)), retries)
         });
-        Step::Delivered(slot)
     }
 
     pub(super) fn claim(&mut self, key: CallKey) {
@@ -64,8 +95,10 @@ impl Engine {
         if let Wait::Claim(slot) = self.waiters[waiter].wait {
             let serial = self.store.record(slot).serial;
             let (call, under) = self.unpark(waiter);
-            if self.store.try_record(slot).is_some_and(|record| record.serial == serial) {
-                let step = self.deliver(key, slot, under.as_ref());
+            let is_there =
+                self.store.try_record(slot).is_some_and(|record| record.serial == serial);
+            if is_there && !matches!(call.op, Op::TakeMany { .. }) {
+                let step = self.deliver(&call, slot, under.as_ref());
                 self.conclude(call, Ok(step));
             } else {
                 self.run(call);
@@ -77,9 +110,7 @@ impl Engine {
         let mut any_stored = false;
         while let Some((request, receipt)) = self.clients[client].pop_receipt(first, last) {
             any_stored |= receipt.is_stored;
-            if let Proof::Delivery(slot) = receipt.proof {
-                self.settle(CallKey { client, request }, slot, Settlement::Kept);
-            }
+            self.settle_all(CallKey { client, request }, &receipt.proof, Settlement::Kept);
         }
         if any_stored {
             // If this is lost, the client says it again when it reconnects.
@@ -98,12 +129,13 @@ impl Engine {
         }
         match (client.waiting.get(&key.request).copied(), receipt.map(|receipt| receipt.proof)) {
             (Some(waiter), _) => drop(self.unpark(waiter)),
-            (_, Some(Proof::Delivery(slot))) => self.settle(key, slot, Settlement::GivenBack),
+
             (_, Some(Proof::Reply(Reply::Registered(grant)))) => {
                 self.remove_registration(grant.id.serial)
             }
             (_, Some(Proof::Reply(Reply::Begun(id, _)))) => self.abort_if_active(id.lease().serial),
-            _ => {}
+            (_, Some(proof)) => self.settle_all(key, &proof, Settlement::GivenBack),
+            (None, None) => {}
         }
         self.output.push((key.client, ServerMessage::Abandoned(key.request)));
     }
@@ -112,10 +144,12 @@ impl Engine {
     /// counts as received, to keep takes at most once. A transaction can simply abort.
     pub(super) fn finalize_receipts(&mut self, client: ClientKey) {
         while let Some((request, receipt)) = self.clients[client].receipts.pop_first() {
-            let Proof::Delivery(slot) = receipt.proof else { continue };
+            let Some(&slot) = receipt.proof.slots().first() else { continue };
             match self.taker_of(slot) {
                 Some(taker) => self.abort(taker, AbortCause::ClientGone),
-                None => self.settle(CallKey { client, request }, slot, Settlement::Kept),
+                None => {
+                    self.settle_all(CallKey { client, request }, &receipt.proof, Settlement::Kept)
+                }
             }
         }
     }
@@ -131,7 +165,7 @@ impl Engine {
     /// A recall may have been lost with the client's last connection.
     pub(super) fn repeat_recalls(&mut self, client: ClientKey) {
         for (request, receipt) in &self.clients[client].receipts {
-            if let Proof::Delivery(slot) = receipt.proof
+            if let Some(&slot) = receipt.proof.slots().first()
                 && self.taker_of(slot).is_some_and(|taker| !self.transactions[taker].is_active())
             {
                 self.output.push((client, ServerMessage::Recall(*request)));
@@ -143,21 +177,31 @@ impl Engine {
         self.store.record(slot).locks()?.taker.as_ref().map(Lineage::own)
     }
 
+    fn settle_all(&mut self, key: CallKey, proof: &Proof, settlement: Settlement) {
+        proof.slots().iter().for_each(|slot| self.settle(key, *slot, settlement));
+    }
+
     fn settle(&mut self, key: CallKey, slot: Slot, settlement: Settlement) {
         let taker = self.taker_of(slot);
         self.waiters.retry_renewals_of(self.store.record(slot).serial);
         if taker.is_none() && settlement == Settlement::Kept {
             return self.remove_entry(slot);
         }
+        let is_job = self.store.record(slot).locks().is_some_and(|locks| locks.retries.is_some());
+        if is_job && settlement == Settlement::GivenBack {
+            self.change_attempts(slot, -1);
+        }
         let mut still_held = false;
         self.relock(slot, |locks| {
             locks.hold = None;
-            locks.taker.take_if(|_| settlement == Settlement::GivenBack);
+            if settlement == Settlement::GivenBack {
+                (locks.taker, locks.retries) = (None, None);
+            }
             still_held = locks.holders().any(|holder| Some(holder.own()) == taker);
         });
         if let Some(taker) = taker {
             let transaction = &mut self.transactions[taker];
-            transaction.deliveries.remove(&key);
+            transaction.deliveries.remove(&(key, slot));
             if !still_held {
                 transaction.entries.remove(&slot);
             }

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 use space_core::__private::{
-    ClientId, EncodedTemplate, Epoch, LeaseId, Level, Lexicon, Malformed, Message, Names,
+    ClientId, EncodedTemplate, Epoch, Interest, LeaseId, Level, Lexicon, Malformed, Message, Names,
     ParticipantName, Reply, RequestId, Serial, Span, WireEntry, WireTemplate,
 };
 use space_core::{RawEntry, SpaceId, TransactionId};
@@ -30,7 +30,14 @@ pub enum Effect<E = RawEntry, T = EncodedTemplate> {
     /// An entry's or a registration's lease now ends at this time.
     Renewed(Serial, Time),
     /// A registration exists. No event of it has a sequence number of `sequence` or more.
-    Registered { id: LeaseId, client: ClientKey, template: T, deadline: Time, sequence: u64 },
+    Registered {
+        id: LeaseId,
+        client: ClientKey,
+        templates: Vec<T>,
+        interest: Interest,
+        deadline: Time,
+        sequence: u64,
+    },
     /// A client exists.
     Joined(ClientKey, Member),
     /// A client is forgotten, with its receipts.
@@ -55,6 +62,32 @@ pub enum Effect<E = RawEntry, T = EncodedTemplate> {
     Decided(TransactionId, Vec<ParticipantName>),
     /// What was prepared, handed over or decided under this serial is finished, and its locks are gone.
     Resolved(Serial),
+    /// An entry now has these marks. One that is `Added` has none.
+    Marked(Serial, Marks),
+    /// A batch take was sent these entries, which stay stored until they are `Removed`.
+    DeliveredMany(CallKey, Vec<Serial>),
+}
+
+/// What only some entries have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marks {
+    /// Until then it is out of sight.
+    pub due: Option<Time>,
+    /// How often a worker has started on it.
+    pub attempts: u32,
+}
+
+impl Effect {
+    /// What stores an entry.
+    pub fn entry(
+        id: LeaseId,
+        entry: RawEntry,
+        deadline: Time,
+        marks: Marks,
+    ) -> impl Iterator<Item = Self> {
+        let marked = (marks != Marks::default()).then(|| Self::Marked(id.serial, marks));
+        [Self::Added(id, entry, deadline)].into_iter().chain(marked)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,8 +136,16 @@ impl Recorder {
     }
 
     pub fn record(&mut self, urgency: Urgency, effect: impl FnOnce() -> Effect) {
+        self.record_all(urgency, || std::iter::once(effect()));
+    }
+
+    pub fn record_all<I: Iterator<Item = Effect>>(
+        &mut self,
+        urgency: Urgency,
+        effects: impl FnOnce() -> I,
+    ) {
         if let Some(batch) = &mut self.0 {
-            batch.effects.push(effect());
+            batch.effects.extend(effects());
         }
         self.raise(urgency);
     }
@@ -154,7 +195,7 @@ impl<E, T> Effect<E, T> {
     fn convert<'a, E2, T2, X>(
         &'a self,
         mut map_entry: impl FnMut(&'a E) -> Result<E2, X>,
-        map_template: impl FnOnce(&'a T) -> Result<T2, X>,
+        map_template: impl FnMut(&'a T) -> Result<T2, X>,
     ) -> Result<Effect<E2, T2>, X> {
         Ok(match *self {
             Self::Reached(time, serial) => Effect::Reached(time, serial),
@@ -163,11 +204,12 @@ impl<E, T> Effect<E, T> {
             Self::Added(id, ref entry, deadline) => Effect::Added(id, map_entry(entry)?, deadline),
             Self::Removed(serial) => Effect::Removed(serial),
             Self::Renewed(serial, deadline) => Effect::Renewed(serial, deadline),
-            Self::Registered { id, client, ref template, deadline, sequence } => {
+            Self::Registered { id, client, ref templates, interest, deadline, sequence } => {
                 Effect::Registered {
                     id,
                     client,
-                    template: map_template(template)?,
+                    templates: templates.iter().map(map_template).collect::<Result<_, _>>()?,
+                    interest,
                     deadline,
                     sequence,
                 }
@@ -184,6 +226,8 @@ impl<E, T> Effect<E, T> {
             Self::HandedOver(ref id, ref name) => Effect::HandedOver(id.clone(), name.clone()),
             Self::Decided(ref id, ref names) => Effect::Decided(id.clone(), names.clone()),
             Self::Resolved(serial) => Effect::Resolved(serial),
+            Self::Marked(serial, marks) => Effect::Marked(serial, marks),
+            Self::DeliveredMany(call, ref entries) => Effect::DeliveredMany(call, entries.clone()),
         })
     }
 }

@@ -15,19 +15,25 @@ impl Engine {
         &mut self,
         entry: &RawEntry,
         lease: Span,
+        delay: Span,
         under: Option<&Lineage>,
     ) -> Grant {
         let (grant, deadline) = self.grant(lease);
         if deadline > self.now {
-            let locks =
-                under.map(|writer| Locks { writer: Some(writer.clone()), ..Locks::default() });
+            let due = (delay > Span::ZERO).then(|| self.now.after(delay));
+            let locks = (under.is_some() || due.is_some()).then(|| Locks {
+                writer: under.cloned(),
+                due,
+                ..Locks::default()
+            });
             let slot = self.store.insert(grant.id, entry, deadline, locks);
             if let Some(writer) = under {
                 self.transactions[writer.own()].entries.insert(slot);
             } else {
-                self.recorder.record(Urgency::BeforeReplies, || self.store.added(slot));
+                self.recorder.record_all(Urgency::BeforeReplies, || self.store.added(slot));
             }
             self.announce(slot, under);
+            self.note_reach(slot, true);
             self.note_change(slot);
         }
         grant
@@ -37,7 +43,7 @@ impl Engine {
     pub(super) fn store_entry(&mut self, slot: Slot) {
         if !self.store.record(slot).is_stored() {
             self.store.relock(slot, |locks| locks.is_write_stored = true);
-            self.recorder.record(Urgency::BeforeReplies, || self.store.added(slot));
+            self.recorder.record_all(Urgency::BeforeReplies, || self.store.added(slot));
         }
     }
 
@@ -76,6 +82,7 @@ impl Engine {
 
     /// Changes an entry's locks, and removes it if it then has no future. True if it is still there.
     pub(super) fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) -> bool {
+        self.note_reach(slot, false);
         self.store.relock(slot, change);
         let record = self.store.record(slot);
         let is_over = record.deadline <= self.now || record.locks().is_some_and(Locks::cancels_out);

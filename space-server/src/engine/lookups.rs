@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use space_core::__private::{Action, EncodedTemplate, Failure, Op, Reply, ServerMessage};
+use space_core::__private::{
+    Action, EncodedTemplate, Failure, Op, Reply, Retries, ServerMessage, Span,
+};
 
 use super::Engine;
 use super::calls::{Call, Outcome, Step};
@@ -23,6 +25,14 @@ impl Call {
             Op::Lookup { action: Action::ReadCommitted, .. } => Want::Committed,
             Op::Lookup { action: Action::ReadDirty, .. } => Want::Dirty,
             _ => Want::Sole,
+        }
+    }
+
+    /// Set if it is a worker's take.
+    pub fn retries(&self) -> Option<Retries> {
+        match self.op {
+            Op::Lookup { action: Action::Work(retries), .. } => Some(retries),
+            _ => None,
         }
     }
 
@@ -52,6 +62,11 @@ impl Engine {
         if matches!(call.op, Op::Lookup { action: Action::ReadExclusive, under: None, .. }) {
             return Err(Failure::Invalid(
                 "an exclusive read needs a transaction to hold its lock".to_owned(),
+            ));
+        }
+        if call.retries().is_some() && under.is_none_or(|under| under.parent().is_some()) {
+            return Err(Failure::Invalid(
+                "a job is taken under a top-level transaction".to_owned(),
             ));
         }
         let want = call.want();
@@ -84,49 +99,63 @@ impl Engine {
     ) -> Outcome {
         let action = match &call.op {
             Op::Lookup { action, .. } if !call.is_peek() => *action,
+            Op::TakeMany { .. } => Action::Take,
             Op::Update { entry, lease, .. } => {
-                self.store.make_room(entry, &self.limits)?;
+                self.store.make_room(|| [entry].into_iter(), &self.limits)?;
                 let old = self.store.entry(slot);
-                self.replace(slot, under);
+                self.take_at_once(slot, under, true);
                 return Ok(Step::Changed(Reply::Updated(
                     old,
-                    self.add_entry(entry, *lease, under),
+                    self.add_entry(entry, *lease, Span::ZERO, under),
                 )));
             }
             _ => return Ok(Step::Answer(Reply::Entry(self.store.entry(slot)))),
         };
+        if call.retries().is_some_and(|retries| self.bury_if_spent(slot, retries)) {
+            self.waiters.to_retry.insert(call.id);
+            return Ok(Step::Wait(Wait::Store, Time::NEVER));
+        }
         Ok(match (self.clients[call.key.client].liveness(self.now), action, under) {
             (Liveness::Silent, ..) => Step::Wait(Wait::SignOfLife, Time::NEVER),
             (_, Action::Read | Action::ReadExclusive, Some(reader)) => {
-                self.lock_for_reading(slot, reader, action)
+                self.lock_for_reading(slot, reader, action == Action::ReadExclusive);
+                Step::Answer(Reply::Entry(self.store.entry(slot)))
             }
             (Liveness::Quiet, ..) => {
-                self.relock(slot, |locks| locks.hold = Some(Hold::Offered(call.id)));
                 self.output.push((call.key.client, ServerMessage::Offer(call.key.request)));
-                Step::Wait(Wait::Claim(slot), self.now.after(OFFER))
+                self.set_aside(call, slot)
             }
-            (Liveness::Active, ..) => self.deliver(call.key, slot, under),
+            (Liveness::Active, ..) if matches!(call.op, Op::TakeMany { .. }) => {
+                // It gathers more only when the other waiters have been shown the rest of this change.
+                self.waiters.to_retry.insert(call.id);
+                self.set_aside(call, slot)
+            }
+            (Liveness::Active, ..) => self.deliver(call, slot, under),
         })
     }
 
-    fn lock_for_reading(&mut self, slot: Slot, reader: &Lineage, action: Action) -> Step {
+    fn set_aside(&mut self, call: &Call, slot: Slot) -> Step {
+        self.relock(slot, |locks| locks.hold = Some(Hold::Offered(call.id)));
+        Step::Wait(Wait::Claim(slot), self.now.after(OFFER))
+    }
+
+    pub(super) fn lock_for_reading(&mut self, slot: Slot, reader: &Lineage, is_exclusive: bool) {
         self.transactions[reader.own()].entries.insert(slot);
         self.relock(slot, |locks| {
-            let readers = if action == Action::ReadExclusive {
-                &mut locks.exclusive_readers
-            } else {
-                &mut locks.readers
-            };
+            let readers =
+                if is_exclusive { &mut locks.exclusive_readers } else { &mut locks.readers };
             if !readers.contains(reader) {
                 readers.push(reader.clone());
             }
         });
-        Step::Answer(Reply::Entry(self.store.entry(slot)))
     }
 
-    fn replace(&mut self, slot: Slot, under: Option<&Lineage>) {
+    /// Takes an entry that cannot be given back.
+    pub(super) fn take_at_once(&mut self, slot: Slot, under: Option<&Lineage>, is_replaced: bool) {
         let Some(taker) = under else { return self.remove_entry(slot) };
         self.transactions[taker.own()].entries.insert(slot);
-        self.relock(slot, |locks| (locks.taker, locks.replaced) = (Some(taker.clone()), true));
+        self.relock(slot, |locks| {
+            (locks.taker, locks.replaced) = (Some(taker.clone()), is_replaced)
+        });
     }
 }

@@ -2,7 +2,9 @@
 //!
 //! Inputs are the `handle_*` methods, which are told the time. Outputs are the `poll_*` methods.
 
+mod announcements;
 mod backlog;
+mod bulk;
 mod calls;
 mod clients;
 mod commit;
@@ -10,6 +12,7 @@ mod deadlocks;
 mod deliveries;
 pub mod effects;
 mod entries;
+mod jobs;
 mod leases;
 mod lookups;
 mod outcomes;
@@ -163,6 +166,7 @@ impl Engine {
             self.expire_entry(slot);
             swept += 1;
         }
+        self.wake_due_entries();
         let caught_up = swept > 0 && self.store.next_expiry() > self.now;
         if self.store.build_slice() || caught_up || !self.has_background_work() {
             self.waiters.retry_deferred();
@@ -189,7 +193,11 @@ impl Engine {
         if self.store.is_building() || self.waiters.has_deferred() {
             return self.now;
         }
-        self.timers.next().min(self.store.next_expiry()).min(self.clients.away.next())
+        self.timers
+            .next()
+            .min(self.store.next_expiry())
+            .min(self.store.next_due())
+            .min(self.clients.away.next())
     }
 
     /// The messages to send, in order.

@@ -1,10 +1,10 @@
 //! Builds an engine from what was stored, and describes a running one so that it can be stored anew.
 
-use space_core::__private::{LeaseId, Serial};
+use space_core::__private::{Interest, LeaseId, Serial};
 
 use super::Engine;
 use super::deliveries::{Proof, Receipt};
-use super::effects::{Batch, Effect, Recorder, Run, Urgency};
+use super::effects::{Batch, Effect, Marks, Recorder, Run, Urgency};
 use super::store::locks::Hold;
 use super::stored::{Stored, StoredEntry, StoredReceipt};
 use super::time::Time;
@@ -36,10 +36,20 @@ impl Engine {
         for (serial, StoredEntry { epoch, entry, deadline }) in stored.entries {
             engine.store.insert(LeaseId { epoch, serial }, &entry, deadline, None);
         }
+        for (serial, Marks { due, attempts }) in stored.marks {
+            let Some(slot) = engine.store.find_serial(serial) else { continue };
+            engine.store.relock(slot, |locks| locks.due = due);
+            engine.store.set_attempts(slot, attempts);
+        }
         for (key, member) in &stored.clients {
             engine.clients.add(*key, *member);
         }
-        for (serial, registration) in stored.registrations {
+        for (serial, mut registration) in stored.registrations {
+            // The restart has released locks without a word, which a gap makes known.
+            registration.sequence += u64::from(matches!(
+                registration.interest,
+                Interest::Visibility | Interest::Availability
+            ));
             if stored.clients.contains_key(&registration.client) {
                 engine.add_registration(serial, registration, None);
             }
@@ -53,10 +63,18 @@ impl Engine {
                 StoredReceipt::Reply(reply) => Proof::Reply(reply),
                 StoredReceipt::Delivery(serial) => {
                     let Some(slot) = engine.store.find_serial(serial) else { continue };
-                    engine.store.relock(slot, |locks| locks.hold = Some(Hold::Delivered(call)));
                     Proof::Delivery(slot)
                 }
+                StoredReceipt::Deliveries(serials) => Proof::Deliveries(
+                    serials
+                        .into_iter()
+                        .filter_map(|serial| engine.store.find_serial(serial))
+                        .collect(),
+                ),
             };
+            for slot in proof.slots() {
+                engine.store.relock(*slot, |locks| locks.hold = Some(Hold::Delivered(call)));
+            }
             engine.clients[call.client].latest_request = call.request;
             engine.clients[call.client]
                 .receipts
@@ -131,7 +149,7 @@ impl Engine {
             // Counting more than the values bounds the number of entries too.
             seen += record.value_bytes() + 8 * STORED_OVERHEAD;
             if record.is_stored() {
-                effects.push(self.store.added(slot));
+                effects.extend(self.store.added(slot));
             }
         }
         cursor.next = cursor.end;

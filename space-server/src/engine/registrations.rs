@@ -1,10 +1,16 @@
 //! Registrations for events, each with a bounded backlog that its client pulls from.
 
+use std::collections::BTreeMap;
+use std::ops::Index;
 use std::time::Duration;
 
 use hashbrown::HashMap;
-use space_core::__private::{EncodedTemplate, Epoch, Failure, LeaseId, Reply, Serial, Span};
+use space_core::__private::{
+    Change, EncodedTemplate, Epoch, Failure, Interest, LeaseId, Reply, Serial, Span,
+};
+use space_core::RawEntry;
 
+use super::announcements::Reach;
 use super::backlog::Backlog;
 use super::calls::{Call, Outcome, Step};
 use super::effects::{Effect, Recorder, Urgency};
@@ -13,7 +19,7 @@ use super::store::locks::Lineage;
 use super::stored::StoredRegistration;
 use super::time::Time;
 use super::waiters::{Wait, template_bytes};
-use super::watches::{WatchKey, Watches};
+use super::watches::{WatchKeys, Watches};
 use super::{ClientKey, Engine, Timer, WaiterId};
 
 /// Sequence numbers are stored this far ahead, so that none is used again after a crash.
@@ -24,18 +30,40 @@ const LINGER: Duration = Duration::from_secs(30);
 
 /// Sorts the registrations of one template, so that an uncommitted write meets only its family's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Audience {
-    family: Option<Serial>,
-    registration: Serial,
+pub struct Audience {
+    pub topic: Topic,
+    pub family: Option<Serial>,
+    pub registration: Serial,
+}
+
+/// What a registration must be shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Topic {
+    Writes,
+    /// Each change in who may read or take an entry.
+    Reach,
+    Nothing,
+}
+
+impl Audience {
+    fn new(registration: Serial, interest: Interest, under: Option<&Lineage>) -> Self {
+        let topic = match interest {
+            Interest::Writes => Topic::Writes,
+            Interest::Visibility | Interest::Availability => Topic::Reach,
+            Interest::Contents => Topic::Nothing,
+        };
+        Self { topic, family: under.map(Lineage::root), registration }
+    }
 }
 
 #[derive(Debug)]
-struct Registration {
+pub struct Registration {
     epoch: Epoch,
     client: ClientKey,
-    under: Option<Lineage>,
-    /// `None` once it hears no more, and only lingers for its backlog to be fetched.
-    watch: Option<WatchKey>,
+    pub interest: Interest,
+    pub under: Option<Lineage>,
+    /// Empty once it hears no more, and only lingers for its backlog to be fetched.
+    watches: WatchKeys,
     deadline: Time,
     backlog: Backlog,
     listener: Option<WaiterId>,
@@ -44,13 +72,18 @@ struct Registration {
 }
 
 impl Registration {
+    fn templates(&self, watches: &Watches<Audience>) -> Vec<EncodedTemplate> {
+        self.watches.iter().map(|watch| watches.template(*watch).clone()).collect()
+    }
+
     fn effect(&self, serial: Serial, watches: &Watches<Audience>) -> Option<Effect> {
-        let Self { epoch, client, deadline, .. } = *self;
-        let (template, sequence) = (watches.template(self.watch?).clone(), self.stored_sequence?);
+        let Self { epoch, client, interest, deadline, .. } = *self;
+        let (sequence, templates) = (self.stored_sequence?, self.templates(watches));
         Some(Effect::Registered {
             id: LeaseId { epoch, serial },
             client,
-            template,
+            templates,
+            interest,
             deadline,
             sequence,
         })
@@ -73,12 +106,39 @@ impl Registration {
 #[derive(Debug, Default)]
 pub struct Registrations {
     live: HashMap<Serial, Registration>,
-    watches: Watches<Audience>,
+    pub watches: Watches<Audience>,
+    /// How many have the topic `Reach`.
+    following_reach: usize,
+    /// The entries whose locks this change has touched, each with its reach before.
+    pub transitions: BTreeMap<Serial, (Slot, Reach)>,
     template_bytes: usize,
     backlog_bytes: usize,
 }
 
+impl Index<Serial> for Registrations {
+    type Output = Registration;
+
+    fn index(&self, serial: Serial) -> &Registration {
+        &self.live[&serial]
+    }
+}
+
 impl Registrations {
+    pub fn is_empty(&self) -> bool {
+        self.watches.is_empty()
+    }
+
+    pub fn follow_reach(&self) -> bool {
+        self.following_reach > 0
+    }
+
+    /// The templates of a client's match set, while its lease lasts.
+    pub fn match_set(&self, id: LeaseId, client: ClientKey) -> Option<Vec<EncodedTemplate>> {
+        let set = self.deadline(id).map(|_| &self[id.serial])?;
+        (set.client == client && set.interest == Interest::Contents)
+            .then(|| set.templates(&self.watches))
+    }
+
     pub fn len(&self) -> usize {
         self.live.len()
     }
@@ -93,7 +153,7 @@ impl Registrations {
 
     pub fn deadline(&self, id: LeaseId) -> Option<Time> {
         let registration = self.live.get(&id.serial)?;
-        (registration.epoch == id.epoch && registration.watch.is_some())
+        (registration.epoch == id.epoch && !registration.watches.is_empty())
             .then_some(registration.deadline)
     }
 
@@ -128,20 +188,25 @@ impl Engine {
     pub(super) fn register(
         &mut self,
         client: ClientKey,
-        template: &EncodedTemplate,
+        templates: &[EncodedTemplate],
+        interest: Interest,
         lease: Span,
         under: Option<&Lineage>,
     ) -> Outcome {
+        if templates.is_empty() {
+            return Err(Failure::Invalid("a registration needs a template".to_owned()));
+        }
         if self.clients[client].registrations.len() >= self.limits.registrations {
             return Err(Failure::limit("registrations", self.limits.registrations));
         }
-        self.check_room_for_waiting(template_bytes(template))?;
+        self.check_room_for_waiting(templates.iter().map(template_bytes).sum())?;
         let (grant, deadline) = self.grant(lease);
         if deadline > self.now {
             let new = StoredRegistration {
                 epoch: grant.id.epoch,
                 client,
-                template: template.clone(),
+                templates: templates.to_vec(),
+                interest,
                 deadline,
                 sequence: 1,
             };
@@ -156,24 +221,26 @@ impl Engine {
         new: StoredRegistration,
         under: Option<&Lineage>,
     ) {
-        let StoredRegistration { epoch, client, template, deadline, sequence } = new;
+        let StoredRegistration { epoch, client, templates, interest, deadline, sequence } = new;
+        let audience = Audience::new(serial, interest, under);
         let Registrations { live, watches, .. } = &mut self.registrations;
         let mut registration = Registration {
             epoch,
             client,
             under: under.cloned(),
-            watch: Some(watches.add(
-                &template,
-                [Audience { family: under.map(Lineage::root), registration: serial }],
-            )),
+            interest,
+            watches: watches.add_all(&templates, || [audience]),
             deadline,
             backlog: Backlog::starting_at(sequence),
             listener: None,
             stored_sequence: under.is_none().then_some(sequence),
         };
         registration.store(serial, sequence, watches, &mut self.recorder);
+        let bytes: usize =
+            registration.watches.iter().map(|watch| template_bytes(watches.template(*watch))).sum();
         live.insert(serial, registration);
-        self.registrations.template_bytes += template_bytes(&template);
+        self.registrations.template_bytes += bytes;
+        self.registrations.following_reach += usize::from(audience.topic == Topic::Reach);
         self.clients[client].registrations.insert(serial);
         self.timers.add(deadline, Timer::Registration(serial));
         if let Some(under) = under {
@@ -181,45 +248,19 @@ impl Engine {
         }
     }
 
-    /// Tells the registrations that can see it of an entry that has just become visible `within` a
-    /// transaction, or to all.
-    pub(super) fn announce(&mut self, slot: Slot, within: Option<&Lineage>) {
+    pub(super) fn push_event(&mut self, serial: Serial, entry: &RawEntry, change: Change) {
         let Registrations { live, watches, backlog_bytes, .. } = &mut self.registrations;
-        if watches.is_empty() {
-            return;
+        let Some(registration) = live.get_mut(&serial) else { return };
+        let sequence = registration.backlog.next();
+        if registration.stored_sequence.is_some_and(|stored| sequence >= stored) {
+            registration.store(serial, sequence + SEQUENCE_BLOCK, watches, &mut self.recorder);
         }
-        let entry = self.store.entry(slot);
-        let (first, last) = within
-            .map_or((None, Some(Serial::MAX)), |within| (Some(within.root()), Some(within.root())));
-        let audience = Audience { family: first, registration: Serial::MIN }..=Audience {
-            family: last,
-            registration: Serial::MAX,
-        };
-        for member in watches
-            .matching(&entry)
-            .into_iter()
-            .flat_map(|watch| watches.members(watch).range(audience.clone()))
-        {
-            let Some(registration) = live.get_mut(&member.registration) else { continue };
-            if within.is_some_and(|within| !within.encloses(registration.under.as_ref())) {
-                continue;
-            }
-            let sequence = registration.backlog.next();
-            if registration.stored_sequence.is_some_and(|stored| sequence >= stored) {
-                registration.store(
-                    member.registration,
-                    sequence + SEQUENCE_BLOCK,
-                    watches,
-                    &mut self.recorder,
-                );
-            }
-            let backlog = &mut registration.backlog;
-            backlog.push(entry.clone(), backlog_bytes);
-            while backlog.events.len() > 1 && backlog.bytes > self.limits.event_backlog_bytes {
-                backlog.pop(backlog_bytes);
-            }
-            self.waiters.to_retry.extend(registration.listener);
+        let backlog = &mut registration.backlog;
+        backlog.push(entry.clone(), change, backlog_bytes);
+        while backlog.events.len() > 1 && backlog.bytes > self.limits.event_backlog_bytes {
+            backlog.pop(backlog_bytes);
         }
+        self.waiters.to_retry.extend(registration.listener);
         self.registrations.trim_backlogs(self.limits.side_memory_bytes());
     }
 
@@ -244,7 +285,7 @@ impl Engine {
             return Ok(Step::Answer(Reply::Events(backlog.first, backlog.batch())));
         }
         backlog.events.shrink_to(16);
-        if registration.watch.is_some() {
+        if !registration.watches.is_empty() {
             return Ok(Step::Wait(Wait::Event(id.serial), Time::NEVER));
         }
         self.remove_registration(id.serial);
@@ -271,11 +312,13 @@ impl Engine {
     /// Ends a registration, but lets its client fetch the events that came before the end.
     pub(super) fn deafen_registration(&mut self, serial: Serial) {
         let Some(registration) = self.registrations.live.get_mut(&serial) else { return };
-        if let Some(watch) = registration.watch.take() {
+        let audience = Audience::new(serial, registration.interest, registration.under.as_ref());
+        self.registrations.following_reach -=
+            usize::from(audience.topic == Topic::Reach && !registration.watches.is_empty());
+        for watch in std::mem::take(&mut registration.watches) {
             self.registrations.template_bytes -=
                 template_bytes(self.registrations.watches.template(watch));
-            let family = registration.under.as_ref().map(Lineage::root);
-            self.registrations.watches.remove(watch, [Audience { family, registration: serial }]);
+            self.registrations.watches.remove(watch, [audience]);
         }
         if let Some(transaction) =
             registration.under.take().and_then(|under| self.transactions.get_mut(under.own()))

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 
 use hashbrown::HashSet;
 use space_core::__private::{
-    EncodedTemplate, Epoch, Keyed, LeaseId, Level, ParticipantName, Reply, RequestId, Serial, Shape,
+    EncodedTemplate, Epoch, Interest, Keyed, LeaseId, Level, ParticipantName, Reply, RequestId,
+    Serial, Shape,
 };
 use space_core::{RawEntry, TransactionId};
 
-use super::effects::{Effect, Member, Run};
+use super::effects::{Effect, Marks, Member, Run};
 use super::outcomes::Ending;
 use super::store::locks::Lock;
 use super::time::Time;
@@ -25,7 +26,8 @@ pub struct StoredEntry {
 pub struct StoredRegistration {
     pub epoch: Epoch,
     pub client: ClientKey,
-    pub template: EncodedTemplate,
+    pub templates: Vec<EncodedTemplate>,
+    pub interest: Interest,
     pub deadline: Time,
     pub sequence: u64,
 }
@@ -34,6 +36,7 @@ pub struct StoredRegistration {
 pub enum StoredReceipt {
     Reply(Reply),
     Delivery(Serial),
+    Deliveries(Vec<Serial>),
 }
 
 /// A transaction that waits for word from elsewhere.
@@ -54,6 +57,8 @@ pub struct Stored {
     pub time: Time,
     pub next_serial: Serial,
     pub entries: BTreeMap<Serial, StoredEntry>,
+    /// Only of entries that have any.
+    pub marks: BTreeMap<Serial, Marks>,
     pub registrations: BTreeMap<Serial, StoredRegistration>,
     pub clients: BTreeMap<ClientKey, Member>,
     pub receipts: BTreeMap<CallKey, StoredReceipt>,
@@ -77,10 +82,21 @@ impl Stored {
                 let shape = self.shapes.get_or_insert_with(entry.shape(), Keyed::clone).clone();
                 let entry = RawEntry::from_parts(shape, entry.body().clone());
                 self.entries.insert(serial, StoredEntry { epoch, entry, deadline });
+                self.marks.remove(&serial);
             }
             Effect::Removed(serial) => {
                 self.entries.remove(&serial);
+                self.marks.remove(&serial);
                 self.registrations.remove(&serial);
+            }
+            Effect::Marked(serial, marks)
+                if marks != Marks::default() && self.entries.contains_key(&serial) =>
+            {
+                self.marks.insert(serial, marks);
+            }
+            Effect::Marked(serial, _) => _ = self.marks.remove(&serial),
+            Effect::DeliveredMany(call, entries) => {
+                drop(self.receipts.insert(call, StoredReceipt::Deliveries(entries)))
             }
             Effect::Renewed(serial, deadline) => {
                 self.entries.entry(serial).and_modify(|entry| entry.deadline = deadline);
@@ -91,13 +107,14 @@ impl Stored {
             Effect::Registered {
                 id: LeaseId { epoch, serial },
                 client,
-                template,
+                templates,
+                interest,
                 deadline,
                 sequence,
             } => {
                 self.registrations.insert(
                     serial,
-                    StoredRegistration { epoch, client, template, deadline, sequence },
+                    StoredRegistration { epoch, client, templates, interest, deadline, sequence },
                 );
             }
             Effect::Joined(client, member) => {
@@ -163,12 +180,19 @@ impl Stored {
     pub fn into_available_entries(
         mut self,
         now: Time,
-    ) -> impl Iterator<Item = (Serial, StoredEntry)> {
+    ) -> impl Iterator<Item = (Serial, StoredEntry, Marks)> {
         for receipt in self.receipts.values() {
-            if let StoredReceipt::Delivery(serial) = receipt {
-                self.entries.remove(serial);
+            match receipt {
+                StoredReceipt::Reply(_) => {}
+                StoredReceipt::Delivery(serial) => drop(self.entries.remove(serial)),
+                StoredReceipt::Deliveries(serials) => {
+                    serials.iter().for_each(|serial| drop(self.entries.remove(serial)))
+                }
             }
         }
-        self.entries.into_iter().filter(move |(_, entry)| entry.deadline > now)
+        let live = self.entries.into_iter().filter(move |(_, entry)| entry.deadline > now);
+        live.map(move |(serial, entry)| {
+            (serial, entry, self.marks.remove(&serial).unwrap_or_default())
+        })
     }
 }

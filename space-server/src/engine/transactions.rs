@@ -12,6 +12,7 @@ use space_core::{AbortCause, TransactionError, TransactionId};
 
 use super::commit::{Manager, Participant};
 use super::effects::{Effect, Urgency};
+use super::jobs::Blame;
 use super::outcomes::Ending;
 use super::store::Slot;
 use super::store::locks::{Lineage, path};
@@ -50,7 +51,8 @@ pub struct Transaction {
     pub children: BTreeSet<Serial>,
     /// Each entry on which it has any lock.
     pub entries: BTreeSet<Slot>,
-    pub deliveries: BTreeMap<CallKey, Slot>,
+    pub deliveries: BTreeSet<(CallKey, Slot)>,
+    pub blame: Option<Blame>,
     pub waiters: BTreeSet<WaiterId>,
     pub registrations: BTreeSet<Serial>,
     /// At the top level: other managers' descendants that this space has aborted by itself.
@@ -169,7 +171,8 @@ impl Engine {
             since: self.now,
             children: BTreeSet::new(),
             entries: BTreeSet::new(),
-            deliveries: BTreeMap::new(),
+            deliveries: BTreeSet::new(),
+            blame: None,
             waiters: BTreeSet::new(),
             registrations: BTreeSet::new(),
             given_up: BTreeSet::new(),
@@ -246,9 +249,27 @@ impl Engine {
         while let Some(child) = self.transactions[serial].children.first() {
             self.abort(*child, AbortCause::AncestorEnded);
         }
-        let Transaction { lineage, entries, deliveries, .. } = *self.end(serial, ending);
+        let Transaction { lineage, mut entries, deliveries, mut blame, .. } =
+            *self.end(serial, ending);
         for (key, slot) in deliveries {
             self.revoke(key, slot, ending.refusal());
+        }
+        let job = |slot: &Slot| {
+            let record = self.store.record(*slot);
+            let retries =
+                record.locks()?.retries.filter(|_| self.roles(*slot, &lineage) == (false, true))?;
+            Some((record.serial, (*slot, retries)))
+        };
+        for (slot, retries) in
+            entries.iter().filter_map(job).collect::<BTreeMap<_, _>>().into_values()
+        {
+            entries.remove(&slot);
+            self.fail_job(
+                slot,
+                &lineage,
+                retries,
+                blame.get_or_insert_with(|| Blame::unreported(ending)),
+            );
         }
         self.release_locks(entries, &lineage);
     }

@@ -11,7 +11,7 @@ use super::calls::Call;
 use super::store::Slot;
 use super::store::locks::{Hold, Lineage, Want};
 use super::time::Time;
-use super::watches::{WatchKey, Watches};
+use super::watches::{WatchKey, WatchKeys, Watches};
 use super::{CallKey, ClientKey, Engine, Timer};
 
 /// What a waiting template counts as, with its names and its bookkeeping.
@@ -72,7 +72,7 @@ pub struct Waiter {
     pub under: Option<Lineage>,
     pub wait: Wait,
     until: Time,
-    pub watch: Option<WatchKey>,
+    pub watches: WatchKeys,
 }
 
 impl Waiter {
@@ -91,8 +91,8 @@ impl Waiter {
 
     fn bytes(&self) -> usize {
         let op = &self.call.op;
-        op.template().map_or(0, template_bytes)
-            + op.entry().map_or(0, |entry| entry.body().len() + entry.shape().encoded().len())
+        let entries = op.entries().map(|entry| entry.body().len() + entry.shape().encoded().len());
+        op.templates().iter().map(template_bytes).chain(entries).sum()
     }
 
     /// The transaction whose end ends this wait.
@@ -186,7 +186,7 @@ impl Engine {
             .under()
             .and_then(|id| self.transactions.find(id.level()))
             .map(|transaction| transaction.lineage.clone());
-        let mut waiter = Waiter { call, under, wait, until, watch: None };
+        let mut waiter = Waiter { call, under, wait, until, watches: WatchKeys::new() };
         if let Err(failure) = self.check_room(&waiter) {
             self.withdraw_offer(&waiter);
             return self.reply(key, Reply::Failed(failure));
@@ -196,11 +196,8 @@ impl Engine {
         client.blocked += usize::from(waiter.counts_as_blocked());
         match wait {
             Wait::Match => {
-                waiter.watch = waiter
-                    .call
-                    .op
-                    .template()
-                    .map(|template| self.waiters.watches.add(template, waiter.lanes()));
+                waiter.watches =
+                    self.waiters.watches.add_all(waiter.call.op.templates(), || waiter.lanes());
                 self.waiters.if_exists += usize::from(waiter.call.is_if_exists());
                 if waiter.under.is_some() && !waiter.call.is_peek() {
                     self.watch_for_deadlock(id);
@@ -256,9 +253,9 @@ impl Engine {
         match waiter.wait {
             Wait::Match => {
                 waiter
-                    .watch
-                    .into_iter()
-                    .for_each(|watch| self.waiters.watches.remove(watch, waiter.lanes()));
+                    .watches
+                    .iter()
+                    .for_each(|watch| self.waiters.watches.remove(*watch, waiter.lanes()));
                 self.waiters.if_exists -= usize::from(waiter.call.is_if_exists());
                 self.deadlocks.candidates.remove(&id);
             }

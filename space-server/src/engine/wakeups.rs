@@ -51,6 +51,10 @@ impl Engine {
         loop {
             if let Some(serial) = self.transactions.to_advance.pop_first() {
                 self.advance_transaction(serial);
+            } else if let Some((serial, (slot, before))) =
+                self.registrations.transitions.pop_first()
+            {
+                self.announce_transition(serial, slot, &before);
             } else if let Some((serial, slot)) = self.waiters.changed.pop_first() {
                 if self
                     .store

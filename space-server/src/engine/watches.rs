@@ -12,6 +12,8 @@ use space_core::RawEntry;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct WatchKey(usize);
 
+pub type WatchKeys = SmallVec<[WatchKey; 2]>;
+
 /// One template, and all who wait with it.
 #[derive(Debug)]
 struct Watch<M> {
@@ -38,7 +40,7 @@ enum ScopeName<'a> {
 pub struct Watches<M> {
     watches: Slab<Watch<M>>,
     /// Both maps have keyed hashes as their keys. A collision only costs a test of the template.
-    by_key: HashMap<u64, SmallVec<[WatchKey; 2]>>,
+    by_key: HashMap<u64, WatchKeys>,
     by_scope: HashMap<u64, Vec<KeyFields>>,
     hasher: RandomState,
 }
@@ -54,10 +56,10 @@ impl<M> Default for Watches<M> {
     }
 }
 
-/// The conditions that an entry must have a field to pass. The others cannot be in a key.
+/// The exact conditions that an entry must have a field to pass. The others cannot be in a key.
 fn strict(template: &EncodedTemplate) -> impl Iterator<Item = (&str, &[u8])> {
     let conditions = template.named_conditions().filter(|(_, condition)| !condition.or_absent);
-    conditions.map(|(name, condition)| (name, condition.test.value()))
+    conditions.filter_map(|(name, condition)| Some((name, condition.test.value()?)))
 }
 
 impl KeyFields {
@@ -84,7 +86,20 @@ impl<M: Ord> Watches<M> {
         &self.watches[watch.0].members
     }
 
-    pub fn add(
+    /// Gives each watch once, though templates may repeat.
+    pub fn add_all<I: IntoIterator<Item = M>>(
+        &mut self,
+        templates: &[EncodedTemplate],
+        members: impl Fn() -> I,
+    ) -> WatchKeys {
+        let mut keys: WatchKeys =
+            templates.iter().map(|template| self.add(template, members())).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        keys
+    }
+
+    fn add(
         &mut self,
         template: &EncodedTemplate,
         members: impl IntoIterator<Item = M>,

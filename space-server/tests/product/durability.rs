@@ -353,14 +353,14 @@ fn a_folder_of_format_version_1_opens_whole() {
         }
         let server = Server::builder().data_dir(folder.path()).start().await.unwrap();
         let stats = server.stats().await.unwrap();
-        assert_eq!((stats.entries, stats.registrations, stats.clients), (6, 1, 1));
+        assert_eq!((stats.entries, stats.registrations, stats.clients), (10, 2, 1));
         let space = Space::connect(server.url()).await?;
-        assert_eq!(space.id().to_string(), "f4412a0877b606cd");
+        assert_eq!(space.id().to_string(), "6610a2a37a1afcec");
         assert!(
             server
                 .url()
                 .to_string()
-                .ends_with("03a54f11b37c80a37ef61a8115eb6b65b4e7a3c6859d541b860181fdbdb20f4b")
+                .ends_with("43483020b5b192c9292ac3f72da40bfef516e55589d1e20943ea8cddf059d0f7")
         );
         assert_eq!(space.count(RawTemplate::tagged("Post")).await?, 1);
         assert_eq!(
@@ -381,6 +381,20 @@ fn a_folder_of_format_version_1_opens_whole() {
         for id in [5, 6, 9] {
             assert_eq!(space.take_if_exists(Job::template()).await?, Some(Job { id }));
         }
+
+        // Of the blobs, one is never due, one has been taken in a batch, and one has had an attempt.
+        assert_eq!(space.put_back(DeadLetter::template().error("no")).await?.unwrap().attempts, 1);
+        assert_eq!(space.take(Blob::template().id(1)).await?, Blob::new(1, 3));
+        let buried = space.read(DeadLetter::template().attempts(1)).into_future();
+        space
+            .worker(Blob::template())
+            .max_attempts(1)
+            .run_until(buried, |_, _| async { Ok(()) })
+            .await?;
+        assert_eq!(
+            Blob::from_raw(&space.take(DeadLetter::template()).await?.entry)?,
+            Blob::new(2, 3)
+        );
         assert_eq!(space.count(RawTemplate::any()).await?, 0);
         Ok(())
     });

@@ -26,7 +26,7 @@ pub fn signal(child: &Child, signal: Signal) {
 }
 
 /// Starts this test binary again, as a client that plays `role` until it is killed.
-fn spawn_client(url: &SpaceUrl, role: &str) -> Child {
+pub fn spawn_client(url: &SpaceUrl, role: &str) -> Child {
     let mut command = Command::new(std::env::current_exe().unwrap());
     command
         .args(["--ignored", "--exact", "processes::client"])
@@ -43,6 +43,7 @@ fn client() {
         let space = Space::from_env().await?;
         match &*role {
             "taker" => assert_eq!(space.take(Job::template()).await?, Job { id: 1 }),
+            "doomed worker" | "stuck worker" => crate::workers::play(&role, space).await?,
             "holder" => {
                 let txn = space.begin().await?;
                 txn.take(Job::template()).await?;

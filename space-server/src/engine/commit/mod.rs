@@ -45,12 +45,10 @@ impl Engine {
             }
         }
         let transaction = &mut self.transactions[serial];
-        self.output.extend(
-            transaction
-                .deliveries
-                .keys()
-                .map(|key| (key.client, ServerMessage::Recall(key.request))),
-        );
+        let mut takes: Vec<_> = transaction.deliveries.iter().map(|(key, _)| *key).collect();
+        takes.dedup();
+        self.output
+            .extend(takes.iter().map(|key| (key.client, ServerMessage::Recall(key.request))));
         for waiter in mem::take(&mut transaction.waiters) {
             self.resume(waiter);
         }

@@ -1,14 +1,15 @@
 //! The entries of one scope, by the values of one set of fields.
 
-use std::collections::BTreeMap;
 use std::hash::{BuildHasher, Hasher, RandomState};
+use std::ops::{Bound, Range};
 
-use hashbrown::hash_table::Entry;
-use slab::Slab;
-use space_core::__private::{EncodedTemplate, Keyed, Name, Scope, Serial, Shape, Values};
+use space_core::__private::{
+    Condition, EncodedTemplate, Interval, Keyed, Name, Rank, Scope, Serial, Shape, Values,
+};
 
+use super::buckets::{Buckets, OnShelf};
 use super::locks::Shelf;
-use super::table::Table;
+use super::ranked::{Place, Ranked};
 use super::{Records, Slot};
 
 /// Stands for a field that an entry lacks. No value starts with this byte.
@@ -26,40 +27,54 @@ pub struct Index {
     /// Each set of indexed fields that some shape lacks. Mostly only the empty set.
     gaps: Vec<Box<[bool]>>,
     hasher: RandomState,
-    buckets: Table<Bucket>,
-    queues: Slab<Queue>,
+    filing: Filing,
 }
 
-/// Many keys are ids, with one entry each. Such an entry is asked for its shelves instead.
-#[derive(Clone, Copy, Debug)]
-pub enum Bucket {
-    One(Slot),
-    Many(u32),
+#[derive(Debug)]
+enum Filing {
+    Exact(Buckets),
+    /// The last field is matched by a range, and the hash says only whether an entry has it.
+    Ranged(Ranked),
 }
 
-#[derive(Debug, Default)]
-struct Queue {
-    free: BTreeMap<Serial, Slot>,
-    locked: BTreeMap<(Shelf, Serial), Slot>,
+/// Where an entry belongs in one index.
+pub struct Key(u64, Rank);
+
+/// Where some of a template's matches lie.
+#[derive(Clone, Copy)]
+pub struct Group<'a>(u64, Option<&'a Interval>);
+
+/// The conditions that an index serves: the exact ones, then the first range.
+pub fn indexed(template: &EncodedTemplate) -> impl Iterator<Item = (&str, &Condition)> + Clone {
+    let all = template.named_conditions();
+    let exact = all.clone().filter(|(_, condition)| condition.test.value().is_some());
+    exact.chain(all.filter(|(_, condition)| condition.test.value().is_none()).take(1))
 }
 
-impl Queue {
-    fn add(&mut self, serial: Serial, slot: Slot, shelves: &[Shelf]) {
-        for shelf in shelves {
-            match shelf {
-                Shelf::Free => self.free.insert(serial, slot),
-                locked => self.locked.insert((*locked, serial), slot),
-            };
-        }
+pub fn ranges(template: &EncodedTemplate) -> impl Iterator<Item = &Interval> {
+    template.conditions.iter().filter_map(|condition| condition.test.interval())
+}
+
+impl Key {
+    fn on(&self, shelf: Shelf, serial: Serial) -> Place {
+        Place { group: self.0, shelf, rank: self.1.clone(), serial }
     }
+}
 
-    fn remove(&mut self, serial: Serial, shelves: &[Shelf]) {
-        for shelf in shelves {
-            match shelf {
-                Shelf::Free => self.free.remove(&serial),
-                locked => self.locked.remove(&(*locked, serial)),
+impl Group<'_> {
+    /// No entry has the least or the greatest serial, so those mark the two sides of a rank.
+    fn on(self, shelf: Shelf) -> Range<Place> {
+        let lacking = (Bound::Unbounded, Bound::Unbounded);
+        let (low, high) = self.1.map_or(lacking, Interval::ranks);
+        let place = |bound, outer, inner| {
+            let (rank, serial) = match bound {
+                Bound::Included(rank) => (rank, outer),
+                Bound::Excluded(rank) => (rank, inner),
+                Bound::Unbounded => (Rank::default(), outer),
             };
-        }
+            Place { group: self.0, shelf, rank, serial }
+        };
+        place(low, Serial::MIN, Serial::MAX)..place(high, Serial::MAX, Serial::MIN)
     }
 }
 
@@ -67,17 +82,24 @@ impl Index {
     pub fn for_template(template: &EncodedTemplate) -> Self {
         Self {
             scope: template.selector.scope.clone(),
-            fields: template.named_conditions().map(|(name, _)| name.into()).collect(),
+            fields: indexed(template).map(|(name, _)| name.into()).collect(),
             gaps: Vec::new(),
             hasher: RandomState::new(),
-            buckets: Table::default(),
-            queues: Slab::new(),
+            filing: match ranges(template).next() {
+                None => Filing::Exact(Buckets::default()),
+                Some(_) => Filing::Ranged(Ranked::default()),
+            },
         }
+    }
+
+    pub fn is_ranged(&self) -> bool {
+        matches!(self.filing, Filing::Ranged(_))
     }
 
     /// Whether this has the fields of the template, which is taken to have its scope.
     pub fn serves(&self, template: &EncodedTemplate) -> bool {
-        template.named_conditions().map(|(name, _)| name).eq(self.fields.iter().map(|name| &**name))
+        self.is_ranged() == ranges(template).next().is_some()
+            && indexed(template).map(|(name, _)| name).eq(self.fields.iter().map(|name| &**name))
     }
 
     /// Prepares for entries of this shape, unless none of them could ever match.
@@ -96,15 +118,21 @@ impl Index {
         Some(positions)
     }
 
-    pub fn key_of(&self, positions: &Positions, body: &[u8]) -> u64 {
-        self.key(
-            positions
-                .iter()
-                .map(|position| position.and_then(|position| Values(body).nth(position))),
-        )
+    pub fn key_of(&self, positions: &Positions, body: &[u8]) -> Key {
+        let value = |position: &Option<usize>| Values(body).nth((*position)?);
+        match positions.split_last().filter(|_| self.is_ranged()) {
+            None => Key(self.hash(positions.iter().map(value)), Rank::default()),
+            Some((last, exact)) => {
+                let presence = value(last).map(|_| &[][..]);
+                Key(
+                    self.hash(exact.iter().map(value).chain([presence])),
+                    value(last).map(Rank::of).unwrap_or_default(),
+                )
+            }
+        }
     }
 
-    fn key<'a>(&self, values: impl Iterator<Item = Option<&'a [u8]>>) -> u64 {
+    fn hash<'a>(&self, values: impl Iterator<Item = Option<&'a [u8]>>) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         // Encoded values delimit themselves.
         values.for_each(|value| hasher.write(value.unwrap_or(ABSENT)));
@@ -112,103 +140,73 @@ impl Index {
     }
 
     /// Files an entry. Doing so twice changes nothing, so a build may overlap with other changes.
-    pub fn insert(&mut self, key: u64, slot: Slot, records: &Records) {
-        let file = |queue: &mut Queue, slot| {
-            queue.add(records[slot].serial, slot, &records[slot].shelves())
-        };
-        let (_, bucket) = self.buckets.entry(key).or_insert((key, Bucket::One(slot))).into_mut();
-        match *bucket {
-            Bucket::One(only) if only == slot => {}
-            Bucket::One(first) => {
-                let mut queue = Queue::default();
-                file(&mut queue, first);
-                file(&mut queue, slot);
-                *bucket = Bucket::Many(self.queues.insert(queue) as u32);
-            }
-            Bucket::Many(queue) => file(&mut self.queues[queue as usize], slot),
-        }
-    }
-
-    pub fn reshelve(&mut self, key: u64, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
-        if let Some(Bucket::Many(queue)) = self.buckets.get(key) {
-            let queue = &mut self.queues[*queue as usize];
-            queue.remove(serial, from);
-            queue.add(serial, slot, to);
-        }
-    }
-
-    pub fn remove(&mut self, key: u64, serial: Serial, slot: Slot, shelves: &[Shelf]) {
-        let Entry::Occupied(bucket) = self.buckets.entry(key) else { return };
-        match bucket.get().1 {
-            Bucket::One(only) if only == slot => drop(bucket.remove()),
-            Bucket::One(_) => {}
-            Bucket::Many(number) => {
-                let queue = &mut self.queues[number as usize];
-                queue.remove(serial, shelves);
-                if queue.free.is_empty() && queue.locked.is_empty() {
-                    self.queues.remove(number as usize);
-                    bucket.remove();
-                }
+    pub fn insert(&mut self, key: Key, slot: Slot, records: &Records) {
+        match &mut self.filing {
+            Filing::Exact(buckets) => buckets.insert(key.0, slot, records),
+            Filing::Ranged(_) => {
+                self.reshelve(key, records[slot].serial, slot, &[], &records[slot].shelves())
             }
         }
     }
 
-    /// The buckets that hold the template's matches.
-    pub fn buckets<'a>(
+    pub fn reshelve(&mut self, key: Key, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
+        match &mut self.filing {
+            Filing::Exact(buckets) => buckets.reshelve(key.0, serial, slot, from, to),
+            Filing::Ranged(tree) => {
+                from.iter().for_each(|shelf| tree.remove(&key.on(*shelf, serial)));
+                to.iter().for_each(|shelf| tree.insert(key.on(*shelf, serial), slot));
+            }
+        }
+    }
+
+    pub fn remove(&mut self, key: Key, serial: Serial, slot: Slot, shelves: &[Shelf]) {
+        match &mut self.filing {
+            Filing::Exact(buckets) => buckets.remove(key.0, serial, slot, shelves),
+            Filing::Ranged(_) => self.reshelve(key, serial, slot, shelves, &[]),
+        }
+    }
+
+    /// The groups that hold the template's matches.
+    pub fn groups<'a>(
         &'a self,
         template: &'a EncodedTemplate,
-    ) -> impl Iterator<Item = Bucket> + 'a {
+    ) -> impl Iterator<Item = Group<'a>> + 'a {
         self.gaps.iter().filter_map(|gaps| {
-            let conditions = template.conditions.iter().zip(gaps);
+            let conditions = indexed(template).map(|(_, condition)| condition).zip(gaps);
             if conditions.clone().any(|(condition, absent)| *absent && !condition.or_absent) {
                 return None;
             }
-            let values =
-                conditions.map(|(condition, absent)| (!absent).then(|| condition.test.value()));
-            self.buckets.get(self.key(values)).copied()
+            let values = conditions.map(|(condition, absent)| {
+                (!absent).then(|| condition.test.value().unwrap_or_default())
+            });
+            Some(Group(
+                self.hash(values),
+                ranges(template).next().filter(|_| gaps.last() == Some(&false)),
+            ))
         })
     }
 
-    /// A bucket's entries on one shelf, earliest first.
-    pub fn shelf<'a>(&'a self, bucket: Bucket, shelf: Shelf, records: &Records) -> OnShelf<'a> {
-        match (bucket, shelf) {
-            (Bucket::One(slot), _) => {
-                OnShelf::One(records[slot].shelves().contains(&shelf).then_some(slot))
+    /// A group's entries on one shelf that were written from `from` on, earliest first.
+    #[inline]
+    pub fn shelf<'a>(
+        &'a self,
+        group: Group<'_>,
+        shelf: Shelf,
+        from: Serial,
+        records: &Records,
+    ) -> OnShelf<'a> {
+        match &self.filing {
+            Filing::Exact(buckets) => buckets.shelf(group.0, shelf, from, records),
+            Filing::Ranged(tree) => {
+                OnShelf::Ranked(Box::new(tree.earliest_first(group.on(shelf), from)))
             }
-            (Bucket::Many(queue), Shelf::Free) => {
-                OnShelf::Free(self.queues[queue as usize].free.values())
-            }
-            (Bucket::Many(queue), _) => OnShelf::Locked(
-                self.queues[queue as usize]
-                    .locked
-                    .range((shelf, Serial::MIN)..=(shelf, Serial::MAX)),
-            ),
-        }
-    }
-}
-
-pub enum OnShelf<'a> {
-    One(Option<Slot>),
-    Free(std::collections::btree_map::Values<'a, Serial, Slot>),
-    Locked(std::collections::btree_map::Range<'a, (Shelf, Serial), Slot>),
-}
-
-impl Iterator for OnShelf<'_> {
-    type Item = Slot;
-
-    fn next(&mut self) -> Option<Slot> {
-        match self {
-            Self::One(slot) => slot.take(),
-            Self::Free(slots) => slots.next().copied(),
-            Self::Locked(slots) => slots.next().map(|(_, slot)| *slot),
         }
     }
 
-    fn count(self) -> usize {
-        match self {
-            Self::One(slot) => slot.iter().len(),
-            Self::Free(slots) => slots.len(),
-            Self::Locked(slots) => slots.count(),
+    pub fn count(&self, group: Group<'_>, shelf: Shelf, records: &Records) -> usize {
+        match &self.filing {
+            Filing::Exact(buckets) => buckets.count(group.0, shelf, records),
+            Filing::Ranged(tree) => tree.count(&group.on(shelf)),
         }
     }
 }

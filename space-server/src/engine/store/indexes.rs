@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use slab::Slab;
-use space_core::__private::{EncodedTemplate, Keyed, Scope, Shape};
+use space_core::__private::{EncodedTemplate, Failure, Keyed, Scope, Shape};
 
 use super::catalog::{Catalog, Listing, ShapeKey};
-use super::index::{Index, Positions};
+use super::index::{Index, Key, Positions, indexed, ranges};
 use super::{Records, SLICE};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,12 +64,37 @@ impl Indexes {
         &mut self,
         listing: &Listing,
         body: &[u8],
-        mut visit: impl FnMut(&mut Index, u64),
+        mut visit: impl FnMut(&mut Index, Key),
     ) {
         for (key, positions) in &listing.indexes {
             let index = &mut self.kept[key.0].index;
             visit(index, index.key_of(positions, body));
         }
+    }
+
+    /// Refuses templates whose indexes would push each other out, and so never all be ready.
+    pub fn check_room(&self, templates: &[EncodedTemplate]) -> Result<(), Failure> {
+        if 2 * templates.len() <= self.max_per_scope.min(self.max) {
+            return Ok(());
+        }
+        let mut needed: HashMap<_, HashSet<_>> = HashMap::new();
+        for template in templates {
+            let names: Vec<_> = indexed(template).map(|(name, _)| name).collect();
+            let (in_scope, is_ranged) = (
+                needed.entry(&template.selector.scope).or_default(),
+                ranges(template).next().is_some(),
+            );
+            // A wide range is paged from the index of its exact fields.
+            in_scope.insert((names[..names.len() - usize::from(is_ranged)].to_vec(), false));
+            in_scope.insert((names, is_ranged));
+        }
+        if needed.values().any(|in_scope| in_scope.len() > self.max_per_scope) {
+            return Err(Failure::limit("indexes_per_type", self.max_per_scope));
+        }
+        if needed.values().map(HashSet::len).sum::<usize>() > self.max {
+            return Err(Failure::limit("indexes", self.max));
+        }
+        Ok(())
     }
 
     /// The index for a template, or `None` while it is being built.

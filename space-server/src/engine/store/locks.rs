@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
-use space_core::__private::Serial;
+use space_core::__private::{Retries, Serial};
 
+use crate::engine::time::Time;
 use crate::engine::{CallKey, WaiterId};
 
 /// A transaction, as the path to it from its top-level ancestor.
@@ -71,6 +72,10 @@ pub struct Locks {
     /// Whether the taker has written a replacement, which dirty reads then see instead.
     pub replaced: bool,
     pub hold: Option<Hold>,
+    /// Set if the taker is a worker.
+    pub retries: Option<Retries>,
+    /// Until then nobody can see it.
+    pub due: Option<Time>,
 }
 
 /// The one lock that says all of what a prepared transaction holds on an entry.
@@ -94,7 +99,7 @@ pub enum Gate<'a> {
 
 impl Locks {
     pub fn is_empty(&self) -> bool {
-        self.hold.is_none() && self.holders().next().is_none()
+        self.hold.is_none() && self.due.is_none() && self.holders().next().is_none()
     }
 
     /// The transactions that keep others from reading.
@@ -117,7 +122,7 @@ impl Locks {
 
     /// A lock can be had if the only conflicting ones are held by ancestors (TX.3.5).
     fn gate<'a>(&self, conflicting: impl Iterator<Item = &'a Lineage>) -> Gate<'a> {
-        if self.taker.is_some() || self.hold.is_some() {
+        if self.taker.is_some() || self.hold.is_some() || self.due.is_some() {
             return Gate::Nobody;
         }
         let mut deepest = None;
@@ -154,6 +159,7 @@ impl Locks {
             }
         }
         self.replaced &= self.taker.is_some();
+        self.retries.take_if(|_| self.taker.is_none());
         for readers in [&mut self.readers, &mut self.exclusive_readers] {
             if let Some(position) = readers.iter().position(|reader| reader == from) {
                 readers.swap_remove(position);
@@ -211,7 +217,9 @@ pub enum Presence {
 pub enum Shelf {
     /// Not locked at all.
     Free,
-    /// Every locked entry is on exactly one of these.
+    /// Not due yet, and so on no other shelf.
+    Delayed,
+    /// Every other locked entry is on exactly one of these.
     Held(Presence),
     /// Locked, yet readable by anyone or within a transaction.
     Readable(Option<Serial>),
@@ -232,6 +240,9 @@ impl Shelf {
     /// The shelves that an entry with these locks is on.
     pub fn of(locks: Option<&Locks>) -> Shelves {
         let Some(locks) = locks else { return smallvec![Self::Free] };
+        if locks.due.is_some() {
+            return smallvec![Self::Delayed];
+        }
         let mut shelves: Shelves = smallvec![Self::Held(locks.presence())];
         match locks.read_gate() {
             Gate::Anyone => shelves.push(Self::Readable(None)),

@@ -1,26 +1,29 @@
 //! The entries: where they are, who holds them, when they expire, and how to find them.
 
+mod buckets;
 mod catalog;
 mod index;
 mod indexes;
 pub mod locks;
+mod ranked;
 mod search;
 mod table;
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut, Range};
 
+use hashbrown::{HashMap, HashSet};
 use slab::Slab;
 use space_core::__private::{Body, Epoch, Failure, LeaseId, Serial};
 use space_core::RawEntry;
 
-use super::effects::Effect;
+use super::effects::{Effect, Marks};
 use super::time::{Schedule, Time};
 use crate::Limits;
 use catalog::{Catalog, ShapeKey, shape_bytes};
 use indexes::Indexes;
 use locks::{Hold, Locks, Shelf, Shelves};
-pub use search::{Matches, NotReady};
+pub use search::{Gathering, Matches, NotReady};
 
 /// The most entries that one step of background work, or one lookup, handles before others go on.
 pub const SLICE: usize = 1024;
@@ -53,6 +56,10 @@ impl Record {
 
     pub fn hold(&self) -> Option<Hold> {
         self.locks()?.hold
+    }
+
+    pub fn due(&self) -> Option<Time> {
+        self.locks()?.due
     }
 
     pub fn is_stored(&self) -> bool {
@@ -91,6 +98,9 @@ pub struct Store {
     records: Records,
     by_serial: BTreeMap<Serial, Slot>,
     expiries: Schedule<Slot>,
+    delayed: Schedule<(Serial, Slot)>,
+    /// Only of entries that have had any.
+    attempts: HashMap<Serial, u32>,
     catalog: Catalog,
     indexes: Indexes,
     bytes: usize,
@@ -102,6 +112,8 @@ impl Store {
             records: Records::default(),
             by_serial: BTreeMap::new(),
             expiries: Schedule::default(),
+            delayed: Schedule::default(),
+            attempts: HashMap::new(),
             catalog: Catalog::default(),
             indexes: Indexes::new(limits.indexes_per_type, limits.indexes),
             bytes: 0,
@@ -134,10 +146,25 @@ impl Store {
         RawEntry::from_parts(self.catalog[record.shape].shape.clone(), Body::clone(&record.body))
     }
 
-    /// The effect that stores an entry as it is now.
-    pub fn added(&self, slot: Slot) -> Effect {
+    /// The effects that store an entry as it is now.
+    pub fn added(&self, slot: Slot) -> impl Iterator<Item = Effect> + use<> {
         let Record { epoch, serial, deadline, .. } = self.records[slot];
-        Effect::Added(LeaseId { epoch, serial }, self.entry(slot), deadline)
+        Effect::entry(LeaseId { epoch, serial }, self.entry(slot), deadline, self.marks(slot))
+    }
+
+    pub fn marks(&self, slot: Slot) -> Marks {
+        let record = &self.records[slot];
+        Marks {
+            due: record.due(),
+            attempts: self.attempts.get(&record.serial).copied().unwrap_or(0),
+        }
+    }
+
+    pub fn set_attempts(&mut self, slot: Slot, attempts: u32) {
+        match attempts {
+            0 => self.attempts.remove(&self.records[slot].serial),
+            _ => self.attempts.insert(self.records[slot].serial, attempts),
+        };
     }
 
     pub fn find(&self, id: LeaseId) -> Option<Slot> {
@@ -152,25 +179,37 @@ impl Store {
         self.by_serial.range(serials).map(|(_, slot)| *slot)
     }
 
-    /// Checks that there is room for an entry.
-    pub fn make_room(&mut self, entry: &RawEntry, limits: &Limits) -> Result<(), Failure> {
-        self.check_room(entry, limits).or_else(|_| {
+    /// Checks that there is room for all of the entries.
+    pub fn make_room<'a, I: Iterator<Item = &'a RawEntry>>(
+        &mut self,
+        entries: impl Fn() -> I,
+        limits: &Limits,
+    ) -> Result<(), Failure> {
+        self.check_room(entries(), limits).or_else(|_| {
             self.catalog.drop_unused();
-            self.check_room(entry, limits)
+            self.check_room(entries(), limits)
         })
     }
 
-    fn check_room(&self, entry: &RawEntry, limits: &Limits) -> Result<(), Failure> {
-        let is_new = self.catalog.find(entry.shape()).is_none();
-        let needed = entry.body().len()
-            + ENTRY_OVERHEAD
-            + if is_new { shape_bytes(entry.shape()) } else { 0 };
-        if self.bytes + self.catalog.bytes() + needed > limits.memory_bytes
-            || self.len() >= u32::MAX as usize
-        {
+    fn check_room<'a>(
+        &self,
+        entries: impl Iterator<Item = &'a RawEntry>,
+        limits: &Limits,
+    ) -> Result<(), Failure> {
+        let (mut bytes, mut len, mut new_shapes) =
+            (self.bytes + self.catalog.bytes(), self.len(), None::<HashSet<_>>);
+        for entry in entries {
+            (bytes, len) = (bytes + entry.body().len() + ENTRY_OVERHEAD, len + 1);
+            if self.catalog.find(entry.shape()).is_none()
+                && new_shapes.get_or_insert_default().insert(entry.shape())
+            {
+                bytes += shape_bytes(entry.shape());
+            }
+        }
+        if bytes > limits.memory_bytes || len > u32::MAX as usize {
             return Err(Failure::limit("memory_bytes", limits.memory_bytes));
         }
-        if is_new && self.catalog.len() >= limits.types {
+        if new_shapes.is_some_and(|new| self.catalog.len() + new.len() > limits.types) {
             return Err(Failure::limit("types", limits.types));
         }
         Ok(())
@@ -189,6 +228,8 @@ impl Store {
         let slot = Slot(self.records.0.vacant_key() as u32);
         let (LeaseId { epoch, serial }, body) = (id, Body::clone(entry.body()));
         let member = self.catalog.join(shape, slot);
+        self.delayed
+            .add(locks.as_ref().and_then(|locks| locks.due).unwrap_or(Time::NEVER), (serial, slot));
         self.records.0.insert(Record {
             serial,
             epoch,
@@ -218,16 +259,22 @@ impl Store {
         }
         self.by_serial.remove(&record.serial);
         self.expiries.remove(record.deadline, slot);
+        self.delayed.remove(record.due().unwrap_or(Time::NEVER), (record.serial, slot));
+        self.attempts.remove(&record.serial);
         self.bytes -= record.body.len() + ENTRY_OVERHEAD;
         record
     }
 
     pub fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) {
         let record = &mut self.records[slot];
-        let before = record.shelves();
+        let (before, was_due) = (record.shelves(), record.due());
         change(record.locks.get_or_insert_default());
         record.locks.take_if(|locks| locks.is_empty());
         let after = record.shelves();
+        if was_due != record.due() {
+            self.delayed.remove(was_due.unwrap_or(Time::NEVER), (record.serial, slot));
+            self.delayed.add(record.due().unwrap_or(Time::NEVER), (record.serial, slot));
+        }
         if before != after {
             self.indexes.covering(&self.catalog[record.shape], &record.body, |index, key| {
                 index.reshelve(key, record.serial, slot, &before, &after);
@@ -241,6 +288,15 @@ impl Store {
 
     pub fn next_expiry(&self) -> Time {
         self.expiries.next()
+    }
+
+    pub fn next_due(&self) -> Time {
+        self.delayed.next()
+    }
+
+    /// A delayed entry whose time has come. The caller must clear its `due`.
+    pub fn pop_due(&mut self, now: Time) -> Option<Slot> {
+        self.delayed.pop_due(now).map(|(_, slot)| slot)
     }
 
     /// An entry whose lease has ended. Each is given once.

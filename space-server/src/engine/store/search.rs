@@ -1,8 +1,12 @@
 //! Answers templates from the indexes.
 
-use space_core::__private::EncodedTemplate;
+use std::collections::BTreeMap;
+use std::ops::Range;
 
-use super::index::{Index, OnShelf};
+use space_core::__private::{EncodedTemplate, Failure, Serial};
+
+use super::buckets::OnShelf;
+use super::index::{Index, ranges};
 use super::locks::{Lineage, Locks, Shelf, Want};
 use super::{Record, SLICE, Slot, Store};
 use crate::engine::time::Time;
@@ -19,7 +23,64 @@ pub struct Matches<'a> {
     now: Time,
 }
 
+/// The most entries that one page looks at in vain, or sorts out of a range.
+const PAGE_LOOKS: usize = 16 * SLICE;
+
+/// The earliest matches of several templates.
+pub struct Gathering {
+    want: Want,
+    max: usize,
+    is_page: bool,
+    /// Where to look. Its end moves forward to the first entry that is left out.
+    pub serials: Range<Serial>,
+    pub found: BTreeMap<Serial, Slot>,
+}
+
+impl Gathering {
+    pub fn new(want: Want, serials: Range<Serial>, max: usize) -> Self {
+        Self { want, max, is_page: false, serials, found: BTreeMap::new() }
+    }
+
+    /// A page may end early, even empty, so that each takes little time.
+    pub fn into_page(self) -> Self {
+        Self { is_page: true, ..self }
+    }
+
+    fn end_before(&mut self, serial: Serial) {
+        self.serials.end = serial;
+        self.found.split_off(&serial);
+    }
+}
+
 impl Store {
+    pub fn check_room_for_indexes(&self, templates: &[EncodedTemplate]) -> Result<(), Failure> {
+        self.indexes.check_room(templates)
+    }
+
+    pub fn gather(
+        &mut self,
+        templates: &[EncodedTemplate],
+        under: Option<&Lineage>,
+        now: Time,
+        gathering: &mut Gathering,
+    ) -> Result<(), NotReady> {
+        let shelves = gathering.want.shelves(under);
+        for template in templates {
+            let matches = self.matches(template, now)?;
+            if gathering.is_page
+                && matches.index.is_ranged()
+                && matches.filed(&shelves) > PAGE_LOOKS
+            {
+                // In the order of values, each page would have to step over all before it.
+                self.matches(&template.without_ranges(), now)?
+                    .gather(template, &shelves, gathering)?;
+            } else {
+                matches.gather(template, &shelves, gathering)?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn matches<'a>(
         &'a mut self,
         template: &'a EncodedTemplate,
@@ -35,10 +96,10 @@ impl<'a> Matches<'a> {
     pub fn first(&self, want: Want, under: Option<&Lineage>) -> Result<Option<Slot>, NotReady> {
         let mut earliest: Option<(&Record, Slot)> = None;
         let shelves = want.shelves(under);
-        for bucket in self.index.buckets(self.template) {
+        for group in self.index.groups(self.template) {
             for shelf in &shelves {
                 for (passed, slot) in
-                    self.index.shelf(bucket, *shelf, &self.store.records).enumerate()
+                    self.index.shelf(group, *shelf, Serial::MIN, &self.store.records).enumerate()
                 {
                     let record = self.store.record(slot);
                     if self.is_match(record) {
@@ -55,31 +116,74 @@ impl<'a> Matches<'a> {
         Ok(earliest.map(|(_, slot)| slot))
     }
 
+    fn gather(
+        &self,
+        wanted: &EncodedTemplate,
+        shelves: &[Shelf],
+        gathering: &mut Gathering,
+    ) -> Result<(), NotReady> {
+        let filter = Matches { template: wanted, ..*self };
+        for slots in self.on(shelves, gathering.serials.start) {
+            let mut passed = 0;
+            for slot in slots {
+                let record = self.store.record(slot);
+                if record.serial >= gathering.serials.end {
+                    break;
+                } else if filter.is_match(record) {
+                    gathering.found.insert(record.serial, slot);
+                    if gathering.found.len() > gathering.max
+                        && let Some((last, _)) = gathering.found.pop_last()
+                    {
+                        gathering.serials.end = last;
+                    }
+                } else if gathering.is_page && passed >= PAGE_LOOKS {
+                    gathering.end_before(Serial(record.serial.0 + 1));
+                } else if !gathering.is_page && passed >= SLICE && self.is_sweep_behind() {
+                    return Err(NotReady);
+                } else {
+                    passed += 1;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// How many matches a read could see.
     pub fn count(&self, under: Option<&Lineage>) -> Result<usize, NotReady> {
         let shelves = Want::Shared.shelves(under);
-        let filed = self.on(&shelves).map(Iterator::count).sum();
-        match (self.is_sweep_behind(), filed) {
-            (false, _) => Ok(filed),
-            (true, ..=SLICE) => Ok(self
-                .on(&shelves)
+        let filed = self.filed(&shelves);
+        let all_match = ranges(self.template)
+            .enumerate()
+            .all(|(before, range)| before == 0 && range.has_exact_ranks());
+        match (self.is_sweep_behind(), all_match) {
+            (false, true) => Ok(filed),
+            (true, _) if filed > SLICE => Err(NotReady),
+            _ => Ok(self
+                .on(&shelves, Serial::MIN)
                 .flatten()
                 .filter(|slot| self.is_match(self.store.record(*slot)))
                 .count()),
-            (true, _) => Err(NotReady),
         }
+    }
+
+    fn filed(&self, shelves: &[Shelf]) -> usize {
+        let in_group = |group| {
+            shelves.iter().map(move |shelf| self.index.count(group, *shelf, &self.store.records))
+        };
+        self.index.groups(self.template).flat_map(in_group).sum()
     }
 
     /// The locks of each locked match.
     pub fn locked(&self) -> impl Iterator<Item = &'a Locks> {
-        let records = self.on(&Shelf::HELD).flatten().map(|slot| self.store.record(slot));
+        let records =
+            self.on(&Shelf::HELD, Serial::MIN).flatten().map(|slot| self.store.record(slot));
         records.filter(|record| self.is_match(record)).filter_map(Record::locks)
     }
 
-    fn on(&self, shelves: &[Shelf]) -> impl Iterator<Item = OnShelf<'a>> {
+    fn on(&self, shelves: &[Shelf], from: Serial) -> impl Iterator<Item = OnShelf<'a>> {
         let (index, records) = (self.index, &self.store.records);
-        index.buckets(self.template).flat_map(move |bucket| {
-            shelves.iter().map(move |shelf| index.shelf(bucket, *shelf, records))
+        index.groups(self.template).flat_map(move |group| {
+            shelves.iter().map(move |shelf| index.shelf(group, *shelf, from, records))
         })
     }
 

@@ -46,7 +46,14 @@ impl Durable {
             {
                 // A snapshot leaves out who has confirmed a commit, and locks on what has expired.
                 let pending: Vec<_> = stored.pending.into_keys().collect();
-                (stored.entries, stored.registrations, stored.clients, stored.receipts, pending)
+                (
+                    stored.entries,
+                    stored.marks,
+                    stored.registrations,
+                    stored.clients,
+                    stored.receipts,
+                    pending,
+                )
             }
         };
         assert_eq!(parts(copy), parts(self.stored.clone()));

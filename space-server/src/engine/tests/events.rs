@@ -40,7 +40,7 @@ fn a_full_backlog_drops_its_oldest_events_and_shows_the_gap() {
     (1..=10).for_each(|id| drop(rig.ok(write(job(id)))));
     assert_eq!(
         rig.ok(Op::NextEvents { registration, from: 1 }),
-        Reply::Events(9, vec![job(9), job(10)])
+        Reply::Events(9, vec![(job(9), Change::Visible), (job(10), Change::Visible)])
     );
     rig.ok(renew(registration, Span::ZERO));
     assert_eq!(rig.engine.stats().event_backlog_bytes, 0);

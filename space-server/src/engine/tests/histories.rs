@@ -6,7 +6,10 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::model::{Answer, Command, Goal, Id, Item, Model, NEVER, Of, Pattern};
+use super::commands::{
+    Answer, BACKOFF, Command, Goal, Id, Item, MAX_ATTEMPTS, NEVER, Of, Pattern, Purpose,
+};
+use super::model::Model;
 use super::rig::*;
 use crate::seeds::for_each_seed;
 
@@ -32,7 +35,15 @@ fn item(rng: &mut Rng, id: Id) -> Item {
 fn pattern(rng: &mut Rng) -> Pattern {
     let of = [Of::Anything, Of::Kind(rng.u8(..3)), Of::Trait(rng.u8(..2))][rng.usize(..3)];
     let colour = (rng.u8(..3) == 0).then(|| rng.u8(..2));
-    Pattern { of, colour, size: (rng.u8(..4) == 0).then(|| rng.bool().then(|| rng.u8(..2))) }
+    let size = (rng.u8(..4) == 0).then(|| rng.bool().then(|| rng.u8(..2)));
+    let ids = (rng.u8(..4) == 0).then(|| (rng.usize(..STEPS / 3), rng.usize(..4 * STEPS)));
+    Pattern {
+        of,
+        colour,
+        size,
+        ids,
+        least_size: (size.is_none() && rng.u8(..6) == 0).then(|| rng.u8(..2)),
+    }
 }
 
 fn entry(item: Item) -> RawEntry {
@@ -55,6 +66,14 @@ fn template(pattern: Pattern) -> RawTemplate {
         .colour
         .into_iter()
         .fold(template, |template, colour| template.field("colour", &colour));
+    let template = pattern
+        .ids
+        .into_iter()
+        .fold(template, |template, (first, last)| template.range("id", first..=last));
+    let template = pattern
+        .least_size
+        .into_iter()
+        .fold(template, |template, least| template.range("size", least..));
     pattern.size.into_iter().fold(template, |template, size| template.field("size", &size))
 }
 
@@ -129,7 +148,43 @@ impl History {
         let transaction = pick(rng, &candidates);
         let under = transaction.filter(|_| rng.u8(..4) > 0);
         let delivered: Vec<_> = model.deliveries.iter().map(|delivery| delivery.call).collect();
-        let command = match rng.u8(..100) {
+        let patterns = [pattern(rng), pattern(rng)];
+        let command = match rng.u8(..130) {
+            100..106 => {
+                let delay = if rng.bool() { 0 } else { rng.u64(1..15) };
+                let lease =
+                    if delay == 0 { span(rng) } else { span(rng).saturating_add(delay + 1) };
+                Command::WriteAll { items: [item(rng, id), item(rng, id + STEPS)], lease, delay }
+            }
+            106..110 => Command::TakeMany { patterns, max: rng.usize(1..4) },
+            110..112 => Command::Remove(pattern(rng)),
+            112..115 => {
+                let sets = model.registrations.iter().filter(|r| r.purpose == Purpose::Contents);
+                Command::Page {
+                    set: pick(rng, &sets.map(|r| r.id).collect::<Vec<_>>())?,
+                    max: rng.usize(1..5),
+                }
+            }
+            115..118 => {
+                let purpose =
+                    pick(rng, &[Purpose::Visibility, Purpose::Availability, Purpose::Contents])?;
+                Command::Register { patterns, purpose, lease: span(rng) }
+            }
+            118..126 => {
+                let worker = transaction.filter(|id| self.transactions[id].parent().is_none())?;
+                // Not of anything, which would take dead letters too.
+                let pattern = Pattern { of: Of::Trait(rng.u8(..2)), ..pattern(rng) };
+                return Some((
+                    Command::Find {
+                        pattern,
+                        goal: Goal::Work,
+                        if_exists: false,
+                        timeout: span(rng),
+                    },
+                    Some(worker),
+                ));
+            }
+            126.. => return Some((Command::Begin { lease: rng.u64(1..20) }, None)),
             0..17 => Command::Write { item: item(rng, id), lease: span(rng) },
             17..50 => {
                 let update = Goal::Update { new: item(rng, id), lease: span(rng) };
@@ -156,7 +211,7 @@ impl History {
                 }
             }
             50..54 => Command::Count(pattern(rng)),
-            54..57 => Command::Notify { pattern: pattern(rng), lease: span(rng) },
+            54..57 => Command::Register { patterns, purpose: Purpose::Writes, lease: span(rng) },
             57..68 => Command::Begin { lease: span(rng) },
             _ => {
                 let command = match rng.u8(..32) {
@@ -202,12 +257,31 @@ impl History {
                     Goal::Committed => Action::ReadCommitted,
                     Goal::Dirty => Action::ReadDirty,
                     Goal::Take => Action::Take,
+                    Goal::Work => {
+                        Action::Work(Retries { max_attempts: MAX_ATTEMPTS, backoff: Span(BACKOFF) })
+                    }
                 };
                 let op = lookup(action, template(pattern));
                 if if_exists { op.if_exists() } else { op }.timeout(Span(timeout))
             }
             Command::Count(pattern) => count(template(pattern)),
-            Command::Notify { pattern, lease } => notify(template(pattern)).lease(Span(lease)),
+            Command::WriteAll { items, lease, delay } => {
+                write_all(items.map(entry), Span(lease), Span(delay))
+            }
+            Command::TakeMany { patterns, max } => take_many(patterns.map(template), max),
+            Command::Remove(pattern) => remove(template(pattern)),
+            Command::Page { set, max } => {
+                Op::NextPage { set: self.leases[&set], from: Serial::MIN, max, under: None }
+            }
+            Command::Register { patterns, purpose, lease } => {
+                let interest = match purpose {
+                    Purpose::Writes => Interest::Writes,
+                    Purpose::Visibility => Interest::Visibility,
+                    Purpose::Availability => Interest::Availability,
+                    Purpose::Contents => Interest::Contents,
+                };
+                register(interest, patterns.map(template)).lease(Span(lease))
+            }
             Command::Begin { lease } => begin().lease(Span(lease)),
             Command::Renew { of, lease } => renew(self.leases[&of], Span(lease)),
             Command::Commit(id) => commit(&self.transactions[&id]),
@@ -259,6 +333,9 @@ impl History {
             Reply::Written(grant) | Reply::Updated(_, grant) => {
                 self.leases.insert(id, grant.id);
             }
+            Reply::AllWritten(grants) => self
+                .leases
+                .extend([id, id + STEPS].into_iter().zip(grants.iter().map(|grant| grant.id))),
             Reply::Registered(grant) => {
                 self.leases.insert(id, grant.id);
                 self.listeners.insert(
@@ -281,7 +358,11 @@ impl History {
         match reply {
             Reply::Entry(entry) | Reply::Updated(entry, _) => Answer::Entry(id_of(&entry) as Id),
             Reply::Nothing => Answer::Nothing,
-            Reply::Count(count) => Answer::Count(count as usize),
+            Reply::Count(count) | Reply::Removed(count, None) => Answer::Count(count as usize),
+            Reply::Entries(entries) | Reply::Page(entries, _) => {
+                Answer::Entries(entries.iter().map(|entry| id_of(entry) as Id).collect())
+            }
+            Reply::Failed(Failure::UnknownLease) => Answer::UnknownLease,
             Reply::Renewed(grants) if grants == [None] => Answer::UnknownLease,
             Reply::Failed(Failure::Transaction(TransactionError::CannotJoin { .. })) => {
                 Answer::NotActive
@@ -303,7 +384,7 @@ impl History {
                 *pull = None;
                 if let Reply::Events(first, entries) = reply {
                     assert_eq!(first, heard.len() as u64 + 1);
-                    heard.extend(entries.iter().map(|entry| id_of(entry) as Id));
+                    heard.extend(entries.iter().map(|event| event_id(event) as Id));
                     let next = Op::NextEvents {
                         registration: self.leases[id],
                         from: heard.len() as u64 + 1,
@@ -320,11 +401,12 @@ fn the_engine_agrees_with_the_model_on_random_histories() {
     for_each_seed("SPACE_HISTORIES", 2000, |seed| {
         // Few indexes mean that they are often dropped, and built again over locked entries.
         let mut history =
-            History::new(seed, Rig::with(|limits| limits.indexes = [2, 100][seed as usize % 2]));
+            History::new(seed, Rig::with(|limits| limits.indexes = [4, 100][seed as usize % 2]));
         (0..STEPS).for_each(|id| history.step(id));
 
         let History { mut rig, client, .. } = history;
         rig.send(client, ClientMessage::Goodbye);
+        rig.pass(Span(100));
         rig.drain();
         assert_eq!(
             rig.engine.stats(),

@@ -1,11 +1,15 @@
 //! The rules of a space, on a fake clock.
 
+mod availability;
+mod bulk;
+pub mod commands;
 mod deadlocks;
 mod delivery;
 mod durable;
 mod events;
 pub mod histories;
 mod if_exists;
+mod jobs;
 mod leases;
 mod limits;
 mod locks;
@@ -15,6 +19,7 @@ pub mod model;
 mod nesting;
 mod outcomes;
 mod participating;
+mod ranges;
 mod reservations;
 mod restarts;
 pub mod rig;

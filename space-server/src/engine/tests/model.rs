@@ -2,100 +2,7 @@
 //!
 //! Where the engine keeps locks on entries, this keeps a log of deeds for each transaction.
 
-/// Entries, transactions, registrations and calls are all known by the number of the step that made them.
-pub type Id = usize;
-
-pub const NEVER: u64 = u64::MAX;
-
-/// Kinds 0 and 1 have trait 0, and kinds 1 and 2 have trait 1.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Item {
-    pub id: Id,
-    pub kind: u8,
-    pub colour: u8,
-    /// `None` if the entry lacks the field.
-    pub size: Option<u8>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Of {
-    Anything,
-    Kind(u8),
-    Trait(u8),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Pattern {
-    pub of: Of,
-    pub colour: Option<u8>,
-    pub size: Option<Option<u8>>,
-}
-
-impl Pattern {
-    fn fits(&self, item: &Item) -> bool {
-        let of = match self.of {
-            Of::Anything => true,
-            Of::Kind(kind) => item.kind == kind,
-            Of::Trait(number) => item.kind == number || item.kind == number + 1,
-        };
-        of && self.colour.is_none_or(|colour| colour == item.colour)
-            && self.size.is_none_or(|size| size == item.size)
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Goal {
-    Read,
-    Exclusive,
-    Committed,
-    Dirty,
-    Take,
-    Update { new: Item, lease: u64 },
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Command {
-    Write {
-        item: Item,
-        lease: u64,
-    },
-    Find {
-        pattern: Pattern,
-        goal: Goal,
-        if_exists: bool,
-        timeout: u64,
-    },
-    Count(Pattern),
-    Notify {
-        pattern: Pattern,
-        lease: u64,
-    },
-    Begin {
-        lease: u64,
-    },
-    Renew {
-        of: Id,
-        lease: u64,
-    },
-    Commit(Id),
-    Abort(Id),
-    /// The caller has received this call's entry.
-    Keep(Id),
-    /// The caller has dropped this call.
-    Drop(Id),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Answer {
-    Fine,
-    Entry(Id),
-    Nothing,
-    Count(usize),
-    UnknownLease,
-    NotActive,
-    CannotCommit,
-    CannotAbort,
-}
+use super::commands::*;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Deed {
@@ -104,6 +11,8 @@ enum Deed {
     ReadExclusively,
     Took,
     Replaced,
+    /// Beside the take itself.
+    Attempted,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -125,6 +34,10 @@ struct Transaction {
 struct Stored {
     item: Item,
     expires: u64,
+    due: Option<u64>,
+    attempts: u32,
+    /// How many entries had been written before it.
+    place: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -143,12 +56,18 @@ pub struct Delivery {
     pub call: Id,
     pub entry: Id,
     pub under: Option<Id>,
+    is_job: bool,
 }
 
 pub struct Registration {
     pub id: Id,
     under: Option<Id>,
-    pattern: Pattern,
+    patterns: [Pattern; 2],
+    pub purpose: Purpose,
+    /// How many entries had been written before it.
+    place: usize,
+    /// The entries that it could read when it last looked, and whether it could take them.
+    seen: Vec<(Id, bool)>,
     pub expires: u64,
     pub heard: Vec<Id>,
     pub live: bool,
@@ -158,6 +77,7 @@ pub struct Registration {
 pub struct Model {
     pub now: u64,
     entries: Vec<Stored>,
+    written: usize,
     transactions: Vec<Transaction>,
     searches: Vec<Search>,
     /// Calls that wait for a transaction's outcome.
@@ -180,7 +100,51 @@ impl Model {
     fn answer(&mut self, call: Id, command: Command, under: Option<Id>) -> Option<Answer> {
         let after = |span: u64| self.now.saturating_add(span);
         match command {
-            Command::Write { item, lease } => self.write(item, lease, under),
+            Command::Write { item, lease } => self.write(item, lease, 0, under),
+            Command::WriteAll { items, lease, delay } => {
+                items.into_iter().for_each(|item| self.write(item, lease, delay, under))
+            }
+            Command::TakeMany { patterns, max } => {
+                let taken: Vec<_> = self
+                    .reachable(&patterns, Goal::Take, under)
+                    .take(max)
+                    .map(|entry| entry.item.id)
+                    .collect();
+                self.deliveries.extend(taken.iter().map(|&entry| Delivery {
+                    call,
+                    entry,
+                    under,
+                    is_job: false,
+                }));
+                return Some(if taken.is_empty() {
+                    Answer::Nothing
+                } else {
+                    Answer::Entries(taken)
+                });
+            }
+            Command::Remove(pattern) => {
+                let taken: Vec<_> = self
+                    .reachable(&[pattern], Goal::Take, under)
+                    .map(|entry| entry.item.id)
+                    .collect();
+                taken.iter().for_each(|entry| self.take(*entry, under));
+                return Some(Answer::Count(taken.len()));
+            }
+            Command::Page { set, max } => {
+                let Some(set) = self.registrations.iter().find(|r| r.id == set && r.live) else {
+                    return Some(Answer::UnknownLease);
+                };
+                let older = self
+                    .reachable(&set.patterns, Goal::Read, under)
+                    .filter(|entry| entry.place < set.place);
+                let page: Vec<_> = older.take(max).map(|entry| entry.item.id).collect();
+                if let Some(id) = under {
+                    self.transaction_mut(id)
+                        .deeds
+                        .extend(page.iter().map(|entry| (Deed::Read, *entry)));
+                }
+                return Some(Answer::Entries(page));
+            }
             Command::Find { pattern, goal, if_exists, timeout } => {
                 self.searches.push(Search {
                     call,
@@ -193,16 +157,16 @@ impl Model {
                 return None;
             }
             Command::Count(pattern) => {
-                let seen = self.entries.iter().filter(|entry| {
-                    pattern.fits(&entry.item) && self.may(Goal::Read, under, entry.item.id)
-                });
-                return Some(Answer::Count(seen.count()));
+                return Some(Answer::Count(self.reachable(&[pattern], Goal::Read, under).count()));
             }
-            Command::Notify { pattern, lease } => {
+            Command::Register { patterns, purpose, lease } => {
                 self.registrations.push(Registration {
                     id: call,
                     under,
-                    pattern,
+                    patterns,
+                    purpose,
+                    place: self.written,
+                    seen: self.view(&patterns, under),
                     expires: after(lease),
                     heard: vec![],
                     live: true,
@@ -253,16 +217,17 @@ impl Model {
             Command::Abort(id) => self.abort(id),
             Command::Keep(taken) | Command::Drop(taken) => {
                 self.searches.retain(|search| search.call != taken);
-                let delivery =
-                    self.deliveries.extract_if(.., |delivery| delivery.call == taken).next();
-                match (command, delivery) {
-                    (Command::Keep(_), Some(Delivery { entry, under: None, .. })) => {
-                        self.remove(entry)
+                let deliveries: Vec<_> =
+                    self.deliveries.extract_if(.., |delivery| delivery.call == taken).collect();
+                for Delivery { entry, under, is_job, .. } in deliveries {
+                    if let Command::Keep(_) = command {
+                        self.take(entry, under);
+                    } else if let Some(id) = under.filter(|_| is_job) {
+                        self.transaction_mut(id)
+                            .deeds
+                            .retain(|deed| *deed != (Deed::Attempted, entry));
+                        self.entry_mut(entry).into_iter().for_each(|job| job.attempts -= 1);
                     }
-                    (Command::Keep(_), Some(Delivery { entry, under: Some(id), .. })) => {
-                        self.transaction_mut(id).deeds.push((Deed::Took, entry))
-                    }
-                    _ => {}
                 }
                 return None;
             }
@@ -271,7 +236,8 @@ impl Model {
     }
 
     pub fn next_deadline(&self) -> u64 {
-        let entries = self.entries.iter().map(|entry| entry.expires);
+        let entries =
+            self.entries.iter().map(|entry| entry.expires.min(entry.due.unwrap_or(NEVER)));
         let searches = self.searches.iter().map(|search| search.deadline);
         let registrations = self.registrations.iter().filter(|r| r.live).map(|r| r.expires);
         let transactions =
@@ -279,11 +245,20 @@ impl Model {
         entries.chain(searches).chain(registrations).chain(transactions).min().unwrap_or(NEVER)
     }
 
-    /// What a crash must leave: each committed entry that has not been taken for good, with its expiry.
-    pub fn committed(&self) -> Vec<(Id, u64)> {
-        let entries =
-            self.entries.iter().filter(|entry| self.may(Goal::Committed, None, entry.item.id));
-        entries.map(|entry| (entry.item.id, entry.expires)).collect()
+    /// What a crash must leave: each committed entry that has not been taken for good.
+    pub fn committed(&self) -> Vec<Lasting> {
+        let entries = self
+            .entries
+            .iter()
+            .filter(|entry| self.locks_allow(Goal::Committed, None, entry.item.id));
+        entries
+            .map(|&Stored { item, expires, due, attempts, .. }| Lasting {
+                id: item.id,
+                expires,
+                due,
+                attempts,
+            })
+            .collect()
     }
 
     pub fn waiting_calls(&self) -> Vec<Id> {
@@ -297,7 +272,9 @@ impl Model {
     /// Applies every rule that is due, the earlier rules first, until none is.
     pub fn settle(&mut self) {
         while self.tidy()
+            || self.wake_one()
             || self.commit_one()
+            || self.observe()
             || self.serve_one()
             || self.give_up_one()
             || self.expire_one()
@@ -324,6 +301,70 @@ impl Model {
             search.under.is_some_and(|id| self.transaction(id).state != State::Active)
         });
         orphan.map(|position| self.finish(position, Answer::NotActive)).is_some()
+    }
+
+    fn wake_one(&mut self) -> bool {
+        let Some(entry) =
+            self.entries.iter_mut().find(|entry| entry.due.is_some_and(|due| due <= self.now))
+        else {
+            return false;
+        };
+        entry.due = None;
+        let (item, is_new) = (entry.item, entry.attempts == 0);
+        if is_new {
+            let writer = self.doers(item.id, &[Deed::Wrote]).next();
+            self.announce(item, writer);
+        }
+        true
+    }
+
+    /// Lets each availability listener compare what it can reach with what it could before.
+    fn observe(&mut self) -> bool {
+        let mut any_change = false;
+        for position in 0..self.registrations.len() {
+            let view = self
+                .view(&self.registrations[position].patterns, self.registrations[position].under);
+            let Registration { live, purpose, seen, heard, .. } = &mut self.registrations[position];
+            for (id, is_takeable) in view.iter().filter(|_| *live) {
+                match (seen.iter().find(|(other, _)| other == id), *purpose) {
+                    (None, Purpose::Visibility | Purpose::Availability) => heard.push(*id),
+                    (Some((_, false)), Purpose::Availability) if *is_takeable => {
+                        heard.push(id + TAKEABLE)
+                    }
+                    _ => {}
+                }
+            }
+            any_change |= std::mem::replace(seen, view) != *seen;
+        }
+        any_change
+    }
+
+    fn view(&self, patterns: &[Pattern], under: Option<Id>) -> Vec<(Id, bool)> {
+        let ids = self.reachable(patterns, Goal::Read, under).map(|entry| entry.item.id);
+        ids.map(|id| (id, self.may(Goal::Take, under, id))).collect()
+    }
+
+    fn reachable(
+        &self,
+        patterns: &[Pattern],
+        goal: Goal,
+        under: Option<Id>,
+    ) -> impl Iterator<Item = &Stored> {
+        self.entries.iter().filter(move |entry| {
+            patterns.iter().any(|pattern| pattern.fits(&entry.item))
+                && self.may(goal, under, entry.item.id)
+        })
+    }
+
+    fn take(&mut self, entry: Id, under: Option<Id>) {
+        match under {
+            Some(id) => self.transaction_mut(id).deeds.push((Deed::Took, entry)),
+            None => self.remove(entry),
+        }
+    }
+
+    fn entry_mut(&mut self, id: Id) -> Option<&mut Stored> {
+        self.entries.iter_mut().find(|entry| entry.item.id == id)
     }
 
     fn commit_one(&mut self) -> bool {
@@ -356,6 +397,7 @@ impl Model {
         let written: Vec<_> = self
             .entries
             .iter()
+            .filter(|entry| entry.due.is_none())
             .map(|entry| entry.item)
             .filter(|item| deeds.contains(&(Deed::Wrote, item.id)))
             .collect();
@@ -380,7 +422,12 @@ impl Model {
         let Some((position, Search { call, under, goal, .. }, entry)) = next else { return false };
         self.finish(position, Answer::Entry(entry));
         match (goal, under) {
-            (Goal::Take, _) => self.deliveries.push(Delivery { call, entry, under }),
+            (Goal::Take, _) => self.deliveries.push(Delivery { call, entry, under, is_job: false }),
+            (Goal::Work, Some(id)) => {
+                self.deliveries.push(Delivery { call, entry, under, is_job: true });
+                self.transaction_mut(id).deeds.push((Deed::Attempted, entry));
+                self.entry_mut(entry).unwrap().attempts += 1;
+            }
             (Goal::Read, Some(id)) => self.transaction_mut(id).deeds.push((Deed::Read, entry)),
             (Goal::Exclusive, Some(id)) => {
                 self.transaction_mut(id).deeds.push((Deed::ReadExclusively, entry))
@@ -392,7 +439,7 @@ impl Model {
             _ => {}
         }
         if let Goal::Update { new, lease } = goal {
-            self.write(new, lease, under);
+            self.write(new, lease, 0, under);
         }
         true
     }
@@ -405,10 +452,11 @@ impl Model {
             };
             let waits_for_locks = !matches!(search.goal, Goal::Committed | Goal::Dirty);
             !(waits_for_locks
-                && self
-                    .entries
-                    .iter()
-                    .any(|entry| search.pattern.fits(&entry.item) && !own_take(entry.item.id)))
+                && self.entries.iter().any(|entry| {
+                    entry.due.is_none()
+                        && search.pattern.fits(&entry.item)
+                        && !own_take(entry.item.id)
+                }))
         };
         let position = self
             .searches
@@ -432,8 +480,13 @@ impl Model {
         expired.map(|id| self.abort(id)).is_some()
     }
 
-    /// A lock can be had if the only conflicting ones belong to the caller or its ancestors (TX.3.5).
     fn may(&self, goal: Goal, under: Option<Id>, entry: Id) -> bool {
+        self.entries.iter().any(|stored| stored.item.id == entry && stored.due.is_none())
+            && self.locks_allow(goal, under, entry)
+    }
+
+    /// A lock can be had if the only conflicting ones belong to the caller or its ancestors (TX.3.5).
+    fn locks_allow(&self, goal: Goal, under: Option<Id>, entry: Id) -> bool {
         let delivery = self.deliveries.iter().find(|delivery| delivery.entry == entry);
         let any = |deeds| self.doers(entry, deeds).next().is_some();
         let only_ancestors =
@@ -461,13 +514,18 @@ impl Model {
         outer == inner || inner.is_some_and(|id| self.encloses(outer, self.transaction(id).parent))
     }
 
-    fn write(&mut self, item: Item, lease: u64, under: Option<Id>) {
+    fn write(&mut self, item: Item, lease: u64, delay: u64, under: Option<Id>) {
         if lease > 0 {
-            self.entries.push(Stored { item, expires: self.now.saturating_add(lease) });
+            let (expires, due) =
+                (self.now.saturating_add(lease), (delay > 0).then_some(self.now + delay));
+            self.entries.push(Stored { item, expires, due, attempts: 0, place: self.written });
+            self.written += 1;
             under
                 .into_iter()
                 .for_each(|id| self.transaction_mut(id).deeds.push((Deed::Wrote, item.id)));
-            self.announce(item, under);
+            if due.is_none() {
+                self.announce(item, under);
+            }
         }
     }
 
@@ -475,7 +533,8 @@ impl Model {
         for position in 0..self.registrations.len() {
             let registration = &self.registrations[position];
             if registration.live
-                && registration.pattern.fits(&item)
+                && registration.purpose == Purpose::Writes
+                && registration.patterns.iter().any(|pattern| pattern.fits(&item))
                 && self.encloses(within, registration.under)
             {
                 self.registrations[position].heard.push(item.id);
@@ -489,6 +548,21 @@ impl Model {
             let deeds = self.close(id, State::Aborted);
             self.entries.retain(|entry| !deeds.contains(&(Deed::Wrote, entry.item.id)));
             self.deliveries.retain(|delivery| delivery.under != Some(id));
+            let items: Vec<_> = self.entries.iter().map(|entry| entry.item).collect();
+            for job in items.into_iter().filter(|item| deeds.contains(&(Deed::Attempted, item.id)))
+            {
+                self.fail(job);
+            }
+        }
+    }
+
+    fn fail(&mut self, job: Item) {
+        let (now, entry) = (self.now, self.entry_mut(job.id).unwrap());
+        if entry.attempts < MAX_ATTEMPTS {
+            entry.due = Some(now + BACKOFF);
+        } else {
+            self.remove(job.id);
+            self.write(Item { id: job.id + DEAD, ..job }, NEVER, 0, None);
         }
     }
 

@@ -160,7 +160,7 @@ fn next_sequence(rig: &mut Rig, registration: LeaseId, from: u64) -> u64 {
     let Some(Reply::Events(first, events)) = rig.replies.remove(&key) else {
         panic!("no event came")
     };
-    assert_eq!(events, [job(1)]);
+    assert_eq!(events, [(job(1), Change::Visible)]);
     first
 }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 pub use space_core::__private::*;
 pub use space_core::{
-    AbortCause, RawEntry, RawTemplate, SpaceId, Template, TransactionError, TransactionId,
-    TransactionState, Verdict, Vote,
+    AbortCause, DeadLetter, Entry, RawEntry, RawTemplate, SpaceId, Template, TransactionError,
+    TransactionId, TransactionState, Verdict, Vote,
 };
 
 pub use crate::Limits;
@@ -24,6 +24,7 @@ pub const RUN: Run = Run { space: SpaceId(1), epoch: Epoch(1), relaxed: false };
 pub enum Is {
     Waiting,
     Got(u64),
+    GotAll(Vec<u64>),
     Nothing,
     Done,
     Counted(u64),
@@ -48,8 +49,18 @@ pub fn ms(millis: u64) -> Span {
     Duration::from_millis(millis).into()
 }
 
+/// A dead letter is known by its job's id plus this.
+pub const DEAD: u64 = 1000;
+
 pub fn id_of(entry: &RawEntry) -> u64 {
-    entry.get("id").unwrap()
+    entry.get("id").unwrap_or_else(|_| DEAD + id_of(&DeadLetter::from_raw(entry).unwrap().entry))
+}
+
+/// An event that only says that an entry can be taken is known by the entry's id plus this.
+pub const TAKEABLE: u64 = 10_000;
+
+pub fn event_id((entry, change): &(RawEntry, Change)) -> u64 {
+    id_of(entry) + if *change == Change::Takeable { TAKEABLE } else { 0 }
 }
 
 pub fn job(id: u64) -> RawEntry {
@@ -102,7 +113,30 @@ pub fn count(template: impl Template) -> Op {
 }
 
 pub fn notify(template: impl Template) -> Op {
-    Op::Notify { template: template.__encode().unwrap(), lease: Span::FOREVER, under: None }
+    register(Interest::Writes, [template])
+}
+
+fn encode_all(templates: impl IntoIterator<Item = impl Template>) -> Vec<EncodedTemplate> {
+    templates.into_iter().map(|template| template.__encode().unwrap()).collect()
+}
+
+pub fn register(interest: Interest, templates: impl IntoIterator<Item = impl Template>) -> Op {
+    Op::Register { templates: encode_all(templates), interest, lease: Span::FOREVER, under: None }
+}
+
+pub fn write_all(entries: impl IntoIterator<Item = RawEntry>, lease: Span, delay: Span) -> Op {
+    Op::WriteAll {
+        writes: entries.into_iter().map(|entry| Writing { entry, lease, delay }).collect(),
+        under: None,
+    }
+}
+
+pub fn take_many(templates: impl IntoIterator<Item = impl Template>, max: usize) -> Op {
+    Op::TakeMany { templates: encode_all(templates), max, timeout: Span::ZERO, under: None }
+}
+
+pub fn remove(template: impl Template) -> Op {
+    Op::Remove { template: template.__encode().unwrap(), before: None, under: None }
 }
 
 pub fn begin() -> Op {
@@ -132,7 +166,12 @@ pub trait Options: Sized {
         | Op::Lookup { under, .. }
         | Op::Update { under, .. }
         | Op::Count { under, .. }
-        | Op::Notify { under, .. }
+        | Op::Register { under, .. }
+        | Op::WriteAll { under, .. }
+        | Op::TakeMany { under, .. }
+        | Op::NextPage { under, .. }
+        | Op::Remove { under, .. }
+        | Op::Blame { under, .. }
         | Op::Begin { under, .. }) = self.op()
         else {
             panic!("it takes no transaction")
@@ -144,7 +183,7 @@ pub trait Options: Sized {
     fn lease(mut self, span: Span) -> Self {
         let (Op::Write { lease, .. }
         | Op::Update { lease, .. }
-        | Op::Notify { lease, .. }
+        | Op::Register { lease, .. }
         | Op::Begin { lease, .. }) = self.op()
         else {
             panic!("it takes no lease")
@@ -154,7 +193,10 @@ pub trait Options: Sized {
     }
 
     fn timeout(mut self, span: Span) -> Self {
-        let (Op::Lookup { timeout, .. } | Op::Update { timeout, .. }) = self.op() else {
+        let (Op::Lookup { timeout, .. }
+        | Op::Update { timeout, .. }
+        | Op::TakeMany { timeout, .. }) = self.op()
+        else {
             panic!("it does not wait")
         };
         *timeout = span;
@@ -302,7 +344,10 @@ impl Rig {
             None => Waiting,
             Some(Reply::Entry(entry) | Reply::Updated(entry, _)) => Got(id_of(&entry)),
             Some(Reply::Nothing) => Nothing,
-            Some(Reply::Count(count)) => Counted(count),
+            Some(Reply::Entries(entries) | Reply::Page(entries, _)) => {
+                GotAll(entries.iter().map(id_of).collect())
+            }
+            Some(Reply::Count(count) | Reply::Removed(count, _)) => Counted(count),
             Some(Reply::Failed(failure)) => Failed(failure),
             Some(Reply::Renewed(grants)) if grants == [None] => Failed(Failure::UnknownLease),
             Some(_) => Done,
@@ -370,7 +415,7 @@ impl Rig {
             Some(Reply::Events(first, entries)) => {
                 assert_eq!(first, listener.from, "events were missed");
                 listener.from += entries.len() as u64;
-                Some(entries.iter().map(id_of).collect())
+                Some(entries.iter().map(event_id).collect())
             }
             Some(other) => {
                 assert_eq!(other, Reply::Failed(Failure::UnknownLease));

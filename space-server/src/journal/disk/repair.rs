@@ -12,6 +12,7 @@ use super::real::RealFolder;
 use super::writer::Writer;
 use crate::clock::Clock;
 use crate::engine::effects::Effect;
+use crate::engine::stored::StoredEntry;
 use crate::net::Secrets;
 use crate::{Damage, ServerError};
 
@@ -90,17 +91,20 @@ pub(super) fn copy_entries(loaded: Loaded, target: &dyn Folder) -> Result<Findin
     ];
     // Their managers can still be asked. What this space had decided, it can no longer vouch for.
     effects.extend(stored.prepared_effects());
-    let head = effects.len();
-    effects.extend(stored.into_available_entries(now).map(|(serial, stored)| {
-        Effect::Added(LeaseId { epoch: stored.epoch, serial }, stored.entry, stored.deadline)
-    }));
+    let mut entries = 0;
+    for (serial, StoredEntry { epoch, entry, deadline }, marks) in
+        stored.into_available_entries(now)
+    {
+        effects.extend(Effect::entry(LeaseId { epoch, serial }, entry, deadline, marks));
+        entries += 1;
+    }
     set_up(target, &secrets.map_or_else(Secrets::generate, Ok)?, |folder| {
         let mut snapshot = Writer::create(folder, Part::Snapshot(1))?;
         snapshot.write_effects(&effects)?;
         snapshot.finish(folder)?;
         Log::create(folder, 1, 0).map(drop)
     })?;
-    Ok(Findings { entries: effects.len() - head, ..findings })
+    Ok(Findings { entries, ..findings })
 }
 
 fn findings(loaded: &Loaded) -> Findings {

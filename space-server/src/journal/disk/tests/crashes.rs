@@ -6,6 +6,7 @@ use fastrand::Rng;
 
 use super::simulated::{Image, SimulatedFolder};
 use super::workload::Machine;
+use crate::engine::tests::commands::Lasting;
 use crate::engine::tests::histories::History;
 use crate::engine::tests::rig::*;
 use crate::journal::disk::open::open;
@@ -14,15 +15,26 @@ use crate::seeds::for_each_seed;
 
 const STEPS: usize = 60;
 
-/// Each entry's id and deadline, in order.
-type Contents = Vec<(usize, u64)>;
+/// In order.
+type Contents = Vec<Lasting>;
+
+fn plain(id: usize) -> Lasting {
+    Lasting { id, expires: u64::MAX, due: None, attempts: 0 }
+}
 
 /// Recovers, and gives what a client would then find.
 fn recover(folder: &SimulatedFolder) -> Contents {
     let stored = open(folder).unwrap_or_else(|error| panic!("{error}")).stored;
     let now = stored.time;
     let entries = stored.into_available_entries(now);
-    entries.map(|(_, stored)| (id_of(&stored.entry) as usize, stored.deadline.0)).collect()
+    entries
+        .map(|(_, stored, marks)| Lasting {
+            id: id_of(&stored.entry) as usize,
+            expires: stored.deadline.0,
+            due: marks.due.map(|due| due.0),
+            attempts: marks.attempts,
+        })
+        .collect()
 }
 
 /// What is found must be a state that the space was in, no earlier than the last that it revealed.
@@ -52,10 +64,7 @@ fn check(image: &Image, allowed: &[Contents], rng: &mut Rng) {
         rig.ok(write(job(999)));
         machine.settle(&mut rig);
         let image = folder.state().image.after_power_cut(rng);
-        assert_eq!(
-            recover(&SimulatedFolder::holding(image)),
-            [found, vec![(999, u64::MAX)]].concat()
-        );
+        assert_eq!(recover(&SimulatedFolder::holding(image)), [found, vec![plain(999)]].concat());
     }
 }
 
@@ -145,7 +154,7 @@ fn disk_use_follows_live_data_amid_churn() {
     (1..500).for_each(|id| drop(rig.ok(take(only(id)))));
     machine.settle(&mut rig);
     assert!(folder.state().image.contents().values().map(Vec::len).sum::<usize>() < 4000);
-    assert_eq!(recover(&folder), [(0, u64::MAX)]);
+    assert_eq!(recover(&folder), [plain(0)]);
 }
 
 #[test]

@@ -1,0 +1,137 @@
+//! Registering for events, and opening match sets.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use space_core::__private::{Interest, Op, Reply};
+use space_core::{Error, Template};
+
+use super::{Call, Decode, Target, Templates, unexpected};
+use crate::{Events, KeepAlive, Lease, MatchSet};
+
+/// The least lease of a registration that is renewed while it is held.
+const HELD_LEASE: Duration = Duration::from_secs(60);
+
+macro_rules! registration {
+    ($(#[$doc:meta])* $name:ident { $($field:ident: $type:ty = $initial:expr),* }) => {
+        $(#[$doc])*
+        #[derive(Debug)]
+        #[must_use = "a call does nothing until it is awaited"]
+        pub struct $name<T> {
+            target: Target,
+            templates: Templates,
+            decode: Decode<T>,
+            fixed_lease: Option<Duration>,
+            $($field: $type),*
+        }
+
+        impl<T> $name<T> {
+            pub(crate) fn new<U: Template<Output = T>>(target: Target, template: &U) -> Self {
+                Self { target, templates: Templates::new(template), decode: U::__decode, fixed_lease: None, $($field: $initial),* }
+            }
+
+            /// Ends it after this long, instead of renewing it while it is held.
+            pub fn lease(self, lease: Duration) -> Self {
+                Self { fixed_lease: Some(lease), ..self }
+            }
+
+            or!();
+            under!();
+        }
+    };
+}
+
+macro_rules! listener {
+    ($(#[$doc:meta])* $name:ident, $interest:expr) => {
+        registration! {
+            $(#[$doc])*
+            $name { interest: Interest = $interest, handback: Option<Bytes> = None }
+        }
+
+        impl<T> $name<T> {
+            /// Puts these bytes in every event.
+            pub fn handback(self, handback: impl AsRef<[u8]>) -> Self {
+                Self { handback: Some(Bytes::copy_from_slice(handback.as_ref())), ..self }
+            }
+        }
+
+        impl<T: 'static> IntoFuture for $name<T> {
+            type Output = Result<Events<T>, Error>;
+            type IntoFuture = Call<Events<T>>;
+
+            fn into_future(self) -> Self::IntoFuture {
+                let Self { target, templates, decode, fixed_lease, interest, handback } = self;
+                Call::new(async move {
+                    let (lease, renewal) = register(target, templates, interest, fixed_lease).await?;
+                    Ok(Events::start(lease, renewal, decode, handback))
+                })
+            }
+        }
+    };
+}
+
+listener! {
+    /// A `notify`.
+    Notify, Interest::Writes
+}
+
+listener! {
+    /// An `availability`.
+    Availability, Interest::Availability
+}
+
+impl<T> Availability<T> {
+    /// Leaves out the events for entries that could be read all along.
+    pub fn visibility_only(self) -> Self {
+        Self { interest: Interest::Visibility, ..self }
+    }
+}
+
+registration! {
+    /// A `contents`.
+    Contents { limit: usize = usize::MAX }
+}
+
+impl<T> Contents<T> {
+    /// Ends after this many entries.
+    pub fn limit(self, limit: usize) -> Self {
+        Self { limit, ..self }
+    }
+}
+
+impl<T: 'static> IntoFuture for Contents<T> {
+    type Output = Result<MatchSet<T>, Error>;
+    type IntoFuture = Call<MatchSet<T>>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let Self { target, templates, decode, fixed_lease, limit } = self;
+        Call::new(async move {
+            let under = target.under.clone();
+            let (lease, renewal) =
+                register(target, templates, Interest::Contents, fixed_lease).await?;
+            Ok(MatchSet::new(lease, renewal, under, decode, limit))
+        })
+    }
+}
+
+async fn register(
+    Target { space, under }: Target,
+    templates: Templates,
+    interest: Interest,
+    fixed_lease: Option<Duration>,
+) -> Result<(Lease, Option<KeepAlive>), Error> {
+    let asked = Instant::now();
+    // Two thirds of it are always left, so it outlasts the retry window.
+    let held_lease = HELD_LEASE.max(space.retry_window().saturating_mul(2));
+    let lease = fixed_lease.unwrap_or(held_lease).into();
+    let lease = match space
+        .session()
+        .call(Op::Register { templates: templates.0?, interest, lease, under })
+        .await?
+    {
+        Reply::Registered(grant) => Lease::new(space, grant, asked),
+        other => return Err(unexpected(other)),
+    };
+    let renewal = fixed_lease.is_none().then(|| lease.keep_alive());
+    Ok((lease, renewal))
+}

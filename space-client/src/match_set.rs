@@ -1,0 +1,124 @@
+//! The reader's end of a `contents`.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures_core::Stream;
+use space_core::__private::{Op, Reply, Serial};
+use space_core::{Error, RawEntry, TransactionId};
+
+use crate::builders::{Call, Decode, unexpected};
+use crate::{KeepAlive, Lease};
+
+/// The entries of a [`contents`](crate::Space::contents), fetched a page at a time as they are asked for.
+///
+/// It yields [`Error::Unusable`] for an entry that does not decode, and goes on. After any other
+/// error it yields that error for ever, so that an end always means that nothing was left out.
+#[must_use = "dropping this cancels the match set"]
+pub struct MatchSet<T> {
+    lease: Lease,
+    renewal: Option<KeepAlive>,
+    under: Option<TransactionId>,
+    decode: Decode<T>,
+    page: std::vec::IntoIter<RawEntry>,
+    /// How many more may be fetched.
+    limit: usize,
+    rest: Rest,
+}
+
+type Page = (Vec<RawEntry>, Option<Serial>);
+
+enum Rest {
+    /// Sent when it is first polled.
+    Next(Call<Page>),
+    Nothing,
+    Lost(Error),
+}
+
+impl<T> MatchSet<T> {
+    pub(crate) fn new(
+        lease: Lease,
+        renewal: Option<KeepAlive>,
+        under: Option<TransactionId>,
+        decode: Decode<T>,
+        limit: usize,
+    ) -> Self {
+        let mut set = Self {
+            lease,
+            renewal,
+            under,
+            decode,
+            page: Default::default(),
+            limit,
+            rest: Rest::Nothing,
+        };
+        set.go_on(Ok((Vec::new(), Some(Serial::MIN))));
+        set
+    }
+
+    /// Gives the next entry. Dropping the future loses none.
+    pub async fn next(&mut self) -> Option<Result<T, Error>> {
+        poll_fn(|context| Pin::new(&mut *self).poll_next(context)).await
+    }
+
+    /// The match set's lease, as it was first granted. It ends with the last page.
+    pub fn lease(&self) -> Lease {
+        self.lease.clone()
+    }
+
+    fn go_on(&mut self, fetched: Result<Page, Error>) {
+        self.rest = fetched.map_or_else(Rest::Lost, |(entries, next)| {
+            self.limit = self.limit.saturating_sub(entries.len());
+            self.page = entries.into_iter();
+            next.filter(|_| self.limit > 0)
+                .map_or(Rest::Nothing, |from| Rest::Next(self.fetch(from)))
+        });
+        if !matches!(self.rest, Rest::Next(_)) {
+            self.renewal = None;
+            self.lease.cancel_in_background();
+        }
+    }
+
+    fn fetch(&self, from: Serial) -> Call<Page> {
+        let op =
+            Op::NextPage { set: self.lease.id, from, max: self.limit, under: self.under.clone() };
+        Call::plain(self.lease.space.clone(), Ok(op), |reply, _, _| match reply {
+            Reply::Page(entries, next) => Ok((entries, next)),
+            other => Err(unexpected(other)),
+        })
+    }
+}
+
+impl<T> Stream for MatchSet<T> {
+    type Item = Result<T, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        loop {
+            if let Some(entry) = self.page.next() {
+                return Poll::Ready(Some((self.decode)(entry)));
+            }
+            let fetched = match &mut self.rest {
+                Rest::Next(page) => ready!(Pin::new(page).poll(context)),
+                Rest::Nothing => return Poll::Ready(None),
+                Rest::Lost(error) => return Poll::Ready(Some(Err(error.clone()))),
+            };
+            self.go_on(fetched);
+        }
+    }
+}
+
+impl<T> Drop for MatchSet<T> {
+    fn drop(&mut self) {
+        if let Rest::Next(_) = self.rest {
+            self.lease.cancel_in_background();
+        }
+    }
+}
+
+impl<T> fmt::Debug for MatchSet<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MatchSet").field("lease", &self.lease).finish_non_exhaustive()
+    }
+}

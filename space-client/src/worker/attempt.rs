@@ -1,0 +1,191 @@
+//! One attempt at one job, from its take to its commit or abort.
+
+use std::any::Any;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use space_core::__private::{
+    Action, EncodedTemplate, MAX_BLAME_BYTES, Op, Reply, Retries, Span, printable,
+};
+use space_core::{Error, RawEntry};
+use tokio::sync::watch;
+
+use super::JobError;
+use crate::builders::{Decode, unexpected};
+use crate::transaction::AbortUnlessEnded;
+use crate::{KeepAlive, Space, Transaction};
+
+/// Keeps takes that fail at once from being repeated in a tight loop.
+const PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Phase {
+    Taking,
+    Finishing,
+    CuttingOff,
+}
+
+/// Where a worker's jobs come from.
+pub(super) struct Intake {
+    space: Space,
+    template: EncodedTemplate,
+    retries: Retries,
+    lease: Option<Duration>,
+    phase: watch::Receiver<Phase>,
+}
+
+pub(super) struct Attempt {
+    job: RawEntry,
+    txn: AbortUnlessEnded,
+    _renewal: Option<KeepAlive>,
+    intake: Arc<Intake>,
+}
+
+pub(super) struct Failure {
+    error: String,
+    is_final: bool,
+}
+
+impl Intake {
+    pub fn new(
+        space: Space,
+        template: EncodedTemplate,
+        retries: Retries,
+        lease: Option<Duration>,
+        phase: watch::Receiver<Phase>,
+    ) -> Arc<Self> {
+        Arc::new(Self { space, template, retries, lease, phase })
+    }
+
+    /// `None` once the worker has stopped taking.
+    pub async fn next_job(self: Arc<Self>) -> Result<Option<Attempt>, Error> {
+        tokio::select! {
+            biased;
+            attempt = self.take_patiently() => attempt.map(Some),
+            () = self.reached(Phase::Finishing) => Ok(None),
+        }
+    }
+
+    async fn reached(&self, phase: Phase) {
+        // An error means that the worker is gone, which is past every phase.
+        let _ = self.phase.clone().wait_for(|now| *now >= phase).await;
+    }
+
+    async fn take_patiently(self: &Arc<Self>) -> Result<Attempt, Error> {
+        let mut last_error = None;
+        loop {
+            match self.take().await {
+                Err(
+                    error @ (Error::Unreachable { .. }
+                    | Error::OutcomeUnknown
+                    | Error::Transaction(_)
+                    | Error::Limit { .. }),
+                ) if !matches!(&error, Error::Limit { name, .. } if name == "template_bytes") => {
+                    if last_error.as_ref() != Some(&error) {
+                        tracing::warn!(%error, "a worker cannot take a job; trying on");
+                    }
+                    last_error = Some(error);
+                    tokio::time::sleep(PAUSE).await;
+                }
+                other => return other,
+            }
+        }
+    }
+
+    async fn take(self: &Arc<Self>) -> Result<Attempt, Error> {
+        let txn = self
+            .lease
+            .into_iter()
+            .fold(self.space.begin(), |begin, lease| begin.lease(lease))
+            .await?;
+        let renewal = self.lease.and_then(|_| txn.lease()).map(|lease| lease.keep_alive());
+        let take = Op::Lookup {
+            template: self.template.clone(),
+            action: Action::Work(self.retries),
+            if_exists: false,
+            timeout: Span::FOREVER,
+            under: Some(txn.id()),
+        };
+        match self.space.session().call(take).await? {
+            Reply::Entry(job) => Ok(Attempt {
+                job,
+                txn: AbortUnlessEnded(txn),
+                _renewal: renewal,
+                intake: Arc::clone(self),
+            }),
+            other => Err(unexpected(other)),
+        }
+    }
+}
+
+impl Attempt {
+    /// Decodes the job, and calls the handler.
+    pub fn start<T, F>(
+        &self,
+        decode: Decode<T>,
+        handler: impl FnOnce(T, Transaction) -> F,
+    ) -> Result<F, Failure> {
+        let begin = || match decode(self.job.clone()) {
+            Ok(job) => Ok(handler(job, self.txn.0.clone())),
+            Err(error) => Err(Failure { error: error.to_string(), is_final: true }),
+        };
+        catch_unwind(AssertUnwindSafe(begin))
+            .unwrap_or_else(|panic| Err(Failure::from_panic(&*panic)))
+    }
+
+    pub async fn finish(self, work: Result<impl Future<Output = Result<(), JobError>>, Failure>) {
+        let result = tokio::select! {
+            biased;
+            result = async { without_unwinding(work?).await } => result,
+            () = self.intake.reached(Phase::CuttingOff) => Err(Failure::passing("its worker shut down before it was done")),
+        };
+        let (txn, job) = (self.txn.0.clone(), self.job.type_name());
+        let Err(Failure { mut error, is_final }) = result else {
+            if let Err(error) = txn.commit().await {
+                tracing::warn!(job, %error, "a job's commit failed");
+            }
+            return;
+        };
+        tracing::warn!(job, error = printable(&error), "a job failed");
+        error.truncate(error.floor_char_boundary(MAX_BLAME_BYTES));
+        // If either call fails, the transaction has ended or its lease will end it.
+        let _ =
+            txn.space().session().call(Op::Blame { error, is_final, under: Some(txn.id()) }).await;
+        let _ = txn.abort().await;
+    }
+}
+
+async fn without_unwinding(
+    work: impl Future<Output = Result<(), JobError>>,
+) -> Result<(), Failure> {
+    let mut work = pin!(work);
+    poll_fn(|context| {
+        let poll = || work.as_mut().poll(context).map_err(|error| Failure::from_error(&*error));
+        catch_unwind(AssertUnwindSafe(poll))
+            .unwrap_or_else(|panic| Poll::Ready(Err(Failure::from_panic(&*panic))))
+    })
+    .await
+}
+
+impl Failure {
+    fn passing(error: impl Into<String>) -> Self {
+        Self { error: error.into(), is_final: false }
+    }
+
+    fn from_error(error: &dyn std::error::Error) -> Self {
+        let causes = std::iter::successors(Some(error), |error| error.source());
+        Self::passing(causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+    }
+
+    fn from_panic(panic: &(dyn Any + Send)) -> Self {
+        let message = panic
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or_else(|| panic.downcast_ref().copied());
+        Self::passing(format!("the handler panicked: {}", message.unwrap_or("no message")))
+    }
+}

@@ -1,0 +1,148 @@
+//! Entries by the hash of their values, each hash with a queue in the order of writing.
+
+use std::collections::{BTreeMap, btree_map};
+
+use hashbrown::hash_table::Entry;
+use slab::Slab;
+use space_core::__private::Serial;
+
+use super::locks::Shelf;
+use super::ranked::EarliestFirst;
+use super::table::Table;
+use super::{Records, Slot};
+
+#[derive(Debug, Default)]
+pub struct Buckets {
+    buckets: Table<Bucket>,
+    queues: Slab<Queue>,
+}
+
+/// Many keys are ids, with one entry each. Such an entry is asked for its shelves instead.
+#[derive(Clone, Copy, Debug)]
+enum Bucket {
+    One(Slot),
+    Many(u32),
+}
+
+#[derive(Debug, Default)]
+struct Queue {
+    free: BTreeMap<Serial, Slot>,
+    locked: BTreeMap<(Shelf, Serial), Slot>,
+}
+
+impl Queue {
+    fn add(&mut self, serial: Serial, slot: Slot, shelves: &[Shelf]) {
+        for shelf in shelves {
+            match shelf {
+                Shelf::Free => self.free.insert(serial, slot),
+                locked => self.locked.insert((*locked, serial), slot),
+            };
+        }
+    }
+
+    fn remove(&mut self, serial: Serial, shelves: &[Shelf]) {
+        for shelf in shelves {
+            match shelf {
+                Shelf::Free => self.free.remove(&serial),
+                locked => self.locked.remove(&(*locked, serial)),
+            };
+        }
+    }
+}
+
+impl Buckets {
+    /// Files an entry. Doing so twice changes nothing, so a build may overlap with other changes.
+    pub fn insert(&mut self, key: u64, slot: Slot, records: &Records) {
+        let file = |queue: &mut Queue, slot| {
+            queue.add(records[slot].serial, slot, &records[slot].shelves())
+        };
+        let (_, bucket) = self.buckets.entry(key).or_insert((key, Bucket::One(slot))).into_mut();
+        match *bucket {
+            Bucket::One(only) if only == slot => {}
+            Bucket::One(first) => {
+                let mut queue = Queue::default();
+                file(&mut queue, first);
+                file(&mut queue, slot);
+                *bucket = Bucket::Many(self.queues.insert(queue) as u32);
+            }
+            Bucket::Many(queue) => file(&mut self.queues[queue as usize], slot),
+        }
+    }
+
+    pub fn reshelve(&mut self, key: u64, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
+        if let Some(Bucket::Many(queue)) = self.buckets.get(key) {
+            let queue = &mut self.queues[*queue as usize];
+            queue.remove(serial, from);
+            queue.add(serial, slot, to);
+        }
+    }
+
+    pub fn remove(&mut self, key: u64, serial: Serial, slot: Slot, shelves: &[Shelf]) {
+        let Entry::Occupied(bucket) = self.buckets.entry(key) else { return };
+        match bucket.get().1 {
+            Bucket::One(only) if only == slot => drop(bucket.remove()),
+            Bucket::One(_) => {}
+            Bucket::Many(number) => {
+                let queue = &mut self.queues[number as usize];
+                queue.remove(serial, shelves);
+                if queue.free.is_empty() && queue.locked.is_empty() {
+                    self.queues.remove(number as usize);
+                    bucket.remove();
+                }
+            }
+        }
+    }
+
+    pub fn count(&self, key: u64, shelf: Shelf, records: &Records) -> usize {
+        match (self.buckets.get(key), shelf) {
+            (Some(Bucket::Many(queue)), Shelf::Free) => self.queues[*queue as usize].free.len(),
+            _ => self.shelf(key, shelf, Serial::MIN, records).count(),
+        }
+    }
+
+    /// A key's entries on one shelf that were written from `from` on, earliest first.
+    #[inline]
+    pub fn shelf<'a>(
+        &'a self,
+        key: u64,
+        shelf: Shelf,
+        from: Serial,
+        records: &Records,
+    ) -> OnShelf<'a> {
+        match (self.buckets.get(key).copied(), shelf) {
+            (None, _) => OnShelf::One(None),
+            (Some(Bucket::One(slot)), _) => {
+                let record = &records[slot];
+                OnShelf::One(
+                    (record.serial >= from && record.shelves().contains(&shelf)).then_some(slot),
+                )
+            }
+            (Some(Bucket::Many(queue)), Shelf::Free) => {
+                OnShelf::Free(self.queues[queue as usize].free.range(from..))
+            }
+            (Some(Bucket::Many(queue)), _) => OnShelf::Locked(
+                self.queues[queue as usize].locked.range((shelf, from)..=(shelf, Serial::MAX)),
+            ),
+        }
+    }
+}
+
+pub enum OnShelf<'a> {
+    One(Option<Slot>),
+    Free(btree_map::Range<'a, Serial, Slot>),
+    Locked(btree_map::Range<'a, (Shelf, Serial), Slot>),
+    Ranked(Box<EarliestFirst<'a>>),
+}
+
+impl Iterator for OnShelf<'_> {
+    type Item = Slot;
+
+    fn next(&mut self) -> Option<Slot> {
+        match self {
+            Self::One(slot) => slot.take(),
+            Self::Free(slots) => slots.next().map(|(_, slot)| *slot),
+            Self::Locked(slots) => slots.next().map(|(_, slot)| *slot),
+            Self::Ranked(slots) => slots.next(),
+        }
+    }
+}
