@@ -12,5 +12,7 @@ pages! {
     readme: "../../README.md",
     entries: "../../docs/entries.md",
     operations: "../../docs/operations.md",
+    workers: "../../docs/workers.md",
+    patterns: "../../docs/patterns.md",
     transactions: "../../docs/transactions.md",
 }

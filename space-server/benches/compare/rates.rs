@@ -1,5 +1,7 @@
 //! The same work on our server and on Redis.
 
+use std::sync::Arc;
+
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncCommands, Direction};
 use space_client::prelude::*;
@@ -15,15 +17,19 @@ enum Kind {
     InProcess,
     Transactions,
     PingPong,
+    Batches,
+    Workers,
 }
 
 const fn pairs(tasks: usize) -> Kind {
     Kind::Pairs { tasks, connections: 1, payload: PAYLOAD }
 }
 
+const BATCH: u64 = 100;
+
 const MULTI_THREADED: &str = "256 tasks, multi-threaded client";
 
-const ROWS: [(&str, Kind, Storage); 10] = [
+const ROWS: [(&str, Kind, Storage); 13] = [
     ("write and take, 256 tasks", pairs(256), Storage::Memory),
     ("write and take, 64 tasks", pairs(64), Storage::Memory),
     ("write and take, 1 task", pairs(1), Storage::Memory),
@@ -42,6 +48,9 @@ const ROWS: [(&str, Kind, Storage); 10] = [
         Kind::Pairs { tasks: 64, connections: 1, payload: 64 << 10 },
         Storage::Memory,
     ),
+    ("batches of 100, 4 tasks", Kind::Batches, Storage::Memory),
+    ("worker, 64 jobs at once", Kind::Workers, Storage::Memory),
+    ("worker, the same, synced to disk", Kind::Workers, Storage::Synced),
 ];
 
 pub(crate) fn run(filter: &Filter) {
@@ -99,6 +108,39 @@ async fn our_side(kind: Kind, server: &Ours, embedded: &space_server::Server) ->
                 }
             })
         }
+        Kind::Batches => {
+            let space = server.connect().await;
+            Work::new(4, move |_, id| {
+                let space = space.clone();
+                async move {
+                    let jobs =
+                        (0..BATCH).map(|offset| Job::new(QUEUE, id * BATCH + offset, PAYLOAD));
+                    space.write_all(jobs).await.unwrap();
+                    let taken = space.take_many(Job::template().queue(QUEUE), BATCH as usize).await;
+                    assert_eq!(taken.unwrap().len() as u64, BATCH);
+                }
+            })
+        }
+        Kind::Workers => {
+            let space = server.connect().await;
+            fill(&space, 1000).await;
+            // A unit is one handled job, which writes its successor. Between rounds the channel
+            // fills up, and stops the worker.
+            let (done, jobs) = tokio::sync::mpsc::channel(64);
+            let worker = space.worker(Job::template().queue(QUEUE)).concurrency(64);
+            tokio::spawn(worker.run(move |job, txn| {
+                let done = done.clone();
+                async move {
+                    txn.write(job).await?;
+                    Ok(done.send(()).await?)
+                }
+            }));
+            let jobs = Arc::new(tokio::sync::Mutex::new(jobs));
+            Work::new(1, move |_, _| {
+                let jobs = Arc::clone(&jobs);
+                async move { jobs.lock().await.recv().await.unwrap() }
+            })
+        }
         Kind::PingPong => {
             let (near, far) = (server.connect().await, server.connect().await);
             tokio::spawn(async move {
@@ -142,7 +184,23 @@ async fn redis_side(kind: Kind, server: &Redis) -> Work {
             })
         }
         Kind::InProcess => Box::pin(redis_side(pairs(256), server)).await,
-        Kind::Transactions => {
+        Kind::Batches => {
+            let redis = server.connect().await;
+            Work::new(4, move |_, id| {
+                let mut redis = redis.clone();
+                async move {
+                    let (mut pushes, mut pops) = (redis::pipe(), redis::pipe());
+                    for offset in 0..BATCH {
+                        pushes.lpush(QUEUE, packed(QUEUE, id * BATCH + offset, PAYLOAD)).ignore();
+                        pops.rpop(QUEUE, None);
+                    }
+                    pushes.exec_async(&mut redis).await.unwrap();
+                    let taken: Vec<Vec<u8>> = pops.query_async(&mut redis).await.unwrap();
+                    assert!(taken.iter().all(|job| job.len() > PAYLOAD));
+                }
+            })
+        }
+        Kind::Transactions | Kind::Workers => {
             let mut redis = server.connect().await;
             for id in 0..1000 {
                 push(&mut redis, QUEUE, id, PAYLOAD).await;

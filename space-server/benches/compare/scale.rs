@@ -65,15 +65,22 @@ enum Obstacle {
     Waiters,
     Registrations,
     Subtypes,
+    NarrowRange,
+    WideRange,
 }
 
-const OBSTACLES: [(&str, Obstacle); 6] = [
+const OBSTACLES: [(&str, Obstacle); 8] = [
     ("scale: read by id among 1,000,000 entries, against 1,000", Obstacle::Entries),
     ("scale: two values of 500,000 entries each that never occur together", Obstacle::CommonValues),
     ("scale: 100,000 locked entries first in line", Obstacle::Locks),
     ("scale: 100,000 unrelated waiters", Obstacle::Waiters),
     ("scale: 100,000 unrelated registrations", Obstacle::Registrations),
     ("scale: a trait with 100 subtypes, against one", Obstacle::Subtypes),
+    (
+        "scale: read by a range of 10 ids among 1,000,000 entries, against by id",
+        Obstacle::NarrowRange,
+    ),
+    ("scale: take and write in a range of 500,000 entries, against 500", Obstacle::WideRange),
 ];
 
 pub(crate) fn run(filter: &Filter) {
@@ -148,6 +155,27 @@ async fn set_up(obstacle: Obstacle, server: &Ours, is_there: bool) -> Work {
             fill(&space, entries).await;
             look_up_both_ways(&space).await;
             reading(space, true, move |number| Job::template().id(scattered(number, entries)))
+        }
+        Obstacle::NarrowRange => {
+            fill(&space, MILLION).await;
+            let template = move |number| match scattered(number, MILLION) {
+                id if is_there => Job::template().id(id..id + 10),
+                id => Job::template().id(id),
+            };
+            space.read(template(0)).await.unwrap();
+            reading(space, true, template)
+        }
+        Obstacle::WideRange => {
+            repeat(entries, move |number| {
+                other.write(Job::new(QUEUE, scattered(number, entries), PAYLOAD))
+            })
+            .await;
+            let template = Job::template().id(entries / 2..);
+            space.read(&template).await.unwrap();
+            Work::new(TASKS, move |_, _| {
+                let (space, take) = (space.clone(), space.take(&template));
+                async move { drop(space.write(take.await.unwrap()).await.unwrap()) }
+            })
         }
         Obstacle::CommonValues => {
             repeat(entries, move |number| {
