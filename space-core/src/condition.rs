@@ -218,12 +218,6 @@ impl EncodedTemplate {
         Self { selector: Keyed::new(Selector { scope, fields }), ..self }
     }
 
-    /// The same template with only its exact conditions.
-    pub fn without_ranges(&self) -> Self {
-        let exact = self.conditions.iter().filter(|condition| condition.test.value().is_some());
-        Self { selector: self.selector.clone(), conditions: exact.cloned().collect() }
-    }
-
     /// The size that the `template_bytes` limit applies to.
     #[inline]
     pub fn size(&self) -> usize {

@@ -133,9 +133,9 @@ impl Error {
     pub fn in_field(name: &str, cause: CodecError) -> Self {
         match cause {
             CodecError::TooDeep => Self::limit("value_depth", MAX_DEPTH),
-            CodecError::Other(cause) => {
-                Self::invalid(format_args!("the field `{name}` cannot be stored: {cause}"))
-            }
+            CodecError::Other(cause) => Self::invalid(format_args!(
+                "the field `{name}` cannot be stored or matched: {cause}"
+            )),
         }
     }
 }

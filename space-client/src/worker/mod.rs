@@ -52,7 +52,7 @@ impl Space {
     /// Takes the earliest matching [`DeadLetter`] and writes its job again, in one step.
     ///
     /// Gives the letter, or `None` if there is none. The job goes last in line, with no attempts
-    /// and a new lease. If the future is dropped, both happen or neither does.
+    /// and the default lease. If the future is dropped, both happen or neither does.
     pub fn put_back(&self, letter: impl Template<Output = DeadLetter>) -> Call<Option<DeadLetter>> {
         let take = self.take_if_exists(letter);
         Call::new(self.transact(|txn| async move {
@@ -139,10 +139,10 @@ impl<T> Worker<T> {
             running.spawn(attempt.finish(work));
         };
 
-        // Takes are added as jobs come, so an idle worker holds few transactions.
-        let (mut shutdown, mut takes) = (pin!(async { drop(shutdown.await) }), 1);
+        let mut shutdown = pin!(async { drop(shutdown.await) });
         let outcome = loop {
-            while taking.len() < takes.min(concurrency - running.len()) {
+            // Takes follow the load. Were all slots to wait, the oldest worker would get every job.
+            while taking.len() < (4 * running.len() + 1).min(concurrency - running.len()) {
                 taking.spawn(intake.clone().next_job());
             }
             tokio::select! {
@@ -150,10 +150,7 @@ impl<T> Worker<T> {
                 () = &mut shutdown => break Ok(()),
                 Some(_) = running.join_next() => {}
                 Some(taken) = taking.join_next() => match taken.unwrap_or(Err(Error::Closed)) {
-                    Ok(attempt) => {
-                        attempt.into_iter().for_each(|attempt| start(attempt, &mut running));
-                        takes = takes.max(running.len() + 1);
-                    }
+                    Ok(attempt) => attempt.into_iter().for_each(|attempt| start(attempt, &mut running)),
                     Err(error) => break Err(error),
                 },
             }

@@ -61,6 +61,10 @@ impl Figures {
         sorted(self.rates.clone())[ROUNDS / 2]
     }
 
+    pub fn forget_latencies(&mut self) {
+        self.latencies.reset();
+    }
+
     /// The median of the rounds' ratios, with the least and the greatest.
     pub fn ratio_to(&self, other: &Self) -> String {
         let ratios = sorted(
@@ -72,6 +76,9 @@ impl Figures {
 
 impl fmt::Display for Figures {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.latencies.is_empty() {
+            return write!(f, "{:.0} |", self.rate());
+        }
         let micros = |quantile| self.latencies.value_at_quantile(quantile) / 1000;
         write!(f, "{:.0} | {} / {}", self.rate(), micros(0.5), micros(0.99))
     }

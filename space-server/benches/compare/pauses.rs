@@ -47,6 +47,12 @@ pub(crate) fn run(filter: &Filter) {
     report("index build", &server, || {
         _ = runtime.block_on(space.count(Job::template().queue(QUEUE).id(0)).into_future()).unwrap()
     });
+    report("ordered index build", &server, || {
+        assert_eq!(
+            runtime.block_on(space.count(Job::template().id(1..)).into_future()),
+            Ok(MILLION - 1)
+        );
+    });
 
     let server = Ours::start(Storage::Memory);
     let space = runtime.block_on(server.connect());
@@ -63,6 +69,22 @@ pub(crate) fn run(filter: &Filter) {
         runtime.block_on(async {
             tokio::time::sleep_until((end + Duration::from_millis(100)).into()).await;
             assert_eq!(space.count(Job::template().queue(QUEUE)).await.unwrap(), 0);
+        });
+    });
+
+    let (writer, due) = (space.clone(), Instant::now() + Duration::from_secs(10));
+    let write = move |id| {
+        writer
+            .write(Job::new(QUEUE, id, PAYLOAD))
+            .delay(due.saturating_duration_since(Instant::now()))
+    };
+    runtime.block_on(repeat(MILLION, write));
+    assert!(Instant::now() < due, "the entries began to fall due before all were written");
+    report("all falling due", &server, || {
+        runtime.block_on(async {
+            while space.count(Job::template().queue(QUEUE)).await.unwrap() < MILLION {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
         });
     });
 

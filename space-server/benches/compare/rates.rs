@@ -1,23 +1,31 @@
 //! The same work on our server and on Redis.
 
+use std::num::NonZero;
 use std::sync::Arc;
 
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncCommands, Direction};
 use space_client::prelude::*;
 
-use crate::measure::{Work, alternate};
+use crate::measure::{Figures, Work, alternate};
 use crate::servers::{Ours, Redis, Storage};
 use crate::work::{Job, PAYLOAD, QUEUE, fill, write_and_take};
 use crate::{Filter, single_threaded};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
-    Pairs { tasks: usize, connections: usize, payload: usize },
+    Pairs {
+        tasks: usize,
+        connections: usize,
+        payload: usize,
+    },
     InProcess,
     Transactions,
     PingPong,
-    Batches,
+    /// Redis gets a pipeline of commands, or one command for the whole batch.
+    Batches {
+        is_pipeline: bool,
+    },
     Workers,
 }
 
@@ -29,7 +37,7 @@ const BATCH: u64 = 100;
 
 const MULTI_THREADED: &str = "256 tasks, multi-threaded client";
 
-const ROWS: [(&str, Kind, Storage); 13] = [
+const ROWS: [(&str, Kind, Storage); 14] = [
     ("write and take, 256 tasks", pairs(256), Storage::Memory),
     ("write and take, 64 tasks", pairs(64), Storage::Memory),
     ("write and take, 1 task", pairs(1), Storage::Memory),
@@ -48,7 +56,12 @@ const ROWS: [(&str, Kind, Storage); 13] = [
         Kind::Pairs { tasks: 64, connections: 1, payload: 64 << 10 },
         Storage::Memory,
     ),
-    ("batches of 100, 4 tasks", Kind::Batches, Storage::Memory),
+    ("batches of 100, beside pipelines", Kind::Batches { is_pipeline: true }, Storage::Memory),
+    (
+        "batches of 100, beside single commands",
+        Kind::Batches { is_pipeline: false },
+        Storage::Memory,
+    ),
     ("worker, 64 jobs at once", Kind::Workers, Storage::Memory),
     ("worker, the same, synced to disk", Kind::Workers, Storage::Synced),
 ];
@@ -72,7 +85,7 @@ pub(crate) fn run(filter: &Filter) {
             single_threaded()
         };
         let (ours, redis) = (Ours::start(storage), Redis::start(storage));
-        let figures = runtime.block_on(async {
+        let mut figures = runtime.block_on(async {
             let embedded = space_server::Server::builder().start().await.unwrap();
             let mut sides = vec![our_side(kind, &ours, &embedded).await];
             if let Some(redis) = &redis {
@@ -80,6 +93,10 @@ pub(crate) fn run(filter: &Filter) {
             }
             alternate(&sides).await
         });
+        if kind == Kind::Workers {
+            // Ours would be only the time between two jobs' ends.
+            figures.iter_mut().for_each(Figures::forget_latencies);
+        }
         match &figures[..] {
             [ours, redis] => println!("| {name} | {} | {ours} | {redis} |", ours.ratio_to(redis)),
             alone => println!("| {name} | | {} | | |", alone[0]),
@@ -108,7 +125,7 @@ async fn our_side(kind: Kind, server: &Ours, embedded: &space_server::Server) ->
                 }
             })
         }
-        Kind::Batches => {
+        Kind::Batches { .. } => {
             let space = server.connect().await;
             Work::new(4, move |_, id| {
                 let space = space.clone();
@@ -161,8 +178,11 @@ async fn our_side(kind: Kind, server: &Ours, embedded: &space_server::Server) ->
 
 /// The job as a Redis user would store it, at the least cost.
 fn packed(queue: &str, id: u64, payload: usize) -> Vec<u8> {
-    let job = Job::new(queue, id, payload);
-    [job.queue.as_bytes(), &job.id.to_le_bytes(), &job.payload].concat()
+    let mut job = Vec::with_capacity(queue.len() + 8 + payload);
+    job.extend_from_slice(queue.as_bytes());
+    job.extend_from_slice(&id.to_le_bytes());
+    job.resize(job.len() + payload, 7);
+    job
 }
 
 async fn push(redis: &mut MultiplexedConnection, queue: &str, id: u64, payload: usize) {
@@ -184,7 +204,20 @@ async fn redis_side(kind: Kind, server: &Redis) -> Work {
             })
         }
         Kind::InProcess => Box::pin(redis_side(pairs(256), server)).await,
-        Kind::Batches => {
+        Kind::Batches { is_pipeline: false } => {
+            let redis = server.connect().await;
+            Work::new(4, move |_, id| {
+                let mut redis = redis.clone();
+                async move {
+                    let jobs = (0..BATCH).map(|offset| packed(QUEUE, id * BATCH + offset, PAYLOAD));
+                    let _: u64 = redis.lpush(QUEUE, jobs.collect::<Vec<_>>()).await.unwrap();
+                    let taken: Vec<Vec<u8>> =
+                        redis.rpop(QUEUE, NonZero::new(BATCH as usize)).await.unwrap();
+                    assert_eq!(taken.len() as u64, BATCH);
+                }
+            })
+        }
+        Kind::Batches { is_pipeline: true } => {
             let redis = server.connect().await;
             Work::new(4, move |_, id| {
                 let mut redis = redis.clone();

@@ -194,10 +194,14 @@ async fn set_up(obstacle: Obstacle, server: &Ours, is_there: bool) -> Work {
             reading(space, true, |_| Job::template().queue(QUEUE))
         }
         Obstacle::Waiters => {
-            (0..pile).for_each(|number| {
-                drop(tokio::spawn(other.take(Job::template().id(u64::MAX - number)).into_future()))
-            });
+            let wait = |number| {
+                tokio::spawn(other.take(Job::template().id(u64::MAX - number)).into_future())
+            };
+            let waiters: Vec<_> = (0..pile).map(wait).collect();
             tokio::time::sleep(Duration::from_secs(1)).await;
+            // Calls go in order, so the server has seen them all once it has answered this.
+            other.write(Flags { left: true, right: true }).await.unwrap();
+            assert!(waiters.iter().all(|waiter| !waiter.is_finished()), "a waiter was refused");
             write_and_take(vec![space], TASKS, PAYLOAD)
         }
         Obstacle::Registrations => {

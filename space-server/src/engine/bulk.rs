@@ -20,7 +20,7 @@ impl Engine {
             let lease = Span::min(*lease, self.limits.lease.into());
             if *delay > Span::ZERO && lease <= *delay && lease != Span::FOREVER {
                 return Err(Failure::Invalid(format!(
-                    "the entry would never be seen: its lease of {:?}, which starts with the write, must be longer than its delay of {:?}",
+                    "the entry would never be seen: its lease of {:?}, which starts with the write and is capped by the server's `lease` limit, must be longer than its delay of {:?}",
                     Duration::from(lease),
                     Duration::from(*delay)
                 )));

@@ -1,6 +1,6 @@
 //! Every change to an entry goes through here, so that those it concerns hear of it.
 
-use space_core::__private::{Grant, Span};
+use space_core::__private::{Grant, LeaseId, Span};
 use space_core::RawEntry;
 
 use super::Engine;
@@ -21,22 +21,33 @@ impl Engine {
         let (grant, deadline) = self.grant(lease);
         if deadline > self.now {
             let due = (delay > Span::ZERO).then(|| self.now.after(delay));
-            let locks = (under.is_some() || due.is_some()).then(|| Locks {
-                writer: under.cloned(),
-                due,
-                ..Locks::default()
-            });
-            let slot = self.store.insert(grant.id, entry, deadline, locks);
-            if let Some(writer) = under {
-                self.transactions[writer.own()].entries.insert(slot);
-            } else {
-                self.recorder.record_all(Urgency::BeforeReplies, || self.store.added(slot));
-            }
-            self.announce(slot, under);
-            self.note_reach(slot, true);
-            self.note_change(slot);
+            self.insert_entry(grant.id, entry, deadline, due, under);
         }
         grant
+    }
+
+    pub(super) fn insert_entry(
+        &mut self,
+        id: LeaseId,
+        entry: &RawEntry,
+        deadline: Time,
+        due: Option<Time>,
+        under: Option<&Lineage>,
+    ) {
+        let locks = (under.is_some() || due.is_some()).then(|| Locks {
+            writer: under.cloned(),
+            due,
+            ..Locks::default()
+        });
+        let slot = self.store.insert(id, entry, deadline, locks);
+        if let Some(writer) = under {
+            self.transactions[writer.own()].entries.insert(slot);
+        } else {
+            self.recorder.record_all(Urgency::BeforeReplies, || self.store.added(slot));
+        }
+        self.announce(slot, under);
+        self.note_reach(slot, true);
+        self.note_change(slot);
     }
 
     /// Stores an uncommitted entry, since its transaction is committing or has been prepared.

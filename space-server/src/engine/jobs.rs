@@ -12,6 +12,7 @@ use super::effects::{Effect, Urgency};
 use super::outcomes::Ending;
 use super::store::locks::Lineage;
 use super::store::{SLICE, Slot};
+use super::time::Time;
 
 /// Back-off doubles up to this, unless it starts longer.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
@@ -124,7 +125,8 @@ impl Engine {
             return false;
         };
         self.remove_entry(slot);
-        self.add_entry(&letter, Span::FOREVER, Span::ZERO, None);
+        let id = self.new_id();
+        self.insert_entry(id, &letter, Time::NEVER, None, None);
         true
     }
 }

@@ -112,7 +112,7 @@ impl Engine {
             _ => return Ok(Step::Answer(Reply::Entry(self.store.entry(slot)))),
         };
         if call.retries().is_some_and(|retries| self.bury_if_spent(slot, retries)) {
-            self.waiters.to_retry.insert(call.id);
+            // It looks again after others have had a turn, since there may be very many such jobs.
             return Ok(Step::Wait(Wait::Store, Time::NEVER));
         }
         Ok(match (self.clients[call.key.client].liveness(self.now), action, under) {

@@ -288,3 +288,36 @@ fn workers_outlive_outages_past_their_retry_window_and_each_result_comes_once() 
         Ok(())
     });
 }
+
+#[entry_trait]
+trait Chore {
+    fn result(&self) -> u64;
+}
+
+#[derive(Entry)]
+#[entry(is(Chore))]
+struct Double {
+    number: u64,
+}
+
+impl Chore for Double {
+    fn result(&self) -> u64 {
+        2 * self.number
+    }
+}
+
+#[test]
+fn a_worker_for_a_trait_leaves_subtypes_that_it_does_not_link() {
+    on_both_transports(async |transport| {
+        let World { space, server: _server, .. } = World::new(transport).await;
+        space.write(RawEntry::builder("Unlinked").tag("Chore").build()?).await?;
+        space.write(Double { number: 21 }).await?;
+        let done = space.read(Finished::template().id(42)).into_future();
+        space
+            .worker(<dyn Chore>::template())
+            .run_until(done, |chore, txn| finish(Job { id: chore.result() }, txn))
+            .await?;
+        assert_eq!(space.remove_all(<dyn Chore>::template()).await?, 1);
+        Ok(())
+    });
+}

@@ -44,15 +44,37 @@ pub struct Key(u64, Rank);
 #[derive(Clone, Copy)]
 pub struct Group<'a>(u64, Option<&'a Interval>);
 
-/// The conditions that an index serves: the exact ones, then the first range.
-pub fn indexed(template: &EncodedTemplate) -> impl Iterator<Item = (&str, &Condition)> + Clone {
-    let all = template.named_conditions();
-    let exact = all.clone().filter(|(_, condition)| condition.test.value().is_some());
-    exact.chain(all.filter(|(_, condition)| condition.test.value().is_none()).take(1))
+/// The part of a template that one index serves: its exact conditions, and at most one range.
+#[derive(Clone, Copy)]
+pub struct Route<'a> {
+    pub template: &'a EncodedTemplate,
+    range: Option<(&'a str, &'a Condition)>,
 }
 
-pub fn ranges(template: &EncodedTemplate) -> impl Iterator<Item = &Interval> {
-    template.conditions.iter().filter_map(|condition| condition.test.interval())
+impl<'a> Route<'a> {
+    pub fn exact(template: &'a EncodedTemplate) -> Self {
+        Self { template, range: None }
+    }
+
+    /// One for each range.
+    pub fn ranged(template: &'a EncodedTemplate) -> impl Iterator<Item = Self> {
+        let ranges =
+            template.named_conditions().filter(|(_, condition)| condition.test.value().is_none());
+        ranges.map(move |range| Self { template, range: Some(range) })
+    }
+
+    pub fn interval(self) -> Option<&'a Interval> {
+        self.range?.1.test.interval()
+    }
+
+    pub fn names(self) -> impl Iterator<Item = &'a str> {
+        self.conditions().map(|(name, _)| name)
+    }
+
+    fn conditions(self) -> impl Iterator<Item = (&'a str, &'a Condition)> + Clone {
+        let all = self.template.named_conditions();
+        all.filter(|(_, condition)| condition.test.value().is_some()).chain(self.range)
+    }
 }
 
 impl Key {
@@ -79,27 +101,27 @@ impl Group<'_> {
 }
 
 impl Index {
-    pub fn for_template(template: &EncodedTemplate) -> Self {
+    pub fn new(route: Route<'_>) -> Self {
         Self {
-            scope: template.selector.scope.clone(),
-            fields: indexed(template).map(|(name, _)| name.into()).collect(),
+            scope: route.template.selector.scope.clone(),
+            fields: route.names().map(Name::from).collect(),
             gaps: Vec::new(),
             hasher: RandomState::new(),
-            filing: match ranges(template).next() {
+            filing: match route.range {
                 None => Filing::Exact(Buckets::default()),
                 Some(_) => Filing::Ranged(Ranked::default()),
             },
         }
     }
 
-    pub fn is_ranged(&self) -> bool {
+    fn is_ranged(&self) -> bool {
         matches!(self.filing, Filing::Ranged(_))
     }
 
-    /// Whether this has the fields of the template, which is taken to have its scope.
-    pub fn serves(&self, template: &EncodedTemplate) -> bool {
-        self.is_ranged() == ranges(template).next().is_some()
-            && indexed(template).map(|(name, _)| name).eq(self.fields.iter().map(|name| &**name))
+    /// Whether this has the fields of the route, which is taken to have its scope.
+    pub fn serves(&self, route: Route<'_>) -> bool {
+        self.is_ranged() == route.range.is_some()
+            && route.names().eq(self.fields.iter().map(|name| &**name))
     }
 
     /// Prepares for entries of this shape, unless none of them could ever match.
@@ -167,22 +189,16 @@ impl Index {
     }
 
     /// The groups that hold the template's matches.
-    pub fn groups<'a>(
-        &'a self,
-        template: &'a EncodedTemplate,
-    ) -> impl Iterator<Item = Group<'a>> + 'a {
-        self.gaps.iter().filter_map(|gaps| {
-            let conditions = indexed(template).map(|(_, condition)| condition).zip(gaps);
+    pub fn groups<'a>(&'a self, route: Route<'a>) -> impl Iterator<Item = Group<'a>> + 'a {
+        self.gaps.iter().filter_map(move |gaps| {
+            let conditions = route.conditions().map(|(_, condition)| condition).zip(gaps);
             if conditions.clone().any(|(condition, absent)| *absent && !condition.or_absent) {
                 return None;
             }
             let values = conditions.map(|(condition, absent)| {
                 (!absent).then(|| condition.test.value().unwrap_or_default())
             });
-            Some(Group(
-                self.hash(values),
-                ranges(template).next().filter(|_| gaps.last() == Some(&false)),
-            ))
+            Some(Group(self.hash(values), route.interval().filter(|_| gaps.last() == Some(&false))))
         })
     }
 

@@ -7,8 +7,11 @@ use slab::Slab;
 use space_core::__private::{EncodedTemplate, Failure, Keyed, Scope, Shape};
 
 use super::catalog::{Catalog, Listing, ShapeKey};
-use super::index::{Index, Key, Positions, indexed, ranges};
+use super::index::{Index, Key, Positions, Route};
 use super::{Records, SLICE};
+
+/// Of a template's ranges, this many get an index each, so that the narrowest can be chosen.
+const RANGES: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IndexKey(usize);
@@ -72,21 +75,26 @@ impl Indexes {
         }
     }
 
+    /// The ranges of a template that get an index.
+    pub fn ranged<'a>(
+        &self,
+        template: &'a EncodedTemplate,
+    ) -> impl Iterator<Item = Route<'a>> + use<'a> {
+        Route::ranged(template).take(RANGES.min(self.max_per_scope).min(self.max))
+    }
+
     /// Refuses templates whose indexes would push each other out, and so never all be ready.
     pub fn check_room(&self, templates: &[EncodedTemplate]) -> Result<(), Failure> {
-        if 2 * templates.len() <= self.max_per_scope.min(self.max) {
+        if (RANGES + 1) * templates.len() <= self.max_per_scope.min(self.max) {
             return Ok(());
         }
         let mut needed: HashMap<_, HashSet<_>> = HashMap::new();
         for template in templates {
-            let names: Vec<_> = indexed(template).map(|(name, _)| name).collect();
-            let (in_scope, is_ranged) = (
-                needed.entry(&template.selector.scope).or_default(),
-                ranges(template).next().is_some(),
-            );
             // A wide range is paged from the index of its exact fields.
-            in_scope.insert((names[..names.len() - usize::from(is_ranged)].to_vec(), false));
-            in_scope.insert((names, is_ranged));
+            let routes = self.ranged(template).chain([Route::exact(template)]);
+            let indexes =
+                routes.map(|route| (route.names().collect::<Vec<_>>(), route.interval().is_some()));
+            needed.entry(&template.selector.scope).or_default().extend(indexes);
         }
         if needed.values().any(|in_scope| in_scope.len() > self.max_per_scope) {
             return Err(Failure::limit("indexes_per_type", self.max_per_scope));
@@ -97,17 +105,18 @@ impl Indexes {
         Ok(())
     }
 
-    /// The index for a template, or `None` while it is being built.
+    /// The index for a route, or `None` while it is being built.
     pub fn ready(
         &mut self,
-        template: &EncodedTemplate,
+        route: Route<'_>,
         catalog: &mut Catalog,
         records: &Records,
     ) -> Option<IndexKey> {
-        let in_scope = self.by_scope.get(&template.selector.scope).map_or(&[][..], Vec::as_slice);
-        let key = match in_scope.iter().find(|key| self.get(**key).serves(template)) {
+        let in_scope =
+            self.by_scope.get(&route.template.selector.scope).map_or(&[][..], Vec::as_slice);
+        let key = match in_scope.iter().find(|key| self.get(**key).serves(route)) {
             Some(key) => *key,
-            None => self.create(template, catalog, records)?,
+            None => self.create(route, catalog, records)?,
         };
         self.uses += 1;
         let kept = &mut self.kept[key.0];
@@ -117,11 +126,11 @@ impl Indexes {
 
     fn create(
         &mut self,
-        template: &EncodedTemplate,
+        route: Route<'_>,
         catalog: &mut Catalog,
         records: &Records,
     ) -> Option<IndexKey> {
-        let scope = &template.selector.scope;
+        let (template, scope) = (route.template, &route.template.selector.scope);
         if let Some(in_scope) =
             self.by_scope.get(scope).filter(|in_scope| in_scope.len() >= self.max_per_scope)
         {
@@ -133,12 +142,7 @@ impl Indexes {
         let key = IndexKey(self.kept.vacant_key());
         let weight = 1 + template.selector.encoded().len() / 4096;
         self.weight += weight;
-        let mut kept = Kept {
-            index: Index::for_template(template),
-            unfiled: Vec::new(),
-            last_used: 0,
-            weight,
-        };
+        let mut kept = Kept { index: Index::new(route), unfiled: Vec::new(), last_used: 0, weight };
         for (shape, listing) in catalog.iter_mut() {
             if let Some(positions) = kept.index.admit(&listing.shape) {
                 listing.indexes.push((key, positions));

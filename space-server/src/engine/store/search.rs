@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use space_core::__private::{EncodedTemplate, Failure, Serial};
+use space_core::__private::{EncodedTemplate, Failure, Interval, Serial};
 
 use super::buckets::OnShelf;
-use super::index::{Index, ranges};
+use super::index::{Index, Route};
 use super::locks::{Lineage, Locks, Shelf, Want};
 use super::{Record, SLICE, Slot, Store};
 use crate::engine::time::Time;
@@ -19,7 +19,7 @@ pub struct NotReady;
 pub struct Matches<'a> {
     store: &'a Store,
     index: &'a Index,
-    template: &'a EncodedTemplate,
+    route: Route<'a>,
     now: Time,
 }
 
@@ -68,14 +68,13 @@ impl Store {
         for template in templates {
             let matches = self.matches(template, now)?;
             if gathering.is_page
-                && matches.index.is_ranged()
+                && matches.route.interval().is_some()
                 && matches.filed(&shelves) > PAGE_LOOKS
             {
                 // In the order of values, each page would have to step over all before it.
-                self.matches(&template.without_ranges(), now)?
-                    .gather(template, &shelves, gathering)?;
+                self.matches_by(Route::exact(template), now)?.gather(&shelves, gathering)?;
             } else {
-                matches.gather(template, &shelves, gathering)?;
+                matches.gather(&shelves, gathering)?;
             }
         }
         Ok(())
@@ -86,8 +85,25 @@ impl Store {
         template: &'a EncodedTemplate,
         now: Time,
     ) -> Result<Matches<'a>, NotReady> {
-        let key = self.indexes.ready(template, &mut self.catalog, &self.records).ok_or(NotReady)?;
-        Ok(Matches { store: self, index: self.indexes.get(key), template, now })
+        let mut ranged = self.indexes.ranged(template).peekable();
+        let mut route = ranged.next().unwrap_or(Route::exact(template));
+        if ranged.peek().is_some() {
+            let mut size =
+                |route| self.matches_by(route, now).map(|matches| matches.filed(&[Shelf::Free]));
+            let mut least = size(route)?;
+            for other in ranged {
+                let size = size(other)?;
+                if size < least {
+                    (route, least) = (other, size);
+                }
+            }
+        }
+        self.matches_by(route, now)
+    }
+
+    fn matches_by<'a>(&'a mut self, route: Route<'a>, now: Time) -> Result<Matches<'a>, NotReady> {
+        let key = self.indexes.ready(route, &mut self.catalog, &self.records).ok_or(NotReady)?;
+        Ok(Matches { store: self, index: self.indexes.get(key), route, now })
     }
 }
 
@@ -96,7 +112,7 @@ impl<'a> Matches<'a> {
     pub fn first(&self, want: Want, under: Option<&Lineage>) -> Result<Option<Slot>, NotReady> {
         let mut earliest: Option<(&Record, Slot)> = None;
         let shelves = want.shelves(under);
-        for group in self.index.groups(self.template) {
+        for group in self.index.groups(self.route) {
             for shelf in &shelves {
                 for (passed, slot) in
                     self.index.shelf(group, *shelf, Serial::MIN, &self.store.records).enumerate()
@@ -116,20 +132,14 @@ impl<'a> Matches<'a> {
         Ok(earliest.map(|(_, slot)| slot))
     }
 
-    fn gather(
-        &self,
-        wanted: &EncodedTemplate,
-        shelves: &[Shelf],
-        gathering: &mut Gathering,
-    ) -> Result<(), NotReady> {
-        let filter = Matches { template: wanted, ..*self };
+    fn gather(&self, shelves: &[Shelf], gathering: &mut Gathering) -> Result<(), NotReady> {
         for slots in self.on(shelves, gathering.serials.start) {
             let mut passed = 0;
             for slot in slots {
                 let record = self.store.record(slot);
                 if record.serial >= gathering.serials.end {
                     break;
-                } else if filter.is_match(record) {
+                } else if self.is_match(record) {
                     gathering.found.insert(record.serial, slot);
                     if gathering.found.len() > gathering.max
                         && let Some((last, _)) = gathering.found.pop_last()
@@ -152,9 +162,8 @@ impl<'a> Matches<'a> {
     pub fn count(&self, under: Option<&Lineage>) -> Result<usize, NotReady> {
         let shelves = Want::Shared.shelves(under);
         let filed = self.filed(&shelves);
-        let all_match = ranges(self.template)
-            .enumerate()
-            .all(|(before, range)| before == 0 && range.has_exact_ranks());
+        let all_match = Route::ranged(self.route.template).nth(1).is_none()
+            && self.route.interval().is_none_or(Interval::has_exact_ranks);
         match (self.is_sweep_behind(), all_match) {
             (false, true) => Ok(filed),
             (true, _) if filed > SLICE => Err(NotReady),
@@ -170,7 +179,7 @@ impl<'a> Matches<'a> {
         let in_group = |group| {
             shelves.iter().map(move |shelf| self.index.count(group, *shelf, &self.store.records))
         };
-        self.index.groups(self.template).flat_map(in_group).sum()
+        self.index.groups(self.route).flat_map(in_group).sum()
     }
 
     /// The locks of each locked match.
@@ -182,14 +191,14 @@ impl<'a> Matches<'a> {
 
     fn on(&self, shelves: &[Shelf], from: Serial) -> impl Iterator<Item = OnShelf<'a>> {
         let (index, records) = (self.index, &self.store.records);
-        index.groups(self.template).flat_map(move |group| {
+        index.groups(self.route).flat_map(move |group| {
             shelves.iter().map(move |shelf| index.shelf(group, *shelf, from, records))
         })
     }
 
     fn is_match(&self, record: &Record) -> bool {
         record.deadline > self.now
-            && self.template.passes(&self.store.catalog[record.shape].shape, &record.body)
+            && self.route.template.passes(&self.store.catalog[record.shape].shape, &record.body)
     }
 
     fn is_sweep_behind(&self) -> bool {

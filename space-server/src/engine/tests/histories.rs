@@ -401,7 +401,7 @@ fn the_engine_agrees_with_the_model_on_random_histories() {
     for_each_seed("SPACE_HISTORIES", 2000, |seed| {
         // Few indexes mean that they are often dropped, and built again over locked entries.
         let mut history =
-            History::new(seed, Rig::with(|limits| limits.indexes = [4, 100][seed as usize % 2]));
+            History::new(seed, Rig::with(|limits| limits.indexes = [6, 100][seed as usize % 2]));
         (0..STEPS).for_each(|id| history.step(id));
 
         let History { mut rig, client, .. } = history;

@@ -111,7 +111,9 @@ fn attempts_count_through_restarts_unless_the_take_was_given_back() {
     let rig = space.restart();
     rig.ok(write(job(2)));
     let worker = rig.begin();
-    assert_eq!(rig.call(work(2, ms(100)).within(&worker)), Got(2));
+    let take = rig.block(work(2, ms(100)).within(&worker));
+    rig.tick();
+    assert_eq!(rig.poll(take), Got(2));
     let letter = dead_letter(space.restart());
     assert_eq!((letter.entry, letter.attempts), (job(1), 2));
 }
@@ -154,4 +156,18 @@ fn a_job_needs_a_top_level_transaction_and_the_full_token() {
         assert_eq!(rig.call_as(reader, op), Failed(Failure::ReadOnly));
     }
     assert_eq!(rig.drain(), [1]);
+}
+
+#[test]
+fn a_dead_letter_outlasts_the_cap_on_leases_but_an_expired_job_leaves_none() {
+    let mut rig = Rig::with(|limits| limits.lease = ms(100).into());
+    let client = rig.remote(1);
+    rig.ok(write(job(1)).lease(ms(10)));
+    rig.ok(write(job(2)));
+    for _ in 0..2 {
+        let worker = rig.begun(begin().lease(ms(50)));
+        rig.start_as(client, work(1, ms(1)).within(&worker));
+    }
+    rig.pass(ms(1000));
+    assert_eq!(rig.drain(), [DEAD + 2]);
 }

@@ -123,3 +123,18 @@ fn pages_of_a_narrow_or_a_wide_range_give_each_entry_once_and_look_at_little() {
         assert!(LOOKS.get() < looks as usize, "{} looks", LOOKS.get());
     }
 }
+
+#[test]
+fn of_several_ranges_the_narrowest_is_searched() {
+    let mut rig = scattered(10_000);
+    let templates = [
+        jobs().range("id", 0..).range("value", 0..1),
+        jobs().range("id", 9999..).range("value", 0..),
+    ];
+    let first = rig.block(count(&templates[0]));
+    rig.pass(Span::ZERO);
+    assert_eq!(rig.poll(first), Counted(1));
+    LOOKS.set(0);
+    assert_eq!(templates.map(|template| rig.call(take(template))), [Got(0), Got(9999)]);
+    assert!(LOOKS.get() < 100, "{} looks", LOOKS.get());
+}
