@@ -14,6 +14,9 @@ use std::marker::PhantomData;
 use serde::Deserialize;
 use serde::de::{Deserializer, Error as _, SeqAccess, Visitor};
 
+use crate::RawEntry;
+use crate::keyed::Keyed;
+use crate::shape::Shape;
 pub use dictionary::{Lexicon, Names, WireEntry, WireTemplate};
 pub use frame::{Decoder, Encoder, Malformed, Message};
 pub use message::*;
@@ -46,9 +49,15 @@ pub struct Load {
 
 impl Load {
     /// Adds the entry if it fits. Once one has not, none does.
-    pub fn admit(&mut self, entry: &crate::RawEntry) -> bool {
+    pub fn admit(&mut self, entry: &RawEntry) -> bool {
+        self.admit_parts(entry.shape(), entry.body())
+    }
+
+    /// The same, for an entry that is kept in parts.
+    #[inline]
+    pub fn admit_parts(&mut self, shape: &Keyed<Shape>, body: &[u8]) -> bool {
         self.entries += 1;
-        self.bytes += entry.body().len() + entry.shape().encoded().len();
+        self.bytes += body.len() + shape.encoded().len();
         self.entries == 1 || self.entries <= MAX_BATCH && self.bytes <= 1 << 20
     }
 }

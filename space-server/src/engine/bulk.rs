@@ -98,7 +98,7 @@ impl Engine {
         {
             return Ok(not_ready.into());
         }
-        gathering.found.values().for_each(|slot| self.take_at_once(*slot, under, false));
+        gathering.found.iter().for_each(|(_, slot)| self.take_at_once(*slot, under, false));
         let more = (gathering.serials.end < before).then_some(before);
         Ok(Step::Changed(Reply::Removed(gathering.found.len() as u64, more)))
     }
@@ -116,7 +116,7 @@ impl Engine {
     fn one_message_of(&self, gathering: Gathering) -> (Vec<Slot>, Serial) {
         let (mut load, mut slots) = (Load::default(), Vec::with_capacity(gathering.found.len()));
         for (serial, slot) in gathering.found {
-            if !load.admit(&self.store.entry(slot)) {
+            if !self.store.load(slot, &mut load) {
                 return (slots, serial);
             }
             slots.push(slot);

@@ -6,6 +6,7 @@ use hashbrown::hash_table::Entry;
 use slab::Slab;
 use space_core::__private::Serial;
 
+use super::line::{Entries, Line};
 use super::locks::Shelf;
 use super::ranked::EarliestFirst;
 use super::table::Table;
@@ -26,27 +27,51 @@ enum Bucket {
 
 #[derive(Debug, Default)]
 struct Queue {
-    free: BTreeMap<Serial, Slot>,
-    locked: BTreeMap<(Shelf, Serial), Slot>,
+    /// The few shelves that belong to no transaction, and hold most entries.
+    common: Vec<(Shelf, Line)>,
+    owned: BTreeMap<(Shelf, Serial), Slot>,
+}
+
+fn is_common(shelf: Shelf) -> bool {
+    !matches!(shelf, Shelf::Readable(Some(_)) | Shelf::Takeable(_))
 }
 
 impl Queue {
+    fn line(&self, shelf: Shelf) -> Option<&Line> {
+        self.common.iter().find(|(other, _)| *other == shelf).map(|(_, line)| line)
+    }
+
+    fn line_mut(&mut self, shelf: Shelf) -> &mut Line {
+        let position =
+            self.common.iter().position(|(other, _)| *other == shelf).unwrap_or_else(|| {
+                self.common.reserve_exact(1);
+                self.common.push((shelf, Line::default()));
+                self.common.len() - 1
+            });
+        &mut self.common[position].1
+    }
+
     fn add(&mut self, serial: Serial, slot: Slot, shelves: &[Shelf]) {
-        for shelf in shelves {
-            match shelf {
-                Shelf::Free => self.free.insert(serial, slot),
-                locked => self.locked.insert((*locked, serial), slot),
-            };
+        for &shelf in shelves {
+            match is_common(shelf) {
+                true => self.line_mut(shelf).insert(serial, slot),
+                false => _ = self.owned.insert((shelf, serial), slot),
+            }
         }
     }
 
     fn remove(&mut self, serial: Serial, shelves: &[Shelf]) {
-        for shelf in shelves {
-            match shelf {
-                Shelf::Free => self.free.remove(&serial),
-                locked => self.locked.remove(&(*locked, serial)),
-            };
+        for &shelf in shelves {
+            match is_common(shelf) {
+                true => self.line_mut(shelf).remove(serial),
+                false => _ = self.owned.remove(&(shelf, serial)),
+            }
         }
+    }
+
+    /// Every entry is on a common shelf.
+    fn is_empty(&self) -> bool {
+        self.common.iter().all(|(_, line)| line.len() == 0)
     }
 }
 
@@ -85,7 +110,7 @@ impl Buckets {
             Bucket::Many(number) => {
                 let queue = &mut self.queues[number as usize];
                 queue.remove(serial, shelves);
-                if queue.free.is_empty() && queue.locked.is_empty() {
+                if queue.is_empty() {
                     self.queues.remove(number as usize);
                     bucket.remove();
                 }
@@ -94,8 +119,10 @@ impl Buckets {
     }
 
     pub fn count(&self, key: u64, shelf: Shelf, records: &Records) -> usize {
-        match (self.buckets.get(key), shelf) {
-            (Some(Bucket::Many(queue)), Shelf::Free) => self.queues[*queue as usize].free.len(),
+        match self.buckets.get(key) {
+            Some(Bucket::Many(queue)) if is_common(shelf) => {
+                self.queues[*queue as usize].line(shelf).map_or(0, Line::len)
+            }
             _ => self.shelf(key, shelf, Serial::MIN, records).count(),
         }
     }
@@ -109,19 +136,19 @@ impl Buckets {
         from: Serial,
         records: &Records,
     ) -> OnShelf<'a> {
-        match (self.buckets.get(key).copied(), shelf) {
-            (None, _) => OnShelf::One(None),
-            (Some(Bucket::One(slot)), _) => {
+        match self.buckets.get(key).copied() {
+            None => OnShelf::One(None),
+            Some(Bucket::One(slot)) => {
                 let record = &records[slot];
                 OnShelf::One(
                     (record.serial >= from && record.shelves().contains(&shelf)).then_some(slot),
                 )
             }
-            (Some(Bucket::Many(queue)), Shelf::Free) => {
-                OnShelf::Free(self.queues[queue as usize].free.range(from..))
-            }
-            (Some(Bucket::Many(queue)), _) => OnShelf::Locked(
-                self.queues[queue as usize].locked.range((shelf, from)..=(shelf, Serial::MAX)),
+            Some(Bucket::Many(queue)) if is_common(shelf) => self.queues[queue as usize]
+                .line(shelf)
+                .map_or(OnShelf::One(None), |line| OnShelf::Common(line.from(from))),
+            Some(Bucket::Many(queue)) => OnShelf::Owned(
+                self.queues[queue as usize].owned.range((shelf, from)..=(shelf, Serial::MAX)),
             ),
         }
     }
@@ -129,8 +156,8 @@ impl Buckets {
 
 pub enum OnShelf<'a> {
     One(Option<Slot>),
-    Free(btree_map::Range<'a, Serial, Slot>),
-    Locked(btree_map::Range<'a, (Shelf, Serial), Slot>),
+    Common(Entries<'a>),
+    Owned(btree_map::Range<'a, (Shelf, Serial), Slot>),
     Ranked(Box<EarliestFirst<'a>>),
 }
 
@@ -140,8 +167,8 @@ impl Iterator for OnShelf<'_> {
     fn next(&mut self) -> Option<Slot> {
         match self {
             Self::One(slot) => slot.take(),
-            Self::Free(slots) => slots.next().map(|(_, slot)| *slot),
-            Self::Locked(slots) => slots.next().map(|(_, slot)| *slot),
+            Self::Common(slots) => slots.next().map(|(_, slot)| slot),
+            Self::Owned(slots) => slots.next().map(|(_, slot)| *slot),
             Self::Ranked(slots) => slots.next(),
         }
     }

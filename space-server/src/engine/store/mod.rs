@@ -4,17 +4,17 @@ mod buckets;
 mod catalog;
 mod index;
 mod indexes;
+mod line;
 pub mod locks;
 mod ranked;
 mod search;
 mod table;
 
-use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut, Range};
 
 use hashbrown::{HashMap, HashSet};
 use slab::Slab;
-use space_core::__private::{Body, Epoch, Failure, LeaseId, Serial};
+use space_core::__private::{Body, Epoch, Failure, LeaseId, Load, Serial};
 use space_core::RawEntry;
 
 use super::effects::{Effect, Marks};
@@ -22,6 +22,7 @@ use super::time::{Schedule, Time};
 use crate::Limits;
 use catalog::{Catalog, ShapeKey, shape_bytes};
 use indexes::Indexes;
+use line::Line;
 use locks::{Hold, Locks, Shelf, Shelves};
 pub use search::{Gathering, Matches, NotReady};
 
@@ -96,7 +97,7 @@ impl IndexMut<Slot> for Records {
 #[derive(Debug)]
 pub struct Store {
     records: Records,
-    by_serial: BTreeMap<Serial, Slot>,
+    by_serial: Line,
     expiries: Schedule<Slot>,
     delayed: Schedule<(Serial, Slot)>,
     /// Only of entries that have had any.
@@ -110,7 +111,7 @@ impl Store {
     pub fn new(limits: &Limits) -> Self {
         Self {
             records: Records::default(),
-            by_serial: BTreeMap::new(),
+            by_serial: Line::default(),
             expiries: Schedule::default(),
             delayed: Schedule::default(),
             attempts: HashMap::new(),
@@ -146,6 +147,12 @@ impl Store {
         RawEntry::from_parts(self.catalog[record.shape].shape.clone(), Body::clone(&record.body))
     }
 
+    /// Adds an entry to a message's load, if it fits.
+    pub fn load(&self, slot: Slot, load: &mut Load) -> bool {
+        let record = &self.records[slot];
+        load.admit_parts(&self.catalog[record.shape].shape, &record.body)
+    }
+
     /// The effects that store an entry as it is now.
     pub fn added(&self, slot: Slot) -> impl Iterator<Item = Effect> + use<> {
         let Record { epoch, serial, deadline, .. } = self.records[slot];
@@ -172,11 +179,14 @@ impl Store {
     }
 
     pub fn find_serial(&self, serial: Serial) -> Option<Slot> {
-        self.by_serial.get(&serial).copied()
+        self.by_serial.get(serial)
     }
 
     pub fn in_order(&self, serials: Range<Serial>) -> impl Iterator<Item = Slot> {
-        self.by_serial.range(serials).map(|(_, slot)| *slot)
+        self.by_serial
+            .from(serials.start)
+            .take_while(move |(serial, _)| *serial < serials.end)
+            .map(|(_, slot)| slot)
     }
 
     /// Checks that there is room for all of the entries.
@@ -257,10 +267,12 @@ impl Store {
         if let Some(moved) = self.catalog.leave(record.shape, record.member) {
             self.records[moved].member = record.member;
         }
-        self.by_serial.remove(&record.serial);
+        self.by_serial.remove(record.serial);
         self.expiries.remove(record.deadline, slot);
         self.delayed.remove(record.due().unwrap_or(Time::NEVER), (record.serial, slot));
-        self.attempts.remove(&record.serial);
+        if !self.attempts.is_empty() {
+            self.attempts.remove(&record.serial);
+        }
         self.bytes -= record.body.len() + ENTRY_OVERHEAD;
         record
     }

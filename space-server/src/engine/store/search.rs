@@ -1,6 +1,5 @@
 //! Answers templates from the indexes.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use space_core::__private::{EncodedTemplate, Failure, Interval, Serial};
@@ -33,12 +32,13 @@ pub struct Gathering {
     is_page: bool,
     /// Where to look. Its end moves forward to the first entry that is left out.
     pub serials: Range<Serial>,
-    pub found: BTreeMap<Serial, Slot>,
+    /// Earliest first.
+    pub found: Vec<(Serial, Slot)>,
 }
 
 impl Gathering {
     pub fn new(want: Want, serials: Range<Serial>, max: usize) -> Self {
-        Self { want, max, is_page: false, serials, found: BTreeMap::new() }
+        Self { want, max, is_page: false, serials, found: Vec::new() }
     }
 
     /// A page may end early, even empty, so that each takes little time.
@@ -46,9 +46,15 @@ impl Gathering {
         Self { is_page: true, ..self }
     }
 
-    fn end_before(&mut self, serial: Serial) {
-        self.serials.end = serial;
-        self.found.split_off(&serial);
+    /// Merges in the matches that have just been pushed, and drops what is too late or too much.
+    fn merge(&mut self) {
+        self.found.sort();
+        self.found.dedup();
+        self.found.retain(|(serial, _)| *serial < self.serials.end);
+        if let Some((first_left_out, _)) = self.found.get(self.max) {
+            self.serials.end = *first_left_out;
+            self.found.truncate(self.max);
+        }
     }
 }
 
@@ -134,25 +140,25 @@ impl<'a> Matches<'a> {
 
     fn gather(&self, shelves: &[Shelf], gathering: &mut Gathering) -> Result<(), NotReady> {
         for slots in self.on(shelves, gathering.serials.start) {
-            let mut passed = 0;
+            let (mut passed, merged) = (0, gathering.found.len());
             for slot in slots {
                 let record = self.store.record(slot);
-                if record.serial >= gathering.serials.end {
+                if record.serial >= gathering.serials.end
+                    || gathering.found.len() - merged > gathering.max
+                {
                     break;
                 } else if self.is_match(record) {
-                    gathering.found.insert(record.serial, slot);
-                    if gathering.found.len() > gathering.max
-                        && let Some((last, _)) = gathering.found.pop_last()
-                    {
-                        gathering.serials.end = last;
-                    }
+                    gathering.found.push((record.serial, slot));
                 } else if gathering.is_page && passed >= PAGE_LOOKS {
-                    gathering.end_before(Serial(record.serial.0 + 1));
+                    gathering.serials.end = Serial(record.serial.0 + 1);
                 } else if !gathering.is_page && passed >= SLICE && self.is_sweep_behind() {
                     return Err(NotReady);
                 } else {
                     passed += 1;
                 }
+            }
+            if gathering.found.len() > merged || passed >= PAGE_LOOKS {
+                gathering.merge();
             }
         }
         Ok(())
