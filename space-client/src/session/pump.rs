@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::task::Poll;
 
-use space_core::__private::{ClientMessage, ServerMessage};
+use space_core::__private::{ClientMessage, Reply, ServerMessage};
 
 use super::Session;
 
@@ -36,10 +36,13 @@ impl Session {
                 // the server works on one group's next calls while the client works on another's.
                 let group = (self.open_calls() / GROUPS).max(LEAST_GROUP);
                 let mut messages = incoming.drain(..);
-                self.receive(messages.by_ref().take(group));
-                while messages.len() > 0 {
+                loop {
+                    let count = next_group(messages.as_slice(), group);
+                    self.receive(messages.by_ref().take(count));
+                    if messages.len() == 0 {
+                        break;
+                    }
                     let_woken_tasks_run().await;
-                    self.receive(messages.by_ref().take(group));
                 }
             }
         };
@@ -49,6 +52,20 @@ impl Session {
             lost = receiving => lost,
         }
     }
+}
+
+/// How many of the messages make up a group. A batch counts as a call for each of its entries.
+fn next_group(messages: &[ServerMessage], size: usize) -> usize {
+    let mut calls = 0;
+    let fills_it = |message: &ServerMessage| {
+        calls += match message {
+            ServerMessage::Reply(_, Reply::Entries(entries)) => entries.len(),
+            ServerMessage::Reply(_, Reply::AllWritten(grants)) => grants.len(),
+            _ => 1,
+        };
+        calls >= size
+    };
+    messages.iter().position(fills_it).map_or(messages.len(), |last| last + 1)
 }
 
 /// Unlike tokio's `yield_now`, this does not wait for the runtime to poll for IO.
