@@ -84,6 +84,8 @@ pub async fn serve(hub: Rc<Hub>, link: LocalLink, mut stopping: watch::Receiver<
     let inward = async {
         while let Some(mut messages) = calls.recv().await {
             port.submit(&mut messages).await;
+            // The replies leave now, so that the client works on them during the next batch.
+            tokio::task::yield_now().await;
         }
     };
     let outward = async {
