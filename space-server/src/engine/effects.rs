@@ -183,9 +183,8 @@ impl Message for Effect {
 
     fn entry_bytes(&self) -> usize {
         match self {
-            Self::Added(_, entry, _) | Self::Answered(_, Reply::Updated(entry, _)) => {
-                entry.body().len()
-            }
+            Self::Added(_, entry, _) => entry.body().len(),
+            Self::Answered(_, reply) => reply.entry_bytes(),
             _ => 0,
         }
     }
