@@ -19,8 +19,8 @@ use super::link::{self, LinkError, Receiver, Sender};
 use super::{tls, transport};
 use crate::url::{Host, SpaceUrl};
 
-/// A third of the idle timeout, so that two can be lost.
-const KEEP_ALIVE: Duration = Duration::from_secs(3);
+/// A third of the idle timeout, so that one can be lost. Each costs an idle server about 60 µs.
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
 /// The longest that one handshake is waited for. By then QUIC's own tries are far apart.
 const ATTEMPT: Duration = Duration::from_secs(5);

@@ -178,7 +178,7 @@ fn a_take_outlasts_the_idle_timeout_and_so_does_an_idle_client() {
     run(async {
         let world = World::new(Transport::Quic).await;
         let take = tokio::spawn(world.another_client().await.take(Job::template()).into_future());
-        tokio::time::sleep(ms(22_000)).await;
+        tokio::time::sleep(ms(32_000)).await;
         world.space.write(Job { id: 1 }).await?;
         assert_eq!(take.await.unwrap()?, Job { id: 1 });
         Ok(())
