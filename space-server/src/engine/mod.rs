@@ -20,6 +20,7 @@ mod recovery;
 mod registrations;
 mod store;
 pub mod stored;
+mod stored_entries;
 #[cfg(test)]
 pub mod tests;
 pub mod time;

@@ -33,7 +33,8 @@ impl Engine {
         let mut engine = Self::new(run, limits, now.max(stored.time));
         let must_forget_clients = stored.may_have_lost_effects();
         engine.next_serial = engine.next_serial.max(stored.next_serial);
-        for (serial, StoredEntry { epoch, entry, deadline }) in stored.entries {
+        engine.store.reserve(stored.entries.len());
+        for (serial, StoredEntry { epoch, entry, deadline }) in stored.entries.into_entries() {
             engine.store.insert(LeaseId { epoch, serial }, &entry, deadline, None);
         }
         for (serial, Marks { due, attempts }) in stored.marks {

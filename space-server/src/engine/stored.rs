@@ -12,15 +12,9 @@ use space_core::{RawEntry, TransactionId};
 use super::effects::{Effect, Marks, Member, Run};
 use super::outcomes::Ending;
 use super::store::locks::Lock;
+pub use super::stored_entries::{StoredEntries, StoredEntry};
 use super::time::Time;
 use super::{CallKey, ClientKey};
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct StoredEntry {
-    pub epoch: Epoch,
-    pub entry: RawEntry,
-    pub deadline: Time,
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct StoredRegistration {
@@ -56,7 +50,7 @@ pub struct Stored {
     pub stopped: bool,
     pub time: Time,
     pub next_serial: Serial,
-    pub entries: BTreeMap<Serial, StoredEntry>,
+    pub entries: StoredEntries,
     /// Only of entries that have any.
     pub marks: BTreeMap<Serial, Marks>,
     pub registrations: BTreeMap<Serial, StoredRegistration>,
@@ -85,12 +79,12 @@ impl Stored {
                 self.marks.remove(&serial);
             }
             Effect::Removed(serial) => {
-                self.entries.remove(&serial);
+                self.entries.remove(serial);
                 self.marks.remove(&serial);
                 self.registrations.remove(&serial);
             }
             Effect::Marked(serial, marks)
-                if marks != Marks::default() && self.entries.contains_key(&serial) =>
+                if marks != Marks::default() && self.entries.get_mut(serial).is_some() =>
             {
                 self.marks.insert(serial, marks);
             }
@@ -99,7 +93,10 @@ impl Stored {
                 drop(self.receipts.insert(call, StoredReceipt::Deliveries(entries)))
             }
             Effect::Renewed(serial, deadline) => {
-                self.entries.entry(serial).and_modify(|entry| entry.deadline = deadline);
+                self.entries
+                    .get_mut(serial)
+                    .into_iter()
+                    .for_each(|entry| entry.deadline = deadline);
                 self.registrations
                     .entry(serial)
                     .and_modify(|registration| registration.deadline = deadline);
@@ -184,13 +181,13 @@ impl Stored {
         for receipt in self.receipts.values() {
             match receipt {
                 StoredReceipt::Reply(_) => {}
-                StoredReceipt::Delivery(serial) => drop(self.entries.remove(serial)),
+                StoredReceipt::Delivery(serial) => self.entries.remove(*serial),
                 StoredReceipt::Deliveries(serials) => {
-                    serials.iter().for_each(|serial| drop(self.entries.remove(serial)))
+                    serials.iter().for_each(|serial| self.entries.remove(*serial))
                 }
             }
         }
-        let live = self.entries.into_iter().filter(move |(_, entry)| entry.deadline > now);
+        let live = self.entries.into_entries().filter(move |(_, entry)| entry.deadline > now);
         live.map(move |(serial, entry)| {
             (serial, entry, self.marks.remove(&serial).unwrap_or_default())
         })

@@ -125,6 +125,11 @@ impl Store {
         self.records.0.len()
     }
 
+    /// Growing by doubling would touch twice the memory.
+    pub fn reserve(&mut self, entries: usize) {
+        self.records.0.reserve(entries.next_power_of_two());
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }

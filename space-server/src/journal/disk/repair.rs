@@ -83,8 +83,11 @@ pub(super) fn copy_entries(loaded: Loaded, target: &dyn Folder) -> Result<Findin
     let Loaded { secrets, stored, .. } = loaded;
     let now = Clock::start(stored.time).now();
     let run = crate::journal::next_run(None, false, now);
-    let last_serial =
-        stored.entries.keys().chain(stored.pending.keys()).max().map_or(0, |serial| serial.0);
+    let last_serial = stored
+        .entries
+        .last_serial()
+        .max(stored.pending.keys().last().copied())
+        .map_or(0, |serial| serial.0);
     let mut effects = vec![
         Effect::Started(run),
         Effect::Reached(stored.time, stored.next_serial.max(Serial(last_serial + 1))),
