@@ -34,6 +34,13 @@ impl SpaceUrl {
     pub fn address(&self) -> String {
         self.hosts.iter().map(Host::to_string).collect::<Vec<_>>().join(",")
     }
+
+    /// The same with another token, which must be well-formed.
+    #[doc(hidden)]
+    pub fn with_token(&self, token: &str) -> Self {
+        let text = format!("{SCHEME}{token}{}", &self.text[SCHEME.len() + self.token.len()..]);
+        Self { text, token: token.to_owned(), ..self.clone() }
+    }
 }
 
 /// No message repeats any of the URL: in a malformed one, any part might be the token.

@@ -59,7 +59,7 @@ pub mod __private {
     pub use inventory;
 
     pub use crate::body::{Body, Values};
-    pub use crate::codec::{CodecError, MAX_DEPTH, decode, encode, validate};
+    pub use crate::codec::{CodecError, Item, MAX_DEPTH, decode, encode, validate};
     pub use crate::condition::{Condition, EncodedTemplate, Test};
     pub use crate::field::{Description, Field, FieldReader, FieldType, matches_locally};
     pub use crate::ids::{ClientId, Epoch, LeaseId, RequestId, Serial};
@@ -69,6 +69,6 @@ pub mod __private {
     pub use crate::protocol::*;
     pub use crate::shape::{MAX_NAMES, Name, Scope, Selector, Shape};
     pub use crate::subtype::{HasField, Subtype, Subtypes, SupertypeOf, Supertypes};
-    pub use crate::text::{decode_text, hex, printable};
+    pub use crate::text::{Encoding, decode_text, hex, printable};
     pub use crate::transaction::{Level, MAX_TRANSACTION_DEPTH};
 }

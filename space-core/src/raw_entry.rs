@@ -112,7 +112,6 @@ impl Writable for RawEntry {
     }
 }
 
-/// Fields go by name, so their order makes no difference.
 /// An entry as a field of another: its type, its tags, and each field's name, payload flag and CBOR.
 type Nested = (String, Vec<Name>, Vec<(Name, bool, Bytes)>);
 
@@ -136,6 +135,7 @@ impl<'de> Deserialize<'de> for RawEntry {
     }
 }
 
+/// Fields go by name, so their order makes no difference.
 impl PartialEq for RawEntry {
     fn eq(&self, other: &Self) -> bool {
         self.shape.name == other.shape.name
@@ -192,7 +192,8 @@ impl RawEntryBuilder {
         self.push_encoded(name, false, cbor)
     }
 
-    fn push_encoded(self, name: &str, payload: bool, cbor: &[u8]) -> Self {
+    #[doc(hidden)]
+    pub fn push_encoded(self, name: &str, payload: bool, cbor: &[u8]) -> Self {
         self.push(name, payload, |out| {
             out.extend_from_slice(cbor);
             Ok(())

@@ -56,6 +56,11 @@ impl RawTemplate {
         self.require(name, within(&range))
     }
 
+    #[doc(hidden)]
+    pub fn encoded_field(self, name: &str, cbor: &[u8]) -> Self {
+        self.require(name, codec::validate(cbor).map(|_| Test::Equals(cbor.into())))
+    }
+
     fn require(self, name: &str, test: Result<Test, CodecError>) -> Self {
         Self(self.0.and_then(|template| {
             let test = test.map_err(|cause| Error::in_field(name, cause))?;

@@ -11,7 +11,9 @@ use crate::{Limits, Server, ServerError};
 #[derive(Clone)]
 #[must_use]
 pub struct ServerBuilder {
-    pub(crate) listen: SocketAddr,
+    pub(crate) listen: Option<SocketAddr>,
+    pub(crate) default_listen: SocketAddr,
+    pub(crate) http: Option<SocketAddr>,
     pub(crate) host: Option<String>,
     pub(crate) certificate: Option<(PathBuf, PathBuf)>,
     pub(crate) token: Option<String>,
@@ -25,7 +27,9 @@ pub struct ServerBuilder {
 impl Default for ServerBuilder {
     fn default() -> Self {
         Self {
-            listen: (Ipv4Addr::LOCALHOST, 0).into(),
+            listen: None,
+            http: None,
+            default_listen: (Ipv4Addr::LOCALHOST, 0).into(),
             host: None,
             certificate: None,
             token: None,
@@ -41,7 +45,13 @@ impl Default for ServerBuilder {
 impl ServerBuilder {
     /// Listens on this UDP address. Port 0 picks a free one.
     pub fn listen(self, address: SocketAddr) -> Self {
-        Self { listen: address, ..self }
+        Self { listen: Some(address), ..self }
+    }
+
+    /// Serves the dashboard, `/metrics` and `/healthz` at this TCP address, without encryption.
+    #[cfg(feature = "dashboard")]
+    pub fn http(self, address: SocketAddr) -> Self {
+        Self { http: Some(address), ..self }
     }
 
     /// Keeps the space in this folder, which is made if need be. Each change is synced to the disk

@@ -42,8 +42,7 @@ pub enum ServerError {
 }
 
 impl ServerError {
-    #[doc(hidden)]
-    pub fn file(path: impl Into<PathBuf>, cause: impl ToString) -> Self {
+    pub(crate) fn file(path: impl Into<PathBuf>, cause: impl ToString) -> Self {
         Self::File { path: path.into(), cause: cause.to_string() }
     }
 

@@ -2,25 +2,30 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
+use std::time::Duration;
 
 use hashbrown::HashMap;
-use space_core::__private::{ServerMessage, Welcome};
-use tokio::sync::{Notify, mpsc};
+use space_core::__private::{Hello, ServerMessage, Welcome};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use crate::ServerError;
 use crate::clock::Clock;
+use crate::engine::credentials::Tokens;
 use crate::engine::time::Time;
-use crate::engine::{Arrival, ClientKey, Engine, Query, Rejection, Stats};
+use crate::engine::{Arrival, ClientKey, Engine, Query, Rejection};
 use crate::journal::{Journal, Position};
 use crate::port::{Outbox, Port};
 use crate::spin::Spin;
 
+/// How long a connection outlasts its token, so that whoever has replaced it still gets the reply.
+const LINGER: Duration = Duration::from_secs(1);
+
 pub struct Hub {
     core: RefCell<Core>,
-    clock: Clock,
     /// When the timer will next fire, and the means to make it fire sooner.
     timer: (Cell<Time>, Notify),
     journal_progressed: Notify,
@@ -29,27 +34,23 @@ pub struct Hub {
 
 struct Core {
     state: State,
+    clock: Clock,
     engine: Engine,
     journal: Box<dyn Journal>,
     outboxes: HashMap<ClientKey, Rc<Outbox>>,
     /// Output that reveals effects which are not safe yet, in order.
     held: VecDeque<(Position, Output)>,
     queries: mpsc::UnboundedSender<Query>,
+    tokens: watch::Sender<Tokens>,
 }
 
 enum Output {
     Message(Rc<Outbox>, ServerMessage),
     Query(Query),
-}
-
-impl Output {
-    fn send(self, queries: &mpsc::UnboundedSender<Query>) {
-        match self {
-            Self::Message(outbox, message) => outbox.push(message),
-            // Nobody carries queries once the server is going down.
-            Self::Query(query) => drop(queries.send(query)),
-        }
-    }
+    /// This many replies, for which the work began at this time, have just left.
+    Replies(u64, Time),
+    Tokens(Tokens),
+    Confirmation(oneshot::Sender<()>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,46 +62,69 @@ enum State {
 }
 
 impl Hub {
+    /// Also gives the engine's queries, which the caller must carry.
     pub fn new(
         engine: Engine,
         journal: Box<dyn Journal>,
         clock: Clock,
-        queries: mpsc::UnboundedSender<Query>,
-    ) -> Rc<Self> {
+        tokens: watch::Sender<Tokens>,
+    ) -> (Rc<Self>, mpsc::UnboundedReceiver<Query>) {
+        let (queries, to_carry) = mpsc::unbounded_channel();
         let core = Core {
             state: State::Running,
+            clock,
             engine,
             journal,
             outboxes: HashMap::new(),
             held: VecDeque::new(),
             queries,
+            tokens,
         };
         let timer = (Cell::new(Time::NEVER), Notify::new());
-        Rc::new(Self {
+        let hub = Self {
             core: RefCell::new(core),
-            clock,
             timer,
             journal_progressed: Notify::new(),
             spin: Spin::new(),
-        })
-    }
-
-    pub fn stats(&self) -> Stats {
-        self.core.borrow().engine.stats()
+        };
+        (Rc::new(hub), to_carry)
     }
 
     pub fn welcome(&self) -> Welcome {
         self.core.borrow().engine.welcome()
     }
 
+    /// Admits a client from the network, if its token is good.
+    pub async fn admit(self: &Rc<Self>, hello: &Hello) -> Result<Port, Rejection> {
+        let access = self.drive(|engine, now| engine.credentials().check(&hello.token, now));
+        let admitted = access.flatten().ok_or(Rejection::WrongToken).and_then(|access| {
+            let arrival = Arrival {
+                id: hello.client,
+                access,
+                resume: hello.resume,
+                retry_window: Some(hello.retry_window),
+            };
+            self.connect(arrival, Some(hello.token.clone()))
+        });
+        // A refusal reveals something too, and the client acts on it.
+        if admitted.is_err() && !self.confirmed().await {
+            return Err(Rejection::Stopping);
+        }
+        admitted
+    }
+
     /// Admits a client, and cuts off its earlier connection.
-    pub fn connect(self: &Rc<Self>, arrival: Arrival) -> Result<Port, Rejection> {
+    pub fn connect(
+        self: &Rc<Self>,
+        arrival: Arrival,
+        token: Option<String>,
+    ) -> Result<Port, Rejection> {
         let admitted = self.drive_core(|core, now| {
             // Output that falls due now belongs to the earlier connection.
             core.engine.handle_timeout(now);
-            core.route_output();
+            core.route_output(now, None);
             let (client, outbox) =
-                (core.engine.handle_connect(now, arrival)?, Rc::<Outbox>::default());
+                (core.engine.handle_connect(now, arrival)?, Rc::new(Outbox::new(token)));
             core.outboxes.insert(client, Rc::clone(&outbox)).inspect(|earlier| earlier.retire());
             Ok((client, outbox))
         });
@@ -110,11 +134,12 @@ impl Hub {
 
     pub fn disconnect(&self, client: ClientKey) {
         self.drive(|engine, now| engine.handle_disconnect(now, client));
-        self.core.borrow_mut().outboxes.remove(&client);
+        self.core.borrow_mut().outboxes.remove(&client).inspect(|outbox| outbox.retire());
     }
 
-    pub fn drive(&self, input: impl FnOnce(&mut Engine, Time)) {
-        self.drive_core(|core, now| input(&mut core.engine, now));
+    /// `None` if the engine has stopped.
+    pub fn drive<T>(&self, input: impl FnOnce(&mut Engine, Time) -> T) -> Option<T> {
+        self.drive_core(|core, now| input(&mut core.engine, now))
     }
 
     fn drive_core<T>(&self, input: impl FnOnce(&mut Core, Time) -> T) -> Option<T> {
@@ -122,14 +147,14 @@ impl Hub {
         if core.state != State::Running {
             return None;
         }
+        let now = core.clock.now();
         // The runtime would swallow a panic with its task, and leave the others a half-changed engine.
-        let Ok(result) = catch_unwind(AssertUnwindSafe(|| input(&mut core, self.clock.now())))
-        else {
+        let Ok(result) = catch_unwind(AssertUnwindSafe(|| input(&mut core, now))) else {
             core.state = State::Broken;
             sooner.notify_one();
             return None;
         };
-        core.route_output();
+        core.route_output(now, None);
         if core.engine.poll_timeout() < armed.get() {
             sooner.notify_one();
         }
@@ -143,30 +168,38 @@ impl Hub {
         }
     }
 
-    /// Waits until all that the engine has done so far is safe.
-    pub async fn caught_up(&self) -> Result<(), ServerError> {
-        let awaited = self.core.borrow_mut().route_output();
-        while self.core.borrow().journal.safe() < awaited {
-            self.progress().await?;
-        }
-        Ok(())
+    /// Waits, while `run` is polled, until all that the engine has done so far is safe. False if it
+    /// never will be.
+    pub async fn confirmed(&self) -> bool {
+        let (confirm, confirmation) = oneshot::channel();
+        self.drive_core(|core, now| core.route_output(now, Some(confirm)));
+        confirmation.await.is_ok()
     }
 
     /// Keeps the engine's time, and lets output go as it becomes safe. Ends only on a failure.
-    pub async fn run(&self) -> ServerError {
-        tokio::select! {
-            error = self.keep_time() => error,
-            error = self.follow_journal() => error,
-        }
+    pub async fn run(self: &Rc<Self>) -> ServerError {
+        // In tasks of their own, so that each turn of one does not poll the others.
+        let mut tasks = tokio::task::JoinSet::new();
+        let [timer, journal, tokens, spinner] = [(); 4].map(|()| Rc::clone(self));
+        tasks.spawn_local(async move { timer.keep_time().await });
+        tasks.spawn_local(async move { journal.follow_journal().await });
+        tasks.spawn_local(async move { match tokens.enforce_tokens().await {} });
+        tasks.spawn_local(async move { match spinner.spin.run().await {} });
+        let ended = tasks.join_next().await.and_then(Result::ok);
+        ended.unwrap_or_else(|| {
+            ServerError::internal("one of its tasks panicked; please report this")
+        })
     }
 
     async fn keep_time(&self) -> ServerError {
         let (armed, sooner) = &self.timer;
         while self.core.borrow().state != State::Broken {
             armed.set(self.core.borrow().engine.poll_timeout());
-            match self.clock.until(armed.get()) {
-                wait if wait.is_zero() => tokio::task::yield_now().await,
-                wait => drop(tokio::time::timeout(wait, sooner.notified()).await),
+            let wait = self.core.borrow().clock.until(armed.get());
+            if wait.is_zero() {
+                tokio::task::yield_now().await;
+            } else {
+                let _ = tokio::time::timeout(wait, sooner.notified()).await;
             }
             self.drive(Engine::handle_timeout);
         }
@@ -175,25 +208,46 @@ impl Hub {
 
     async fn follow_journal(&self) -> ServerError {
         loop {
-            if let Err(error) = self.progress().await {
+            let progress = poll_fn(|context| {
+                let Core { journal, engine, state, .. } = &mut *self.core.borrow_mut();
+                if *state == State::Running {
+                    journal.poll_progress(context, engine)
+                } else {
+                    std::task::Poll::Pending
+                }
+            });
+            if let Err(error) = progress.await {
+                self.core.borrow_mut().state = State::Stopped;
                 return error;
             }
+            self.core.borrow_mut().release();
+            self.journal_progressed.notify_waiters();
         }
     }
 
-    async fn progress(&self) -> Result<(), ServerError> {
-        let progress = poll_fn(|context| {
-            let Core { journal, engine, state, .. } = &mut *self.core.borrow_mut();
-            if *state == State::Running {
-                journal.poll_progress(context, engine)
-            } else {
-                std::task::Poll::Pending
-            }
-        });
-        progress.await.inspect_err(|_| self.core.borrow_mut().state = State::Stopped)?;
-        self.core.borrow_mut().release();
-        self.journal_progressed.notify_waiters();
-        Ok(())
+    /// Cuts off the clients whose token has stopped working.
+    async fn enforce_tokens(&self) -> Infallible {
+        let (clock, mut rotations) = {
+            let core = self.core.borrow();
+            (core.clock, core.tokens.subscribe())
+        };
+        loop {
+            let now = clock.now();
+            let (revoked, next): (Vec<_>, _) = {
+                let Core { engine, outboxes, .. } = &*self.core.borrow();
+                let is_revoked = |token: &String| engine.credentials().check(token, now).is_none();
+                let revoked = outboxes
+                    .iter()
+                    .filter(|(_, outbox)| outbox.token.as_ref().is_some_and(is_revoked));
+                (
+                    revoked.map(|(client, _)| *client).collect(),
+                    engine.credentials().next_retirement(now),
+                )
+            };
+            revoked.into_iter().for_each(|client| self.disconnect(client));
+            let _ = tokio::time::timeout(clock.until(next), rotations.changed()).await;
+            tokio::time::sleep(LINGER).await;
+        }
     }
 
     /// Gives the engine nothing more, and waits until all that it has done is stored.
@@ -203,37 +257,54 @@ impl Hub {
         core.state = State::Stopped;
         let closed = core.journal.close();
         core.release();
+        core.held.clear();
         closed
     }
 }
 
 impl Core {
-    /// Gives the position that the output waits for.
-    fn route_output(&mut self) -> Position {
+    /// `began` is when the work on this output began.
+    fn route_output(&mut self, began: Time, confirm: Option<oneshot::Sender<()>>) {
         let awaited = self.journal.append(&mut self.engine);
         let must_wait = awaited > self.journal.safe();
-        let mut route = |output: Output| {
-            if must_wait {
-                self.held.push_back((awaited, output))
-            } else {
-                output.send(&self.queries)
-            }
-        };
+        let mut replies = 0;
         for (client, message) in self.engine.poll_output() {
             // A client without a connection gets its answers when it sends its calls again.
-            if let Some(outbox) = self.outboxes.get(&client) {
-                outbox.reserve(&message);
-                route(Output::Message(Rc::clone(outbox), message));
+            let Some(outbox) = self.outboxes.get(&client) else { continue };
+            replies += u64::from(matches!(message, ServerMessage::Reply(..)));
+            outbox.reserve(&message);
+            if must_wait {
+                self.held.push_back((awaited, Output::Message(Rc::clone(outbox), message)));
+            } else {
+                outbox.push(message);
             }
         }
-        self.engine.poll_queries().map(Output::Query).for_each(route);
-        awaited
+        let others = [
+            (replies > 0).then_some(Output::Replies(replies, began)),
+            self.engine.poll_rotation().map(Output::Tokens),
+            confirm.map(Output::Confirmation),
+        ];
+        let others =
+            self.engine.poll_queries().map(Output::Query).chain(others.into_iter().flatten());
+        self.held.extend(others.map(|output| (awaited, output)));
+        if !must_wait {
+            self.release();
+        }
     }
 
     fn release(&mut self) {
         let safe = self.journal.safe();
         while let Some((_, output)) = self.held.pop_front_if(|(awaited, _)| *awaited <= safe) {
-            output.send(&self.queries);
+            match output {
+                Output::Message(outbox, message) => outbox.push(message),
+                // Nobody carries queries once the server is going down.
+                Output::Query(query) => drop(self.queries.send(query)),
+                Output::Replies(count, began) => {
+                    self.engine.latency.add(began.until(self.clock.now()), count)
+                }
+                Output::Tokens(tokens) => drop(self.tokens.send_replace(tokens)),
+                Output::Confirmation(confirm) => drop(confirm.send(())),
+            }
         }
     }
 }

@@ -17,7 +17,14 @@
 //! # }
 //! ```
 
+// Without the command, some of what it needs of the engine goes unused.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
+#[cfg(feature = "dashboard")]
+mod admin;
 mod builder;
+#[cfg(feature = "cli")]
+mod cli;
 mod clock;
 mod engine;
 mod error;
@@ -32,9 +39,14 @@ mod runner;
 #[cfg(test)]
 mod seeds;
 mod server;
+#[cfg(feature = "dashboard")]
+mod shell;
 mod spin;
 
 pub use builder::ServerBuilder;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::main as __main;
 pub use engine::Stats;
 pub use error::{Damage, ServerError};
 pub use journal::disk::{Findings, check, salvage};

@@ -56,6 +56,8 @@ pub struct Limits {
     pub indexes_per_type: usize,
     /// Indexes in all; the least recently used then goes. 30,000 by default.
     pub indexes: usize,
+    /// Exports, backups and whole listings that are under way. 16 by default.
+    pub views: usize,
     /// The longest lease that is granted. By default there is no cap.
     pub lease: Duration,
     /// The longest that a client can ask to be remembered while it reconnects. 10 min by default.
@@ -83,6 +85,7 @@ impl Default for Limits {
             outcomes: 100_000,
             indexes_per_type: 16,
             indexes: 30_000,
+            views: 16,
             lease: Duration::MAX,
             retry_window: Duration::from_secs(600),
         }
@@ -91,8 +94,7 @@ impl Default for Limits {
 
 impl Limits {
     /// Each limit that is a number, with its name and the most that it can be.
-    #[doc(hidden)]
-    pub fn numbers(&mut self) -> [(&'static str, &mut usize, usize); 17] {
+    pub(crate) fn numbers(&mut self) -> [(&'static str, &mut usize, usize); 18] {
         const ANY: usize = usize::MAX;
         [
             ("entry_bytes", &mut self.entry_bytes, MAX_ENTRY_BYTES),
@@ -112,6 +114,7 @@ impl Limits {
             ("outcomes", &mut self.outcomes, ANY),
             ("indexes_per_type", &mut self.indexes_per_type, ANY),
             ("indexes", &mut self.indexes, ANY),
+            ("views", &mut self.views, ANY),
         ]
     }
 

@@ -80,7 +80,7 @@ pub async fn serve(hub: Rc<Hub>, link: LocalLink, mut stopping: watch::Receiver<
     let LocalLink { session, mut calls, replies } = link;
     let arrival =
         Arrival { id: ClientId(random()), access: Access::Full, resume: false, retry_window: None };
-    let Ok(port) = hub.connect(arrival) else { return };
+    let Ok(port) = hub.connect(arrival, None) else { return };
     let inward = async {
         while let Some(mut messages) = calls.recv().await {
             port.submit(&mut messages).await;

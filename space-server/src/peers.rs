@@ -3,14 +3,14 @@
 //! It dials only the peers that its operator has configured, and knows a manager by its identity.
 
 use std::cell::RefCell;
-use std::future::poll_fn;
+use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
 
 use space_client::__private::{Failure, Op, ParticipantName, Reply};
 use space_client::{Error, Space, SpaceId, SpaceUrl};
-use tokio::sync::{Notify, mpsc};
-use tokio::task::{AbortHandle, spawn_local};
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use crate::engine::{Query, Ticket};
@@ -30,73 +30,59 @@ struct Peer {
     attendant: AbortHandle,
 }
 
-pub enum PeerChange {
-    Add(SpaceUrl),
-    Remove(SpaceUrl),
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.attendant.abort();
+    }
 }
 
-pub struct Peers {
+struct Peers {
     hub: Rc<Hub>,
-    changes: RefCell<mpsc::UnboundedReceiver<PeerChange>>,
     own: SpaceId,
     peers: RefCell<Vec<Peer>>,
     reached: Notify,
 }
 
+/// Carries the engine's queries, and fetches its peers' demands, until this is dropped.
+pub async fn run(
+    hub: &Rc<Hub>,
+    mut queries: mpsc::UnboundedReceiver<Query>,
+    mut urls: watch::Receiver<Vec<SpaceUrl>>,
+) -> Infallible {
+    let peers = Rc::new(Peers {
+        hub: Rc::clone(hub),
+        own: hub.welcome().space,
+        peers: RefCell::default(),
+        reached: Notify::new(),
+    });
+    let mut tasks = JoinSet::new();
+    urls.mark_changed();
+    loop {
+        tokio::select! {
+            // A call that was made after `add_peer` returned must not overtake the change.
+            biased;
+            Ok(()) = urls.changed() => peers.follow(&urls.borrow_and_update(), &mut tasks),
+            Some(_) = tasks.join_next() => {}
+            Some(query) = queries.recv() => drop(tasks.spawn_local(Rc::clone(&peers).carry(query))),
+            else => std::future::pending().await,
+        }
+    }
+}
+
 impl Peers {
-    /// Carries the engine's queries from now on.
-    pub fn start(
-        hub: &Rc<Hub>,
-        mut queries: mpsc::UnboundedReceiver<Query>,
-        changes: mpsc::UnboundedReceiver<PeerChange>,
-    ) -> Rc<Self> {
-        let peers = Rc::new(Self {
-            hub: Rc::clone(hub),
-            changes: RefCell::new(changes),
-            own: hub.welcome().space,
-            peers: RefCell::default(),
-            reached: Notify::new(),
-        });
-        let carrier = Rc::clone(&peers);
-        spawn_local(async move {
-            while let Some(query) = queries.recv().await {
-                spawn_local(Rc::clone(&carrier).carry(query));
-            }
-        });
-        let follower = Rc::clone(&peers);
-        spawn_local(async move {
-            while let Some(change) = poll_fn(|cx| follower.changes.borrow_mut().poll_recv(cx)).await
-            {
-                follower.apply(change);
-            }
-        });
-        peers
-    }
-
-    fn apply(self: &Rc<Self>, change: PeerChange) {
-        match change {
-            PeerChange::Add(url) => self.add(url),
-            PeerChange::Remove(url) => self.remove(&url),
-        }
-    }
-
-    pub fn add(self: &Rc<Self>, url: SpaceUrl) {
+    fn follow(self: &Rc<Self>, urls: &[SpaceUrl], tasks: &mut JoinSet<()>) {
         let mut peers = self.peers.borrow_mut();
-        if peers.iter().all(|peer| peer.url != url) {
-            let attendant = spawn_local(Rc::clone(self).attend(url.clone())).abort_handle();
-            peers.push(Peer {
-                space: Err(format!("{} has not answered yet", url.address())),
-                url,
-                attendant,
-            });
+        peers.retain(|peer| urls.contains(&peer.url));
+        for url in urls {
+            if peers.iter().all(|peer| peer.url != *url) {
+                let attendant = tasks.spawn_local(Rc::clone(self).attend(url.clone()));
+                peers.push(Peer {
+                    space: Err(format!("{} has not answered yet", url.address())),
+                    url: url.clone(),
+                    attendant,
+                });
+            }
         }
-    }
-
-    fn remove(&self, url: &SpaceUrl) {
-        self.peers
-            .borrow_mut()
-            .extract_if(.., |peer| peer.url == *url)
-            .for_each(|peer| peer.attendant.abort());
     }
 
     fn set(&self, url: &SpaceUrl, space: Result<Space, String>) {
@@ -154,9 +140,6 @@ impl Peers {
     }
 
     async fn carry(self: Rc<Self>, query: Query) {
-        // A call that was made after `add_peer` returned must not overtake the change.
-        std::iter::from_fn(|| self.changes.borrow_mut().try_recv().ok())
-            .for_each(|change| self.apply(change));
         let (started, ticket) = (Instant::now(), query.ticket);
         let result = self.call(query, started + PATIENCE).await;
         if let (Err(Failure::Unreachable(_)), Ticket::Promote(_)) = (&result, ticket) {

@@ -23,6 +23,8 @@ pub struct Outbox {
     /// With the messages that the hub still holds back.
     bytes: Cell<usize>,
     is_retired: Cell<bool>,
+    /// What let the client in. One in this process needs none.
+    pub token: Option<String>,
     filled: Notify,
     emptied: Notify,
 }
@@ -32,6 +34,10 @@ fn size(message: &ServerMessage) -> usize {
 }
 
 impl Outbox {
+    pub fn new(token: Option<String>) -> Self {
+        Self { token, ..Self::default() }
+    }
+
     /// Counts a message that will be pushed, now or later.
     pub fn reserve(&self, message: &ServerMessage) {
         self.bytes.update(|bytes| bytes + size(message));
@@ -45,7 +51,7 @@ impl Outbox {
         messages.push(message);
     }
 
-    /// The client has a newer connection.
+    /// Ends the connection, of which the engine must hear nothing more.
     pub fn retire(&self) {
         self.is_retired.set(true);
         self.filled.notify_one();
@@ -84,8 +90,8 @@ impl Port {
         tokio::task::coop::consume_budget().await;
     }
 
-    /// Waits for messages to send, and puts them in the empty `batch`. False if the client has a
-    /// newer connection.
+    /// Waits for messages to send, and puts them in the empty `batch`. False if the connection
+    /// is to end.
     pub async fn next_batch(&self, batch: &mut Vec<ServerMessage>) -> bool {
         while !self.outbox.is_retired.get() {
             std::mem::swap(&mut *self.outbox.messages.borrow_mut(), batch);
@@ -116,6 +122,12 @@ fn log_if_alarming(message: &ClientMessage) {
     match message {
         ClientMessage::Call(_, Op::Force { transaction, verdict }) => {
             tracing::warn!(%transaction, ?verdict, "asked to force a transaction's outcome, which can leave it half done");
+        }
+        ClientMessage::Call(_, Op::Rotate { access, grace, .. }) => {
+            tracing::info!(?access, grace = ?std::time::Duration::from(*grace), "asked to replace a token");
+        }
+        ClientMessage::Call(_, Op::OpenView { for_backup: true }) => {
+            tracing::info!("asked for a backup")
         }
         ClientMessage::Call(_, Op::Answer { participant, demand, vote: Vote::Aborted })
             if demand.order == Order::Commit =>

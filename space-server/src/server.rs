@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 
 use space_client::{Space, SpaceUrl};
 use tokio::runtime::Handle;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::engine::Access;
+use crate::engine::credentials::Tokens;
 use crate::local;
-use crate::peers::PeerChange;
-use crate::runner::{self, Request, Running};
+use crate::runner::{self, Request, Running, Visitor};
 use crate::{ServerBuilder, ServerError, Stats};
 
 /// A running server. Dropping it stops the server, without waiting for that.
@@ -16,7 +17,7 @@ use crate::{ServerBuilder, ServerError, Stats};
 pub struct Server {
     running: Running,
     requests: mpsc::UnboundedSender<Request>,
-    peer_changes: mpsc::UnboundedSender<PeerChange>,
+    peers: watch::Sender<Vec<SpaceUrl>>,
     ended: oneshot::Receiver<Result<(), ServerError>>,
 }
 
@@ -28,16 +29,19 @@ impl Server {
 
     pub(crate) async fn start(settings: ServerBuilder) -> Result<Self, ServerError> {
         let (requests, incoming) = mpsc::unbounded_channel();
-        let (peer_changes, to_apply) = mpsc::unbounded_channel();
+        let peers = settings.peers.iter().map(|url| parse_peer(url)).collect::<Result<_, _>>()?;
+        let ((peers, peer_urls), visitor) = (watch::channel(peers), Visitor(requests.downgrade()));
         let (on_ready, ready) = oneshot::channel();
         let (on_end, ended) = oneshot::channel();
-        let run = move || drop(on_end.send(runner::run(settings, on_ready, incoming, to_apply)));
+        let run = move || {
+            drop(on_end.send(runner::run(settings, on_ready, incoming, visitor, peer_urls)))
+        };
         std::thread::Builder::new()
             .name("space-engine".to_owned())
             .spawn(run)
             .map_err(ServerError::internal)?;
         match ready.await {
-            Ok(running) => Ok(Self { running, requests, peer_changes, ended }),
+            Ok(running) => Ok(Self { running, requests, peers, ended }),
             Err(_) => Err(outcome(ended)
                 .await
                 .err()
@@ -45,14 +49,28 @@ impl Server {
         }
     }
 
-    /// The URL for full access, which `Space::connect` takes.
+    /// The URL for full access, which `Space::connect` takes. It changes when the token is rotated.
     pub fn url(&self) -> SpaceUrl {
-        self.running.url.clone()
+        self.url_for(Access::Full)
     }
 
     /// The URL that allows only reads, counts and listeners, outside transactions.
     pub fn read_only_url(&self) -> SpaceUrl {
-        self.running.read_only_url.clone()
+        self.url_for(Access::ReadOnly)
+    }
+
+    fn url_for(&self, access: Access) -> SpaceUrl {
+        self.running.url.with_token(self.running.tokens.borrow().of(access))
+    }
+
+    pub(crate) fn rotations(&self) -> watch::Receiver<Tokens> {
+        self.running.tokens.clone()
+    }
+
+    /// The TCP address of the dashboard, if there is one.
+    #[cfg(feature = "dashboard")]
+    pub fn http_addr(&self) -> Option<SocketAddr> {
+        self.running.http
     }
 
     /// The UDP address that it listens on.
@@ -77,8 +95,8 @@ impl Server {
     ///
     /// If the URL is malformed.
     pub fn add_peer(&self, url: impl AsRef<str>) -> Result<(), ServerError> {
-        // If the server has failed, `shutdown` says why.
-        let _ = self.peer_changes.send(PeerChange::Add(runner::parse_peer(url.as_ref())?));
+        let url = parse_peer(url.as_ref())?;
+        self.peers.send_modify(|urls| urls.extend((!urls.contains(&url)).then_some(url)));
         Ok(())
     }
 
@@ -88,7 +106,8 @@ impl Server {
     ///
     /// If the URL is malformed.
     pub fn remove_peer(&self, url: impl AsRef<str>) -> Result<(), ServerError> {
-        let _ = self.peer_changes.send(PeerChange::Remove(runner::parse_peer(url.as_ref())?));
+        let url = parse_peer(url.as_ref())?;
+        self.peers.send_modify(|urls| urls.retain(|other| *other != url));
         Ok(())
     }
 
@@ -98,9 +117,8 @@ impl Server {
     ///
     /// If the server has failed.
     pub async fn stats(&self) -> Result<Stats, ServerError> {
-        let (answer, stats) = oneshot::channel();
-        let _ = self.requests.send(Request::Stats(answer));
-        stats.await.map_err(|_| ServerError::internal("it has stopped"))
+        let stats = Visitor(self.requests.downgrade()).glance(|engine, _| engine.stats()).await;
+        stats.ok_or_else(|| ServerError::internal("it has stopped"))
     }
 
     /// Waits until the server stops by itself, which only a failure makes it do.
@@ -120,6 +138,10 @@ impl Server {
         drop(self.requests);
         outcome(self.ended).await
     }
+}
+
+fn parse_peer(url: &str) -> Result<SpaceUrl, ServerError> {
+    url.parse().map_err(|error| ServerError::Config(format!("a peer cannot be used: {error}")))
 }
 
 async fn outcome(ended: oneshot::Receiver<Result<(), ServerError>>) -> Result<(), ServerError> {

@@ -52,6 +52,9 @@ impl Stake {
             | Op::State { .. }
             | Op::Attend { .. }
             | Op::Answer { .. }
+            | Op::Inspect(_)
+            | Op::OpenView { .. }
+            | Op::Scan { .. }
             | Op::InDoubt => Self::None,
             Op::Register { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,
             Op::Write { .. }
@@ -62,6 +65,9 @@ impl Stake {
             | Op::Commit { .. }
             | Op::Abort { .. }
             | Op::Join { .. }
+            | Op::Restore { .. }
+            | Op::Swap { .. }
+            | Op::Rotate { .. }
             | Op::Force { .. } => Self::Change,
         }
     }

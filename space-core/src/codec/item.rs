@@ -21,8 +21,10 @@ const TEXT: u8 = 3;
 const ARRAY: u8 = 4;
 const MAP: u8 = 5;
 
+/// A scalar, or the head of a container.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Item<'a> {
+#[allow(missing_docs, reason = "the names are CBOR's own")]
+pub enum Item<'a> {
     Unsigned(u128),
     /// Stands for `-1 - n`.
     Negative(u128),
@@ -38,6 +40,7 @@ pub(super) enum Item<'a> {
 }
 
 impl<'a> Item<'a> {
+    /// An integer of either sign.
     pub fn signed(value: i128) -> Self {
         match u128::try_from(value) {
             Ok(unsigned) => Self::Unsigned(unsigned),
@@ -45,6 +48,7 @@ impl<'a> Item<'a> {
         }
     }
 
+    /// Appends the item.
     #[inline]
     pub fn write(self, out: &mut Vec<u8>) {
         match self {

@@ -16,7 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::text::printable;
-use item::Item;
+pub use item::Item;
 pub use render::Rendered;
 pub(crate) use scalar::Scalar;
 pub use validate::validate;

@@ -138,6 +138,19 @@ impl<E, T> Op<E, T> {
                 Op::Answer { participant: participant.clone(), demand: demand.clone(), vote }
             }
             Self::InDoubt => Op::InDoubt,
+            Self::Swap { old, ref entry } => Op::Swap { old, entry: map_entry(entry)? },
+            Self::Inspect(ref topic) => Op::Inspect(topic.clone()),
+            Self::OpenView { for_backup } => Op::OpenView { for_backup },
+            Self::Scan { ref template, view, from, max } => {
+                Op::Scan { template: map_template(template)?, view, from, max }
+            }
+            Self::Restore { ref entries, .. } => Op::Restore {
+                entries: map_all(entries, |saved| saved.convert(&mut map_entry))?,
+                under,
+            },
+            Self::Rotate { access, ref token, grace } => {
+                Op::Rotate { access, token: token.clone(), grace }
+            }
             Self::Reserve { lease } => Op::Reserve { lease },
             Self::Force { ref transaction, verdict } => {
                 Op::Force { transaction: transaction.clone(), verdict }
@@ -171,6 +184,11 @@ impl<E> Reply<E> {
         Ok(match self {
             Self::Failed(failure) => Reply::Failed(failure.clone()),
             Self::Done => Reply::Done,
+            Self::Report(report) => Reply::Report(report.clone()),
+            Self::Viewing(id, entries, head) => Reply::Viewing(*id, *entries, head.clone()),
+            Self::Rows(rows, next) => {
+                Reply::Rows(map_all(rows, |row| row.convert(&mut map))?, *next)
+            }
             Self::Nothing => Reply::Nothing,
             Self::Entry(entry) => Reply::Entry(map(entry)?),
             Self::Written(grant) => Reply::Written(*grant),

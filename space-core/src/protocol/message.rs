@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_BATCH, Op};
+use super::{MAX_BATCH, Op, Row, Secret};
 use crate::condition::EncodedTemplate;
 use crate::ids::{ClientId, Epoch, LeaseId, RequestId, Serial, SpaceId};
 use crate::participation::Demand;
@@ -194,6 +194,12 @@ pub enum Reply<E = RawEntry> {
     Page(Vec<E>, Option<Serial>),
     /// How many entries went, and what to pass as `before` if there may be more.
     Removed(u64, Option<Serial>),
+    /// A report, in the field encoding.
+    Report(Vec<u8>),
+    /// A view, how many entries it has at most, and for a backup what it needs beside them.
+    Viewing(LeaseId, u64, Secret<Vec<u8>>),
+    /// Some of a scan, and where to go on if there may be more.
+    Rows(Vec<Row<E>>, Option<Serial>),
 }
 
 /// What an event says of its entry.
@@ -213,6 +219,7 @@ impl Reply {
         match self {
             Self::Entry(entry) | Self::Updated(entry, _) => bytes(entry),
             Self::Entries(entries) | Self::Page(entries, _) => entries.iter().map(bytes).sum(),
+            Self::Rows(rows, _) => rows.iter().map(|row| bytes(&row.saved.entry)).sum(),
             Self::Events(_, events) => events.iter().map(|(entry, _)| bytes(entry)).sum(),
             _ => 0,
         }

@@ -2,6 +2,7 @@
 //!
 //! Postcard numbers an enum's variants by position, so new variants go last.
 
+mod admin;
 mod convert;
 mod dictionary;
 mod frame;
@@ -17,6 +18,7 @@ use serde::de::{Deserializer, Error as _, SeqAccess, Visitor};
 use crate::RawEntry;
 use crate::keyed::Keyed;
 use crate::shape::Shape;
+pub use admin::*;
 pub use dictionary::{Lexicon, Names, WireEntry, WireTemplate};
 pub use frame::{Decoder, Encoder, Malformed, Message};
 pub use message::*;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{LARGE_BYTES, MAX_BATCH, Span, at_most};
+use super::{Access, LARGE_BYTES, MAX_BATCH, Saved, Secret, Span, Topic, at_most};
 use crate::condition::EncodedTemplate;
 use crate::ids::{LeaseId, Serial};
 use crate::participation::{CrashCount, Demand, MAX_PARTICIPANTS, ParticipantName};
@@ -87,6 +87,22 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
     Remove { template: T, before: Option<Serial>, under: Option<TransactionId> },
     /// Says why a transaction's jobs fail, should it abort, and whether to give up on them. Gives `Done`.
     Blame { error: String, is_final: bool, under: Option<TransactionId> },
+    /// Asks how things stand. Gives `Report`.
+    Inspect(Topic),
+    /// Keeps the entries as they are now for this client's scans, in place of its last view. Gives `Viewing`.
+    OpenView { for_backup: bool },
+    /// Lists matches, locked or not, from the place `from` on. Gives `Rows`.
+    Scan { template: T, view: Option<LeaseId>, from: Serial, max: usize },
+    /// Adds all of these entries that have not expired, or none. Gives `Count`.
+    Restore {
+        #[serde(deserialize_with = "at_most::<MAX_BATCH, _, _>")]
+        entries: Vec<Saved<E>>,
+        under: Option<TransactionId>,
+    },
+    /// Replaces the entry of this lease, if it is available. Gives `Written` or `Nothing`.
+    Swap { old: LeaseId, entry: E },
+    /// Replaces a token. The old one works for `grace` more. Gives `Done`.
+    Rotate { access: Access, token: Secret<String>, grace: Span },
 }
 
 /// One entry of a `WriteAll`.
@@ -164,12 +180,16 @@ impl<E, T> Op<E, T> {
     /// The entries that the operation writes.
     #[inline]
     pub fn entries(&self) -> impl Iterator<Item = &E> {
-        let (one, many) = match self {
-            Self::Write { entry, .. } | Self::Update { entry, .. } => (Some(entry), &[][..]),
-            Self::WriteAll { writes, .. } => (None, &writes[..]),
-            _ => (None, &[][..]),
-        };
-        one.into_iter().chain(many.iter().map(|writing| &writing.entry))
+        (0..).map_while(move |position| match self {
+            Self::Write { entry, .. } | Self::Update { entry, .. } | Self::Swap { entry, .. }
+                if position == 0 =>
+            {
+                Some(entry)
+            }
+            Self::WriteAll { writes, .. } => Some(&writes.get(position)?.entry),
+            Self::Restore { entries, .. } => Some(&entries.get(position)?.entry),
+            _ => None,
+        })
     }
 
     /// The templates that the operation matches.
@@ -179,6 +199,7 @@ impl<E, T> Op<E, T> {
             Self::Lookup { template, .. }
             | Self::Update { template, .. }
             | Self::Count { template, .. }
+            | Self::Scan { template, .. }
             | Self::Remove { template, .. } => std::slice::from_ref(template),
             Self::Register { templates, .. } | Self::TakeMany { templates, .. } => templates,
             _ => &[],
@@ -209,6 +230,7 @@ impl<E, T> Op<E, T> {
             | Self::NextPage { under, .. }
             | Self::Remove { under, .. }
             | Self::Blame { under, .. }
+            | Self::Restore { under, .. }
             | Self::Begin { under, .. } => under.as_ref(),
             _ => None,
         }

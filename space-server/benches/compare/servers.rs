@@ -96,6 +96,7 @@ fn serve(folder: &Path, storage: Storage) -> (Process, String) {
         command
             .current_dir(folder)
             .env("RUST_LOG", "error")
+            .env("XDG_STATE_HOME", folder)
             .stdout(Stdio::piped())
             .spawn()
             .unwrap(),

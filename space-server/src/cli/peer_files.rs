@@ -1,12 +1,12 @@
 //! Follows the files that hold peers' URLs.
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use space_client::__private::decode_text;
 use space_client::SpaceUrl;
-use space_server::{Server, ServerError};
+
+use super::connection::read_url;
+use crate::{Server, ServerError};
 
 const POLL: Duration = Duration::from_millis(250);
 
@@ -53,12 +53,5 @@ pub async fn follow(server: &Server, mut files: Vec<PeerFile>) {
 
 /// `None` if there is no file yet, or nothing in it.
 fn read_peer(path: &Path) -> Result<Option<SpaceUrl>, ServerError> {
-    let text = match std::fs::read(path) {
-        Ok(bytes) => decode_text(&bytes).map_err(|cause| ServerError::file(path, cause))?,
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
-        Err(cause) => return Err(ServerError::file(path, cause)),
-    };
-    (!text.trim().is_empty())
-        .then(|| text.parse().map_err(|cause: space_client::Error| ServerError::file(path, cause)))
-        .transpose()
+    if matches!(path.try_exists(), Ok(false)) { Ok(None) } else { read_url(path) }
 }

@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use space_server::{Findings, ServerError};
-
-use crate::say;
+use super::Outcome;
+use super::output::say;
+use crate::{Findings, ServerError};
 
 /// Reads all of a data folder and reports any damage, without changing it.
 #[derive(clap::Args)]
@@ -29,38 +29,37 @@ pub struct Salvage {
     new: PathBuf,
 }
 
-pub fn check(options: &Check) -> Result<(), ServerError> {
-    let findings = space_server::check(&options.data)?;
-    list_damage(&findings);
+pub fn check(options: &Check) -> Outcome {
+    let findings = crate::check(&options.data)?;
     if !findings.damage.is_empty() {
+        // A closed pipe must not turn damage into success.
+        let _ = list_damage(&findings);
         let advice = format!(
             "it is damaged; `space salvage` makes a new folder from a copy, or from the {} readable entries",
             findings.entries
         );
-        return Err(ServerError::file(&options.data, advice));
+        return Err(ServerError::file(&options.data, advice).into());
     }
     if findings.has_torn_tail {
-        say("a crash left the last write unfinished; the next start cuts it off");
+        say("a crash left the last write unfinished; the next start cuts it off")?;
     }
-    say(format_args!("no damage; entries: {}", findings.entries));
-    Ok(())
+    say(format_args!("no damage; entries: {}", findings.entries))
 }
 
-pub fn salvage(options: &Salvage) -> Result<(), ServerError> {
-    let findings = space_server::salvage(&options.data, &options.new)?;
-    list_damage(&findings);
+pub fn salvage(options: &Salvage) -> Outcome {
+    let findings = crate::salvage(&options.data, &options.new)?;
+    list_damage(&findings)?;
     if !findings.damage.is_empty() {
         say(
             "what was damaged has been skipped: entries may be missing, and taken ones may be back",
-        );
+        )?;
     }
     if !findings.has_identity {
-        say("the key and the tokens were lost, so the new space has a new URL");
+        say("the key and the tokens were lost, so the new space has a new URL")?;
     }
-    say(format_args!("entries saved to {}: {}", options.new.display(), findings.entries));
-    Ok(())
+    say(format_args!("entries saved to {}: {}", options.new.display(), findings.entries))
 }
 
-fn list_damage(findings: &Findings) {
-    findings.damage.iter().for_each(say);
+fn list_damage(findings: &Findings) -> Outcome {
+    findings.damage.iter().try_for_each(say)
 }

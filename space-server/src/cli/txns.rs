@@ -1,24 +1,27 @@
 //! `space txns`.
 
-use std::time::Duration;
+use space_client::{TransactionId, Verdict};
+use space_core::__private::Topic;
 
-use space_client::{Space, Verdict};
+use super::output::{Output, confirm, joined, note, span};
+use super::reports::note_left_out;
+use super::{Connection, Outcome};
+use crate::engine::reports::{Oldest, TransactionReport};
 
-use crate::{Failure, say};
-
-/// Lists the transactions in doubt at a running server, or forces the outcome of one.
+/// Lists the open transactions as a tree, with their locks and waits, or ends one.
 #[derive(clap::Args)]
 pub struct Options {
-    /// The server's URL
-    #[arg(long, env = "SPACE_URL", hide_env_values = true, global = true)]
-    url: Option<String>,
-
     #[command(subcommand)]
     action: Option<Action>,
 }
 
 #[derive(clap::Subcommand)]
 enum Action {
+    /// Asks a transaction's manager to abort it, which frees its locks. This is always safe.
+    Abort {
+        /// The transaction, as the list shows it
+        id: String,
+    },
     /// Ends a transaction in doubt without waiting for the other side.
     ///
     /// If the other side has decided otherwise, the transaction ends up half done, and entries are
@@ -26,56 +29,78 @@ enum Action {
     Force {
         /// The transaction, as the list shows it
         id: String,
-
         /// The outcome
         #[arg(value_parser = ["commit", "abort"])]
         outcome: String,
-
         /// Go ahead despite the risk
-        #[arg(long)]
+        #[arg(long, short)]
         yes: bool,
     },
 }
 
-const WARNING: &str = "if the other side has decided otherwise, the transaction ends up half done, and entries are lost or doubled";
+const WARNING: &str = "If the other side has decided otherwise, the transaction ends up half done, and entries are lost or doubled.";
 
-pub async fn run(options: Options) -> Result<(), Failure> {
-    let space =
-        Space::connect(options.url.ok_or("give the server's URL with --url or SPACE_URL")?).await?;
-    let outcome = act(&space, options.action).await;
-    space.close().await;
-    outcome
+pub async fn run(options: Options, connection: &Connection, output: &Output) -> Outcome {
+    match options.action {
+        None => return list(connection, output).await,
+        Some(Action::Abort { id }) => {
+            connection.space.transaction(find(&id, connection).await?).abort().await?;
+            note(format_args!("aborted {id}"));
+        }
+        Some(Action::Force { id, outcome, yes }) => {
+            let transaction = find(&id, connection).await?;
+            confirm(format_args!("{WARNING} Force it to {outcome}?"), yes)?;
+            connection
+                .space
+                .force(
+                    &transaction,
+                    if outcome == "commit" { Verdict::Commit } else { Verdict::Abort },
+                )
+                .await?;
+            note(format_args!("forced {id} to {outcome}"));
+        }
+    }
+    Ok(())
 }
 
-async fn act(space: &Space, action: Option<Action>) -> Result<(), Failure> {
-    let doubts = space.in_doubt().await?;
-    let Some(Action::Force { id, outcome, yes }) = action else {
-        for doubt in &doubts {
-            let age = humantime::format_duration(Duration::from_secs(doubt.age.as_secs()));
-            say(format_args!(
-                "{}  manager {}  for {age}  {}",
-                doubt.id,
-                doubt.id.manager(),
-                doubt.doubt
-            ));
-        }
-        match doubts.len() {
-            0 => say("no transaction is in doubt"),
-            space_client::__private::MAX_BATCH => say("these are the oldest; there may be more"),
-            _ => {}
-        }
-        return Ok(());
-    };
-    let doubt = doubts.iter().find(|doubt| doubt.id.to_string() == id);
-    let doubt = doubt.ok_or_else(|| {
-        format!("{id:?} is not in doubt at this server; `space txns` lists those that are")
-    })?;
-    if !yes {
-        return Err(format!("{WARNING}; add --yes to go ahead").into());
-    }
-    space
-        .force(&doubt.id, if outcome == "commit" { Verdict::Commit } else { Verdict::Abort })
-        .await?;
-    say(format_args!("forced {id} to {outcome}; {WARNING}"));
+async fn find(id: &str, connection: &Connection) -> Outcome<TransactionId> {
+    let found: Option<_> = connection.report(Topic::Transaction(id.to_owned())).await?;
+    Ok(found.ok_or_else(|| {
+        format!("the space has no open transaction {id:?}; `space txns` lists those that it has")
+    })?)
+}
+
+async fn list(connection: &Connection, output: &Output) -> Outcome {
+    let tree: Oldest<TransactionReport> = connection.report(Topic::Transactions).await?;
+    output.list(
+        &tree.items,
+        ["TRANSACTION", "AGE", "CLIENT", "STATE", "LOCKS", "WAITS FOR"],
+        |open| {
+            let branch = if open.depth == 0 {
+                String::new()
+            } else {
+                format!("{}└ ", "· ".repeat(open.depth.min(16) - 1))
+            };
+            let locks = open
+                .some_locks
+                .iter()
+                .map(|lock| format!("{} {} #{}", lock.lock, lock.type_name, lock.entry.0));
+            let more = open
+                .locks
+                .checked_sub(open.some_locks.len())
+                .filter(|more| *more > 0)
+                .map(|more| format!("and {more} more"));
+            let client = open.client.map(|client| client.0.to_string()).unwrap_or_default();
+            [
+                branch + &open.id,
+                span(open.seconds),
+                client,
+                open.state.clone(),
+                joined(locks.chain(more)),
+                joined(&open.blocked_by),
+            ]
+        },
+    )?;
+    note_left_out(&tree);
     Ok(())
 }

@@ -52,6 +52,7 @@ impl Engine {
         if !is_new {
             return;
         }
+        self.totals.calls += 1;
         match self.admit(key, &op) {
             Ok(()) => {
                 match &op {
@@ -171,6 +172,14 @@ impl Engine {
             }
             Op::Reserve { lease } => self.reserve(call.key.client, *lease),
             Op::InDoubt => self.list_in_doubt(),
+            Op::Inspect(topic) => self.report(topic),
+            Op::OpenView { for_backup } => self.open_view(call.key.client, *for_backup),
+            Op::Scan { template, view, from, max } => {
+                self.scan_view(call.key.client, template, *view, *from, *max)
+            }
+            Op::Restore { entries, .. } => self.restore(entries, under),
+            Op::Swap { old, entry } => self.swap(*old, entry),
+            Op::Rotate { access, token, grace } => self.rotate(*access, token, *grace),
             Op::Force { transaction, verdict } => self.force(transaction, *verdict),
         }
     }
@@ -179,7 +188,10 @@ impl Engine {
         let key = call.key;
         let proof = match outcome {
             Err(failure) => return self.reply(key, Reply::Failed(failure)),
-            Ok(Step::Answer(reply)) => return self.reply(key, reply),
+            Ok(Step::Answer(reply)) => {
+                self.totals.read += u64::from(matches!(reply, Reply::Entry(_)));
+                return self.reply(key, reply);
+            }
             Ok(Step::Wait(wait, until)) => return self.park(call, wait, until),
             Ok(Step::Changed(reply)) => Proof::Reply(reply),
             Ok(Step::Delivered(slot)) => Proof::Delivery(slot),
@@ -197,6 +209,7 @@ impl Engine {
     }
 
     pub(super) fn reply(&mut self, key: CallKey, reply: Reply) {
+        self.totals.failed += u64::from(matches!(reply, Reply::Failed(_)));
         self.output.push((key.client, ServerMessage::Reply(key.request, reply)));
     }
 }
@@ -210,7 +223,10 @@ fn is_read_only(op: &Op) -> bool {
         | Op::NextPage { .. }
         | Op::NextEvents { .. }
         | Op::Renew { .. }
+        | Op::Inspect(_)
+        | Op::Scan { .. }
         | Op::InDoubt => true,
+        Op::OpenView { for_backup } => !for_backup,
         _ => false,
     };
     harmless && op.under().is_none()

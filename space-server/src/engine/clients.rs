@@ -7,7 +7,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use space_core::__private::{
-    ClientId, ClientMessage, Failure, Reply, RequestId, Serial, ServerMessage, Span,
+    Access, ClientId, ClientMessage, Failure, Reply, RequestId, Serial, ServerMessage, Span,
 };
 
 use super::deliveries::Receipt;
@@ -25,14 +25,7 @@ const SILENCE: Duration = Duration::from_secs(2);
 const RETENTION_MARGIN: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ClientKey(u64);
-
-/// What a token allows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Access {
-    Full,
-    ReadOnly,
-}
+pub struct ClientKey(pub u64);
 
 /// A client that has shown a good token.
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +40,7 @@ pub struct Arrival {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rejection {
     Forgotten,
+    WrongToken,
     /// The client id was first used with the other token.
     OtherToken,
     /// The limit on connections, which has been reached.
@@ -264,6 +258,7 @@ impl Engine {
             self.unpark(*waiter);
         }
         self.finalize_receipts(key);
+        self.store.views.remove(&key);
         // They last as long as their leases, since another process may be working under them.
         while let Some(serial) = self.clients[key].transactions.pop_first() {
             self.manager(serial).creator = None;

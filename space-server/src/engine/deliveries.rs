@@ -79,6 +79,7 @@ impl Engine {
         under: Option<&Lineage>,
         retries: Option<Retries>,
     ) {
+        self.totals.taken += 1;
         if let Some(taker) = under {
             let transaction = &mut self.transactions[taker.own()];
             transaction.entries.insert(slot);

@@ -5,12 +5,15 @@
 
 use serde::{Deserialize, Serialize};
 use space_core::__private::{
-    ClientId, EncodedTemplate, Epoch, Interest, LeaseId, Level, Lexicon, Malformed, Message, Names,
-    ParticipantName, Reply, RequestId, Serial, Span, WireEntry, WireTemplate,
+    ClientId, Decoder, EncodedTemplate, Encoder, Epoch, Interest, Keyed, LeaseId, Level, Lexicon,
+    MAX_ENTRY_BYTES, Malformed, Message, Names, ParticipantName, Reply, RequestId, Serial, Shape,
+    Span, WireEntry, WireTemplate,
 };
 use space_core::{RawEntry, SpaceId, TransactionId};
 
+use super::credentials::Keyring;
 use super::outcomes::Ending;
+use super::store::kinds::Kinds;
 use super::store::locks::Lock;
 use super::time::Time;
 use super::{Access, CallKey, ClientKey};
@@ -66,6 +69,12 @@ pub enum Effect<E = RawEntry, T = EncodedTemplate> {
     Marked(Serial, Marks),
     /// A batch take was sent these entries, which stay stored until they are `Removed`.
     DeliveredMany(CallKey, Vec<Serial>),
+    /// Entries of this shape have been written, with values of these kinds.
+    Seen(Keyed<Shape>, Box<Kinds>),
+    /// This shape, which has no entries, is forgotten.
+    Unseen(Keyed<Shape>),
+    /// These tokens replace those of the identity.
+    Rotated(Box<Keyring>),
 }
 
 /// What only some entries have.
@@ -165,6 +174,23 @@ impl Recorder {
     }
 }
 
+/// Each record defines the names that it uses, so that it can be read without those before it.
+pub fn encode_effects<'a>(effects: impl IntoIterator<Item = &'a Effect>, out: &mut Vec<u8>) {
+    let mut encoder = Encoder::default();
+    effects.into_iter().for_each(|effect| encoder.encode(effect, out));
+}
+
+pub fn decode_effects(mut content: &[u8]) -> Result<Vec<Effect>, Malformed> {
+    let mut decoder = Decoder::new(MAX_ENTRY_BYTES);
+    let effects = std::iter::from_fn(|| decoder.decode(&mut content).transpose())
+        .collect::<Result<_, _>>()?;
+    if content.is_empty() {
+        Ok(effects)
+    } else {
+        Err(Malformed::new("its last frame is cut short"))
+    }
+}
+
 impl Message for Effect {
     type Wire<'a> = Effect<WireEntry<'a>, WireTemplate<'a>>;
 
@@ -200,6 +226,9 @@ impl<E, T> Effect<E, T> {
             Self::Reached(time, serial) => Effect::Reached(time, serial),
             Self::Started(run) => Effect::Started(run),
             Self::Stopped => Effect::Stopped,
+            Self::Seen(ref shape, ref kinds) => Effect::Seen(shape.clone(), kinds.clone()),
+            Self::Unseen(ref shape) => Effect::Unseen(shape.clone()),
+            Self::Rotated(ref keyring) => Effect::Rotated(keyring.clone()),
             Self::Added(id, ref entry, deadline) => Effect::Added(id, map_entry(entry)?, deadline),
             Self::Removed(serial) => Effect::Removed(serial),
             Self::Renewed(serial, deadline) => Effect::Renewed(serial, deadline),

@@ -33,13 +33,17 @@ impl Engine {
         deadline: Time,
         due: Option<Time>,
         under: Option<&Lineage>,
-    ) {
+    ) -> Slot {
         let locks = (under.is_some() || due.is_some()).then(|| Locks {
             writer: under.cloned(),
             due,
             ..Locks::default()
         });
         let slot = self.store.insert(id, entry, deadline, locks);
+        self.totals.written += 1;
+        for news in self.store.poll_news() {
+            self.recorder.record(Urgency::Lazy, || news);
+        }
         if let Some(writer) = under {
             self.transactions[writer.own()].entries.insert(slot);
         } else {
@@ -48,6 +52,7 @@ impl Engine {
         self.announce(slot, under);
         self.note_reach(slot, true);
         self.note_change(slot);
+        slot
     }
 
     /// Stores an uncommitted entry, since its transaction is committing or has been prepared.
@@ -111,7 +116,10 @@ impl Engine {
         self.recorder.raise(Urgency::BeforeReplies);
         match self.store.record(slot).hold() {
             Some(Hold::Delivered(_)) => self.note_loss(slot),
-            _ => self.remove_entry(slot),
+            _ => {
+                self.totals.expired += 1;
+                self.remove_entry(slot);
+            }
         }
     }
 }

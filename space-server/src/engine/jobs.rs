@@ -125,6 +125,7 @@ impl Engine {
             return false;
         };
         self.remove_entry(slot);
+        self.totals.dead_letters += 1;
         let id = self.new_id();
         self.insert_entry(id, &letter, Time::NEVER, None, None);
         true

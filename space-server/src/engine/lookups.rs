@@ -152,6 +152,7 @@ impl Engine {
 
     /// Takes an entry that cannot be given back.
     pub(super) fn take_at_once(&mut self, slot: Slot, under: Option<&Lineage>, is_replaced: bool) {
+        self.totals.taken += 1;
         let Some(taker) = under else { return self.remove_entry(slot) };
         self.transactions[taker.own()].entries.insert(slot);
         self.relock(slot, |locks| {

@@ -2,12 +2,14 @@
 //!
 //! Inputs are the `handle_*` methods, which are told the time. Outputs are the `poll_*` methods.
 
+mod ages;
 mod announcements;
 mod backlog;
 mod bulk;
 mod calls;
 mod clients;
 mod commit;
+pub mod credentials;
 mod deadlocks;
 mod deliveries;
 pub mod effects;
@@ -18,12 +20,15 @@ mod lookups;
 mod outcomes;
 mod recovery;
 mod registrations;
+pub mod reports;
+mod scans;
 mod store;
 pub mod stored;
 mod stored_entries;
 #[cfg(test)]
 pub mod tests;
 pub mod time;
+pub mod totals;
 mod transactions;
 mod waiters;
 mod wakeups;
@@ -33,17 +38,23 @@ use serde::{Deserialize, Serialize};
 use space_core::__private::{ClientMessage, LeaseId, RequestId, Serial, ServerMessage, Welcome};
 
 use crate::Limits;
+use ages::Ages;
 use clients::Clients;
-pub use clients::{Access, Arrival, ClientKey, Rejection};
+pub use clients::{Arrival, ClientKey, Rejection};
 use commit::{Completions, Mailboxes};
 pub use commit::{Query, Ticket};
+use credentials::Credentials;
 use deadlocks::Deadlocks;
 use effects::{Recorder, Run};
 use outcomes::Outcomes;
 pub use recovery::Cursor;
 use registrations::Registrations;
+pub use scans::BackupHead;
+pub use space_core::__private::Access;
+pub use store::kinds;
 use store::{SLICE, Store};
 use time::{Schedule, Time};
+use totals::{Latency, Totals};
 use transactions::Transactions;
 use waiters::{WaiterId, Waiters};
 
@@ -100,7 +111,14 @@ pub struct Engine {
     run: Run,
     limits: Limits,
     now: Time,
+    started: Time,
     next_serial: Serial,
+    ages: Ages,
+    credentials: Credentials,
+    has_rotated: bool,
+    totals: Totals,
+    /// Only the hub knows when a reply leaves, so it fills this in.
+    pub latency: Latency,
     store: Store,
     clients: Clients,
     waiters: Waiters,
@@ -124,7 +142,13 @@ impl Engine {
             store: Store::new(&limits),
             limits,
             now,
+            started: now,
             next_serial: Serial(1),
+            ages: Ages::default(),
+            credentials: Credentials::default(),
+            has_rotated: false,
+            totals: Totals::default(),
+            latency: Latency::default(),
             clients: Clients::default(),
             waiters: Waiters::default(),
             registrations: Registrations::default(),
@@ -201,6 +225,10 @@ impl Engine {
             .min(self.clients.away.next())
     }
 
+    pub fn has_output(&self) -> bool {
+        !self.output.is_empty() || !self.queries.is_empty()
+    }
+
     /// The messages to send, in order.
     pub fn poll_output(&mut self) -> impl Iterator<Item = (ClientKey, ServerMessage)> {
         self.output.drain(..)
@@ -244,6 +272,7 @@ impl Engine {
     fn new_id(&mut self) -> LeaseId {
         let serial = self.next_serial;
         self.next_serial.0 += 1;
+        self.ages.note(serial, self.now);
         LeaseId { epoch: self.run.epoch, serial }
     }
 }

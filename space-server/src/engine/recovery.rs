@@ -33,6 +33,11 @@ impl Engine {
         let mut engine = Self::new(run, limits, now.max(stored.time));
         let must_forget_clients = stored.may_have_lost_effects();
         engine.next_serial = engine.next_serial.max(stored.next_serial);
+        (engine.ages, engine.credentials.rotated) = (stored.ages, stored.keyring);
+        stored
+            .shapes
+            .into_iter()
+            .for_each(|(shape, kinds)| engine.store.restore_shape(shape, kinds));
         engine.store.reserve(stored.entries.len());
         for (serial, StoredEntry { epoch, entry, deadline }) in stored.entries.into_entries() {
             engine.store.insert(LeaseId { epoch, serial }, &entry, deadline, None);
@@ -123,8 +128,11 @@ impl Engine {
 
     /// Everything but the entries, as of now. All effects so far must have been polled.
     pub fn begin_snapshot(&self) -> (Vec<Effect>, Cursor) {
-        let mut effects =
-            vec![Effect::Started(self.run), Effect::Reached(self.now, self.next_serial)];
+        let mut effects = vec![Effect::Started(self.run)];
+        effects.extend(self.time_and_type_effects());
+        effects.extend(
+            self.credentials.rotated.clone().map(|keyring| Effect::Rotated(Box::new(keyring))),
+        );
         for (client, state) in self.clients.iter() {
             effects.push(Effect::Joined(client, state.member));
             let stored = state.receipts.iter().filter(|(_, receipt)| receipt.is_stored);
@@ -136,6 +144,14 @@ impl Engine {
         effects.extend(self.outcomes.effects());
         effects.extend(self.pending_effects());
         (effects, Cursor { next: Serial::MIN, end: self.next_serial })
+    }
+
+    pub(super) fn time_and_type_effects(&self) -> impl Iterator<Item = Effect> {
+        let types = self.store.listings().map(|listing| listing.effect());
+        self.ages
+            .effects(self.next_serial)
+            .chain([Effect::Reached(self.now, self.next_serial)])
+            .chain(types)
     }
 
     /// The next stored entries, as they are now: about `bytes` of them, and at least one.

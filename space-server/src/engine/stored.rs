@@ -2,15 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use hashbrown::HashSet;
+use hashbrown::HashMap;
 use space_core::__private::{
     EncodedTemplate, Epoch, Interest, Keyed, LeaseId, Level, ParticipantName, Reply, RequestId,
     Serial, Shape,
 };
 use space_core::{RawEntry, TransactionId};
 
+use super::ages::Ages;
+use super::credentials::Keyring;
 use super::effects::{Effect, Marks, Member, Run};
 use super::outcomes::Ending;
+use super::store::kinds::Kinds;
 use super::store::locks::Lock;
 pub use super::stored_entries::{StoredEntries, StoredEntry};
 use super::time::Time;
@@ -60,20 +63,36 @@ pub struct Stored {
     pub endings: Vec<(Level, Ending)>,
     pub forgot: Vec<Level>,
     pub pending: BTreeMap<Serial, Pending>,
-    /// Each record defines its shapes anew. This keeps one copy of each.
-    shapes: HashSet<Keyed<Shape>>,
+    pub ages: Ages,
+    pub keyring: Option<Keyring>,
+    /// Each record defines its shapes anew. All entries share the copy that is here.
+    pub shapes: HashMap<Keyed<Shape>, Kinds>,
 }
 
 impl Stored {
     pub fn apply(&mut self, effect: Effect) {
         match effect {
+            Effect::Seen(shape, kinds) => drop(self.shapes.insert(shape, *kinds)),
+            Effect::Unseen(shape) => drop(self.shapes.remove(&shape)),
+            Effect::Rotated(keyring) => self.keyring = Some(*keyring),
             Effect::Reached(time, serial) => {
+                if serial > self.next_serial {
+                    self.ages.note(self.next_serial, time.max(self.time));
+                }
                 (self.time, self.next_serial) = (self.time.max(time), self.next_serial.max(serial))
             }
             Effect::Started(run) => (self.run, self.stopped) = (Some(run), false),
             Effect::Stopped => self.stopped = true,
             Effect::Added(LeaseId { epoch, serial }, entry, deadline) => {
-                let shape = self.shapes.get_or_insert_with(entry.shape(), Keyed::clone).clone();
+                let shape = match self.shapes.get_key_value(entry.shape()) {
+                    Some((shared, _)) => shared.clone(),
+                    None => self
+                        .shapes
+                        .entry(entry.shape().clone())
+                        .insert(Kinds::default())
+                        .key()
+                        .clone(),
+                };
                 let entry = RawEntry::from_parts(shape, entry.body().clone());
                 self.entries.insert(serial, StoredEntry { epoch, entry, deadline });
                 self.marks.remove(&serial);
@@ -157,6 +176,18 @@ impl Stored {
     /// Whether effects that were acknowledged may be missing, so that no receipt can be trusted to be there.
     pub fn may_have_lost_effects(&self) -> bool {
         self.run.is_some_and(|run| run.relaxed) && !self.stopped
+    }
+
+    /// What stores the time, the ages and the types again.
+    pub fn time_and_type_effects(&self) -> impl Iterator<Item = Effect> {
+        let types = self
+            .shapes
+            .iter()
+            .map(|(shape, kinds)| Effect::Seen(shape.clone(), Box::new(kinds.clone())));
+        self.ages
+            .effects(self.next_serial)
+            .chain([Effect::Reached(self.time, self.next_serial)])
+            .chain(types)
     }
 
     /// What stores the prepared transactions again, apart from their entries.

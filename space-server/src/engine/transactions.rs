@@ -46,6 +46,7 @@ pub struct Transaction {
     pub role: Role,
     /// When its timer fires. What that means depends on its role and phase.
     pub deadline: Time,
+    pub began: Time,
     /// When its phase began.
     pub since: Time,
     pub children: BTreeSet<Serial>,
@@ -168,6 +169,7 @@ impl Engine {
             phase: Phase::Active,
             role,
             deadline: Time::NEVER,
+            began: self.now,
             since: self.now,
             children: BTreeSet::new(),
             entries: BTreeSet::new(),
@@ -307,6 +309,8 @@ impl Engine {
         let calls: Vec<_> = waiters.into_iter().map(|waiter| self.unpark(waiter).0).collect();
         let transaction = self.remove_transaction(serial);
         self.outcomes.remember(transaction.id.level(), ending, self.limits.outcomes);
+        self.totals.committed += u64::from(ending == Ending::Committed);
+        self.totals.aborted += u64::from(matches!(ending, Ending::Aborted(_)));
         if transaction.is_stored() {
             self.recorder.record(Urgency::Always, || Effect::Resolved(serial));
         }

@@ -142,6 +142,10 @@ impl Waiters {
         self.parked.get(&id)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
+        self.parked.values()
+    }
+
     pub fn new_id(&mut self) -> WaiterId {
         self.last_id += 1;
         WaiterId(self.last_id)

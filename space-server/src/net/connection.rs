@@ -12,8 +12,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::debug;
 
-use super::Tokens;
-use crate::engine::{Arrival, Rejection};
+use crate::engine::Rejection;
 use crate::hub::Hub;
 use crate::port::Port;
 
@@ -39,6 +38,7 @@ impl From<Rejection> for Ending {
     fn from(rejection: Rejection) -> Self {
         match rejection {
             Rejection::Forgotten => Self(CloseCode::Forgotten, "unknown client".to_owned()),
+            Rejection::WrongToken => Self(CloseCode::Unauthorized, "wrong token".to_owned()),
             Rejection::OtherToken => {
                 Self(CloseCode::Unauthorized, "the client id belongs to another token".to_owned())
             }
@@ -49,12 +49,7 @@ impl From<Rejection> for Ending {
 }
 
 /// Anyone can cause these events, so they are logged at the debug level only.
-pub async fn serve(
-    incoming: Incoming,
-    place: OwnedSemaphorePermit,
-    tokens: Rc<Tokens>,
-    hub: Rc<Hub>,
-) {
+pub async fn serve(incoming: Incoming, place: OwnedSemaphorePermit, hub: Rc<Hub>) {
     let (peer, deadline) = (incoming.remote_address(), Instant::now() + GREETING);
     let Ok(Ok(connection)) = timeout_at(deadline, incoming).await else {
         return debug!(%peer, "a handshake failed");
@@ -63,17 +58,9 @@ pub async fn serve(
         let greeting = timeout_at(deadline, read_hello(&connection)).await;
         let (hello, send, receive) =
             greeting.map_err(|_| LinkError::from(Malformed::new("no Hello came in time")))??;
-        let access = tokens
-            .check(&hello.token)
-            .ok_or_else(|| Ending(CloseCode::Unauthorized, "wrong token".to_owned()))?;
-        let port = hub.connect(Arrival {
-            id: hello.client,
-            access,
-            resume: hello.resume,
-            retry_window: Some(hello.retry_window),
-        })?;
+        let port = hub.admit(&hello).await?;
         drop(place);
-        debug!(%peer, ?access, resumed = hello.resume, "a client connected");
+        debug!(%peer, resumed = hello.resume, "a client connected");
         connection.set_receive_window(RECEIVE_WINDOW.into());
         connection.set_max_concurrent_uni_streams(SIDE_STREAMS.into());
         let sizes = hub.welcome();
@@ -126,7 +113,7 @@ async fn exchange(
                 return Ok("the client said goodbye");
             }
         }
-        Ok("the client has a newer connection")
+        Ok("the client has a newer connection, or may no longer use this one")
     };
     tokio::select! {
         biased;

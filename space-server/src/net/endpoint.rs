@@ -13,7 +13,7 @@ use ring::hmac;
 use space_client::__private::{ALPN, CloseCode, MAX_HELLO_BYTES, endpoint, provider, transport};
 use tokio::sync::Semaphore;
 
-use super::{Certificate, Secrets, Tokens, connection};
+use super::{Certificate, Secrets, connection};
 use crate::ServerError;
 use crate::hub::Hub;
 
@@ -25,7 +25,6 @@ const LAST_WORDS: Duration = Duration::from_millis(250);
 
 pub struct Listener {
     endpoint: Endpoint,
-    tokens: Rc<Tokens>,
     pub address: SocketAddr,
 }
 
@@ -69,11 +68,7 @@ impl Listener {
 
         let listen = || {
             let endpoint = endpoint(address, config, Some(server))?;
-            Ok(Self {
-                address: endpoint.local_addr()?,
-                endpoint,
-                tokens: Rc::new(secrets.tokens.clone()),
-            })
+            Ok(Self { address: endpoint.local_addr()?, endpoint })
         };
         listen().map_err(|cause| ServerError::Listen { address, cause })
     }
@@ -87,12 +82,7 @@ impl Listener {
                 // Under pressure, forged addresses must not be able to use up the places.
                 let _ = incoming.retry();
             } else if let Ok(place) = Arc::clone(&strangers).try_acquire_owned() {
-                tokio::task::spawn_local(connection::serve(
-                    incoming,
-                    place,
-                    Rc::clone(&self.tokens),
-                    Rc::clone(hub),
-                ));
+                tokio::task::spawn_local(connection::serve(incoming, place, Rc::clone(hub)));
             } else {
                 incoming.refuse();
             }

@@ -6,11 +6,10 @@ use rcgen::{CertificateParams, KeyPair};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use serde::{Deserialize, Serialize};
-use space_client::__private::{Pin, decode_text, hex, random};
-use subtle::ConstantTimeEq;
+use space_client::__private::{Pin, Secret, decode_text, hex, random};
 
 use crate::ServerError;
-use crate::engine::Access;
+use crate::engine::credentials::Tokens;
 
 /// What a server makes on its first start. It has no `Debug`, so that it cannot be logged.
 #[derive(Serialize, Deserialize)]
@@ -25,32 +24,18 @@ pub struct Secrets {
 
 impl Secrets {
     pub fn generate() -> Result<Self, ServerError> {
-        Ok(Self {
-            key: KeyPair::generate().map_err(ServerError::internal)?.serialize_der(),
-            tokens: Tokens { full: hex(&random::<16>()), read_only: hex(&random::<16>()) },
-            reset_key: random(),
-            connection_id_key: u64::from_le_bytes(random()),
-        })
+        let key = KeyPair::generate().map_err(ServerError::internal)?.serialize_der();
+        Ok(Self::around(key, Tokens { full: new_token(), read_only: new_token() }))
+    }
+
+    /// For another server that clients reach by the same pin and tokens.
+    pub fn around(key: Vec<u8>, tokens: Tokens) -> Self {
+        Self { key, tokens, reset_key: random(), connection_id_key: u64::from_le_bytes(random()) }
     }
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Tokens {
-    pub full: String,
-    pub read_only: String,
-}
-
-impl Tokens {
-    pub fn check(&self, shown: &str) -> Option<Access> {
-        // Digests have one length, so the comparison does not give away the tokens' either.
-        let digest = |token: &str| ring::digest::digest(&ring::digest::SHA256, token.as_bytes());
-        let is = |token| bool::from(digest(token).as_ref().ct_eq(digest(shown).as_ref()));
-        match (is(&self.full), is(&self.read_only)) {
-            (true, _) => Some(Access::Full),
-            (_, true) => Some(Access::ReadOnly),
-            _ => None,
-        }
-    }
+pub fn new_token() -> Secret<String> {
+    Secret(hex(&random::<16>()))
 }
 
 pub struct Certificate {
@@ -90,7 +75,7 @@ impl Certificate {
     }
 }
 
-fn read_text(path: &Path) -> Result<String, ServerError> {
+pub fn read_text(path: &Path) -> Result<String, ServerError> {
     let bytes = std::fs::read(path).map_err(|cause| ServerError::file(path, cause))?;
     decode_text(&bytes).map_err(|cause| ServerError::file(path, cause))
 }

@@ -5,4 +5,4 @@ mod endpoint;
 mod identity;
 
 pub use endpoint::Listener;
-pub use identity::{Certificate, Secrets, Tokens};
+pub use identity::{Certificate, Secrets, new_token, read_text};

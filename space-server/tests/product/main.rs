@@ -1,13 +1,18 @@
 //! The product as users meet it: through the typed API, real QUIC and real processes.
 
+#[cfg(unix)]
+mod browser;
 mod bulk;
 mod cancellation;
+#[cfg(target_os = "linux")]
+mod commands;
 mod connecting;
 #[cfg(unix)]
 mod durability;
 mod entries;
 mod events;
 mod faults;
+mod http;
 mod leases;
 mod load;
 mod misbehaving;
@@ -16,9 +21,15 @@ mod participants;
 mod processes;
 mod ranges;
 mod relay;
+#[cfg(target_os = "linux")]
+mod settings;
 #[cfg(unix)]
 mod spaces;
 mod support;
+#[cfg(target_os = "linux")]
+mod terminal;
 mod transactions;
+#[cfg(target_os = "linux")]
+mod transfers;
 #[cfg(unix)]
 mod workers;

@@ -12,7 +12,10 @@ use crate::support::*;
 
 pub fn space_command(arguments: &[&str], folder: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_space"));
+    // Neither the developer's own servers nor their settings may be within a test's reach.
     command
+        .env_clear()
+        .env("XDG_STATE_HOME", Path::new(env!("CARGO_TARGET_TMPDIR")).join("state"))
         .args(arguments)
         .current_dir(folder)
         .stdout(Stdio::piped())

@@ -13,8 +13,7 @@ use crate::engine::stored::Pending;
 use crate::engine::transactions::{Role, Transaction};
 
 impl Engine {
-    /// The oldest ones.
-    pub(in crate::engine) fn list_in_doubt(&self) -> Outcome {
+    pub(in crate::engine) fn doubts(&self) -> impl Iterator<Item = InDoubt> {
         let bound = self.stored_transactions().map(|transaction| {
             let doubt = match &transaction.role {
                 Role::Manager(manager) => Doubt::HandedOver(
@@ -24,7 +23,12 @@ impl Engine {
             };
             InDoubt::new(transaction.id.clone(), doubt, transaction.since.until(self.now).into())
         });
-        let mut all: Vec<_> = bound.chain(self.completions.in_doubt(self.now)).collect();
+        bound.chain(self.completions.in_doubt(self.now))
+    }
+
+    /// The oldest ones.
+    pub(in crate::engine) fn list_in_doubt(&self) -> Outcome {
+        let mut all: Vec<_> = self.doubts().collect();
         all.sort_unstable_by_key(|doubt| (std::cmp::Reverse(doubt.age), doubt.id.level()));
         all.truncate(MAX_BATCH);
         Ok(Step::Answer(Reply::InDoubt(all)))
@@ -52,6 +56,13 @@ impl Engine {
         self.stored_transactions()
             .flat_map(|transaction| self.bound_effects(transaction))
             .chain(self.completions.effects())
+    }
+
+    pub(in crate::engine) fn prepared_effects(&self) -> impl Iterator<Item = Effect> {
+        let prepared = self
+            .stored_transactions()
+            .filter(|transaction| matches!(transaction.role, Role::Participant(_)));
+        prepared.flat_map(|transaction| self.bound_effects(transaction))
     }
 
     fn stored_transactions(&self) -> impl Iterator<Item = &Transaction> {

@@ -4,11 +4,16 @@ use std::ops::{Index, IndexMut};
 
 use hashbrown::HashMap;
 use slab::Slab;
-use space_core::__private::{Keyed, Shape};
+use space_core::__private::{Keyed, Serial, Shape};
 
 use super::Slot;
 use super::index::Positions;
 use super::indexes::IndexKey;
+use super::kinds::Kinds;
+use crate::engine::effects::Effect;
+
+/// How often a field that changes its kind is followed at once. Some change with every write.
+const SURPRISES: u8 = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ShapeKey(u32);
@@ -19,6 +24,32 @@ pub struct Listing {
     /// In no order. A removal moves the last one into the gap.
     pub members: Vec<Slot>,
     pub indexes: Vec<(IndexKey, Positions)>,
+    pub kinds: Kinds,
+    /// No member is older.
+    pub oldest: Serial,
+    /// The last that was written.
+    pub newest: Serial,
+    writes: u64,
+    surprises: u8,
+}
+
+impl Listing {
+    pub fn effect(&self) -> Effect {
+        Effect::Seen(self.shape.clone(), Box::new(self.kinds.clone()))
+    }
+
+    /// Looks into ever fewer entries, and into those that are plainly new. True if it has learnt anything.
+    fn study(&mut self, body: &[u8]) -> bool {
+        self.writes += 1;
+        let is_surprised = self.surprises < SURPRISES && self.kinds.is_surprised_by(body);
+        if !is_surprised && self.writes > 16 && !self.writes.is_power_of_two() {
+            return false;
+        }
+        self.surprises += u8::from(is_surprised);
+        let before = self.kinds.clone();
+        self.kinds.learn(&self.shape, body);
+        self.kinds != before
+    }
 }
 
 #[derive(Debug, Default)]
@@ -29,6 +60,7 @@ pub struct Catalog {
     empty: usize,
     /// What the shapes' names take, encoded and decoded.
     bytes: usize,
+    pub news: Vec<Effect>,
 }
 
 pub fn shape_bytes(shape: &Keyed<Shape>) -> usize {
@@ -54,6 +86,12 @@ impl Catalog {
 
     pub fn drop_unused(&mut self) {
         if self.empty > 0 {
+            self.news.extend(
+                self.listings
+                    .iter()
+                    .filter(|(_, listing)| listing.members.is_empty())
+                    .map(|(_, listing)| Effect::Unseen(listing.shape.clone())),
+            );
             self.listings.retain(|_, listing| !listing.members.is_empty());
             self.keys.retain(|_, key| self.listings.contains(key.0 as usize));
             (self.empty, self.bytes) = (0, self.keys.keys().map(shape_bytes).sum());
@@ -65,6 +103,11 @@ impl Catalog {
             shape: shape.clone(),
             members: Vec::new(),
             indexes,
+            kinds: Kinds::default(),
+            oldest: Serial::MIN,
+            newest: Serial::MIN,
+            writes: 0,
+            surprises: 0,
         }) as u32);
         self.bytes += shape_bytes(&shape);
         self.keys.insert(shape, key);
@@ -73,9 +116,17 @@ impl Catalog {
     }
 
     /// Lists an entry, and gives its position.
-    pub fn join(&mut self, key: ShapeKey, slot: Slot) -> u32 {
-        let position = self[key].members.len();
-        self[key].members.push(slot);
+    pub fn join(&mut self, key: ShapeKey, slot: Slot, serial: Serial, body: &[u8]) -> u32 {
+        let listing = &mut self.listings[key.0 as usize];
+        let position = listing.members.len();
+        listing.members.push(slot);
+        listing.newest = serial;
+        if position == 0 {
+            listing.oldest = serial;
+        }
+        if listing.study(body) {
+            self.news.push(listing.effect());
+        }
         self.empty -= usize::from(position == 0);
         position as u32
     }
@@ -85,6 +136,10 @@ impl Catalog {
         self[key].members.swap_remove(position as usize);
         self.empty += usize::from(self[key].members.is_empty());
         self[key].members.get(position as usize).copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Listing> {
+        self.listings.iter().map(|(_, listing)| listing)
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = (ShapeKey, &mut Listing)> {

@@ -4,27 +4,33 @@ mod buckets;
 mod catalog;
 mod index;
 mod indexes;
+pub mod kinds;
 mod line;
 pub mod locks;
 mod ranked;
 mod search;
 mod table;
+pub mod views;
 
+use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut, Range};
 
 use hashbrown::{HashMap, HashSet};
 use slab::Slab;
-use space_core::__private::{Body, Epoch, Failure, LeaseId, Load, Serial};
+use space_core::__private::{Body, Epoch, Failure, Keyed, LeaseId, Load, Serial, Shape};
 use space_core::RawEntry;
 
+use super::ClientKey;
 use super::effects::{Effect, Marks};
 use super::time::{Schedule, Time};
 use crate::Limits;
-use catalog::{Catalog, ShapeKey, shape_bytes};
+use catalog::{Catalog, Listing, ShapeKey, shape_bytes};
 use indexes::Indexes;
+use kinds::Kinds;
 use line::Line;
 use locks::{Hold, Locks, Shelf, Shelves};
 pub use search::{Gathering, Matches, NotReady};
+use views::View;
 
 /// The most entries that one step of background work, or one lookup, handles before others go on.
 pub const SLICE: usize = 1024;
@@ -104,6 +110,7 @@ pub struct Store {
     attempts: HashMap<Serial, u32>,
     catalog: Catalog,
     indexes: Indexes,
+    pub views: BTreeMap<ClientKey, View>,
     bytes: usize,
 }
 
@@ -117,6 +124,7 @@ impl Store {
             attempts: HashMap::new(),
             catalog: Catalog::default(),
             indexes: Indexes::new(limits.indexes_per_type, limits.indexes),
+            views: BTreeMap::new(),
             bytes: 0,
         }
     }
@@ -173,6 +181,7 @@ impl Store {
     }
 
     pub fn set_attempts(&mut self, slot: Slot, attempts: u32) {
+        self.preserve(slot);
         match attempts {
             0 => self.attempts.remove(&self.records[slot].serial),
             _ => self.attempts.insert(self.records[slot].serial, attempts),
@@ -242,7 +251,7 @@ impl Store {
         });
         let slot = Slot(self.records.0.vacant_key() as u32);
         let (LeaseId { epoch, serial }, body) = (id, Body::clone(entry.body()));
-        let member = self.catalog.join(shape, slot);
+        let member = self.catalog.join(shape, slot, serial, &body);
         self.delayed
             .add(locks.as_ref().and_then(|locks| locks.due).unwrap_or(Time::NEVER), (serial, slot));
         self.records.0.insert(Record {
@@ -264,6 +273,7 @@ impl Store {
     }
 
     pub fn remove(&mut self, slot: Slot) -> Record {
+        self.preserve(slot);
         let record = self.records.0.remove(slot.0 as usize);
         let shelves = record.shelves();
         self.indexes.covering(&self.catalog[record.shape], &record.body, |index, key| {
@@ -283,6 +293,7 @@ impl Store {
     }
 
     pub fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) {
+        self.preserve(slot);
         let record = &mut self.records[slot];
         let (before, was_due) = (record.shelves(), record.due());
         change(record.locks.get_or_insert_default());
@@ -300,6 +311,7 @@ impl Store {
     }
 
     pub fn set_deadline(&mut self, slot: Slot, deadline: Time) {
+        self.preserve(slot);
         self.expiries.change(&mut self.records[slot].deadline, deadline, slot);
     }
 
@@ -319,6 +331,50 @@ impl Store {
     /// An entry whose lease has ended. Each is given once.
     pub fn pop_expired(&mut self, now: Time) -> Option<Slot> {
         self.expiries.pop_due(now)
+    }
+
+    pub fn listings(&self) -> impl Iterator<Item = &Listing> {
+        self.catalog.iter()
+    }
+
+    pub fn restore_shape(&mut self, shape: Keyed<Shape>, kinds: Kinds) {
+        let indexes = self.indexes.admit(&shape);
+        let key = self.catalog.add(shape, indexes);
+        self.catalog[key].kinds = kinds;
+    }
+
+    /// What has been learnt or forgotten of shapes since the last call.
+    pub fn poll_news(&mut self) -> impl Iterator<Item = Effect> {
+        self.catalog.news.drain(..)
+    }
+
+    /// Moves each shape's `oldest` up to its oldest entry, or as far as bounded work allows.
+    pub fn find_oldest(&mut self) {
+        let mut looks = 32 * SLICE;
+        for (key, listing) in
+            self.catalog.iter_mut().filter(|(_, listing)| !listing.members.is_empty())
+        {
+            let is_exact = self
+                .by_serial
+                .get(listing.oldest)
+                .is_some_and(|slot| self.records[slot].shape == key);
+            if !is_exact && listing.members.len() <= looks.min(SLICE) {
+                looks -= listing.members.len();
+                listing.oldest = listing
+                    .members
+                    .iter()
+                    .map(|slot| self.records[*slot].serial)
+                    .min()
+                    .unwrap_or(listing.oldest);
+            } else if !is_exact {
+                for (serial, slot) in self.by_serial.from(listing.oldest).take(looks.max(1)) {
+                    (listing.oldest, looks) = (serial, looks.saturating_sub(1));
+                    if self.records[slot].shape == key {
+                        break;
+                    }
+                }
+            }
+        }
     }
 
     pub fn is_building(&self) -> bool {

@@ -49,6 +49,8 @@ impl Durable {
                 (
                     stored.entries,
                     stored.marks,
+                    stored.shapes,
+                    stored.keyring,
                     stored.registrations,
                     stored.clients,
                     stored.receipts,

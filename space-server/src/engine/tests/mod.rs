@@ -17,6 +17,7 @@ mod lookups;
 mod managing;
 pub mod model;
 mod nesting;
+mod operating;
 mod outcomes;
 mod participating;
 mod ranges;

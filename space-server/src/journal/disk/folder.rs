@@ -125,7 +125,18 @@ impl Listing {
     pub fn is_fresh(&self) -> bool {
         let is_being_set_up =
             self.unfinished.contains(&Part::Identity) && self.finished == [Part::Log(1)];
-        self.foreign.is_empty() && (self.finished.is_empty() || is_being_set_up)
+        let is_half_a_copy = self.unfinished.iter().any(|part| matches!(part, Part::Snapshot(_)));
+        self.foreign.is_empty() && !is_half_a_copy && (self.finished.is_empty() || is_being_set_up)
+    }
+
+    pub fn require_fresh(&self, folder: &dyn Folder) -> Result<(), ServerError> {
+        let refusal = || {
+            ServerError::file(
+                folder.path(),
+                "it already holds a space, or part of one; name a new or empty folder",
+            )
+        };
+        self.is_fresh().then_some(()).ok_or_else(refusal)
     }
 
     /// The newest snapshot's number, if there is one.

@@ -1,10 +1,8 @@
 //! The bytes of a file: a header, then checksummed records. `docs/storage.md` has the layout.
 
 use space_client::__private::random;
-use space_core::__private::{Decoder, Encoder, MAX_ENTRY_BYTES, Malformed};
 
 use super::folder::Part;
-use crate::engine::effects::Effect;
 
 pub const VERSION: u32 = 1;
 pub const FILE_HEADER: usize = 40;
@@ -115,21 +113,4 @@ pub fn encode_record(
         &RecordHeader { length: content.len() as u64, synced, checksum: crc32fast::hash(content) }
             .encode(marker),
     );
-}
-
-/// Each record defines the names that it uses, so that it can be read without those before it.
-pub fn encode_effects<'a>(effects: impl IntoIterator<Item = &'a Effect>, out: &mut Vec<u8>) {
-    let mut encoder = Encoder::default();
-    effects.into_iter().for_each(|effect| encoder.encode(effect, out));
-}
-
-pub fn decode_effects(mut content: &[u8]) -> Result<Vec<Effect>, Malformed> {
-    let mut decoder = Decoder::new(MAX_ENTRY_BYTES);
-    let effects = std::iter::from_fn(|| decoder.decode(&mut content).transpose())
-        .collect::<Result<_, _>>()?;
-    if content.is_empty() {
-        Ok(effects)
-    } else {
-        Err(Malformed::new("its last frame is cut short"))
-    }
 }

@@ -3,8 +3,9 @@
 use std::fmt::Display;
 
 use super::folder::{Folder, Listing, Part};
-use super::format::{FILE_HEADER, Marker, RECORD_HEADER, decode_effects};
+use super::format::{FILE_HEADER, Marker, RECORD_HEADER};
 use super::reader::Reader;
+use crate::engine::effects::decode_effects;
 use crate::engine::stored::Stored;
 use crate::net::Secrets;
 use crate::{Damage, ServerError};

@@ -3,12 +3,10 @@
 use std::io;
 
 use super::folder::{File, Folder, Mode, Part};
-use super::format::{
-    FILE_HEADER, FileHeader, Marker, RECORD_HEADER, encode_effects, encode_record,
-};
+use super::format::{FILE_HEADER, FileHeader, Marker, RECORD_HEADER, encode_record};
 use super::load::Tail;
 use super::writer::Writer;
-use crate::engine::effects::Effect;
+use crate::engine::effects::{Effect, encode_effects};
 
 /// A record's buffer is given back beyond this size.
 const KEPT_BUFFER: usize = 4 << 20;

@@ -5,6 +5,7 @@ mod folder;
 mod format;
 mod load;
 mod log;
+mod new_folder;
 mod open;
 mod reader;
 mod real;
@@ -34,7 +35,8 @@ use crate::net::Secrets;
 use compaction::Compaction;
 use folder::Folder;
 use log::Log;
-use real::RealFolder;
+pub use new_folder::NewFolder;
+pub use real::RealFolder;
 pub use repair::{Findings, check, salvage};
 use workers::{LogJob, LogWorker, Report, SnapshotJob, SnapshotWorker};
 

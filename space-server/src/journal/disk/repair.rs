@@ -4,12 +4,10 @@ use std::path::Path;
 
 use space_core::__private::{LeaseId, Serial};
 
-use super::folder::{Folder, Listing, Part};
+use super::folder::Folder;
 use super::load::{Loaded, load};
-use super::log::Log;
-use super::open::set_up;
+use super::new_folder::NewFolder;
 use super::real::RealFolder;
-use super::writer::Writer;
 use crate::clock::Clock;
 use crate::engine::effects::Effect;
 use crate::engine::stored::StoredEntry;
@@ -73,25 +71,20 @@ pub fn salvage(
 }
 
 pub(super) fn copy_entries(loaded: Loaded, target: &dyn Folder) -> Result<Findings, ServerError> {
-    if !Listing::of(target)?.is_fresh() {
-        return Err(ServerError::file(
-            target.path(),
-            "it already holds a space; name a new or empty folder",
-        ));
-    }
     let findings = findings(&loaded);
     let Loaded { secrets, stored, .. } = loaded;
     let now = Clock::start(stored.time).now();
-    let run = crate::journal::next_run(None, false, now);
+    let mut secrets = secrets.map_or_else(Secrets::generate, Ok)?;
+    secrets.tokens =
+        stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
+    let mut copy = NewFolder::begin(target)?;
     let last_serial = stored
         .entries
         .last_serial()
         .max(stored.pending.keys().last().copied())
         .map_or(0, |serial| serial.0);
-    let mut effects = vec![
-        Effect::Started(run),
-        Effect::Reached(stored.time, stored.next_serial.max(Serial(last_serial + 1))),
-    ];
+    let mut effects: Vec<_> = stored.time_and_type_effects().collect();
+    effects.push(Effect::Reached(stored.time, Serial(last_serial + 1)));
     // Their managers can still be asked. What this space had decided, it can no longer vouch for.
     effects.extend(stored.prepared_effects());
     let mut entries = 0;
@@ -101,12 +94,8 @@ pub(super) fn copy_entries(loaded: Loaded, target: &dyn Folder) -> Result<Findin
         effects.extend(Effect::entry(LeaseId { epoch, serial }, entry, deadline, marks));
         entries += 1;
     }
-    set_up(target, &secrets.map_or_else(Secrets::generate, Ok)?, |folder| {
-        let mut snapshot = Writer::create(folder, Part::Snapshot(1))?;
-        snapshot.write_effects(&effects)?;
-        snapshot.finish(folder)?;
-        Log::create(folder, 1, 0).map(drop)
-    })?;
+    copy.write(&effects)?;
+    copy.finish(&secrets)?;
     Ok(Findings { entries, ..findings })
 }
 

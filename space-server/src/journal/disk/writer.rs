@@ -3,8 +3,8 @@
 use std::io;
 
 use super::folder::{File, Folder, Mode, Part};
-use super::format::{FILE_HEADER, FileHeader, encode_effects, encode_record};
-use crate::engine::effects::Effect;
+use super::format::{FILE_HEADER, FileHeader, encode_record};
+use crate::engine::effects::{Effect, encode_effects};
 
 /// One huge sync at the end would hold up the log's syncs for as long as it takes.
 const SYNC_EVERY: u64 = 4 << 20;

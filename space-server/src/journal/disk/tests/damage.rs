@@ -149,11 +149,9 @@ fn a_salvage_loses_only_what_the_damaged_record_held() {
             (findings.entries, findings.damage.len(), findings.has_identity),
             (jobs.len(), 1, name != "identity")
         );
-        let (original, copy) = (
-            load(&SimulatedFolder::holding(image.clone())).unwrap().stored,
-            load(&target).unwrap().stored,
-        );
-        assert!(copy.run.unwrap().space != original.run.unwrap().space && copy.clients.is_empty());
+        // Without a run, the first start makes up a new id.
+        let copy = load(&target).unwrap().stored;
+        assert!(copy.run.is_none() && copy.clients.is_empty());
         assert_eq!(jobs_in(&target), jobs);
     }
 }

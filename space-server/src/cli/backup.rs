@@ -1,0 +1,57 @@
+//! `space backup`.
+
+use std::path::PathBuf;
+
+use space_client::{Error, RawTemplate};
+use space_core::__private::{EntryState, Row, Saved};
+
+use super::output::{Output, progress};
+use super::{Connection, Outcome};
+use crate::engine::BackupHead;
+use crate::engine::effects::{Effect, Marks, decode_effects};
+use crate::engine::time::Time;
+use crate::journal::disk::{NewFolder, RealFolder};
+use crate::net::Secrets;
+
+/// Copies a running space, as it is at one moment, to a new data folder.
+///
+/// The copy holds the key and the tokens. To restore it, run `space serve --data DIR`.
+#[derive(clap::Args)]
+pub struct Options {
+    /// A new or empty folder
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+}
+
+pub async fn run(options: Options, connection: &Connection, output: &Output) -> Outcome {
+    let view = connection.view(true).await?;
+    let head: BackupHead = postcard::from_bytes(&view.backup_head.0).map_err(Error::protocol)?;
+    let head_effects = decode_effects(&head.effects)
+        .map_err(|cause| format!("{cause}; use a `space` that is as new as the server"))?;
+    let folder = RealFolder::for_writing(&options.folder)?;
+    let mut copy = NewFolder::begin(&folder)?;
+    copy.write(&head_effects)?;
+    let (mut scan, mut count) = (connection.scan(&RawTemplate::any(), Some(&view), usize::MAX)?, 0);
+    let bar = progress("copying", Some(view.entries));
+    while let Some(rows) = scan.next().await? {
+        bar.inc(rows.len() as u64);
+        let stored = rows
+            .into_iter()
+            .filter(|row| row.state != EntryState::Uncommitted)
+            .inspect(|_| count += 1);
+        let effects = stored.flat_map(
+            |Row { saved: Saved { entry, expires, due, attempts }, id, .. }| {
+                Effect::entry(
+                    id,
+                    entry,
+                    expires.into(),
+                    Marks { due: due.map(Time::from), attempts },
+                )
+            },
+        );
+        copy.write(&effects.collect::<Vec<_>>())?;
+    }
+    copy.finish(&Secrets::around(head.key, head.tokens))?;
+    drop(bar);
+    output.tally("copied", count)
+}

@@ -1,0 +1,191 @@
+//! Finds the server, and makes an operator's calls on it.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use space_client::{Error, RawTemplate, Space, SpaceUrl, Template};
+use space_core::__private::{
+    EncodedTemplate, LeaseId, Op, Reply, Row, Secret, Serial, Topic, decode,
+};
+
+use super::{Outcome, Stop, local_servers};
+use crate::ServerError;
+use crate::net::read_text;
+use crate::shell::Schema;
+
+/// Long enough for a restart or a failover, and short enough for someone at a prompt.
+const RETRY_WINDOW: Duration = Duration::from_secs(10);
+
+/// Set by Ctrl-C, which makes the calls under way fail. That is no error to report.
+pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+pub const INTERRUPTED_CODE: u8 = 130;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Client options")]
+pub struct Whereabouts {
+    /// The server's URL; by default SPACE_URL, or else that of the `space serve` on this machine
+    #[arg(long, global = true)]
+    pub url: Option<String>,
+    /// A file with the server's URL, which `space serve` writes once it is ready [env: SPACE_URL_FILE]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub url_file: Option<PathBuf>,
+    /// Trust the authorities in this PEM file, if the URL has no pin
+    #[arg(long, global = true, value_name = "FILE", env = "SPACE_CA_FILE")]
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Whereabouts {
+    pub fn url(&self) -> Outcome<SpaceUrl> {
+        let from_file = |path: &Path| {
+            Ok(read_url(path)?.ok_or_else(|| ServerError::file(path, "it holds no URL"))?)
+        };
+        match (&self.url, &self.url_file, variable("SPACE_URL"), variable("SPACE_URL_FILE")) {
+            (Some(url), ..) => Ok(url.parse()?),
+            (_, Some(path), ..) => from_file(path),
+            (.., Some(url), _) => Ok(url.parse().map_err(|error| format!("SPACE_URL: {error}"))?),
+            (.., Some(path)) => from_file(Path::new(&path)),
+            _ => local_servers::find(),
+        }
+    }
+}
+
+/// An empty one counts as unset.
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var_os(name)
+        .map(|value| value.to_string_lossy().into_owned())
+        .filter(|value| !value.is_empty())
+}
+
+/// `None` if there is nothing in the file.
+pub fn read_url(path: &Path) -> Result<Option<SpaceUrl>, ServerError> {
+    let text = read_text(path)?;
+    let mut lines =
+        text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    match (lines.next(), lines.next()) {
+        (None, _) => Ok(None),
+        (Some(url), None) => url
+            .trim_matches(['"', '\''])
+            .parse()
+            .map(Some)
+            .map_err(|cause: Error| ServerError::file(path, cause)),
+        _ => Err(ServerError::file(path, "it has several lines; it should hold one URL")),
+    }
+}
+
+pub struct Connection {
+    pub space: Space,
+    pub url: SpaceUrl,
+}
+
+/// The entries as they were at one moment.
+pub struct View {
+    id: LeaseId,
+    pub entries: u64,
+    pub backup_head: Secret<Vec<u8>>,
+}
+
+fn unexpected() -> Stop {
+    Error::protocol("a reply does not fit its call").into()
+}
+
+impl Connection {
+    pub async fn open(whereabouts: &Whereabouts) -> Outcome<Self> {
+        let (url, builder) = (whereabouts.url()?, Space::builder().retry_window(RETRY_WINDOW));
+        let space = whereabouts
+            .ca_file
+            .iter()
+            .fold(builder, |builder, path| builder.ca_file(path))
+            .connect(&url)
+            .await?;
+        let interrupted = space.clone();
+        tokio::spawn(async move {
+            if tokio::signal::ctrl_c().await.is_ok() {
+                // Closing gives back what has been taken, and undoes half an import.
+                INTERRUPTED.store(true, Ordering::SeqCst);
+                interrupted.close().await;
+                std::process::exit(INTERRUPTED_CODE.into());
+            }
+        });
+        Ok(Self { space, url })
+    }
+
+    pub async fn report<T: DeserializeOwned + 'static>(&self, topic: Topic) -> Outcome<T> {
+        match self.space.__call(Op::Inspect(topic)).await? {
+            Reply::Report(report) => Ok(decode(&report).map_err(Error::protocol)?),
+            _ => Err(unexpected()),
+        }
+    }
+
+    pub async fn schema(&self, is_exact: bool) -> Outcome<Schema> {
+        Ok(if is_exact { Schema::default() } else { Schema::new(self.report(Topic::Types).await?) })
+    }
+
+    pub async fn view(&self, for_backup: bool) -> Outcome<View> {
+        match self.space.__call(Op::OpenView { for_backup }).await? {
+            Reply::Viewing(id, entries, backup_head) => Ok(View { id, entries, backup_head }),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// Up to `limit` matches, locked or not.
+    pub fn scan(
+        &self,
+        template: &RawTemplate,
+        view: Option<&View>,
+        limit: usize,
+    ) -> Outcome<Scan<'_>> {
+        Ok(Scan {
+            space: &self.space,
+            template: template.__encode()?,
+            view: view.map(|view| view.id),
+            from: Some(Serial::MIN),
+            left: limit,
+        })
+    }
+}
+
+pub struct Scan<'a> {
+    space: &'a Space,
+    template: EncodedTemplate,
+    view: Option<LeaseId>,
+    from: Option<Serial>,
+    left: usize,
+}
+
+impl Scan<'_> {
+    /// The next page, which may be empty.
+    pub async fn next(&mut self) -> Outcome<Option<Vec<Row>>> {
+        let Some(from) = self.from.filter(|_| self.left > 0) else { return Ok(None) };
+        match self
+            .space
+            .__call(Op::Scan {
+                template: self.template.clone(),
+                view: self.view,
+                from,
+                max: self.left,
+            })
+            .await
+        {
+            Ok(Reply::Rows(rows, next)) => {
+                (self.from, self.left) = (next, self.left.saturating_sub(rows.len()));
+                Ok(Some(rows))
+            }
+            Ok(_) => Err(unexpected()),
+            Err(Error::UnknownLease) => Err(
+                "the server restarted or changed its leader before all had been read; try again"
+                    .into(),
+            ),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub async fn all(mut self) -> Outcome<Vec<Row>> {
+        let mut all = Vec::new();
+        while let Some(rows) = self.next().await? {
+            all.extend(rows);
+        }
+        Ok(all)
+    }
+}

@@ -1,0 +1,228 @@
+//! `space write`, `read`, `take`, `watch`, `count` and `purge`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use space_client::{Error, RawEntry, RawTemplate};
+use space_core::__private::{EntryState, Op, Span};
+
+use super::json_file::JsonFile;
+use super::listing::{show_entry, summary};
+use super::output::{Output, confirm, joined, note, progress, say};
+use super::{Connection, Outcome, Stop, import, records};
+use crate::shell::Schema;
+
+/// Which entries a command is about.
+#[derive(clap::Args)]
+pub struct Selection {
+    /// A type, a trait, or '*' for all
+    #[arg(index = 1, value_name = "TYPE", default_value = "*")]
+    name: String,
+    /// As in customer=ada, id=10..20, or coupon:=null for a value in JSON
+    #[arg(index = 2, value_name = "FIELD=VALUE")]
+    filters: Vec<String>,
+    /// Take names and values as they are, whatever the space has seen
+    #[arg(long)]
+    exact: bool,
+}
+
+impl Selection {
+    pub fn is_everything(&self) -> bool {
+        self.name == "*" && self.filters.is_empty()
+    }
+
+    pub async fn template(&self, connection: &Connection) -> Outcome<RawTemplate> {
+        if self.name.contains('=') && !self.exact {
+            return Err(format!("name a type before `{}`, or '*' for all", self.name).into());
+        }
+        let schema = connection.schema(self.exact).await?;
+        let template =
+            schema.template(&self.name, &self.filters).map_err(|cause| with_way_out(&cause))?;
+        if !self.exact && self.name != "*" {
+            self.note_what_is_new(&schema);
+        }
+        Ok(template)
+    }
+
+    fn note_what_is_new(&self, schema: &Schema) {
+        let types = schema.covered(&self.name);
+        if types.is_empty() {
+            return note(format_args!("note: the space has seen no type `{}` yet", self.name));
+        }
+        for (field, _) in self.filters.iter().filter_map(|filter| filter.split_once('=')) {
+            let field = field.trim_end_matches(':');
+            if !types.iter().flat_map(|known| &known.fields).any(|known| known.name == field) {
+                note(format_args!(
+                    "note: the space has seen no field `{field}` in `{}` yet",
+                    self.name
+                ));
+            }
+        }
+    }
+}
+
+fn with_way_out(cause: &str) -> String {
+    let can_insist = cause.contains("did you mean") || cause.ends_with("does not fit it");
+    if can_insist { format!("{cause} (--exact takes it as it is)") } else { cause.to_owned() }
+}
+
+/// Writes an entry, with the tags and the kinds of values that its type is known to have.
+#[derive(clap::Args)]
+pub struct Write {
+    #[arg(value_name = "TYPE")]
+    name: String,
+    /// Its fields as an object, or - to read that from standard input
+    #[arg(id = "fields", value_name = "JSON")]
+    fields: String,
+    /// Remove it after this long, as in 90s
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    lease: Option<Duration>,
+    /// Keep it out of sight for this long
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    delay: Option<Duration>,
+    /// Give it this trait's tag as well; may be repeated
+    #[arg(long, value_name = "TRAIT")]
+    tag: Vec<String>,
+    /// Take names and values as they are, whatever the space has seen
+    #[arg(long)]
+    exact: bool,
+}
+
+pub async fn write(options: Write, connection: &Connection, output: &Output) -> Outcome {
+    let input = if options.fields == "-" {
+        import::open(Path::new("-"))?.0
+    } else {
+        Box::new(std::io::Cursor::new(options.fields))
+    };
+    let mut file = JsonFile::new(input);
+    let mut next = || file.next().map_err(|cause| format!("the entry's JSON, {cause}"));
+    let (Some((_, fields)), None) = (next()?, next()?) else {
+        return Err(r#"give one JSON object, as in '{"id": 7}'; `space import` takes many"#.into());
+    };
+    let schema = connection.schema(options.exact).await?;
+    let entry = schema
+        .check_type_name(&options.name)
+        .and_then(|()| schema.entry(&options.name, &fields, &options.tag, &[]));
+    let entry = entry.map_err(|cause| with_way_out(&cause))?;
+    let write = connection.space.write(&entry).lease(options.lease.unwrap_or(Duration::MAX));
+    write.delay(options.delay.unwrap_or_default()).await?;
+
+    let known = schema.of_type(&options.name).into_iter().flat_map(|known| &known.fields);
+    let absent = joined(
+        known
+            .filter(|field| entry.shape().position(&field.name).is_none())
+            .map(|field| &field.name),
+    );
+    if !absent.is_empty() {
+        note(format_args!("note: it lacks fields that a program may need: {absent}"));
+    }
+    show_entry(entry, output)
+}
+
+#[derive(clap::Args)]
+#[command(mut_arg("name", |name| name.default_value(None).required(true)))]
+pub struct Lookup {
+    #[command(flatten)]
+    selection: Selection,
+    /// Give up after this long, as in 5s or 0s, with exit code 3
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+}
+
+fn found(entry: Option<RawEntry>, output: &Output) -> Outcome {
+    if entry.is_none() && output.is_table {
+        note("no match");
+    }
+    show_entry(entry.ok_or(Stop::NoMatch)?, output)
+}
+
+pub async fn read(options: Lookup, connection: &Connection, output: &Output) -> Outcome {
+    let read = connection.space.read(options.selection.template(connection).await?);
+    found(read.timeout(options.timeout.unwrap_or(Duration::MAX)).await?, output)
+}
+
+pub async fn take(options: Lookup, connection: &Connection, output: &Output) -> Outcome {
+    let (template, started) =
+        (options.selection.template(connection).await?, std::time::Instant::now());
+    loop {
+        let transaction = connection.space.begin().await?;
+        let left = options
+            .timeout
+            .map_or(Duration::MAX, |timeout| timeout.saturating_sub(started.elapsed()));
+        match transaction.take(&template).timeout(left).await {
+            // A restart of the server has ended the transaction, and need not end the wait.
+            Err(Error::Transaction(_)) => continue,
+            taken => found(taken?, output)?,
+        }
+        return transaction.commit().await.map_err(|error| {
+            format!("the entry was printed, but may still be in the space: {error}").into()
+        });
+    }
+}
+
+pub async fn watch(selection: Selection, connection: &Connection, output: &Output) -> Outcome {
+    let mut events = connection.space.notify(selection.template(connection).await?).await?;
+    note("watching; Ctrl-C stops");
+    while let Some(event) = events.next().await {
+        match event {
+            Ok(event) if output.is_table => {
+                say(format_args!("{}  {}", event.entry.type_name(), summary(&event.entry)))?
+            }
+            Ok(event) => say(records::of_saved(&records::permanent(event.entry)))?,
+            Err(missed @ Error::Missed) => note(format_args!("warning: {missed}")),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}
+
+pub async fn count(selection: Selection, connection: &Connection) -> Outcome {
+    say(connection.space.count(selection.template(connection).await?).await?)
+}
+
+/// Removes the matches, delayed ones too. Those that a transaction holds stay.
+#[derive(clap::Args)]
+#[command(mut_arg("name", |name| name.default_value(None).required(true)))]
+pub struct Purge {
+    #[command(flatten)]
+    selection: Selection,
+    /// Do not ask
+    #[arg(long, short)]
+    yes: bool,
+}
+
+pub async fn purge(
+    Purge { selection, yes }: Purge,
+    connection: &Connection,
+    output: &Output,
+) -> Outcome {
+    let (template, space) = (selection.template(connection).await?, &connection.space);
+    if !yes {
+        let (count, address) = (space.count(&template).await?, connection.url.address());
+        confirm(
+            format_args!(
+                "Remove {count} entries, and any delayed ones that match, from the space at {address}?"
+            ),
+            false,
+        )?;
+    }
+    let bar = progress("removing", None);
+    bar.enable_steady_tick(Duration::from_millis(100));
+    let (mut removed, mut held) = (space.remove_all(&template).await?, 0);
+    let view = connection.view(false).await?;
+    let mut rest = connection.scan(&template, Some(&view), usize::MAX)?;
+    while let Some(rows) = rest.next().await? {
+        held += rows.iter().filter(|row| row.holder.is_some()).count();
+        let leases: Vec<_> =
+            rows.iter().filter(|row| row.state == EntryState::Delayed).map(|row| row.id).collect();
+        if !leases.is_empty() {
+            removed += leases.len() as u64;
+            space.__call(Op::Renew { leases, duration: Span::ZERO }).await?;
+        }
+    }
+    drop(bar);
+    if held > 0 {
+        note(format_args!("note: transactions hold {held} more; `space txns` shows them"));
+    }
+    output.tally("removed", removed)
+}

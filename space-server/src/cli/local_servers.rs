@@ -1,0 +1,70 @@
+//! Lets a user's commands find the servers that the same user runs on this machine.
+//!
+//! Each server keeps a private file with its URL and its working folder, locked while it runs.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use space_client::SpaceUrl;
+use tempfile::NamedTempFile;
+
+use super::Outcome;
+use super::connection::variable;
+use super::output::joined;
+
+const SUFFIX: &str = ".url";
+
+fn folder() -> Option<PathBuf> {
+    let state = variable("XDG_STATE_HOME")
+        .map(PathBuf::from)
+        .or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+    Some(state?.join("space"))
+}
+
+/// Dropping the file removes it.
+pub fn announce(url: &SpaceUrl) -> io::Result<NamedTempFile> {
+    let (folder, mut builder) = (folder().ok_or(io::ErrorKind::NotFound)?, DirBuilder::new());
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(&folder)?;
+    running(&folder);
+    let mut file = tempfile::Builder::new().prefix("").suffix(SUFFIX).tempfile_in(folder)?;
+    file.as_file().lock()?;
+    file.write_all(format!("{url}\n{}", std::env::current_dir()?.display()).as_bytes())?;
+    Ok(file)
+}
+
+/// Also removes what killed servers have left.
+fn running(folder: &Path) -> Vec<(SpaceUrl, PathBuf)> {
+    let read = |path: PathBuf| {
+        let text = fs::read_to_string(&path).ok()?;
+        let (url, working_folder) = text.split_once('\n')?;
+        let server = (url.parse().ok()?, working_folder.into());
+        if File::open(&path).ok()?.try_lock_shared().is_err() {
+            return Some(server);
+        }
+        fs::remove_file(path).ok().and(None)
+    };
+    let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    paths.filter(|path| path.to_string_lossy().ends_with(SUFFIX)).filter_map(read).collect()
+}
+
+/// The server that was started in this folder or the nearest above it, or else the only one.
+pub fn find() -> Outcome<SpaceUrl> {
+    let (mut servers, here) =
+        (folder().map(|folder| running(&folder)).unwrap_or_default(), std::env::current_dir()?);
+    if let Some(nearest) =
+        here.ancestors().find(|folder| servers.iter().any(|(_, other)| other == folder))
+    {
+        servers.retain(|(_, other)| other == nearest);
+    }
+    match &servers[..] {
+        [] => Err("no `space serve` of yours is running on this machine; start one, or give a URL with --url, --url-file or SPACE_URL".into()),
+        [(url, _), others @ ..] if others.iter().all(|(other, _)| other == url) => Ok(url.clone()),
+        _ => {
+            let list = joined(servers.iter().map(|(url, folder)| format!("{} in {}", url.address(), folder.display())));
+            Err(format!("several servers are running: {list}; choose with --url, --url-file or SPACE_URL").into())
+        }
+    }
+}

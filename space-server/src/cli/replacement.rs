@@ -1,0 +1,45 @@
+//! A file that appears whole or not at all, and that only its owner can read.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use tempfile::NamedTempFile;
+
+use crate::ServerError;
+
+pub struct Replacement<'a> {
+    path: &'a Path,
+    file: NamedTempFile,
+}
+
+impl<'a> Replacement<'a> {
+    pub fn of(path: &'a Path) -> Result<Self, ServerError> {
+        // Renaming over a device such as /dev/null would replace the device.
+        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+            return Err(ServerError::file(path, "it is a folder or a device; name a file"));
+        }
+        let file = std::path::absolute(path)
+            .and_then(|absolute| NamedTempFile::new_in(absolute.parent().unwrap_or(path)));
+        Ok(Self { path, file: file.map_err(|cause| explain(path, &cause))? })
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> Result<(), ServerError> {
+        self.file.write_all(bytes).map_err(|cause| explain(self.path, &cause))
+    }
+
+    pub fn finish(self) -> Result<(), ServerError> {
+        let Self { path, file } = self;
+        file.as_file()
+            .sync_all()
+            .and_then(|()| Ok(file.persist(path).map(drop)?))
+            .map_err(|cause| explain(path, &cause))
+    }
+}
+
+/// The cause's own text would name the temporary file.
+fn explain(path: &Path, cause: &io::Error) -> ServerError {
+    match cause.kind() {
+        io::ErrorKind::NotFound => ServerError::file(path, "its folder does not exist"),
+        kind => ServerError::file(path, kind),
+    }
+}

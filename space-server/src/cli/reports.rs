@@ -1,0 +1,149 @@
+//! `space types`, `stats` and `waits`.
+
+use indicatif::HumanBytes;
+use space_core::__private::Topic;
+
+use super::output::{Output, joined, note, say, span, table};
+use super::{Connection, Outcome, Stop};
+use crate::engine::kinds::Kind;
+use crate::engine::reports::{FieldReport, Oldest, Overview, TypeReport, WaitReport};
+use crate::engine::totals::Latency;
+use crate::shell::Schema;
+
+/// Lists the types that the space has seen, with their counts, tags and fields.
+#[derive(clap::Args)]
+pub struct Types {
+    /// Only this type, or the types with this trait
+    #[arg(value_name = "TYPE", default_value = "*")]
+    name: String,
+}
+
+pub async fn types(Types { name }: Types, connection: &Connection, output: &Output) -> Outcome {
+    let schema = Schema::new(connection.report(Topic::Types).await?);
+    schema.check_type_name(&name)?;
+    let types = schema.covered(&name);
+    let field = |FieldReport { name, kind, payload }: &FieldReport| {
+        let kind = if *kind == Kind::Unknown {
+            "?".to_owned()
+        } else {
+            format!("{kind:?}").to_lowercase()
+        };
+        format!("{name}: {kind}{}", if *payload { " (payload)" } else { "" })
+    };
+    output.list(
+        &types,
+        ["TYPE", "ENTRIES", "OLDEST", "TAGS", "FIELDS"],
+        |known: &&TypeReport| {
+            let oldest = known.oldest_seconds.map(span).unwrap_or_default();
+            [
+                known.name.clone(),
+                known.entries.to_string(),
+                oldest,
+                joined(&known.tags),
+                joined(known.fields.iter().map(field)),
+            ]
+        },
+    )?;
+    if types.is_empty() && name != "*" { Err(Stop::NoMatch) } else { Ok(()) }
+}
+
+pub async fn stats(connection: &Connection, output: &Output) -> Outcome {
+    let overview: Overview = connection.report(Topic::Overview).await?;
+    if !output.is_table {
+        return say(serde_json::to_string(&overview)?);
+    }
+    let (totals, bytes) = (&overview.totals, |bytes: usize| HumanBytes(bytes as u64));
+    let rows = [
+        (
+            "space",
+            format!(
+                "{}, version {}, up for {}",
+                overview.space,
+                overview.version,
+                span(overview.uptime_seconds)
+            ),
+        ),
+        ("entries", overview.entries.to_string()),
+        (
+            "memory",
+            format!("{} of {}", bytes(overview.memory_bytes), bytes(overview.memory_limit_bytes)),
+        ),
+        ("clients", overview.clients.to_string()),
+        ("waiting calls", overview.waiters.to_string()),
+        (
+            "registrations",
+            format!(
+                "{}, with {} of events undelivered",
+                overview.registrations,
+                bytes(overview.event_backlog_bytes)
+            ),
+        ),
+        (
+            "transactions",
+            format!(
+                "{} open, {} in doubt, {} committed, {} aborted",
+                overview.transactions, overview.in_doubt, totals.committed, totals.aborted
+            ),
+        ),
+        ("calls", format!("{}, of which {} failed", totals.calls, totals.failed)),
+        (
+            "so far",
+            format!(
+                "{} written, {} read, {} taken, {} expired, {} dead letters",
+                totals.written, totals.read, totals.taken, totals.expired, totals.dead_letters
+            ),
+        ),
+        (
+            "latency",
+            format!(
+                "half within {}, 99% within {}",
+                quantile(&overview.latency, 0.5),
+                quantile(&overview.latency, 0.99)
+            ),
+        ),
+    ];
+    table(&[], rows.into_iter().map(|(name, value)| [name.to_owned(), value]))
+}
+
+fn quantile(latency: &Latency, share: f64) -> String {
+    let (all, mut seen) = (latency.buckets.iter().map(|(_, count)| count).sum::<u64>(), 0);
+    let bucket = latency.buckets.iter().find(|(_, count)| {
+        seen += count;
+        seen as f64 >= all as f64 * share
+    });
+    bucket
+        .and_then(|(bound, _)| *bound)
+        .map_or("no bound".to_owned(), |seconds| format!("{} ms", (seconds * 1e6).round() / 1e3))
+}
+
+pub async fn waits(connection: &Connection, output: &Output) -> Outcome {
+    let waits: Oldest<WaitReport> = connection.report(Topic::Waits).await?;
+    output.list(
+        &waits.items,
+        ["CLIENT", "CALL", "TEMPLATE", "FOR", "UNDER", "WAITS FOR"],
+        |wait| {
+            let holders = if wait.blocked_by.is_empty() {
+                String::new()
+            } else {
+                format!(" of {}", joined(&wait.blocked_by))
+            };
+            let under = wait.transaction.clone().unwrap_or_default();
+            [
+                wait.client.0.to_string(),
+                wait.call.clone(),
+                wait.template.clone(),
+                span(wait.seconds),
+                under,
+                format!("{}{holders}", wait.waits_for),
+            ]
+        },
+    )?;
+    note_left_out(&waits);
+    Ok(())
+}
+
+pub fn note_left_out<T>(list: &Oldest<T>) {
+    if list.left_out > 0 {
+        note(format_args!("these are the oldest; there are {} more", list.left_out));
+    }
+}

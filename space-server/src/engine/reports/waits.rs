@@ -1,0 +1,227 @@
+//! Who waits for what, and which transaction holds it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use space_core::__private::{Op, Serial, printable};
+use space_core::TransactionId;
+
+use super::{Oldest, keep_least, seconds};
+use crate::engine::store::locks::{Lock, Want};
+use crate::engine::transactions::{Phase, Role};
+use crate::engine::waiters::Wait;
+use crate::engine::{ClientKey, Engine, WaiterId};
+
+/// The most calls or transactions in one report.
+const ITEMS: usize = 1000;
+/// The most locks, waits or holders that are named for each.
+const EXAMPLES: usize = 8;
+/// The most locked matches whose holders are looked at for one call.
+const LOOKS: usize = 64;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WaitReport {
+    pub client: ClientKey,
+    pub call: String,
+    pub template: String,
+    pub waits_for: String,
+    pub seconds: f64,
+    pub transaction: Option<String>,
+    /// Transactions that hold matches.
+    pub blocked_by: BTreeSet<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TransactionReport {
+    pub id: String,
+    pub parent: Option<String>,
+    /// How many ancestors it has here. Each comes after its parent.
+    pub depth: usize,
+    pub manager: String,
+    pub state: String,
+    pub seconds: f64,
+    pub client: Option<ClientKey>,
+    pub locks: usize,
+    pub some_locks: Vec<LockReport>,
+    /// The transactions that hold what its calls wait for.
+    pub blocked_by: BTreeSet<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LockReport {
+    pub lock: String,
+    #[serde(rename = "type")]
+    pub type_name: String,
+    pub entry: Serial,
+}
+
+impl Engine {
+    /// Listeners and participants always wait, so they are left out.
+    pub fn waits(&mut self) -> Oldest<WaitReport> {
+        let blocked = self
+            .waiters
+            .iter()
+            .filter(|waiter| !matches!(waiter.wait, Wait::Event(_) | Wait::Demand));
+        let mut ids: Vec<_> = blocked.map(|waiter| waiter.call.id).collect();
+        let left_out = keep_least(&mut ids, ITEMS);
+        Oldest { items: ids.into_iter().map(|id| self.describe_wait(id)).collect(), left_out }
+    }
+
+    fn describe_wait(&mut self, id: WaiterId) -> WaitReport {
+        let blocked_by = self.blockers(id);
+        let waiter = &self.waiters[id];
+        let call = match &waiter.call.op {
+            _ if waiter.call.retries().is_some() => "worker",
+            Op::Lookup { action, .. } if action.takes() => "take",
+            Op::Lookup { .. } => "read",
+            Op::TakeMany { .. } => "take_many",
+            Op::Update { .. } => "update",
+            Op::Commit { .. } => "commit",
+            Op::Abort { .. } => "abort",
+            Op::Renew { .. } => "renew",
+            _ => "other",
+        };
+        let waits_for = match waiter.wait {
+            Wait::Match if blocked_by.is_empty() => "a match",
+            Wait::Match => "a lock",
+            Wait::Store => "an index or a sweep",
+            Wait::SignOfLife | Wait::Claim(_) => "its own client",
+            Wait::Settlement(_) => "a delivery",
+            Wait::Outcome(_) => "votes",
+            Wait::Completion(_) => "participants",
+            Wait::Peer | Wait::Event(_) | Wait::Demand => "another space",
+        };
+        let templates: Vec<_> = waiter
+            .call
+            .op
+            .templates()
+            .iter()
+            .take(EXAMPLES)
+            .map(|template| format!("{template:?}"))
+            .collect();
+        WaitReport {
+            client: waiter.call.key.client,
+            call: call.to_owned(),
+            template: printable(&templates.join(" or ")),
+            waits_for: waits_for.to_owned(),
+            seconds: self.seconds_since(waiter.call.arrived),
+            transaction: waiter.call.op.transaction().map(ToString::to_string),
+            blocked_by,
+        }
+    }
+
+    fn blockers(&mut self, id: WaiterId) -> BTreeSet<String> {
+        let (waiter, mut serials) = (&self.waiters[id], BTreeSet::new());
+        let wants_it_alone = waiter.call.want() == Want::Sole;
+        for watch in waiter.watches.iter().take(EXAMPLES) {
+            let Ok(matches) = self.store.matches(self.waiters.watches.template(*watch), self.now)
+            else {
+                continue;
+            };
+            for locks in matches.locked().take(LOOKS) {
+                let holders = locks
+                    .exclusive_holders()
+                    .chain(locks.readers.iter().filter(|_| wants_it_alone));
+                serials.extend(
+                    holders
+                        .filter(|holder| !holder.encloses(waiter.under.as_ref()))
+                        .map(|holder| holder.own()),
+                );
+            }
+        }
+        serials
+            .into_iter()
+            .take(EXAMPLES)
+            .map(|serial| self.transactions[serial].id.to_string())
+            .collect()
+    }
+
+    /// With those that have committed and wait for participants to confirm it.
+    pub fn transaction_tree(&mut self) -> Oldest<TransactionReport> {
+        let mut doubts: BTreeMap<_, _> =
+            self.doubts().map(|doubt| (doubt.id.level(), doubt)).collect();
+        let mut paths: Vec<_> =
+            self.transactions.iter().map(|open| (!open.is_stored(), open.lineage.path())).collect();
+        let mut left_out = keep_least(&mut paths, ITEMS);
+        let serials: Vec<_> =
+            paths.into_iter().filter_map(|(_, path)| path.last().copied()).collect();
+        let mut items = Vec::new();
+        for serial in serials {
+            let doubt = doubts
+                .remove(&self.transactions[serial].id.level())
+                .map(|doubt| doubt.doubt.to_string());
+            items.push(self.describe_transaction(serial, doubt));
+        }
+        doubts.retain(|level, _| self.transactions.find(*level).is_none());
+        left_out += doubts.len().saturating_sub(ITEMS);
+        items.extend(doubts.into_values().take(ITEMS).map(|doubt| {
+            TransactionReport::bare(&doubt.id, doubt.doubt.to_string(), seconds(doubt.age.into()))
+        }));
+        Oldest { items, left_out }
+    }
+
+    fn describe_transaction(&mut self, serial: Serial, doubt: Option<String>) -> TransactionReport {
+        let waiters: Vec<_> =
+            self.transactions[serial].waiters.iter().copied().take(EXAMPLES).collect();
+        let blocked_by = waiters.into_iter().flat_map(|waiter| self.blockers(waiter)).collect();
+        let transaction = &self.transactions[serial];
+        let state = match transaction.phase {
+            Phase::Active => "active",
+            Phase::Settling | Phase::Voting => "committing",
+            Phase::Bound => "prepared",
+        };
+        let some_locks = transaction.entries.iter().take(EXAMPLES).filter_map(|slot| {
+            let record = self.store.record(*slot);
+            let lock = match record.locks()?.strongest(&transaction.lineage) {
+                Lock::Wrote => "wrote",
+                Lock::Took | Lock::Replaced => "took",
+                Lock::ReadExclusively => "read exclusively",
+                Lock::Read => "read",
+            };
+            Some(LockReport {
+                lock: lock.to_owned(),
+                type_name: self.store.entry(*slot).type_name().to_owned(),
+                entry: record.serial,
+            })
+        });
+        let state = doubt.unwrap_or_else(|| state.to_owned());
+        TransactionReport {
+            depth: transaction.lineage.path().len() - 1,
+            client: if let Role::Manager(manager) = &transaction.role {
+                manager.creator
+            } else {
+                None
+            },
+            locks: transaction.entries.len(),
+            some_locks: some_locks.collect(),
+            blocked_by,
+            ..TransactionReport::bare(&transaction.id, state, self.seconds_since(transaction.began))
+        }
+    }
+
+    pub(super) fn find_transaction(&self, short: &str) -> Option<TransactionId> {
+        let mut all = self
+            .transactions
+            .iter()
+            .map(|open| open.id.clone())
+            .chain(self.doubts().map(|doubt| doubt.id));
+        all.find(|id| id.to_string() == short)
+    }
+}
+
+impl TransactionReport {
+    fn bare(id: &TransactionId, state: String, seconds: f64) -> Self {
+        Self {
+            id: id.to_string(),
+            parent: id.parent().map(|parent| parent.to_string()),
+            depth: 0,
+            manager: id.manager().to_string(),
+            state,
+            seconds,
+            client: None,
+            locks: 0,
+            some_locks: Vec::new(),
+            blocked_by: BTreeSet::new(),
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Listing, exporting and backing up entries, and writing entries again as an operator finds them.
+
+use serde::{Deserialize, Serialize};
+use space_core::__private::{
+    EncodedTemplate, Failure, LeaseId, Reply, Row, Saved, Secret, Serial, Span,
+};
+use space_core::RawEntry;
+
+use super::calls::{Outcome, Step};
+use super::credentials::Tokens;
+use super::effects::encode_effects;
+use super::store::Record;
+use super::store::locks::Lineage;
+use super::store::views::{Picture, View};
+use super::time::Time;
+use super::{ClientKey, Engine};
+
+/// What a backup needs beside the entries.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BackupHead {
+    pub key: Vec<u8>,
+    pub tokens: Tokens,
+    /// As a record of a snapshot holds them.
+    pub effects: Vec<u8>,
+}
+
+impl Engine {
+    pub(super) fn open_view(&mut self, client: ClientKey, for_backup: bool) -> Outcome {
+        self.store.views.remove(&client);
+        if self.store.views.len() >= self.limits.views {
+            return Err(Failure::limit("views", self.limits.views));
+        }
+        let id = self.new_id();
+        self.store.views.insert(client, View::new(id, self.now));
+        let head = for_backup.then(|| self.backup_head()).transpose()?;
+        Ok(Step::Answer(Reply::Viewing(
+            id,
+            self.store.len() as u64,
+            Secret(head.unwrap_or_default()),
+        )))
+    }
+
+    /// No run and no clients, so that a server on the copy is a new space. Its managers can still be
+    /// asked about what this space has prepared.
+    fn backup_head(&self) -> Result<Vec<u8>, Failure> {
+        let mut effects = Vec::new();
+        encode_effects(
+            &self.time_and_type_effects().chain(self.prepared_effects()).collect::<Vec<_>>(),
+            &mut effects,
+        );
+        let head = BackupHead {
+            key: self.credentials.key.0.clone(),
+            tokens: self.credentials.kept().clone(),
+            effects,
+        };
+        postcard::to_stdvec(&head).map_err(|cause| Failure::Invalid(cause.to_string()))
+    }
+
+    pub(super) fn scan_view(
+        &mut self,
+        client: ClientKey,
+        template: &EncodedTemplate,
+        view: Option<LeaseId>,
+        from: Serial,
+        max: usize,
+    ) -> Outcome {
+        if let Some(id) = view
+            && !self
+                .store
+                .views
+                .get_mut(&client)
+                .is_some_and(|view| view.id == id && view.advance(from))
+        {
+            return Err(Failure::UnknownLease);
+        }
+        let (rows, next) = self.scan(template, view.and(self.store.views.get(&client)), from, max);
+        Ok(Step::Answer(Reply::Rows(rows, next)))
+    }
+
+    pub fn scan(
+        &self,
+        template: &EncodedTemplate,
+        view: Option<&View>,
+        from: Serial,
+        max: usize,
+    ) -> (Vec<Row>, Option<Serial>) {
+        let (pictures, next) = self.store.scan(template, view, from, max.max(1), self.now);
+        let row = |Picture { saved, id, state, holder }| Row {
+            saved,
+            id,
+            age: self.age_of(id.serial),
+            state,
+            holder: holder.and_then(|serial| Some(self.transactions.get(serial)?.id.clone())),
+        };
+        (pictures.into_iter().map(row).collect(), next)
+    }
+
+    pub(super) fn swap(&mut self, old: LeaseId, entry: &RawEntry) -> Outcome {
+        let is_available = |record: &Record| record.locks().is_none() && record.deadline > self.now;
+        let Some(slot) = self.store.find(old).filter(|slot| is_available(self.store.record(*slot)))
+        else {
+            return Ok(Step::Answer(Reply::Nothing));
+        };
+        self.store.make_room(|| [entry].into_iter(), &self.limits)?;
+        self.take_at_once(slot, None, true);
+        Ok(Step::Changed(Reply::Written(self.add_entry(entry, Span::FOREVER, Span::ZERO, None))))
+    }
+
+    pub(super) fn restore(&mut self, entries: &[Saved], under: Option<&Lineage>) -> Outcome {
+        let now = self.now;
+        let live = || entries.iter().filter(move |saved| Time::from(saved.expires) > now);
+        self.store.make_room(|| live().map(|saved| &saved.entry), &self.limits)?;
+        for Saved { entry, expires, due, attempts } in live() {
+            let (id, deadline) =
+                (self.new_id(), Time::from(*expires).min(now.after(self.limits.lease)));
+            let slot = self.insert_entry(
+                id,
+                entry,
+                deadline,
+                due.map(Time::from).filter(|due| *due > now),
+                under,
+            );
+            if *attempts > 0 {
+                self.change_attempts(slot, (*attempts).try_into().unwrap_or(i32::MAX));
+            }
+        }
+        Ok(Step::Changed(Reply::Count(live().count() as u64)))
+    }
+}

@@ -1,0 +1,117 @@
+//! What kind of value each field has been seen to hold, so that the shell can type what it is given.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use space_core::__private::{Item, Shape, Values};
+
+/// The most paths within fields that are known of one shape, and the longest, in bytes.
+const PATHS: usize = 64;
+const PATH_BYTES: usize = 128;
+/// Later elements of a list count as this one. The earlier ones may be those of a tuple.
+pub const LAST_ELEMENT: usize = 3;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// It has only been `None`.
+    #[default]
+    Unknown,
+    Bool,
+    Integer,
+    /// Its width has not shown.
+    Float,
+    F32,
+    F64,
+    Text,
+    Bytes,
+    List,
+    Map,
+}
+
+impl Kind {
+    /// The kind after a value with this first byte.
+    fn after(self, first_byte: u8) -> Self {
+        match first_byte {
+            0x00..0x40 | 0xc2 | 0xc3 => Self::Integer,
+            0x40..0x60 => Self::Bytes,
+            0x60..0x80 => Self::Text,
+            0x80..0xa0 => Self::List,
+            0xa0..0xc0 => Self::Map,
+            0xf4 | 0xf5 => Self::Bool,
+            0xf9 | 0xfa if !matches!(self, Self::F32 | Self::F64) => Self::Float,
+            0xfb => Self::F64,
+            _ => self,
+        }
+    }
+
+    fn after_item(self, first_byte: u8, item: Item<'_>) -> Self {
+        match (self.after(first_byte), item) {
+            // Such as 0.1, which an `f64` would have held with more digits.
+            (Self::Float, Item::Float(value))
+                if value.is_finite() && (value as f32).to_string().parse() != Ok(value) =>
+            {
+                Self::F32
+            }
+            (kind, _) => kind,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Kinds {
+    /// In the order of the shape's fields.
+    pub fields: Vec<Kind>,
+    /// By paths such as `lines[0].price`.
+    pub within: BTreeMap<String, Kind>,
+}
+
+impl Kinds {
+    /// Looks only at the first byte of each value.
+    #[inline]
+    pub fn is_surprised_by(&self, body: &[u8]) -> bool {
+        let differs = |(kind, value): (&Kind, &[u8])| {
+            value.first().is_some_and(|first| kind.after(*first) != *kind)
+        };
+        self.fields.iter().zip(Values(body)).any(differs)
+    }
+
+    pub fn learn(&mut self, shape: &Shape, body: &[u8]) {
+        self.fields.resize(shape.fields.len(), Kind::Unknown);
+        for (position, (field, mut value)) in shape.fields.iter().zip(Values(body)).enumerate() {
+            let kind = self.walk(&mut value, Some(&field.name), self.fields[position]);
+            self.fields[position] = kind.unwrap_or_default();
+        }
+    }
+
+    /// Consumes one value that has been validated. Nothing is noted of what has no path.
+    fn walk(&mut self, value: &mut &[u8], path: Option<&str>, before: Kind) -> Option<Kind> {
+        let (first_byte, item) = (*value.first()?, Item::read(value).ok()?);
+        let (Item::Array(len) | Item::Map(len)) = item else {
+            return Some(if path.is_some() { before.after_item(first_byte, item) } else { before });
+        };
+        for position in 0..len {
+            let path = path.filter(|_| position < PATHS);
+            let inner = if let Item::Map(_) = item {
+                let key = Item::read(&mut { *value });
+                self.walk(value, None, Kind::Unknown)?;
+                match (path, key) {
+                    (Some(path), Ok(Item::Text(key))) if key.len() < PATH_BYTES => {
+                        Some(format!("{path}.{key}"))
+                    }
+                    _ => None,
+                }
+            } else {
+                path.map(|path| format!("{path}[{}]", position.min(LAST_ELEMENT)))
+            };
+            let known = inner.as_ref().and_then(|path| self.within.get(path).copied());
+            let inner = inner.filter(|path| {
+                known.is_some() || path.len() <= PATH_BYTES && self.within.len() < PATHS
+            });
+            self.within.extend(inner.clone().map(|path| (path, Kind::Unknown)));
+            let kind = self.walk(value, inner.as_deref(), known.unwrap_or_default())?;
+            self.within.extend(inner.map(|path| (path, kind)));
+        }
+        Some(before.after(first_byte))
+    }
+}
