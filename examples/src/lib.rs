@@ -11,7 +11,7 @@ macro_rules! pages {
 pages! {
     readme: "../../README.md",
     entries: "../../docs/entries.md",
-    operations: "../../docs/operations.md",
+    calls: "../../docs/calls.md",
     workers: "../../docs/workers.md",
     patterns: "../../docs/patterns.md",
     transactions: "../../docs/transactions.md",

@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use space_core::__private::{ALPN, Welcome};
 use space_core::Error;
 use tokio::runtime::Handle;
 
-use crate::Space;
 use crate::builders::Call;
 use crate::net::dial::Dialer;
 use crate::net::driver::Driver;
+use crate::{Space, SpaceUrl};
 
 /// Connects with other than the default options. Start from [`Space::builder`].
 #[derive(Clone, Debug)]
@@ -52,13 +53,26 @@ impl SpaceBuilder {
         self
     }
 
+    /// Gives a space at once, whose calls wait for the connection.
+    #[doc(hidden)]
+    pub fn connect_later(
+        self,
+        url: SpaceUrl,
+        welcome: Welcome,
+        runtime: Handle,
+    ) -> Result<Space, Error> {
+        let dialer = Dialer::new(ALPN, url, self.ca_file.as_deref(), self.connect_timeout)?;
+        let session = Driver::start_unconnected(dialer, self.retry_window, welcome, &runtime);
+        Ok(Space::from_session(session, runtime, self.retry_window))
+    }
+
     /// Connects, as [`Space::connect`] does. Dropping the future leaves nothing behind.
     pub fn connect(self, url: impl AsRef<str>) -> Call<Space> {
         let url = url.as_ref().parse();
         Call::new(async move {
             let runtime = Handle::try_current()
                 .map_err(|_| Error::invalid("connecting needs a tokio runtime"))?;
-            let dialer = Dialer::new(url?, self.ca_file.as_deref(), self.connect_timeout)?;
+            let dialer = Dialer::new(ALPN, url?, self.ca_file.as_deref(), self.connect_timeout)?;
             Ok(Space::from_session(
                 Driver::start(dialer, self.retry_window).await?,
                 runtime,

@@ -78,11 +78,12 @@ pub struct Updated<T> {
 pub mod __private {
     pub use space_core::__private::*;
 
+    pub use crate::net::dial::dial_for;
     pub use crate::net::link::{LinkError, Receiver, Sender, close};
-    pub use crate::net::tls::{Pin, provider};
+    pub use crate::net::tls::{Pin, client_config, provider};
     pub use crate::net::transport::{RECEIVE_WINDOW, SIDE_STREAMS, endpoint, transport};
     pub use crate::session::Session;
-    pub use crate::url::check_token;
+    pub use crate::url::{check_address, check_token};
 
     /// Bytes from the operating system's secure generator.
     pub fn random<const N: usize>() -> [u8; N] {

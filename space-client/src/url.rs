@@ -35,6 +35,17 @@ impl SpaceUrl {
         self.hosts.iter().map(Host::to_string).collect::<Vec<_>>().join(",")
     }
 
+    #[doc(hidden)]
+    pub fn from_parts(token: &str, addresses: &[String], pin: Option<Pin>) -> Result<Self, Error> {
+        let pin = pin.map(|pin| format!("?pin={pin}")).unwrap_or_default();
+        format!("{SCHEME}{token}@{}{pin}", addresses.join(",")).parse()
+    }
+
+    #[doc(hidden)]
+    pub fn token(&self) -> &str {
+        &self.token
+    }
+
     /// The same with another token, which must be well-formed.
     #[doc(hidden)]
     pub fn with_token(&self, token: &str) -> Self {
@@ -57,6 +68,16 @@ pub fn check_token(token: &str) -> Result<(), Error> {
         )));
     }
     Ok(())
+}
+
+/// Checks that a member's address can stand in a URL, and that all members' fit one packet.
+pub fn check_address(address: &str) -> Result<(), Error> {
+    match Host::parse(address) {
+        Ok(_) if address.len() <= 100 => Ok(()),
+        _ => Err(Error::invalid(
+            "an address is HOST:PORT in at most 100 bytes, as in 10.0.0.1:7400 or [::1]:7400",
+        )),
+    }
 }
 
 impl FromStr for SpaceUrl {
@@ -91,7 +112,7 @@ impl FromStr for SpaceUrl {
 }
 
 impl Host {
-    fn parse(text: &str) -> Result<Self, Error> {
+    pub fn parse(text: &str) -> Result<Self, Error> {
         let (name, port) =
             text.rsplit_once(':').ok_or_else(|| malformed("has a host without a port"))?;
         let port = port.parse().ok().filter(|port| *port != 0);

@@ -135,8 +135,8 @@ pub enum AbortCause {
     /// A client that had not acknowledged an entry taken under it is gone.
     #[error("a client that was using it is gone")]
     ClientGone,
-    /// The server restarted while it was open.
-    #[error("a restart of the server aborted it")]
+    /// The server restarted, or the cluster changed its leader, while it was open.
+    #[error("a restart of the server, or a change of leader, aborted it")]
     Restart,
     /// A participant voted against it.
     #[error("a participant voted to abort")]

@@ -59,6 +59,9 @@ impl ServerBuilder {
     ///
     /// The key and the tokens are kept there too. With a fixed [`listen`](Self::listen) address the
     /// URL therefore stays the same, and clients ride through a restart.
+    ///
+    /// On a folder from `space cluster init`, the server is that member, and by default listens at
+    /// its address.
     pub fn data_dir(self, path: impl Into<PathBuf>) -> Self {
         Self { data_dir: Some(path.into()), ..self }
     }

@@ -36,6 +36,10 @@ pub enum ServerError {
     #[error("{0}; make a new folder from a copy, or from what is left, with `space salvage`")]
     Damaged(Damage),
 
+    /// The server has stopped, or is a member of a cluster and does not lead.
+    #[error("this server is not serving the space: it has stopped, or another member leads")]
+    NotServing,
+
     /// The system refused a thread or a runtime, or the server has a bug.
     #[error("the server failed: {0}")]
     Internal(String),

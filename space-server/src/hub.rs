@@ -163,7 +163,9 @@ impl Hub {
 
     /// Waits while the journal is too far behind the engine.
     pub async fn room(&self) {
-        while self.core.borrow().journal.is_congested() {
+        let is_congested =
+            |core: &Core| core.journal.is_congested() && core.state == State::Running;
+        while is_congested(&self.core.borrow()) {
             self.journal_progressed.notified().await;
         }
     }
@@ -250,6 +252,18 @@ impl Hub {
         }
     }
 
+    /// For an engine that no longer leads: cuts off its clients, and drops all that it has not yet said.
+    pub fn retire(&self) {
+        let mut core = self.core.borrow_mut();
+        core.state = State::Stopped;
+        core.held.clear();
+        core.outboxes.drain().for_each(|(_, outbox)| outbox.retire());
+        self.journal_progressed.notify_waiters();
+        // Freeing millions of entries takes seconds, in which this thread has a new leader to answer.
+        let engine = core.engine.take();
+        tokio::task::spawn_blocking(move || drop(engine));
+    }
+
     /// Gives the engine nothing more, and waits until all that it has done is stored.
     pub fn stop(&self) -> Result<(), ServerError> {
         self.drive(Engine::handle_stop);
@@ -265,7 +279,8 @@ impl Hub {
 impl Core {
     /// `began` is when the work on this output began.
     fn route_output(&mut self, began: Time, confirm: Option<oneshot::Sender<()>>) {
-        let awaited = self.journal.append(&mut self.engine);
+        let has_output = self.engine.has_output() || confirm.is_some();
+        let awaited = self.journal.append(&mut self.engine, has_output);
         let must_wait = awaited > self.journal.safe();
         let mut replies = 0;
         for (client, message) in self.engine.poll_output() {

@@ -16,6 +16,12 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! | Default feature | Adds |
+//! |---|---|
+//! | `cluster` | Serving the data folder of a cluster's member |
+//! | `dashboard` | `ServerBuilder::http` |
+//! | `cli` | The `space` binary, which needs both |
 
 // Without the command, some of what it needs of the engine goes unused.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
@@ -26,6 +32,9 @@ mod builder;
 #[cfg(feature = "cli")]
 mod cli;
 mod clock;
+#[cfg(feature = "cluster")]
+mod cluster;
+mod desk;
 mod engine;
 mod error;
 mod hub;
@@ -33,6 +42,7 @@ mod journal;
 mod limits;
 mod local;
 mod net;
+mod opening;
 mod peers;
 mod port;
 mod runner;
@@ -42,6 +52,7 @@ mod server;
 #[cfg(feature = "dashboard")]
 mod shell;
 mod spin;
+mod visitor;
 
 pub use builder::ServerBuilder;
 #[cfg(feature = "cli")]

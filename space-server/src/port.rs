@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use space_core::__private::{ClientMessage, Message, Op, Order, ServerMessage};
+use space_core::__private::{ClientMessage, Message, Op, Order, ServerMessage, Welcome};
 use space_core::Vote;
 use tokio::sync::Notify;
 
@@ -68,6 +68,10 @@ pub struct Port {
 impl Port {
     pub fn new(hub: Rc<Hub>, client: ClientKey, outbox: Rc<Outbox>) -> Self {
         Self { hub, client, outbox }
+    }
+
+    pub fn welcome(&self) -> Welcome {
+        self.hub.welcome()
     }
 
     /// Hands over and removes all of `messages`, then waits until more are welcome.

@@ -9,7 +9,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use crate::engine::Access;
 use crate::engine::credentials::Tokens;
 use crate::local;
-use crate::runner::{self, Request, Running, Visitor};
+use crate::runner::{self, Request, Running};
+use crate::visitor::Visitor;
 use crate::{ServerBuilder, ServerError, Stats};
 
 /// A running server. Dropping it stops the server, without waiting for that.
@@ -81,8 +82,15 @@ impl Server {
     /// A new client in this process, which does not use the network.
     ///
     /// Like any client, it is driven on the runtime that makes it. It closes when the server stops.
+    /// On a member of a cluster it is an ordinary client of [`url`](Self::url), which follows the leader.
     pub fn space(&self) -> Space {
         let runtime = Handle::try_current().unwrap_or_else(|_| self.running.runtime.clone());
+        if self.running.is_member
+            && let Ok(space) =
+                Space::builder().connect_later(self.url(), self.running.welcome, runtime.clone())
+        {
+            return space;
+        }
         let (space, link) = local::connect(self.running.welcome, runtime);
         // If the server has stopped, dropping the link closes the client.
         let _ = self.requests.send(Request::Attach(link));
@@ -115,10 +123,10 @@ impl Server {
     ///
     /// # Errors
     ///
-    /// If the server has failed.
+    /// If the server has failed, or is a member of a cluster and does not lead.
     pub async fn stats(&self) -> Result<Stats, ServerError> {
         let stats = Visitor(self.requests.downgrade()).glance(|engine, _| engine.stats()).await;
-        stats.ok_or_else(|| ServerError::internal("it has stopped"))
+        stats.ok_or_else(|| ServerError::NotServing)
     }
 
     /// Waits until the server stops by itself, which only a failure makes it do.

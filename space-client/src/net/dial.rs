@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{
@@ -25,6 +25,9 @@ const KEEP_ALIVE: Duration = Duration::from_secs(5);
 /// The longest that one handshake is waited for. By then QUIC's own tries are far apart.
 const ATTEMPT: Duration = Duration::from_secs(5);
 
+/// No more of the members that a server names are dialled.
+const MEMBERS: usize = 16;
+
 /// A connection on which the client has been welcomed.
 pub(crate) struct Link {
     pub connection: Connection,
@@ -38,6 +41,8 @@ pub(crate) struct Link {
 pub(crate) enum Refusal {
     /// The server does not know the client that asked to resume.
     Forgotten,
+    /// It is a member of a cluster with these members, and does not lead.
+    NotLeader(Vec<String>),
     Failed(Error),
 }
 
@@ -51,47 +56,70 @@ pub(crate) struct Dialer {
     pub url: SpaceUrl,
     pub timeout: Duration,
     config: ClientConfig,
+    /// The cluster's members as they were last named, which the URL may lack.
+    members: Mutex<Vec<Host>>,
     /// One for each local address that has been needed.
     endpoints: Mutex<Vec<(IpAddr, Endpoint)>>,
 }
 
+/// Connects to one host, with the URL's trust, for another protocol than the client's.
+pub async fn dial_for(
+    protocol: &[u8],
+    url: &SpaceUrl,
+    address: &str,
+    ca_file: Option<&Path>,
+    timeout: Duration,
+) -> Result<Connection, Error> {
+    let host = Host::parse(address)?;
+    let url = SpaceUrl::from_parts(&url.token, &[address.to_owned()], url.pin)?;
+    Arc::new(Dialer::new(protocol, url, ca_file, timeout)?).dial(host).await
+}
+
 impl Dialer {
-    pub fn new(url: SpaceUrl, ca_file: Option<&Path>, timeout: Duration) -> Result<Self, Error> {
-        let tls = QuicClientConfig::try_from(tls::client_config(url.pin, ca_file)?)
-            .map_err(Error::invalid)?;
+    pub fn new(
+        protocol: &[u8],
+        url: SpaceUrl,
+        ca_file: Option<&Path>,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        let mut tls = tls::client_config(url.pin, ca_file)?;
+        tls.alpn_protocols = vec![protocol.to_vec()];
         let mut transport = transport::transport();
         transport.keep_alive_interval(Some(KEEP_ALIVE));
-        let mut config = ClientConfig::new(Arc::new(tls));
+        let mut config =
+            ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(Error::invalid)?));
         config.transport_config(Arc::new(transport));
-        Ok(Self { url, timeout, config, endpoints: Mutex::default() })
+        Ok(Self { url, timeout, config, members: Mutex::default(), endpoints: Mutex::default() })
     }
 
-    /// Dials until the timeout, which may be longer than one attempt can be.
-    pub async fn dial_patiently(self: &Arc<Self>) -> Result<Connection, Error> {
-        let started = Instant::now();
-        loop {
-            let left = self.timeout.saturating_sub(started.elapsed());
-            match Arc::clone(self).dial(left).await {
-                Err(error) if left > ATTEMPT && error == self.no_answer() => {}
-                outcome => return outcome,
-            }
+    pub fn hosts(&self) -> Vec<Host> {
+        let members = self.members.lock().unwrap_or_else(PoisonError::into_inner);
+        self.url
+            .hosts
+            .iter()
+            .chain(members.iter().filter(|host| !self.url.hosts.contains(host)))
+            .cloned()
+            .collect()
+    }
+
+    /// A member that is behind names an older list, so the newest names only push out the oldest.
+    pub fn learn(&self, addresses: &[String]) {
+        let mut members = self.members.lock().unwrap_or_else(PoisonError::into_inner);
+        for host in addresses.iter().take(MEMBERS).filter_map(|address| Host::parse(address).ok()) {
+            members.retain(|known| *known != host);
+            members.insert(0, host);
         }
+        members.truncate(MEMBERS);
     }
 
-    /// Tries every address of every host at once, and keeps the first that completes a handshake.
-    pub async fn dial(self: Arc<Self>, limit: Duration) -> Result<Connection, Error> {
-        let limit = limit.min(ATTEMPT);
-        let hosts =
-            self.url.hosts.iter().map(|host| Arc::clone(&self).dial_host(host.clone(), limit));
-        self.first_success(hosts.collect(), limit).await
-    }
-
-    async fn dial_host(self: Arc<Self>, host: Host, limit: Duration) -> Result<Connection, Error> {
+    /// Tries every address of the host at once, and keeps the first that completes a handshake.
+    pub async fn dial(self: Arc<Self>, host: Host) -> Result<Connection, Error> {
         let addresses = tokio::net::lookup_host((&*host.name, host.port)).await;
         let addresses = addresses.map_err(|cause| Error::unreachable(&host, cause))?;
         let attempts =
             addresses.map(|address| Arc::clone(&self).dial_address(host.clone(), address));
-        // Ending just before the whole attempt does lets a specific error outrank "no answer".
+        let limit = self.timeout.min(ATTEMPT);
+        // Ending just before the whole search does lets a specific error outrank "no answer".
         self.first_success(attempts.collect(), limit - limit / 50).await
     }
 
@@ -148,7 +176,12 @@ impl Dialer {
     }
 
     /// Sends the greeting and waits for the answer.
-    pub async fn greet(&self, connection: Connection, hello: &Hello) -> Result<Link, Refusal> {
+    pub async fn greet(
+        &self,
+        connection: Connection,
+        hello: &Hello,
+        limit: Duration,
+    ) -> Result<Link, Refusal> {
         let exchange = async {
             let (mut send, receive) = connection.open_bi().await?;
             send.write_all(&hello.encode()).await?;
@@ -158,7 +191,7 @@ impl Dialer {
             let sender = Sender::new(connection.clone(), send);
             Ok(Link { connection: connection.clone(), sender, receiver, first })
         };
-        let refusal = match tokio::time::timeout(self.timeout, exchange).await {
+        let refusal = match tokio::time::timeout(limit, exchange).await {
             Ok(Ok(link)) if matches!(link.first[..], [ServerMessage::Welcome(_), ..]) => {
                 return Ok(link);
             }
@@ -169,7 +202,12 @@ impl Dialer {
             {
                 Refusal::Forgotten
             }
-            Ok(Err(LinkError::Lost(error))) => self.explain(error).into(),
+            Ok(Err(LinkError::Lost(error))) => match closed_with(&error, CloseCode::NotLeader) {
+                Some(members) => {
+                    Refusal::NotLeader(members.split(',').map(str::to_owned).collect())
+                }
+                None => self.explain(error).into(),
+            },
             Err(_) => self.no_answer().into(),
         };
         link::close(&connection, CloseCode::Done, "");
@@ -178,6 +216,10 @@ impl Dialer {
 
     pub fn no_answer(&self) -> Error {
         self.unreachable("no answer; check that the server runs there, and that nothing blocks the port, which is UDP, not TCP")
+    }
+
+    pub fn no_leader(&self) -> Error {
+        self.unreachable("its cluster has no leader in reach; check with `space cluster status` that a majority of the members run and reach each other")
     }
 
     fn unreachable(&self, cause: impl Display) -> Error {

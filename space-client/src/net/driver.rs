@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quinn::Connection;
-use space_core::__private::{ClientId, CloseCode, Hello};
+use space_core::__private::{ClientId, CloseCode, Hello, ServerMessage, Welcome};
 use space_core::Error;
-use tokio::task::JoinSet;
-use tokio::time::{MissedTickBehavior, interval, sleep};
+use tokio::runtime::Handle;
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::dial::{Dialer, Link, Refusal};
 use super::link::{self, LinkError};
+use super::search::{Pace, Search};
 use crate::__private::random;
 use crate::session::Session;
 use crate::task::Task;
@@ -25,9 +26,6 @@ const PING_TICKS: u32 = 3;
 
 /// After this long with calls open and no packet, another connection is tried beside the first.
 const SILENT_TICKS: u32 = PING_TICKS + 2;
-
-/// QUIC backs off between its own tries. Starting afresh finds a restarted server sooner.
-const REDIAL: Duration = Duration::from_millis(400);
 
 /// How long closing waits for the server, when there is a give-back to confirm and when not.
 const CLOSE_WITH_DEBTS: Duration = Duration::from_secs(5);
@@ -43,32 +41,77 @@ pub(crate) struct Driver {
 }
 
 impl Driver {
+    fn new(dialer: Dialer, retry_window: Duration) -> Self {
+        let (token, client) = (dialer.url.token.clone(), ClientId(random()));
+        let hello = Hello { token, client, resume: false, retry_window: retry_window.into() };
+        Self {
+            dialer: Arc::new(dialer),
+            session: Arc::default(),
+            hello,
+            retry_window,
+            lost_at: None,
+        }
+    }
+
     /// Makes the first connection, and spawns the task that keeps it up.
     pub async fn start(dialer: Dialer, retry_window: Duration) -> Result<Arc<Session>, Error> {
-        let dialer = Arc::new(dialer);
-        let token = dialer.url.token.clone();
-        let hello = Hello {
-            token,
-            client: ClientId(random()),
-            resume: false,
-            retry_window: retry_window.into(),
-        };
-        let connection = dialer.dial_patiently().await?;
-        let mut link = dialer.greet(connection, &hello).await.map_err(|refusal| match refusal {
-            Refusal::Failed(error) => error,
-            Refusal::Forgotten => Error::protocol("it claims to have forgotten a new client"),
-        })?;
-        let session = Arc::new(Session::default());
-        session.receive(link.first.drain(..));
-        let hello = Hello { resume: true, ..hello };
-        tokio::spawn(
-            Self { dialer, session: Arc::clone(&session), hello, retry_window, lost_at: None }
-                .run(link),
-        );
+        let mut driver = Self::new(dialer, retry_window);
+        let mut link = driver.connect().await?;
+        driver.welcome(&mut link);
+        let session = Arc::clone(&driver.session);
+        tokio::spawn(driver.run(Some(link)));
         Ok(session)
     }
 
-    async fn run(mut self, link: Link) {
+    /// For a caller that knows the space, and cannot wait for a connection.
+    pub fn start_unconnected(
+        dialer: Dialer,
+        retry_window: Duration,
+        welcome: Welcome,
+        runtime: &Handle,
+    ) -> Arc<Session> {
+        let driver = Self::new(dialer, retry_window);
+        let session = Arc::clone(&driver.session);
+        session.receive([ServerMessage::Welcome(welcome)]);
+        runtime.spawn(driver.run(None));
+        session
+    }
+
+    async fn connect(&self) -> Result<Link, Error> {
+        let (mut search, started, mut cause) =
+            (Search::new(&self.dialer, Pace::Patient), Instant::now(), None);
+        while let Some(left) = self.dialer.timeout.checked_sub(started.elapsed())
+            && let Ok(found) = timeout(left, search.next()).await
+        {
+            let connection = match found {
+                Err(error) if error == self.dialer.no_answer() => continue,
+                found => found?,
+            };
+            cause = Some(match search.greet(connection, &self.hello).await {
+                Ok(link) => return Ok(link),
+                Err(Refusal::NotLeader(_)) => self.dialer.no_leader(),
+                // The server may have stopped leading, or its refusal may have been lost.
+                Err(Refusal::Failed(error @ Error::Unreachable { .. })) => error,
+                Err(Refusal::Failed(error)) => return Err(error),
+                Err(Refusal::Forgotten) => {
+                    return Err(Error::protocol("it claims to have forgotten a new client"));
+                }
+            });
+        }
+        Err(cause.unwrap_or_else(|| search.failure()))
+    }
+
+    fn welcome(&mut self, link: &mut Link) {
+        (self.hello.resume, self.lost_at) = (true, None);
+        self.session.receive(link.first.drain(..));
+    }
+
+    fn search(&self) -> Search {
+        self.dialer.learn(&self.session.take_members());
+        Search::new(&self.dialer, Pace::Eager)
+    }
+
+    async fn run(mut self, link: Option<Link>) {
         let session = Arc::clone(&self.session);
         let out_of_patience = async {
             session.closing().await;
@@ -85,7 +128,11 @@ impl Driver {
         }
     }
 
-    async fn stay_connected(&mut self, mut link: Link) -> Infallible {
+    async fn stay_connected(&mut self, link: Option<Link>) -> Infallible {
+        let mut link = match link {
+            Some(link) => link,
+            None => self.reconnect(None, self.dialer.no_answer()).await,
+        };
         loop {
             let connection = link.connection.clone();
             // In a task of its own, each message does not also poll the timers and watches here.
@@ -132,7 +179,7 @@ impl Driver {
                 },
             }
             if watch.is_silent(self.session.tick(PING_TICKS)) {
-                redial.get_or_insert_with(|| Redial::new(&self.dialer));
+                redial.get_or_insert_with(|| self.search());
                 self.give_up_overdue(&self.dialer.no_answer());
             } else {
                 (redial, self.lost_at) = (None, None);
@@ -141,30 +188,30 @@ impl Driver {
     }
 
     async fn reconnect(&mut self, mut connection: Option<Connection>, mut cause: Error) -> Link {
-        let dialer = Arc::clone(&self.dialer);
-        let mut redial = Redial::new(&dialer);
+        let mut redial = self.search();
         loop {
             let hello = self.hello.clone();
-            let mut attempt = pin!(async {
-                let connection = match connection.take() {
-                    Some(connection) => connection,
-                    None => redial.next().await?,
-                };
-                dialer.greet(connection, &hello).await
-            });
-            let outcome = loop {
-                self.give_up_overdue(&cause);
-                if let Ok(outcome) = tokio::time::timeout(TICK, &mut attempt).await {
-                    break outcome;
+            let outcome = {
+                let mut attempt = pin!(async {
+                    let connection = match connection.take() {
+                        Some(connection) => connection,
+                        None => redial.next().await?,
+                    };
+                    redial.greet(connection, &hello).await
+                });
+                loop {
+                    self.give_up_overdue(&cause);
+                    if let Ok(outcome) = timeout(TICK, &mut attempt).await {
+                        break outcome;
+                    }
                 }
             };
             match outcome {
                 Ok(mut link) => {
-                    self.hello.resume = true;
-                    self.lost_at = None;
-                    self.session.receive(link.first.drain(..));
+                    self.welcome(&mut link);
                     return link;
                 }
+                Err(Refusal::NotLeader(_)) => cause = self.dialer.no_leader(),
                 Err(Refusal::Forgotten) => {
                     self.session.forgotten();
                     // Under the old id, a lost Welcome could make a resend look welcome.
@@ -232,32 +279,7 @@ impl Watch<'_> {
     }
 }
 
-/// A stream of overlapping attempts to connect.
-struct Redial {
-    dialer: Arc<Dialer>,
-    starts: tokio::time::Interval,
-    attempts: JoinSet<Result<Connection, Error>>,
-}
-
-impl Redial {
-    fn new(dialer: &Arc<Dialer>) -> Self {
-        let mut starts = interval(REDIAL);
-        starts.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Self { dialer: Arc::clone(dialer), starts, attempts: JoinSet::new() }
-    }
-
-    /// The outcome of the next attempt to end. Dropping this loses nothing.
-    async fn next(&mut self) -> Result<Connection, Error> {
-        loop {
-            tokio::select! {
-                Some(Ok(outcome)) = self.attempts.join_next() => return outcome,
-                _ = self.starts.tick() => drop(self.attempts.spawn(Arc::clone(&self.dialer).dial(self.dialer.timeout))),
-            }
-        }
-    }
-}
-
-async fn next_attempt(redial: &mut Option<Redial>) -> Result<Connection, Error> {
+async fn next_attempt(redial: &mut Option<Search>) -> Result<Connection, Error> {
     match redial {
         Some(redial) => redial.next().await,
         None => std::future::pending().await,

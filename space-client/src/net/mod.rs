@@ -3,6 +3,7 @@
 pub mod dial;
 pub mod driver;
 pub mod link;
+mod search;
 mod socket;
 pub mod tls;
 pub mod transport;

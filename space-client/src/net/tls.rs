@@ -12,7 +12,7 @@ use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
-use space_core::__private::{ALPN, hex};
+use space_core::__private::hex;
 use space_core::Error;
 
 /// The cryptography in use. It is named each time, as an application may link another as well.
@@ -54,10 +54,7 @@ impl fmt::Display for Pin {
 }
 
 /// Trusts the pinned key, else the authorities in the file, else the system's.
-pub(crate) fn client_config(
-    pin: Option<Pin>,
-    ca_file: Option<&Path>,
-) -> Result<ClientConfig, Error> {
+pub fn client_config(pin: Option<Pin>, ca_file: Option<&Path>) -> Result<ClientConfig, Error> {
     let provider = provider();
     let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
         .with_protocol_versions(&[&rustls::version::TLS13])
@@ -68,9 +65,7 @@ pub(crate) fn client_config(
         }
         None => builder.with_root_certificates(roots(ca_file)?),
     };
-    let mut config = builder.with_no_client_auth();
-    config.alpn_protocols = vec![ALPN.to_vec()];
-    Ok(config)
+    Ok(builder.with_no_client_auth())
 }
 
 fn roots(ca_file: Option<&Path>) -> Result<RootCertStore, Error> {

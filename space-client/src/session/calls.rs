@@ -128,6 +128,7 @@ pub(super) struct Calls {
     /// Repeated on each new connection until the server confirms them.
     abandoned: BTreeSet<RequestId>,
     welcome: Option<Welcome>,
+    pub members: Vec<String>,
     pub reserve: Reserve,
     phase: Phase,
     said_goodbye: bool,
@@ -316,6 +317,7 @@ impl Calls {
             }
             ServerMessage::Abandoned(id) => drop(self.abandoned.remove(&id)),
             ServerMessage::Farewell => self.end(),
+            ServerMessage::Members(addresses) => self.members = addresses,
         }
     }
 

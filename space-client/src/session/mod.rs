@@ -84,6 +84,11 @@ impl Session {
         let _ = self.update(|calls| calls.open(op, None));
     }
 
+    /// The cluster's members, if the server has named them since the last call.
+    pub(crate) fn take_members(&self) -> Vec<String> {
+        std::mem::take(&mut self.lock().calls.members)
+    }
+
     pub(crate) fn space_id(&self) -> SpaceId {
         self.lock().calls.space_id()
     }

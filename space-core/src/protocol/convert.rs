@@ -171,6 +171,7 @@ impl<E> ServerMessage<E> {
             Self::Recall(id) => ServerMessage::Recall(id),
             Self::Abandoned(id) => ServerMessage::Abandoned(id),
             Self::Farewell => ServerMessage::Farewell,
+            Self::Members(ref addresses) => ServerMessage::Members(addresses.clone()),
         })
     }
 }

@@ -142,6 +142,8 @@ pub enum ServerMessage<E = RawEntry> {
     Abandoned(RequestId),
     /// Confirms a `Goodbye`.
     Farewell,
+    /// The addresses of all the members of the cluster, now.
+    Members(Vec<String>),
 }
 
 /// A lease as it was granted.

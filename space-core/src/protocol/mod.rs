@@ -82,6 +82,8 @@ pub enum CloseCode {
     Forgotten = 4,
     /// The server is stopping.
     Stopping = 5,
+    /// The server is a member of a cluster, and does not lead. The reason lists the members, with commas.
+    NotLeader = 6,
 }
 
 /// Deserializes a list, refusing a long one before making room for it.

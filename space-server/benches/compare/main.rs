@@ -3,6 +3,7 @@
 //!     cargo bench -p space-server                # everything
 //!     cargo bench -p space-server -- 256 pause   # the rows whose names contain one of the words
 
+mod cluster;
 mod measure;
 mod pauses;
 mod rates;
@@ -35,6 +36,7 @@ fn main() {
         Filter(arguments.into_iter().filter(|argument| !argument.starts_with("--")).collect());
     servers::allow_many_sockets();
     rates::run(&filter);
+    cluster::run(&filter);
     scale::run(&filter);
     pauses::run(&filter);
 }

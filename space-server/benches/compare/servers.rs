@@ -1,7 +1,7 @@
 //! The servers under test, each a process of its own on loopback.
 
 use std::io::{BufRead, BufReader};
-use std::net::TcpListener;
+use std::net::{TcpListener, UdpSocket};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -87,26 +87,86 @@ impl Ours {
     }
 }
 
-fn serve(folder: &Path, storage: Storage) -> (Process, String) {
+fn space(folder: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_space"));
+    command.current_dir(folder).env_clear().env("RUST_LOG", "error").env("XDG_STATE_HOME", folder);
     command
-        .args(["serve", "--listen", "127.0.0.1:0"])
-        .args((storage == Storage::Memory).then_some("--memory"));
-    let mut process = Process(
-        command
-            .current_dir(folder)
-            .env("RUST_LOG", "error")
-            .env("XDG_STATE_HOME", folder)
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap(),
-    );
+}
+
+fn serve(folder: &Path, storage: Storage) -> (Process, String) {
+    let memory = (storage == Storage::Memory).then_some("--memory");
+    ready(space(folder).args(["serve", "--listen", "127.0.0.1:0"]).args(memory))
+}
+
+fn ready(command: &mut Command) -> (Process, String) {
+    let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
     let url = BufReader::new(process.0.stdout.take().unwrap())
         .lines()
         .next()
         .expect("the server did not start")
         .unwrap();
     (process, url)
+}
+
+pub struct Cluster {
+    members: [Option<Process>; 3],
+    url: String,
+    folder: TempDir,
+}
+
+impl Cluster {
+    pub fn start() -> Self {
+        let (folder, sockets) =
+            (scratch(), [(); 3].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap()));
+        let members = sockets.map(|socket| format!("--member={}", socket.local_addr().unwrap()));
+        assert!(
+            space(folder.path())
+                .args(["cluster", "init", "c"])
+                .args(members)
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
+        let mut cluster = Self { members: [None, None, None], url: String::new(), folder };
+        (0..3).for_each(|member| cluster.revive(member));
+        cluster.settle();
+        cluster
+    }
+
+    pub async fn connect(&self) -> Space {
+        Space::connect(&self.url).await.unwrap()
+    }
+
+    pub fn kill(&mut self, member: usize) {
+        self.members[member] = None;
+    }
+
+    pub fn revive(&mut self, member: usize) {
+        let (process, url) = ready(space(self.folder.path()).args([
+            "serve",
+            "--data",
+            &format!("c/{}", member + 1),
+        ]));
+        (self.members[member], self.url) = (Some(process), url);
+    }
+
+    /// Waits until both followers have caught up, and says which member leads.
+    pub fn settle(&self) -> usize {
+        loop {
+            let status = space(self.folder.path())
+                .args(["cluster", "status", "--url", &self.url])
+                .output()
+                .unwrap();
+            let status = String::from_utf8(status.stdout).unwrap();
+            match status.lines().position(|member| member.contains(r#""leader""#)) {
+                Some(leader) if status.matches(r#""follower","lag":0"#).count() == 2 => {
+                    return leader;
+                }
+                _ => std::thread::sleep(Duration::from_millis(50)),
+            }
+        }
+    }
 }
 
 pub struct Redis {

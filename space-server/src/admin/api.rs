@@ -16,8 +16,8 @@ use tokio::time::Instant;
 
 use crate::engine::Engine;
 use crate::engine::reports::{Overview, TypeReport};
-use crate::runner::Visitor;
 use crate::shell::{Schema, cut, json_value, tame};
+use crate::visitor::Visitor;
 
 /// Anyone can ask for the overview, so the engine makes one no more often than this.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -108,7 +108,13 @@ pub async fn overview(State(source): State<Arc<Source>>) -> Json<Value> {
     types.sort_by(|one, other| one.name.cmp(&other.name));
     // The names within values can be users' data, as the keys of a map are.
     let types = types.iter().map(|known| json!({ "type": known.name, "entries": known.entries, "oldest_seconds": known.oldest_seconds, "tags": known.tags }));
-    Json(json!({ "overview": overview, "types": types.collect::<Vec<_>>(), "type_count": count }))
+    #[cfg(feature = "cluster")]
+    let cluster = source.visitor.cluster().await;
+    #[cfg(not(feature = "cluster"))]
+    let cluster = ();
+    Json(
+        json!({ "overview": overview, "types": types.collect::<Vec<_>>(), "type_count": count, "cluster": cluster }),
+    )
 }
 
 pub async fn activity(

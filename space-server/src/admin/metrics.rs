@@ -47,6 +47,10 @@ pub async fn serve(State(source): State<Arc<Source>>) -> impl IntoResponse {
         add_overview(&mut page, &overview);
         add_types(&mut page, &types, &mut *source.labelled.lock().await);
     }
+    #[cfg(feature = "cluster")]
+    if let Some(status) = source.visitor.cluster().await {
+        add_cluster(&mut page, &status);
+    }
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page.0)
 }
 
@@ -136,4 +140,22 @@ fn add_types(page: &mut Page, types: &[TypeReport], labelled: &mut BTreeSet<Stri
     series.iter().for_each(|(name, (_, oldest))| {
         page.labelled("type_oldest_seconds", ("type", name), oldest)
     });
+}
+
+#[cfg(feature = "cluster")]
+fn add_cluster(page: &mut Page, status: &crate::cluster::admin::Status) {
+    page.single("cluster_member", "This member's number.", status.member);
+    page.single("cluster_term", "Rises with each election.", status.term);
+    page.family("cluster_role", "gauge", "Each member's role, as this one sees it.");
+    for member in &status.members {
+        let _ = writeln!(
+            page.0,
+            r#"space_cluster_role{{member="{}",role="{}"}} 1"#,
+            member.id, member.role
+        );
+    }
+    page.family("cluster_lag", "gauge", "How many of the leader's log entries a member lacks.");
+    for (id, lag) in status.members.iter().filter_map(|member| Some((member.id, member.lag?))) {
+        page.labelled("cluster_lag", ("member", &id.to_string()), lag);
+    }
 }

@@ -18,7 +18,7 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::ServerError;
-use crate::runner::Visitor;
+use crate::visitor::Visitor;
 
 /// Strangers must not be able to use up the file descriptors that the journal needs.
 const CONNECTIONS: usize = 128;

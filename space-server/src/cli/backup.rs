@@ -30,7 +30,7 @@ pub async fn run(options: Options, connection: &Connection, output: &Output) -> 
         .map_err(|cause| format!("{cause}; use a `space` that is as new as the server"))?;
     let folder = RealFolder::for_writing(&options.folder)?;
     let mut copy = NewFolder::begin(&folder)?;
-    copy.write(&head_effects)?;
+    copy.write(head_effects)?;
     let (mut scan, mut count) = (connection.scan(&RawTemplate::any(), Some(&view), usize::MAX)?, 0);
     let bar = progress("copying", Some(view.entries));
     while let Some(rows) = scan.next().await? {
@@ -49,7 +49,7 @@ pub async fn run(options: Options, connection: &Connection, output: &Output) -> 
                 )
             },
         );
-        copy.write(&effects.collect::<Vec<_>>())?;
+        copy.write(effects)?;
     }
     copy.finish(&Secrets::around(head.key, head.tokens))?;
     drop(bar);

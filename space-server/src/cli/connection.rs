@@ -77,6 +77,7 @@ pub fn read_url(path: &Path) -> Result<Option<SpaceUrl>, ServerError> {
 pub struct Connection {
     pub space: Space,
     pub url: SpaceUrl,
+    pub ca_file: Option<PathBuf>,
 }
 
 /// The entries as they were at one moment.
@@ -108,7 +109,7 @@ impl Connection {
                 std::process::exit(INTERRUPTED_CODE.into());
             }
         });
-        Ok(Self { space, url })
+        Ok(Self { space, url, ca_file: whereabouts.ca_file.clone() })
     }
 
     pub async fn report<T: DeserializeOwned + 'static>(&self, topic: Topic) -> Outcome<T> {

@@ -1,6 +1,7 @@
 //! The `space` command.
 
 mod backup;
+mod cluster;
 mod connection;
 mod dead;
 mod entries;
@@ -51,6 +52,8 @@ enum Command {
     Serve(Box<settings::Settings>),
     #[command(flatten)]
     Client(ClientCommand),
+    #[command(subcommand)]
+    Cluster(cluster::Action),
     Check(repair::Check),
     Salvage(repair::Salvage),
     /// Prints a script that completes these commands in a shell.
@@ -107,8 +110,12 @@ type Outcome<T = ()> = Result<T, Stop>;
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let default = if let Command::Serve(_) = cli.command { "info,openraft=off" } else { "error" };
-    let filter = std::env::var("RUST_LOG").map_or_else(|_| EnvFilter::new(default), EnvFilter::new);
+    let default = if let Command::Serve(_) = cli.command { "info" } else { "error" };
+    // openraft reports each lost packet as an error. Its logs can still be asked for by name.
+    let filter = EnvFilter::new(format!(
+        "openraft=off,{}",
+        connection::variable("RUST_LOG").as_deref().unwrap_or(default)
+    ));
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(io::stderr)
@@ -138,6 +145,7 @@ async fn run(Cli { command, whereabouts, json }: Cli) -> Outcome {
             Err("a server makes its own URL; see --listen, --host and --url-file".into())
         }
         Command::Serve(settings) => serve::run(settings.complete(whereabouts.url_file)?).await,
+        Command::Cluster(action) => cluster::run(action, &whereabouts, output).await,
         Command::Check(options) => repair::check(&options),
         Command::Salvage(options) => repair::salvage(&options),
         Command::Completions { shell } => {

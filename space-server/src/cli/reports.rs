@@ -3,8 +3,10 @@
 use indicatif::HumanBytes;
 use space_core::__private::Topic;
 
+use super::cluster::{self, Cluster};
 use super::output::{Output, joined, note, say, span, table};
 use super::{Connection, Outcome, Stop};
+use crate::cluster::admin::Status;
 use crate::engine::kinds::Kind;
 use crate::engine::reports::{FieldReport, Oldest, Overview, TypeReport, WaitReport};
 use crate::engine::totals::Latency;
@@ -49,8 +51,17 @@ pub async fn types(Types { name }: Types, connection: &Connection, output: &Outp
 
 pub async fn stats(connection: &Connection, output: &Output) -> Outcome {
     let overview: Overview = connection.report(Topic::Overview).await?;
+    let cluster = Cluster { url: connection.url.clone(), ca_file: connection.ca_file.clone() };
+    let cluster =
+        if overview.addresses.is_empty() { None } else { Some(cluster.best_status().await?.1) };
     if !output.is_table {
-        return say(serde_json::to_string(&overview)?);
+        #[derive(serde::Serialize)]
+        struct Stats {
+            #[serde(flatten)]
+            overview: Overview,
+            cluster: Option<Status>,
+        }
+        return say(serde_json::to_string(&Stats { overview, cluster })?);
     }
     let (totals, bytes) = (&overview.totals, |bytes: usize| HumanBytes(bytes as u64));
     let rows = [
@@ -102,7 +113,8 @@ pub async fn stats(connection: &Connection, output: &Output) -> Outcome {
             ),
         ),
     ];
-    table(&[], rows.into_iter().map(|(name, value)| [name.to_owned(), value]))
+    table(&[], rows.into_iter().map(|(name, value)| [name.to_owned(), value]))?;
+    cluster.map_or(Ok(()), |status| say("").and_then(|()| cluster::show(&status, output)))
 }
 
 fn quantile(latency: &Latency, share: f64) -> String {

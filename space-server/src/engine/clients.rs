@@ -37,8 +37,10 @@ pub struct Arrival {
     pub retry_window: Option<Span>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Rejection {
+    /// With the members' addresses, for a client that may know them.
+    NotLeader(Vec<String>),
     Forgotten,
     WrongToken,
     /// The client id was first used with the other token.
@@ -197,9 +199,24 @@ impl Engine {
         // An answer without a receipt could cross the same call's resend, which would then run again.
         self.drop_unanswered(key);
         self.output.push((key, ServerMessage::Welcome(self.welcome())));
+        if !self.addresses.is_empty() {
+            self.output.push((key, ServerMessage::Members(self.addresses.clone())));
+        }
         self.repeat_recalls(key);
         self.wake_waiters();
         Ok(key)
+    }
+
+    /// Tells all clients where else the space may turn up.
+    pub fn handle_addresses(&mut self, addresses: Vec<String>) {
+        if addresses != self.addresses {
+            self.output.extend(
+                self.clients
+                    .iter()
+                    .map(|(key, _)| (key, ServerMessage::Members(addresses.clone()))),
+            );
+            self.addresses = addresses;
+        }
     }
 
     /// Drops a client's waiting calls, which it will send again, and starts its retry window.

@@ -116,6 +116,8 @@ pub struct Engine {
     ages: Ages,
     credentials: Credentials,
     has_rotated: bool,
+    /// Of a cluster's members.
+    addresses: Vec<String>,
     totals: Totals,
     /// Only the hub knows when a reply leaves, so it fills this in.
     pub latency: Latency,
@@ -147,6 +149,7 @@ impl Engine {
             ages: Ages::default(),
             credentials: Credentials::default(),
             has_rotated: false,
+            addresses: Vec::new(),
             totals: Totals::default(),
             latency: Latency::default(),
             clients: Clients::default(),
@@ -162,6 +165,11 @@ impl Engine {
             queries: Vec::new(),
             output: Vec::new(),
         }
+    }
+
+    /// Leaves an empty one in its place.
+    pub fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::new(self.run, self.limits.clone(), self.now))
     }
 
     pub fn handle_message(&mut self, now: Time, client: ClientKey, message: ClientMessage) {

@@ -11,7 +11,7 @@ use super::time::Time;
 use crate::Limits;
 
 /// Roughly what an entry takes in a snapshot beside its values.
-const STORED_OVERHEAD: usize = 32;
+pub(super) const STORED_OVERHEAD: usize = 32;
 
 /// How far a snapshot has got through the entries.
 #[derive(Debug)]
@@ -86,7 +86,7 @@ impl Engine {
                 .receipts
                 .insert(call.request, Receipt { proof, is_stored: true });
         }
-        stored.forgot.into_iter().for_each(|level| engine.outcomes.forget_up_to(level));
+        stored.forgot.into_values().for_each(|level| engine.outcomes.forget_up_to(level));
         for (level, ending) in stored.endings {
             engine.outcomes.remember(level, ending, engine.limits.outcomes);
         }

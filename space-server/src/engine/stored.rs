@@ -1,13 +1,13 @@
 //! What a history of effects comes to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use hashbrown::HashMap;
 use space_core::__private::{
     EncodedTemplate, Epoch, Interest, Keyed, LeaseId, Level, ParticipantName, Reply, RequestId,
     Serial, Shape,
 };
-use space_core::{RawEntry, TransactionId};
+use space_core::{RawEntry, SpaceId, TransactionId};
 
 use super::ages::Ages;
 use super::credentials::Keyring;
@@ -60,8 +60,9 @@ pub struct Stored {
     pub clients: BTreeMap<ClientKey, Member>,
     pub receipts: BTreeMap<CallKey, StoredReceipt>,
     /// Oldest first.
-    pub endings: Vec<(Level, Ending)>,
-    pub forgot: Vec<Level>,
+    pub endings: VecDeque<(Level, Ending)>,
+    /// For each manager, the greatest id whose ending may have been forgotten.
+    pub forgot: BTreeMap<SpaceId, Level>,
     pub pending: BTreeMap<Serial, Pending>,
     pub ages: Ages,
     pub keyring: Option<Keyring>,
@@ -147,8 +148,14 @@ impl Stored {
                 drop(self.receipts.insert(call, StoredReceipt::Delivery(entry)))
             }
             Effect::Released(client, first, last) => self.release(client, first, last),
-            Effect::Ended(level, ending) => self.endings.push((level, ending)),
-            Effect::Forgot(level) => self.forgot.push(level),
+            Effect::Ended(level, ending) => self.endings.push_back((level, ending)),
+            Effect::Forgot(level) => {
+                _ = self
+                    .forgot
+                    .entry(level.manager)
+                    .and_modify(|greatest| *greatest = level.max(*greatest))
+                    .or_insert(level)
+            }
             Effect::Prepared(serial, id) => {
                 drop(self.pending.insert(serial, Pending::Prepared(id, BTreeMap::new())))
             }
@@ -202,6 +209,64 @@ impl Stored {
             }
         }
         effects
+    }
+
+    /// For a state that is kept for long, and never read by an engine.
+    pub fn forget_old_endings(&mut self, most: usize) {
+        while self.endings.len() > most
+            && let Some((level, _)) = self.endings.pop_front()
+        {
+            self.apply(Effect::Forgot(level));
+        }
+    }
+
+    /// What gives the same state when it is applied to an empty one.
+    pub fn into_effects(mut self) -> impl Iterator<Item = Effect> {
+        let mut effects: Vec<_> = self.run.map(Effect::Started).into_iter().collect();
+        effects.extend(self.stopped.then_some(Effect::Stopped));
+        effects.extend(self.time_and_type_effects().chain(self.prepared_effects()));
+        effects.extend(self.keyring.map(|keyring| Effect::Rotated(Box::new(keyring))));
+        effects.extend(
+            self.clients.into_iter().map(|(client, member)| Effect::Joined(client, member)),
+        );
+        effects.extend(self.receipts.into_iter().map(|(call, receipt)| match receipt {
+            StoredReceipt::Reply(reply) => Effect::Answered(call, reply),
+            StoredReceipt::Delivery(serial) => Effect::Delivered(call, serial),
+            StoredReceipt::Deliveries(serials) => Effect::DeliveredMany(call, serials),
+        }));
+        for (
+            serial,
+            StoredRegistration { epoch, client, templates, interest, deadline, sequence },
+        ) in self.registrations
+        {
+            effects.push(Effect::Registered {
+                id: LeaseId { epoch, serial },
+                client,
+                templates,
+                interest,
+                deadline,
+                sequence,
+            });
+        }
+        effects
+            .extend(self.endings.into_iter().map(|(level, ending)| Effect::Ended(level, ending)));
+        effects.extend(self.forgot.into_values().map(Effect::Forgot));
+        effects.extend(self.pending.into_values().filter_map(|pending| match pending {
+            Pending::Prepared(..) => None,
+            Pending::HandedOver(id, name) => Some(Effect::HandedOver(id, name)),
+            Pending::Decided(id, names) => Some(Effect::Decided(id, names)),
+        }));
+        let entries = self.entries.into_entries().flat_map(
+            move |(serial, StoredEntry { epoch, entry, deadline })| {
+                Effect::entry(
+                    LeaseId { epoch, serial },
+                    entry,
+                    deadline,
+                    self.marks.remove(&serial).unwrap_or_default(),
+                )
+            },
+        );
+        effects.into_iter().chain(entries)
     }
 
     /// The entries that a start would keep: those that have not expired, nor been sent to a take.

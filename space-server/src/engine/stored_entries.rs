@@ -6,6 +6,7 @@ use std::sync::Arc;
 use space_core::__private::{Epoch, Serial};
 use space_core::RawEntry;
 
+use super::recovery::STORED_OVERHEAD;
 use super::time::Time;
 
 /// How many consecutive serials share a page.
@@ -26,6 +27,7 @@ type Page = VecDeque<(Serial, StoredEntry)>;
 pub struct StoredEntries {
     pages: BTreeMap<u64, Arc<Page>>,
     len: usize,
+    value_bytes: usize,
 }
 
 fn search(page: &Page, serial: Serial) -> Result<usize, usize> {
@@ -40,14 +42,23 @@ impl StoredEntries {
         self.len
     }
 
+    /// About how large a snapshot of them would be.
+    pub fn bytes(&self) -> u64 {
+        (self.value_bytes + self.len * STORED_OVERHEAD) as u64
+    }
+
     pub fn insert(&mut self, serial: Serial, entry: StoredEntry) {
         let page = match self.pages.last_entry() {
             Some(last) if *last.key() == serial.0 / PAGE => last.into_mut(),
             _ => self.pages.entry(serial.0 / PAGE).or_default(),
         };
         let page = Arc::make_mut(page);
+        self.value_bytes += entry.entry.body().len();
         match search(page, serial) {
-            Ok(position) => page[position].1 = entry,
+            Ok(position) => {
+                self.value_bytes -=
+                    std::mem::replace(&mut page[position].1, entry).entry.body().len()
+            }
             Err(position) => {
                 page.insert(position, (serial, entry));
                 self.len += 1;
@@ -65,7 +76,8 @@ impl StoredEntries {
         let Some(page) = self.pages.get_mut(&(serial.0 / PAGE)) else { return };
         let Ok(position) = search(page, serial) else { return };
         let page = Arc::make_mut(page);
-        page.remove(position);
+        self.value_bytes -=
+            page.remove(position).map_or(0, |(_, stored)| stored.entry.body().len());
         self.len -= 1;
         if page.is_empty() {
             self.pages.remove(&(serial.0 / PAGE));

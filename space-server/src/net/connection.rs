@@ -1,6 +1,5 @@
 //! One client's connection: the greeting, then messages both ways.
 
-use std::rc::Rc;
 use std::time::Duration;
 
 use quinn::{Connection, Incoming, RecvStream, SendStream};
@@ -12,12 +11,12 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::debug;
 
+use crate::desk::Desk;
 use crate::engine::Rejection;
-use crate::hub::Hub;
 use crate::port::Port;
 
 /// The time allowed for the handshake and the greeting together.
-const GREETING: Duration = Duration::from_secs(5);
+pub const GREETING: Duration = Duration::from_secs(5);
 
 /// Closing discards what is unsent, so a farewell gets this long to arrive.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -38,6 +37,7 @@ impl From<Rejection> for Ending {
     fn from(rejection: Rejection) -> Self {
         match rejection {
             Rejection::Forgotten => Self(CloseCode::Forgotten, "unknown client".to_owned()),
+            Rejection::NotLeader(members) => Self(CloseCode::NotLeader, members.join(",")),
             Rejection::WrongToken => Self(CloseCode::Unauthorized, "wrong token".to_owned()),
             Rejection::OtherToken => {
                 Self(CloseCode::Unauthorized, "the client id belongs to another token".to_owned())
@@ -49,21 +49,29 @@ impl From<Rejection> for Ending {
 }
 
 /// Anyone can cause these events, so they are logged at the debug level only.
-pub async fn serve(incoming: Incoming, place: OwnedSemaphorePermit, hub: Rc<Hub>) {
+pub async fn serve(incoming: Incoming, place: OwnedSemaphorePermit, desk: Desk) {
     let (peer, deadline) = (incoming.remote_address(), Instant::now() + GREETING);
     let Ok(Ok(connection)) = timeout_at(deadline, incoming).await else {
         return debug!(%peer, "a handshake failed");
     };
+    #[cfg(feature = "cluster")]
+    if let Desk::Member(host) = &desk
+        && let Some(protocol) =
+            protocol(&connection).filter(|protocol| protocol != space_core::__private::ALPN)
+    {
+        return host.adopt(&protocol, connection, place);
+    }
     let session = async {
         let greeting = timeout_at(deadline, read_hello(&connection)).await;
+        // Being late is no breach of the protocol, after which a client would fail its calls.
         let (hello, send, receive) =
-            greeting.map_err(|_| LinkError::from(Malformed::new("no Hello came in time")))??;
-        let port = hub.admit(&hello).await?;
+            greeting.map_err(|_| Ending(CloseCode::Done, "no Hello came in time".to_owned()))??;
+        let port = desk.admit(&hello).await?;
         drop(place);
         debug!(%peer, resumed = hello.resume, "a client connected");
         connection.set_receive_window(RECEIVE_WINDOW.into());
         connection.set_max_concurrent_uni_streams(SIDE_STREAMS.into());
-        let sizes = hub.welcome();
+        let sizes = port.welcome();
         let receiver =
             Receiver::new(connection.clone(), receive, sizes.entry_bytes + sizes.template_bytes);
         Ok(exchange(&connection, &port, Sender::new(connection.clone(), send), receiver).await?)
@@ -73,6 +81,11 @@ pub async fn serve(incoming: Incoming, place: OwnedSemaphorePermit, hub: Rc<Hub>
         .map_or_else(|ending| ending, |reason| Ending(CloseCode::Done, reason.to_owned()));
     debug!(%peer, ?code, reason, "a connection ended");
     close(&connection, code, &reason);
+}
+
+#[cfg(feature = "cluster")]
+fn protocol(connection: &Connection) -> Option<Vec<u8>> {
+    connection.handshake_data()?.downcast::<quinn::crypto::rustls::HandshakeData>().ok()?.protocol
 }
 
 async fn read_hello(connection: &Connection) -> Result<(Hello, SendStream, RecvStream), LinkError> {

@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,18 +9,38 @@ use quinn::crypto::rustls::QuicServerConfig;
 use quinn::{Endpoint, EndpointConfig, ServerConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
 use space_client::__private::{ALPN, CloseCode, MAX_HELLO_BYTES, endpoint, provider, transport};
 use tokio::sync::Semaphore;
 
 use super::{Certificate, Secrets, connection};
 use crate::ServerError;
-use crate::hub::Hub;
+use crate::desk::Desk;
 
 /// The most connections that have not yet shown a token.
 const STRANGERS: usize = 4096;
 
 /// How long a stop waits for clients to be told.
 const LAST_WORDS: Duration = Duration::from_millis(250);
+
+/// What members speak to each other, and operators to members.
+pub const MEMBER_ALPN: &[u8] = b"space-member/1";
+pub const ADMIN_ALPN: &[u8] = b"space-admin/1";
+
+/// Members know each other by the space's own key, whatever certificate clients are shown.
+#[derive(Debug)]
+struct Keys {
+    for_clients: Arc<CertifiedKey>,
+    for_members: Arc<CertifiedKey>,
+}
+
+impl ResolvesServerCert for Keys {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let is_member = hello.alpn().is_some_and(|mut names| names.any(|name| name == MEMBER_ALPN));
+        Some(Arc::clone(if is_member { &self.for_members } else { &self.for_clients }))
+    }
+}
 
 pub struct Listener {
     endpoint: Endpoint,
@@ -33,18 +52,30 @@ impl Listener {
         address: SocketAddr,
         certificate: Certificate,
         secrets: &Secrets,
+        is_member: bool,
     ) -> Result<Self, ServerError> {
-        let mut tls = rustls::ServerConfig::builder_with_provider(provider())
-            .with_protocol_versions(&[&rustls::version::TLS13])
-            .and_then(|builder| {
-                builder.with_no_client_auth().with_single_cert(certificate.chain, certificate.key)
-            })
-            .map_err(|cause| {
+        let certify = |Certificate { chain, key, .. }| {
+            let certified = CertifiedKey::from_der(chain, key, &provider()).map(Arc::new);
+            certified.map_err(|cause| {
                 ServerError::Config(format!(
                     "the certificate and the key cannot be used together: {cause}"
                 ))
-            })?;
-        tls.alpn_protocols = vec![ALPN.to_vec()];
+            })
+        };
+        let keys = Keys {
+            for_clients: certify(certificate)?,
+            for_members: certify(Certificate::self_signed(&secrets.key)?)?,
+        };
+        let tls = rustls::ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13]);
+        let mut tls = tls
+            .map_err(ServerError::internal)?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(keys));
+        tls.alpn_protocols = [ALPN, MEMBER_ALPN, ADMIN_ALPN][..if is_member { 3 } else { 1 }]
+            .iter()
+            .map(|name| name.to_vec())
+            .collect();
 
         // A stranger gets room for a greeting and no more. A good token opens the windows.
         let mut transport = transport();
@@ -74,7 +105,7 @@ impl Listener {
     }
 
     /// Serves connections. It ends only if the socket fails.
-    pub async fn accept(&self, hub: &Rc<Hub>) -> Result<Infallible, ServerError> {
+    pub async fn accept(&self, desk: &Desk) -> Result<Infallible, ServerError> {
         let strangers = Arc::new(Semaphore::new(STRANGERS));
         while let Some(incoming) = self.endpoint.accept().await {
             if strangers.available_permits() < STRANGERS / 2 && !incoming.remote_address_validated()
@@ -82,7 +113,7 @@ impl Listener {
                 // Under pressure, forged addresses must not be able to use up the places.
                 let _ = incoming.retry();
             } else if let Ok(place) = Arc::clone(&strangers).try_acquire_owned() {
-                tokio::task::spawn_local(connection::serve(incoming, place, Rc::clone(hub)));
+                tokio::task::spawn_local(connection::serve(incoming, place, desk.clone()));
             } else {
                 incoming.refuse();
             }

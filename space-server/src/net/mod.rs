@@ -4,5 +4,6 @@ mod connection;
 mod endpoint;
 mod identity;
 
-pub use endpoint::Listener;
+pub use connection::GREETING;
+pub use endpoint::{ADMIN_ALPN, Listener, MEMBER_ALPN};
 pub use identity::{Certificate, Secrets, new_token, read_text};

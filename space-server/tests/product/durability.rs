@@ -348,19 +348,17 @@ struct Letter {
 fn a_folder_of_format_version_1_opens_whole() {
     run(async {
         let folder = tempfile::tempdir().unwrap();
-        for (path, bytes) in files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1")) {
-            std::fs::write(folder.path().join(path.file_name().unwrap()), bytes).unwrap();
-        }
+        copy_fixture("1", folder.path());
         let server = Server::builder().data_dir(folder.path()).start().await.unwrap();
         let stats = server.stats().await.unwrap();
         assert_eq!((stats.entries, stats.registrations, stats.clients), (10, 2, 1));
         let space = Space::connect(server.url()).await?;
-        assert_eq!(space.id().to_string(), "6610a2a37a1afcec");
+        assert_eq!(space.id().to_string(), "729ac71f5ab2039b");
         assert!(
             server
                 .url()
                 .to_string()
-                .ends_with("43483020b5b192c9292ac3f72da40bfef516e55589d1e20943ea8cddf059d0f7")
+                .ends_with("e61e4a6e73a5e66ff9b88d19f117cfdde66a17555d2d5aa7568a507b1f31d4ff")
         );
         assert_eq!(space.count(RawTemplate::tagged("Post")).await?, 1);
         assert_eq!(
@@ -396,6 +394,36 @@ fn a_folder_of_format_version_1_opens_whole() {
             Blob::new(2, 3)
         );
         assert_eq!(space.count(RawTemplate::any()).await?, 0);
+        Ok(())
+    });
+}
+
+fn copy_fixture(name: &str, to: &Path) {
+    for (path, bytes) in
+        files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats").join(name))
+    {
+        std::fs::write(to.join(path.file_name().unwrap()), bytes).unwrap();
+    }
+}
+
+/// It is the only member. Its snapshot has jobs 1 and 2, and its log writes 3 and takes 1.
+#[test]
+fn a_members_folder_of_format_1_opens_whole() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        copy_fixture("1-member", folder.path());
+        let server = Server::builder()
+            .data_dir(folder.path())
+            .listen(private_address())
+            .start()
+            .await
+            .unwrap();
+        assert_eq!(server.url().address(), "127.255.255.254:7400");
+        until(async || server.stats().await.is_ok()).await;
+        assert_eq!(
+            drain(&Space::connect(redirect(&server.url(), server.local_addr())).await?).await,
+            [2, 3]
+        );
         Ok(())
     });
 }

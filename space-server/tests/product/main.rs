@@ -5,6 +5,8 @@ mod browser;
 mod bulk;
 mod cancellation;
 #[cfg(target_os = "linux")]
+mod cluster;
+#[cfg(target_os = "linux")]
 mod commands;
 mod connecting;
 #[cfg(unix)]

@@ -48,10 +48,14 @@ impl Target {
 }
 
 async fn assert_closed_as_malformed(connection: &Connection, cause: &str) {
+    assert_closed(connection, CloseCode::Malformed, cause).await;
+}
+
+async fn assert_closed(connection: &Connection, code: CloseCode, cause: &str) {
     let ConnectionError::ApplicationClosed(close) = connection.closed().await else {
         panic!("no reason was given")
     };
-    assert_eq!(close.error_code, (CloseCode::Malformed as u32).into());
+    assert_eq!(close.error_code, (code as u32).into());
     assert_says(String::from_utf8_lossy(&close.reason), &[cause]);
 }
 
@@ -105,7 +109,7 @@ fn a_greeting_must_be_small_and_prompt() {
             "a stranger was allowed to send it all"
         );
         assert_closed_as_malformed(&verbose, "at most 508").await;
-        assert_closed_as_malformed(&silent, "no Hello came in time").await;
+        assert_closed(&silent, CloseCode::Done, "no Hello came in time").await;
         Ok(())
     });
 }

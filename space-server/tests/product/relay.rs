@@ -1,7 +1,7 @@
 //! A UDP relay on loopback that drops, delays, throttles and cuts.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 
 use tokio::net::UdpSocket;
@@ -37,6 +37,8 @@ struct State {
     rng: fastrand::Rng,
     busy_until: Instant,
     redials: usize,
+    /// Is given a client's address, and whether the packet is a reply.
+    passes: Box<dyn Fn(IpAddr, bool) -> bool + Send>,
 }
 
 pub struct Relay {
@@ -47,12 +49,24 @@ pub struct Relay {
 
 impl Relay {
     pub async fn start(server: SocketAddr) -> Self {
-        let front = Arc::new(UdpSocket::bind("127.0.0.1:0").await.unwrap());
+        Self::filtering(server, |_, _| true).await
+    }
+
+    /// `passes` is given the addresses that a packet comes from and goes to.
+    pub async fn filtering(
+        server: SocketAddr,
+        passes: impl Fn(IpAddr, IpAddr) -> bool + Send + 'static,
+    ) -> Self {
+        let front = Arc::new(UdpSocket::bind((server.ip(), 0)).await.unwrap());
+        let passes = move |client, is_reply| {
+            if is_reply { passes(server.ip(), client) } else { passes(client, server.ip()) }
+        };
         let state = State {
             faults: Faults::default(),
             rng: seeded(),
             busy_until: Instant::now(),
             redials: 0,
+            passes: Box::new(passes),
         };
         let (address, state) = (front.local_addr().unwrap(), Arc::new(Mutex::new(state)));
         Self {
@@ -78,12 +92,13 @@ impl Relay {
 
 impl State {
     /// How long to hold a packet, or `None` to drop it.
-    fn fate(&mut self, packet: &[u8], is_reply: bool) -> Option<Duration> {
+    fn fate(&mut self, packet: &[u8], client: SocketAddr, is_reply: bool) -> Option<Duration> {
         // The highest bit marks the long header of a handshake.
         if !is_reply && packet[0] & 0x80 != 0 && self.faults.cut == Cut::RepliesUntilRedial {
             (self.faults.cut, self.redials) = (Cut::None, self.redials + 1);
         }
         if self.faults.cut == Cut::Both
+            || !(self.passes)(client.ip(), is_reply)
             || is_reply && self.faults.cut != Cut::None
             || self.rng.f64() < self.faults.loss
         {
@@ -113,7 +128,7 @@ async fn relay_calls(front: Arc<UdpSocket>, server: SocketAddr, state: Arc<Mutex
                 Arc::clone(&state),
             ));
         }
-        let fate = state.lock().unwrap().fate(&buffer[..len], false);
+        let fate = state.lock().unwrap().fate(&buffer[..len], client, false);
         forward(fate, &backs[&client], &buffer[..len], server).await;
     }
 }
@@ -126,7 +141,7 @@ async fn relay_replies(
 ) {
     let mut buffer = vec![0; 1 << 16];
     while let Ok((len, _)) = back.recv_from(&mut buffer).await {
-        let fate = state.lock().unwrap().fate(&buffer[..len], true);
+        let fate = state.lock().unwrap().fate(&buffer[..len], client, true);
         forward(fate, &front, &buffer[..len], client).await;
     }
 }

@@ -138,10 +138,14 @@ pub type Done = Result<(), Error>;
 
 /// Runs a test, for which an error or a hang is a failure.
 pub fn run(test: impl Future<Output = Done>) {
+    run_for(PATIENCE, test);
+}
+
+pub fn run_for(patience: Duration, test: impl Future<Output = Done>) {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
     runtime.block_on(async {
-        tokio::time::timeout(PATIENCE, test).await.expect("the test hung").unwrap()
+        tokio::time::timeout(patience, test).await.expect("the test hung").unwrap()
     });
 }
 

@@ -53,7 +53,7 @@ pub async fn finish(command: &mut Command, input: &[u8]) -> Ran {
 /// A folder to work in, with `SPACE_URL` set.
 pub struct Shell {
     pub folder: tempfile::TempDir,
-    url: String,
+    pub url: String,
 }
 
 impl Shell {

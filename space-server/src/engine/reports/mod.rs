@@ -27,6 +27,8 @@ pub struct Overview {
     pub event_backlog_bytes: usize,
     pub transactions: usize,
     pub in_doubt: usize,
+    /// The addresses of a cluster's members.
+    pub addresses: Vec<String>,
     pub totals: Totals,
     pub latency: Latency,
 }
@@ -90,6 +92,7 @@ impl Engine {
             event_backlog_bytes: stats.event_backlog_bytes,
             transactions: stats.transactions,
             in_doubt: self.doubts().count(),
+            addresses: self.addresses.clone(),
             totals: self.totals.clone(),
             latency: self.latency.clone(),
         }

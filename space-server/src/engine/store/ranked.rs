@@ -267,7 +267,7 @@ mod tests {
                     let range = place(groups.start, 0)..place(groups.end, 0);
                     let serials = plain
                         .iter()
-                        .filter(|(_, group)| groups.contains(group))
+                        .filter(|(_, group)| groups.contains(*group))
                         .map(|(serial, _)| *serial);
                     assert_eq!(tree.count(&range), serials.clone().count());
                     let found =

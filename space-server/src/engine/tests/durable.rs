@@ -40,6 +40,9 @@ impl Durable {
         while !cursor.is_done() {
             effects.extend(self.rig.engine.continue_snapshot(&mut cursor, 1));
         }
+        let mut replica = Stored::default();
+        self.stored.clone().into_effects().for_each(|effect| replica.apply(effect));
+        assert_eq!(replica, self.stored);
         let mut copy = Stored::default();
         effects.into_iter().for_each(|effect| copy.apply(effect));
         let parts = |stored: Stored| {

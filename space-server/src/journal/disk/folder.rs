@@ -4,7 +4,7 @@ use std::fmt;
 use std::io;
 use std::path::PathBuf;
 
-use crate::ServerError;
+use crate::{Damage, ServerError};
 
 /// A change to the folder's list of files lasts only once the folder has been synced.
 pub trait Folder: Send + Sync {
@@ -38,6 +38,8 @@ pub trait File: Send {
 pub enum Part {
     /// The key and the tokens. It also marks the folder as ours.
     Identity,
+    /// Who this server is in its cluster. With it, the snapshots and logs are Raft's.
+    Member,
     /// How far the log is known to have reached, so that losing its end cannot pass for a crash.
     Extent,
     /// The state from which the log of the same number goes on.
@@ -57,9 +59,10 @@ impl Part {
     pub fn parse(name: &str) -> Option<(Self, bool)> {
         let bare = name.strip_suffix(UNFINISHED).unwrap_or(name);
         let number = bare.split_once('-').and_then(|(_, number)| number.parse().ok()).unwrap_or(0);
-        let part = [Self::Identity, Self::Extent, Self::Snapshot(number), Self::Log(number)]
-            .into_iter()
-            .find(|part| part.to_string() == bare)?;
+        let part =
+            [Self::Identity, Self::Member, Self::Extent, Self::Snapshot(number), Self::Log(number)]
+                .into_iter()
+                .find(|part| part.to_string() == bare)?;
         Some((part, bare == name))
     }
 
@@ -88,10 +91,22 @@ impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Identity => f.write_str("identity"),
+            Self::Member => f.write_str("member"),
             Self::Extent => f.write_str("extent"),
             Self::Snapshot(number) => write!(f, "snapshot-{number:010}"),
             Self::Log(number) => write!(f, "log-{number:010}"),
         }
+    }
+}
+
+impl Damage {
+    pub(crate) fn at(
+        folder: &dyn Folder,
+        part: Part,
+        offset: u64,
+        cause: impl fmt::Display,
+    ) -> Self {
+        Self { path: folder.path().join(part.to_string()), offset, cause: cause.to_string() }
     }
 }
 
@@ -127,6 +142,10 @@ impl Listing {
             self.unfinished.contains(&Part::Identity) && self.finished == [Part::Log(1)];
         let is_half_a_copy = self.unfinished.iter().any(|part| matches!(part, Part::Snapshot(_)));
         self.foreign.is_empty() && !is_half_a_copy && (self.finished.is_empty() || is_being_set_up)
+    }
+
+    pub fn is_member(&self) -> bool {
+        self.finished.contains(&Part::Member)
     }
 
     pub fn require_fresh(&self, folder: &dyn Folder) -> Result<(), ServerError> {

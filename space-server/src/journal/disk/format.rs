@@ -23,6 +23,7 @@ pub struct FileHeader {
 fn magic_and_number(part: Part) -> (&'static [u8; 8], u64) {
     match part {
         Part::Identity => (b"space id", 0),
+        Part::Member => (b"spacembr", 0),
         Part::Extent => (b"spaceext", 0),
         Part::Snapshot(number) => (b"spacesnp", number),
         Part::Log(number) => (b"spacelog", number),

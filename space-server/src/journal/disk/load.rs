@@ -33,10 +33,44 @@ pub struct Tail {
     pub is_torn: bool,
 }
 
+impl Loaded {
+    pub fn require_whole(&mut self, folder: &dyn Folder) -> Result<(Secrets, Tail), ServerError> {
+        if let Some(damage) = self.damage.first() {
+            return Err(ServerError::Damaged(damage.clone()));
+        }
+        let keyless =
+            || ServerError::file(folder.path().join(Part::Identity.to_string()), "it holds no key");
+        self.secrets.take().zip(self.tail).ok_or_else(keyless)
+    }
+}
+
+/// Is given each record's file, offset and content.
+type Sink<'a> = &'a mut dyn FnMut(Part, u64, &[u8]) -> Result<(), String>;
+
+/// For a sole server's folder.
 pub fn load(folder: &dyn Folder) -> Result<Loaded, ServerError> {
-    let mut loader =
-        Loader { folder, listing: Listing::of(folder)?, loaded: Loaded::default(), extent: (0, 0) };
+    let mut stored = Stored::default();
+    let loaded = read_files(folder, &mut |_, _, content| {
+        let effects = decode_effects(content).map_err(|cause| cause.to_string())?;
+        effects.into_iter().for_each(|effect| stored.apply(effect));
+        Ok(())
+    })?;
+    Ok(Loaded { stored, ..loaded })
+}
+
+/// Checks all files, and leaves what the snapshot and the logs mean to `sink`.
+pub fn read_files<'a>(folder: &'a dyn Folder, sink: Sink<'a>) -> Result<Loaded, ServerError> {
+    let mut loader = Loader {
+        folder,
+        sink,
+        listing: Listing::of(folder)?,
+        loaded: Loaded::default(),
+        extent: (0, 0),
+    };
     loader.read_whole(Part::Identity)?;
+    if loader.listing.is_member() {
+        loader.read_whole(Part::Member)?;
+    }
     if loader.listing.finished.contains(&Part::Extent) {
         loader.read_whole(Part::Extent)?;
     }
@@ -44,7 +78,9 @@ pub fn load(folder: &dyn Folder) -> Result<Loaded, ServerError> {
     if let Some(number) = snapshot {
         loader.read_whole(Part::Snapshot(number))?;
     }
-    let first = snapshot.unwrap_or(1);
+    // A member's snapshots are numbered by entry, and its log itself says where it must begin.
+    let first = if loader.listing.is_member() { loader.listing.logs().next() } else { snapshot }
+        .unwrap_or(1);
     let logs: Vec<_> = loader.listing.logs().filter(|number| *number >= first).collect();
     match logs.first() {
         Some(oldest) if *oldest == first => {}
@@ -62,6 +98,7 @@ pub fn load(folder: &dyn Folder) -> Result<Loaded, ServerError> {
 
 struct Loader<'a> {
     folder: &'a dyn Folder,
+    sink: Sink<'a>,
     listing: Listing,
     loaded: Loaded,
     /// A log's number, and a length that it is known to have had.
@@ -118,7 +155,7 @@ impl Loader<'_> {
         let (mut offset, mut synced) = (FILE_HEADER as u64, FILE_HEADER as u64);
         while length.is_none_or(|length| offset < length) {
             if let Some((header, content)) = reader.record(offset)? {
-                if let Err(cause) = self.apply(part, content) {
+                if let Err(cause) = self.apply(part, offset, content) {
                     self.note(
                         part,
                         offset,
@@ -151,7 +188,7 @@ impl Loader<'_> {
         Ok((offset, synced))
     }
 
-    fn apply(&mut self, part: Part, content: &[u8]) -> Result<(), String> {
+    fn apply(&mut self, part: Part, offset: u64, content: &[u8]) -> Result<(), String> {
         match part {
             Part::Identity => {
                 self.loaded.secrets =
@@ -160,10 +197,9 @@ impl Loader<'_> {
             Part::Extent => {
                 self.extent = postcard::from_bytes(content).map_err(|cause| cause.to_string())?
             }
-            Part::Snapshot(_) | Part::Log(_) => {
-                let effects = decode_effects(content).map_err(|cause| cause.to_string())?;
-                effects.into_iter().for_each(|effect| self.loaded.stored.apply(effect));
-            }
+            // An empty record only says how far the file was synced.
+            _ if content.is_empty() => {}
+            Part::Member | Part::Snapshot(_) | Part::Log(_) => (self.sink)(part, offset, content)?,
         }
         Ok(())
     }
@@ -173,11 +209,7 @@ impl Loader<'_> {
     }
 
     fn note(&mut self, part: Part, offset: u64, cause: impl Display) {
-        self.loaded.damage.push(Damage {
-            path: self.folder.path().join(part.to_string()),
-            offset,
-            cause: cause.to_string(),
-        });
+        self.loaded.damage.push(Damage::at(self.folder, part, offset, cause));
     }
 }
 

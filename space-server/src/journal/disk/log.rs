@@ -64,9 +64,19 @@ impl Log {
         effects: impl IntoIterator<Item = &'a Effect>,
         prewrite: usize,
     ) -> io::Result<u64> {
-        encode_record(&mut self.record, self.marker, self.synced, |out| {
-            encode_effects(effects, out)
-        });
+        self.append_record(|out| encode_effects(effects, out), prewrite)
+    }
+
+    pub fn end(&self) -> u64 {
+        self.end
+    }
+
+    pub fn append_record(
+        &mut self,
+        content: impl FnOnce(&mut Vec<u8>),
+        prewrite: usize,
+    ) -> io::Result<u64> {
+        encode_record(&mut self.record, self.marker, self.synced, content);
         let size = self.record.len();
         let end = self.end + size as u64;
         // Large records gain little from it, and would pay for each byte twice.
@@ -110,7 +120,7 @@ impl Log {
     }
 
     /// Notes in a file of its own that this log exists, and how much of it has been synced.
-    pub fn note_extent(&self, folder: &dyn Folder) {
+    fn note_extent(&self, folder: &dyn Folder) {
         if let Err(cause) = Writer::single(folder, Part::Extent, &(self.number, self.synced))
             .and_then(|writer| writer.finish(folder))
         {
@@ -119,8 +129,22 @@ impl Log {
         }
     }
 
+    /// Goes on in the next file.
+    pub fn rotate(&mut self, folder: &dyn Folder) -> io::Result<()> {
+        let length = self.close()?;
+        *self = Self::create(folder, self.number + 1, length)?;
+        self.note_extent(folder);
+        Ok(())
+    }
+
+    pub fn stop(&mut self, folder: &dyn Folder) -> io::Result<()> {
+        self.seal()?;
+        self.note_extent(folder);
+        self.close().map(drop)
+    }
+
     /// Ends the file, and gives its length.
-    pub fn close(&mut self) -> io::Result<u64> {
+    fn close(&mut self) -> io::Result<u64> {
         self.file.truncate(self.end)?;
         self.file.sync()?;
         Ok(self.end)

@@ -1,32 +1,30 @@
 //! A journal in a folder: a checksummed log, and snapshots that let old logs go.
 
 mod compaction;
-mod folder;
-mod format;
-mod load;
-mod log;
+pub mod folder;
+pub mod format;
+pub mod handover;
+pub mod load;
+pub mod log;
 mod new_folder;
-mod open;
-mod reader;
+pub mod open;
+pub mod reader;
 mod real;
 mod repair;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod workers;
-mod writer;
+pub mod writer;
 
-use std::collections::VecDeque;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
 use std::task::{Context, Poll, ready};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use space_core::__private::Message;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-use super::{Journal, Position};
+use super::{Backlog, Journal, Position};
 use crate::ServerError;
 use crate::engine::Engine;
 use crate::engine::effects::Urgency;
@@ -40,11 +38,9 @@ pub use real::RealFolder;
 pub use repair::{Findings, check, salvage};
 use workers::{LogJob, LogWorker, Report, SnapshotJob, SnapshotWorker};
 
-/// Clients are not read from while more than this waits to be written.
-const BACKLOG_BYTES: usize = 64 << 20;
-
-/// Charged for each waiting effect beside its entry's bytes.
-const EFFECT_OVERHEAD: usize = 128;
+#[cfg(not(feature = "cluster"))]
+pub const NEEDS_CLUSTER: &str =
+    "it is the folder of a cluster's member, which needs the feature `cluster`";
 
 #[derive(Clone, Copy, Debug)]
 struct Settings {
@@ -79,22 +75,17 @@ pub struct Disk {
     jobs: Option<Jobs>,
     reports: UnboundedReceiver<Report>,
     threads: Vec<JoinHandle<()>>,
-    appended: Position,
-    awaited: Position,
-    safe: Position,
-    /// The size of each batch that has not been written yet.
-    backlog: VecDeque<usize>,
-    backlog_bytes: usize,
+    backlog: Backlog,
     compaction: Compaction,
 }
 
 impl Disk {
     /// Opens or sets up a data folder, and gives what it holds.
     pub fn open(
-        path: &Path,
+        folder: Arc<dyn Folder>,
         sync_interval: Option<Duration>,
     ) -> Result<(Self, Secrets, Stored), ServerError> {
-        let folder = Arc::new(RealFolder::for_writing(path)?);
+        handover::check_unmarked(&*folder)?;
         let opened = open::open(&*folder)?;
         let settings = Settings {
             sync_interval,
@@ -123,11 +114,7 @@ impl Disk {
             jobs: Some(Jobs { log: log_sender, snapshot: snapshot_sender }),
             reports,
             threads: Vec::new(),
-            appended: Position(0),
-            awaited: Position(0),
-            safe: Position(0),
-            backlog: VecDeque::new(),
-            backlog_bytes: 0,
+            backlog: Backlog::default(),
             compaction: Compaction::new(settings, log.number, bytes),
         };
         let snapshots = SnapshotWorker {
@@ -146,29 +133,22 @@ impl Disk {
 }
 
 impl Journal for Disk {
-    fn append(&mut self, engine: &mut Engine) -> Position {
+    fn append(&mut self, engine: &mut Engine, _: bool) -> Position {
         if let Some(batch) = engine.poll_effects() {
-            self.appended.0 += 1;
-            if batch.urgency > Urgency::Lazy {
-                self.awaited = self.appended;
-            }
-            let bytes =
-                batch.effects.iter().map(|effect| effect.entry_bytes() + EFFECT_OVERHEAD).sum();
-            self.backlog.push_back(bytes);
-            self.backlog_bytes += bytes;
+            let (position, _) = self.backlog.add(&batch.effects, batch.urgency > Urgency::Lazy);
             if let Some(jobs) = &self.jobs {
-                jobs.log(LogJob::Append(self.appended, batch));
+                jobs.log(LogJob::Append(position, batch));
             }
         }
-        self.awaited
+        self.backlog.awaited
     }
 
     fn safe(&self) -> Position {
-        self.safe
+        self.backlog.safe
     }
 
     fn is_congested(&self) -> bool {
-        self.backlog_bytes > BACKLOG_BYTES
+        self.backlog.is_congested()
     }
 
     fn poll_progress(
@@ -182,11 +162,7 @@ impl Journal for Disk {
         };
         match report {
             Report::LogFailed(error) => return Poll::Ready(Err(error)),
-            Report::Appended(position, _) => {
-                self.backlog_bytes -=
-                    self.backlog.drain(..(position.0 - self.safe.0) as usize).sum::<usize>();
-                self.safe = position;
-            }
+            Report::Appended(position, _) => self.backlog.confirm(position),
             _ => {}
         }
         self.compaction.handle(report, engine, jobs);
@@ -203,7 +179,7 @@ impl Journal for Disk {
         while let Ok(report) = self.reports.try_recv() {
             match report {
                 Report::LogFailed(error) => return Err(error),
-                Report::Appended(position, _) => self.safe = position,
+                Report::Appended(position, _) => self.backlog.confirm(position),
                 _ => {}
             }
         }

@@ -25,7 +25,7 @@ impl<'a> NewFolder<'a> {
         Ok(Self { folder, snapshot: Some(snapshot) })
     }
 
-    pub fn write(&mut self, effects: &[Effect]) -> Result<(), ServerError> {
+    pub fn write(&mut self, effects: impl IntoIterator<Item = Effect>) -> Result<(), ServerError> {
         let written =
             self.snapshot.as_mut().map_or(Ok(()), |snapshot| snapshot.write_effects(effects));
         written.map_err(|cause| SNAPSHOT.error(self.folder, &cause))

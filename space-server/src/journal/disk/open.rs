@@ -22,29 +22,26 @@ pub fn open(folder: &dyn Folder) -> Result<Opened, ServerError> {
     if Listing::of(folder)?.is_fresh() {
         set_up(folder, &Secrets::generate()?, |folder| Log::create(folder, 1, 0).map(drop))?;
     }
-    let Loaded { secrets, stored, tail, bytes, damage } = load(folder)?;
-    if let Some(damage) = damage.into_iter().next() {
-        return Err(ServerError::Damaged(damage));
-    }
-    let (Some(secrets), Some(tail)) = (secrets, tail) else {
-        return Err(ServerError::file(
-            folder.path().join(Part::Identity.to_string()),
-            "it holds no key",
-        ));
-    };
+    let mut loaded = load(folder)?;
+    let (secrets, log) = resume(folder, &mut loaded)?;
+    remove_older(folder, Listing::of(folder)?.snapshot().unwrap_or(0))?;
+    Ok(Opened { secrets, stored: loaded.stored, log, bytes: loaded.bytes })
+}
+
+/// Refuses damage, clears away what a crash has left, and opens the newest log.
+pub fn resume(folder: &dyn Folder, loaded: &mut Loaded) -> Result<(Secrets, Log), ServerError> {
+    let (secrets, tail) = loaded.require_whole(folder)?;
     if tail.is_torn {
         tracing::warn!(log = %Part::Log(tail.number), offset = tail.end, "cutting off a write that a crash left unfinished");
     }
     // A killed server may have renamed a file without syncing the folder.
     folder.sync().map_err(|cause| ServerError::file(folder.path(), cause))?;
-    let listing = Listing::of(folder)?;
-    for part in &listing.unfinished {
+    for part in Listing::of(folder)?.unfinished {
         folder.remove(&part.unfinished_name()).map_err(|cause| part.error(folder, &cause))?;
     }
-    remove_older(folder, listing.snapshot().unwrap_or(0))?;
     let log =
         Log::resume(folder, tail).map_err(|cause| Part::Log(tail.number).error(folder, &cause))?;
-    Ok(Opened { secrets, stored, log, bytes })
+    Ok((secrets, log))
 }
 
 /// The identity gets its name last, so a folder that has one has the rest too.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use space_core::__private::{LeaseId, Serial};
 
-use super::folder::Folder;
+use super::folder::{Folder, Listing};
 use super::load::{Loaded, load};
 use super::new_folder::NewFolder;
 use super::real::RealFolder;
@@ -34,7 +34,7 @@ pub struct Findings {
 ///
 /// If the folder cannot be read, is in use, is not a space's, or has a newer format.
 pub fn check(data_dir: impl AsRef<Path>) -> Result<Findings, ServerError> {
-    let loaded = load(&RealFolder::for_reading(data_dir.as_ref())?)?;
+    let loaded = load_any(&RealFolder::for_reading(data_dir.as_ref())?)?;
     let findings = findings(&loaded);
     let now = Clock::start(loaded.stored.time).now();
     Ok(Findings { entries: loaded.stored.into_available_entries(now).count(), ..findings })
@@ -43,7 +43,8 @@ pub fn check(data_dir: impl AsRef<Path>) -> Result<Findings, ServerError> {
 /// Writes the entries that can be read from a data folder to a new one. This blocks.
 ///
 /// The original is not changed. What the damaged records held is skipped, so entries can be
-/// missing, and taken ones can be back. The new space has a new id and knows no clients.
+/// missing, and taken ones can be back. The new space has a new id and knows no clients. From the
+/// folder of a cluster's member it makes a sole server's, with all that this member had received.
 ///
 /// # Errors
 ///
@@ -66,8 +67,18 @@ pub fn salvage(
             "it lies in the original, which must stay as it is; name a folder outside",
         ));
     }
-    let loaded = load(&source)?;
+    let loaded = load_any(&source)?;
     copy_entries(loaded, &RealFolder::for_writing(new_dir)?)
+}
+
+fn load_any(folder: &dyn Folder) -> Result<Loaded, ServerError> {
+    if !Listing::of(folder)?.is_member() {
+        return load(folder);
+    }
+    #[cfg(feature = "cluster")]
+    return crate::journal::raft::load_stored(folder);
+    #[cfg(not(feature = "cluster"))]
+    Err(ServerError::file(folder.path(), super::NEEDS_CLUSTER))
 }
 
 pub(super) fn copy_entries(loaded: Loaded, target: &dyn Folder) -> Result<Findings, ServerError> {
@@ -94,7 +105,7 @@ pub(super) fn copy_entries(loaded: Loaded, target: &dyn Folder) -> Result<Findin
         effects.extend(Effect::entry(LeaseId { epoch, serial }, entry, deadline, marks));
         entries += 1;
     }
-    copy.write(&effects)?;
+    copy.write(effects)?;
     copy.finish(&secrets)?;
     Ok(Findings { entries, ..findings })
 }

@@ -92,9 +92,7 @@ impl LogWorker {
     }
 
     pub fn stop(&mut self) -> io::Result<()> {
-        self.log.seal()?;
-        self.log.note_extent(&*self.folder);
-        self.log.close().map(drop)
+        self.log.stop(&*self.folder)
     }
 
     /// Does a job, and with it all appends that have queued up: one record and one sync for them all.
@@ -120,11 +118,7 @@ impl LogWorker {
             self.report(Report::Appended(*position, bytes));
         }
         match next {
-            Some(LogJob::Rotate) => {
-                let length = self.log.close()?;
-                self.log = Log::create(&*self.folder, self.log.number + 1, length)?;
-                self.log.note_extent(&*self.folder);
-            }
+            Some(LogJob::Rotate) => self.log.rotate(&*self.folder)?,
             Some(LogJob::Barrier) => {
                 self.log.sync()?;
                 self.report(Report::BarrierPassed);
@@ -180,7 +174,7 @@ impl SnapshotWorker {
             (SnapshotJob::Finish, Some(writer)) => return writer.finish(&*self.folder).map(Some),
             (_, None) => return Err(io::Error::other("the snapshot was never begun")),
         };
-        self.writer.insert(writer).write_effects(&effects).map(|()| None)
+        self.writer.insert(writer).write_effects(effects).map(|()| None)
     }
 
     fn discard(&mut self) {

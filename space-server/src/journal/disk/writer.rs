@@ -2,6 +2,8 @@
 
 use std::io;
 
+use space_core::__private::Message;
+
 use super::folder::{File, Folder, Mode, Part};
 use super::format::{FILE_HEADER, FileHeader, encode_record};
 use crate::engine::effects::{Effect, encode_effects};
@@ -11,6 +13,8 @@ const SYNC_EVERY: u64 = 4 << 20;
 
 /// Bounds what one damaged record of a snapshot costs.
 const RECORD_EFFECTS: usize = 256;
+/// Bounds what reading or sending one takes, beyond its last effect.
+const RECORD_BYTES: usize = 1 << 20;
 
 pub struct Writer {
     part: Part,
@@ -44,7 +48,7 @@ impl Writer {
         Ok(writer)
     }
 
-    fn write(&mut self, content: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
+    pub fn write(&mut self, content: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
         encode_record(&mut self.record, self.header.marker, 0, content);
         self.file.write_at(self.header.length, &self.record)?;
         self.header.length += self.record.len() as u64;
@@ -55,10 +59,18 @@ impl Writer {
         Ok(())
     }
 
-    pub fn write_effects(&mut self, effects: &[Effect]) -> io::Result<()> {
-        effects
-            .chunks(RECORD_EFFECTS)
-            .try_for_each(|effects| self.write(|out| encode_effects(effects, out)))
+    pub fn write_effects(&mut self, effects: impl IntoIterator<Item = Effect>) -> io::Result<()> {
+        let (mut effects, mut record, mut bytes) = (effects.into_iter().peekable(), Vec::new(), 0);
+        while let Some(effect) = effects.next() {
+            bytes += effect.entry_bytes();
+            record.push(effect);
+            if record.len() == RECORD_EFFECTS || bytes >= RECORD_BYTES || effects.peek().is_none() {
+                self.write(|out| encode_effects(&record, out))?;
+                record.clear();
+                bytes = 0;
+            }
+        }
+        Ok(())
     }
 
     /// Makes the file real, and gives its length.

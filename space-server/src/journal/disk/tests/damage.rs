@@ -5,7 +5,6 @@ use crate::engine::tests::rig::*;
 use crate::journal::disk::folder::{Folder, Part};
 use crate::journal::disk::format::{FILE_HEADER, FileHeader, RECORD_HEADER};
 use crate::journal::disk::load::load;
-use crate::journal::disk::log::Log;
 use crate::journal::disk::open::open;
 use crate::journal::disk::repair::copy_entries;
 
@@ -21,8 +20,7 @@ fn sample() -> Image {
     for ids in [4..6, 6..8] {
         let mut log = open(&folder).unwrap().log;
         if ids.start == 6 {
-            log = Log::create(&folder, log.number + 1, log.close().unwrap()).unwrap();
-            log.note_extent(&folder);
+            log.rotate(&folder).unwrap();
         }
         for id in ids {
             rig.ok(write(job(id)));

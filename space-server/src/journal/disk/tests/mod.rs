@@ -2,5 +2,5 @@
 
 mod crashes;
 mod damage;
-mod simulated;
+pub mod simulated;
 mod workload;

@@ -44,7 +44,7 @@ impl Machine {
     }
 
     pub fn append(&mut self, rig: &mut Rig) -> Position {
-        self.disk.append(&mut rig.engine)
+        self.disk.append(&mut rig.engine, false)
     }
 
     /// Lets one of the three threads do one thing.

@@ -1,0 +1,265 @@
+//! `space cluster`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use space_client::__private::{CloseCode, Secret, check_address, close, dial_for, random};
+use space_client::{Error, SpaceUrl};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::connection::Whereabouts;
+use super::output::{Output, joined, note};
+use super::serve::write_url;
+use super::{Outcome, Stop};
+use crate::ServerError;
+use crate::clock::Clock;
+use crate::cluster::MEMBERS;
+use crate::cluster::admin::{self, Answer, Command, Role, Status};
+use crate::engine::effects::Effect;
+use crate::engine::stored::Stored;
+use crate::journal::disk::folder::Listing;
+use crate::journal::disk::{RealFolder, handover};
+use crate::journal::next_run;
+use crate::journal::raft::{Address, Badge, MemberId, Membership};
+use crate::net::{ADMIN_ALPN, Certificate, Secrets};
+
+/// How long a member has to answer, and how long an election is waited for.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Sets up a cluster, shows how it stands, or changes its members.
+#[derive(clap::Subcommand)]
+pub enum Action {
+    /// Writes DIR/url, and a data folder for each member: DIR/1, DIR/2, …
+    ///
+    /// Move each folder to its machine, and run `space serve --data FOLDER` there.
+    Init {
+        dir: PathBuf,
+        /// Where clients and the other members reach a member, as HOST:PORT; give three or five
+        #[arg(long, value_name = "ADDR", required = true, value_parser = parse_member)]
+        member: Vec<Address>,
+        /// Carry on the space in this data folder, whose server must be stopped
+        #[arg(long, value_name = "DATA")]
+        from: Option<PathBuf>,
+    },
+    /// Shows each member's role, and how many log entries it is behind. It fails if there is no leader.
+    Status,
+    /// Adds a member, and writes its data folder. It gets its vote once it runs and has caught up.
+    Add {
+        /// A new or empty folder
+        dir: PathBuf,
+        /// Where clients and the other members will reach it, as HOST:PORT
+        #[arg(long, value_name = "ADDR", value_parser = parse_member)]
+        member: Address,
+    },
+    /// Removes a member for good, whether or not it is running.
+    Remove {
+        /// Its number or its address
+        member: String,
+    },
+}
+
+fn parse_member(text: &str) -> Result<Address, String> {
+    check_address(text).map_err(|error| error.to_string())?;
+    if text.parse::<std::net::SocketAddr>().is_ok_and(|address| address.ip().is_unspecified()) {
+        return Err("others must be able to reach it; give that address here, and this one to `serve --listen`".to_owned());
+    }
+    Ok(Address(text.to_owned()))
+}
+
+pub async fn run(action: Action, whereabouts: &Whereabouts, output: &Output) -> Outcome {
+    let cluster =
+        || Ok::<_, Stop>(Cluster { url: whereabouts.url()?, ca_file: whereabouts.ca_file.clone() });
+    match action {
+        Action::Init { dir, member, from } => init(&dir, member, from.as_deref()),
+        Action::Status => {
+            let (_, status) = cluster()?.best_status().await?;
+            show(&status, output)?;
+            let refusal =
+                format!("no leader answers; this is how member {} sees it", status.member);
+            if status.role() == Role::Leader { Ok(()) } else { Err(refusal.into()) }
+        }
+        Action::Add { dir, member } => add(&cluster()?, &dir, member).await,
+        Action::Remove { member } => remove(&cluster()?, &member).await,
+    }
+}
+
+pub fn show(status: &Status, output: &Output) -> Outcome {
+    output.list(&status.members, ["MEMBER", "ADDRESS", "ROLE", "LAG"], |member| {
+        [
+            member.id.to_string(),
+            member.address.0.clone(),
+            member.role.to_string(),
+            member.lag.map(|lag| lag.to_string()).unwrap_or_default(),
+        ]
+    })
+}
+
+fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
+    let texts: Vec<_> = addresses.iter().map(|address| address.0.clone()).collect();
+    if texts.iter().collect::<BTreeSet<_>>().len() < texts.len() || texts.len() > MEMBERS {
+        return Err(
+            format!("give at most {MEMBERS} members, each with an address of its own").into()
+        );
+    } else if dir.read_dir().is_ok_and(|mut files| files.next().is_some()) {
+        return Err(ServerError::file(dir, "it is not empty; name a new folder").into());
+    }
+    let source = from.map(RealFolder::for_reading).transpose()?;
+    let (secrets, mut stored) = match &source {
+        Some(source) => handover::read(source)?,
+        None => (Secrets::generate()?, Stored::default()),
+    };
+    // The run fixes the space's id. One that is there may still say that its clients must be forgotten.
+    let run = stored.run.unwrap_or_else(|| next_run(None, false, Clock::start(stored.time).now()));
+    if stored.run.is_none() {
+        stored.apply(Effect::Started(run));
+    }
+    let tokens = stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
+    let members: BTreeMap<_, _> = (1..).map(MemberId).zip(addresses.clone()).collect();
+    let (membership, secret) = (
+        Membership::new(vec![members.keys().copied().collect()], members.clone()),
+        Secret(random()),
+    );
+    for (id, address) in members {
+        let badge = Badge {
+            id,
+            address,
+            space: run.space,
+            secret: secret.clone(),
+            first_members: addresses.clone(),
+        };
+        let (folder, own) = (
+            RealFolder::for_writing(&dir.join(id.to_string()))?,
+            Secrets::around(secrets.key.clone(), tokens.clone()),
+        );
+        badge.set_up(&folder, &own, Some((stored.clone(), membership.clone())))?;
+    }
+    let pin = Certificate::self_signed(&secrets.key)?.pin;
+    write_url(&dir.join("url"), &SpaceUrl::from_parts(&tokens.full.0, &texts, Some(pin))?)?;
+    source.iter().try_for_each(|source| handover::mark(source))?;
+
+    if texts.len() < 3 {
+        note("warning: with fewer than three members, the loss of any one stops the space");
+    }
+    note(format_args!(
+        "The URL is in {}. Start each member on its machine:",
+        dir.join("url").display()
+    ));
+    for (number, address) in (1..).zip(&texts) {
+        note(format_args!(
+            "  space serve --data {}   # {address}",
+            dir.join(format!("{number}")).display()
+        ));
+    }
+    Ok(())
+}
+
+async fn add(cluster: &Cluster, dir: &Path, address: Address) -> Outcome {
+    let folder = RealFolder::for_writing(dir)?;
+    Listing::of(&folder)?.require_fresh(&folder)?;
+    let (leader, _) = cluster.leader().await?;
+    let Answer::Added { badge, key, tokens } = cluster.ask(leader, Command::Add(address)).await?
+    else {
+        return Err(unexpected().into());
+    };
+    let written = badge.set_up(&folder, &Secrets::around(key.0, tokens), None);
+    written.map_err(|error| format!("{error}; remove member {}, and add it again", badge.id))?;
+    note(format_args!("Added member {}. Start it on its machine:", badge.id));
+    note(format_args!("  space serve --data {}   # {}", dir.display(), badge.address.0));
+    Ok(())
+}
+
+async fn remove(cluster: &Cluster, name: &str) -> Outcome {
+    let (leader, status) = cluster.leader().await?;
+    let member = status
+        .members
+        .iter()
+        .find(|member| member.id.to_string() == name || member.address.0 == name);
+    let member = member.ok_or_else(|| {
+        format!(
+            "there is no member {name}; there are {}",
+            joined(status.members.iter().map(|member| member.id))
+        )
+    })?;
+    cluster.ask(leader, Command::Remove(member.id)).await?;
+    note(format_args!(
+        "Removed member {}. Stop its server, and delete its data folder.",
+        member.id
+    ));
+    Ok(())
+}
+
+fn unexpected() -> String {
+    Error::protocol("an answer does not fit its request").to_string()
+}
+
+#[derive(Clone)]
+pub struct Cluster {
+    pub url: SpaceUrl,
+    pub ca_file: Option<PathBuf>,
+}
+
+impl Cluster {
+    async fn ask(&self, address: String, command: Command) -> Result<Answer, String> {
+        let connection =
+            dial_for(ADMIN_ALPN, &self.url, &address, self.ca_file.as_deref(), PATIENCE).await;
+        let connection = connection.map_err(|error| match error {
+            Error::Protocol { .. } => format!(
+                "the server at {address} is no member of a cluster; see `space cluster init --from`"
+            ),
+            other => other.to_string(),
+        })?;
+        let patience =
+            if let Command::Status = command { PATIENCE } else { PATIENCE + admin::CHANGE };
+        let answer = timeout(patience, admin::ask(&connection, self.url.token(), command)).await;
+        close(&connection, CloseCode::Done, "");
+        match answer.unwrap_or_else(|late| Err(late.into())) {
+            Ok(Answer::Refused(cause)) => Err(cause),
+            Ok(answer) => Ok(answer),
+            Err(fault) => Err(format!(
+                "the member at {address} did not answer ({fault}); see `space cluster status`"
+            )),
+        }
+    }
+
+    /// The leader's, or else that of the member with the highest term, and where that one answered.
+    pub async fn best_status(&self) -> Outcome<(String, Status)> {
+        let (mut asked, mut answers, mut best, mut fault) =
+            (BTreeSet::new(), JoinSet::new(), None::<(String, Status)>, None);
+        let mut addresses: Vec<_> = self.url.address().split(',').map(str::to_owned).collect();
+        loop {
+            for address in addresses.drain(..).filter(|address| asked.insert(address.clone())) {
+                let cluster = self.clone();
+                answers.spawn(async move {
+                    (address.clone(), cluster.ask(address, Command::Status).await)
+                });
+            }
+            match answers.join_next().await.transpose()? {
+                Some((address, Ok(Answer::Status(status)))) if status.role() == Role::Leader => {
+                    return Ok((address, status));
+                }
+                Some((address, Ok(Answer::Status(status)))) => {
+                    addresses = status.addresses();
+                    best = best
+                        .into_iter()
+                        .chain([(address, status)])
+                        .max_by_key(|(_, status)| status.term);
+                }
+                Some((_, other)) => fault = fault.or(other.err()),
+                None => return best.ok_or_else(|| fault.unwrap_or_else(unexpected).into()),
+            }
+        }
+    }
+
+    async fn leader(&self) -> Outcome<(String, Status)> {
+        let patience = Instant::now() + PATIENCE;
+        loop {
+            match self.best_status().await? {
+                found if found.1.role() == Role::Leader => return Ok(found),
+                _ if Instant::now() < patience => sleep(PATIENCE / 20).await,
+                _ => return Err("the cluster has no leader; see `space cluster status`".into()),
+            }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! This member's connections to the others, and what it last heard on each.
+//!
+//! They have a socket of their own, which Raft's thread drives.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use quinn::crypto::rustls::QuicClientConfig;
+use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig};
+use space_client::__private::{
+    CloseCode, Pin, client_config, close, endpoint, printable, transport,
+};
+use tokio::task::AbortHandle;
+use tokio::time::{sleep, timeout};
+
+use super::wire::{self, Fault, Greeting, Pong, Request, Side};
+use super::{HEARTBEAT, SILENCE};
+use crate::ServerError;
+use crate::journal::raft::{Address, Badge, LogId, MemberId, Vote};
+use crate::net::MEMBER_ALPN;
+
+pub struct Dialer {
+    endpoint: Endpoint,
+    badge: Badge,
+}
+
+impl Dialer {
+    pub async fn dial(&self, to: MemberId, address: &Address) -> Result<Connection, Fault> {
+        let local = self.endpoint.local_addr()?;
+        let is_in_reach = |remote: &SocketAddr| {
+            remote.is_ipv4() == local.is_ipv4() || local.is_ipv6() && local.ip().is_unspecified()
+        };
+        let remote = tokio::net::lookup_host(&address.0).await?.find(is_in_reach);
+        let handshake = async {
+            let connection = self
+                .endpoint
+                .connect(remote.ok_or("it has no address of this member's IP version")?, "space")?
+                .await?;
+            let greeting = Greeting { to, proof: Side::Dialer.prove(&connection, &self.badge)? };
+            let proof: Vec<u8> = wire::call(&connection, &greeting)
+                .await
+                .map_err(|fault| connection.close_reason().map_or(fault, Fault::from))?;
+            Side::Listener.verify(&connection, &self.badge, &proof).map(|()| connection)
+        };
+        timeout(SILENCE, handshake).await.map_err(|_| "no answer")?
+    }
+}
+
+pub struct Link {
+    pub id: MemberId,
+    pub address: Address,
+    state: Mutex<LinkState>,
+}
+
+#[derive(Default)]
+pub struct LinkState {
+    pub connection: Option<Connection>,
+    pong: Option<(Instant, Pong)>,
+    /// The last entry that it has confirmed to this member, as the leader with this vote.
+    pub matched: Option<(Vote, LogId)>,
+    pub has_lost_entries: bool,
+}
+
+impl Link {
+    pub fn state(&self) -> MutexGuard<'_, LinkState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// `None` if it is out of reach.
+    pub fn pong(&self) -> Option<Pong> {
+        self.state()
+            .pong
+            .clone()
+            .filter(|(heard, _)| heard.elapsed() < SILENCE)
+            .map(|(_, pong)| pong)
+    }
+
+    /// QUIC backs off after a silence. Starting afresh finds a member that is back sooner.
+    async fn keep_up(self: Arc<Self>, dialer: Arc<Dialer>) {
+        let mut last_fault = None;
+        loop {
+            let fault = match dialer.dial(self.id, &self.address).await {
+                Ok(connection) => {
+                    tracing::info!(member = %self.id, address = self.address.0, "reached a member");
+                    (self.state().connection, last_fault) = (Some(connection.clone()), None);
+                    let Err(fault) = self.ping(&connection).await;
+                    self.state().connection = None;
+                    close(&connection, CloseCode::Done, "");
+                    fault
+                }
+                Err(fault) => fault,
+            };
+            let fault = printable(&fault.to_string());
+            if last_fault.replace(fault.clone()).as_ref() != Some(&fault) {
+                tracing::warn!(member = %self.id, address = self.address.0, "cannot reach a member: {fault}");
+            }
+            sleep(HEARTBEAT / 2).await;
+        }
+    }
+
+    async fn ping(&self, connection: &Connection) -> Result<std::convert::Infallible, Fault> {
+        loop {
+            let pong = timeout(SILENCE, wire::call(connection, &Request::Ping))
+                .await
+                .map_err(|_| "no answer")??;
+            self.state().pong = Some((Instant::now(), pong));
+            sleep(HEARTBEAT).await;
+        }
+    }
+}
+
+pub struct Links {
+    pub dialer: Arc<Dialer>,
+    links: Mutex<BTreeMap<MemberId, (Arc<Link>, AbortHandle)>>,
+    /// Set while this member leads but reaches no majority. Its heartbeats would keep the others from
+    /// electing a leader that does.
+    pub is_muted: AtomicBool,
+}
+
+impl Links {
+    pub fn new(badge: Badge, listen: SocketAddr, pin: Pin) -> Result<Self, ServerError> {
+        let mut tls = client_config(Some(pin), None).map_err(ServerError::internal)?;
+        tls.alpn_protocols = vec![MEMBER_ALPN.to_vec()];
+        let mut config = ClientConfig::new(Arc::new(
+            QuicClientConfig::try_from(tls).map_err(ServerError::internal)?,
+        ));
+        config.transport_config(Arc::new(transport()));
+        let address = SocketAddr::new(listen.ip(), 0);
+        let mut endpoint = endpoint(address, EndpointConfig::default(), None)
+            .map_err(|cause| ServerError::Listen { address, cause })?;
+        endpoint.set_default_client_config(config);
+        Ok(Self {
+            dialer: Arc::new(Dialer { endpoint, badge }),
+            links: Mutex::default(),
+            is_muted: AtomicBool::new(false),
+        })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<MemberId, (Arc<Link>, AbortHandle)>> {
+        self.links.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn get_or_start(&self, id: MemberId, address: &Address) -> Arc<Link> {
+        let start = || {
+            let link = Arc::new(Link { id, address: address.clone(), state: Mutex::default() });
+            (Arc::clone(&link), tokio::spawn(link.keep_up(Arc::clone(&self.dialer))).abort_handle())
+        };
+        Arc::clone(&self.lock().entry(id).or_insert_with(start).0)
+    }
+
+    pub fn retain(&self, is_member: impl Fn(&MemberId) -> bool) {
+        self.lock().extract_if(.., |id, _| !is_member(id)).for_each(|(_, (_, task))| task.abort());
+    }
+}

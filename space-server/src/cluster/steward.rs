@@ -1,0 +1,223 @@
+//! Looks after Raft: when to stand for election, when to run an engine, and when to compact.
+//!
+//! openraft 0.9 has neither a pre-vote nor a check of its quorum. The members' pings stand in for
+//! both. They only decide when to try; what is safe remains Raft's business.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use openraft::{RaftMetrics, ServerState};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+
+use super::admin::{self, MemberStatus, Role, Status};
+use super::node::Node;
+use super::wire::Pong;
+use crate::ServerError;
+use crate::clock::Clock;
+use crate::engine::Engine;
+use crate::engine::credentials::Tokens;
+use crate::journal::next_run;
+use crate::journal::raft::{
+    Address, MemberId, Membership, Proposal, Proposer, RaftJournal, SharedLog, Vote,
+};
+
+const TICK: Duration = Duration::from_millis(50);
+
+type Metrics = RaftMetrics<MemberId, Address>;
+
+/// An engine that may serve until `over` ends.
+pub struct Reign {
+    pub engine: Engine,
+    pub clock: Clock,
+    pub journal: RaftJournal,
+    pub over: oneshot::Receiver<Infallible>,
+}
+
+pub struct Steward {
+    node: Arc<Node>,
+    log: SharedLog,
+    reigns: mpsc::UnboundedSender<Reign>,
+    tokens: watch::Sender<Tokens>,
+    /// The task of the current reign, and the vote that it is under.
+    reign: (JoinSet<Option<Infallible>>, Vote),
+    promotion: JoinSet<()>,
+    last_index: Option<u64>,
+}
+
+/// During a change of the membership it takes a majority of both the old and the new.
+pub fn is_majority(membership: &Membership, counts: impl Fn(&MemberId) -> bool) -> bool {
+    membership
+        .get_joint_config()
+        .iter()
+        .all(|voters| 2 * voters.iter().filter(|id| counts(id)).count() > voters.len())
+}
+
+impl Steward {
+    pub fn new(
+        node: Arc<Node>,
+        log: SharedLog,
+        reigns: mpsc::UnboundedSender<Reign>,
+        tokens: watch::Sender<Tokens>,
+    ) -> Self {
+        Self {
+            node,
+            log,
+            reigns,
+            tokens,
+            reign: Default::default(),
+            promotion: JoinSet::new(),
+            last_index: None,
+        }
+    }
+
+    pub async fn run(
+        mut self,
+        on_ready: oneshot::Sender<Arc<Node>>,
+    ) -> Result<Infallible, ServerError> {
+        let (mut on_ready, mut changes) = (Some(on_ready), self.node.raft.server_metrics());
+        // Once this is answered, the metrics show what was stored.
+        self.node.raft.is_initialized().await.map_err(ServerError::internal)?;
+        loop {
+            self.look_around().await?;
+            on_ready.take().map(|ready| ready.send(Arc::clone(&self.node)));
+            if let Ok(Err(_)) = tokio::time::timeout(TICK, changes.changed()).await {
+                let fault = self.node.raft.metrics().borrow().running_state.clone().err();
+                return Err(ServerError::internal(
+                    fault.map_or("Raft has panicked; please report this".to_owned(), |fault| {
+                        fault.to_string()
+                    }),
+                ));
+            }
+        }
+    }
+
+    async fn look_around(&mut self) -> Result<(), ServerError> {
+        let node = Arc::clone(&self.node);
+        let (metrics, own) = (node.raft.metrics().borrow().clone(), node.badge.id);
+        let membership = metrics.membership_config.membership();
+        node.links.retain(|id| membership.get_node(id).is_some());
+        let others = membership.nodes().filter(|(id, _)| **id != own);
+        let pongs: BTreeMap<_, _> = others
+            .filter_map(|(id, address)| Some((*id, node.links.get_or_start(*id, address).pong()?)))
+            .collect();
+
+        // A member that is cut off would otherwise come back with a high term, and unseat a good leader.
+        let would_vote =
+            |id: &MemberId| *id == own || pongs.get(id).is_some_and(|pong| !pong.has_leader);
+        node.raft.runtime_config().elect(is_majority(membership, would_vote));
+        let is_leader = metrics.state == ServerState::Leader;
+        let leads = is_leader && is_majority(membership, |id| *id == own || pongs.contains_key(id));
+        node.links.is_muted.store(is_leader && !leads, Ordering::Relaxed);
+
+        let status = self.status(&metrics, &pongs, leads);
+        if status.role() != node.status.borrow().role() {
+            tracing::info!(role = %status.role(), term = status.term, "this member has a new role");
+        }
+        node.status.send_replace(status);
+        self.keep_reign(metrics.vote, leads);
+        if leads
+            && (self.promotion.try_join_next().is_some() || self.promotion.is_empty())
+            && let Some(voters) = admin::due_promotion(&node)
+        {
+            self.promotion.spawn(admin::promote(Arc::clone(&node), voters));
+        }
+        let tokens = node.credentials().current();
+        // A leader's hub may be ahead of this.
+        self.tokens.send_if_modified(|published| {
+            !leads && std::mem::replace(published, tokens) != *published
+        });
+        self.compact(&metrics).await
+    }
+
+    fn keep_reign(&mut self, vote: Vote, leads: bool) {
+        let (task, under) = &mut self.reign;
+        if task.try_join_next().is_some() || !leads || *under != vote {
+            (*task, *under) = (JoinSet::new(), vote);
+        }
+        if leads && task.is_empty() {
+            task.spawn(reign(Arc::clone(&self.node), self.reigns.clone()));
+        }
+    }
+
+    fn status(&self, metrics: &Metrics, pongs: &BTreeMap<MemberId, Pong>, leads: bool) -> Status {
+        let own_role = match metrics.state {
+            _ if leads => Role::Leader,
+            ServerState::Learner => Role::Learner,
+            _ if self.node.follows() => Role::Follower,
+            _ => Role::Leaderless,
+        };
+        let lags: Vec<_> = match metrics.replication.as_ref().filter(|_| leads) {
+            Some(matched) => {
+                let next = |index: Option<u64>| index.map_or(0, |index| index + 1);
+                matched
+                    .iter()
+                    .map(|(id, last)| {
+                        (
+                            *id,
+                            next(metrics.last_log_index)
+                                .saturating_sub(next(last.map(|last| last.index))),
+                        )
+                    })
+                    .collect()
+            }
+            None => pongs.values().flat_map(|pong| pong.lags.iter().copied()).collect(),
+        };
+        let members = metrics.membership_config.nodes().map(|(id, address)| MemberStatus {
+            id: *id,
+            address: address.clone(),
+            role: if *id == metrics.id {
+                own_role
+            } else {
+                pongs.get(id).map_or(Role::Unreachable, |pong| pong.role)
+            },
+            lag: lags.iter().find(|(other, _)| other == id).map(|(_, lag)| *lag),
+        });
+        Status { member: metrics.id, term: metrics.current_term, members: members.collect() }
+    }
+
+    async fn compact(&mut self, metrics: &Metrics) -> Result<(), ServerError> {
+        let (snapshot, trigger) = (metrics.snapshot.map(|id| id.index), self.node.raft.trigger());
+        let (logged, purgeable) = {
+            let mut log = self.log.lock();
+            if std::mem::replace(&mut self.last_index, metrics.last_log_index)
+                == metrics.last_log_index
+            {
+                log.seal()?;
+            }
+            (log.bytes_after(snapshot), log.purgeable(snapshot))
+        };
+        // If Raft has stopped, the next look finds out why.
+        if metrics.last_applied > metrics.snapshot && self.node.machine.wants_snapshot(logged) {
+            let _ = trigger.snapshot().await;
+        }
+        if let Some(index) = purgeable {
+            let _ = trigger.purge_log(index).await;
+        }
+        Ok(())
+    }
+}
+
+/// Builds an engine from all that is committed, hands it to the server's thread, and proposes its batches.
+async fn reign(node: Arc<Node>, reigns: mpsc::UnboundedSender<Reign>) -> Option<Infallible> {
+    let claim = node.raft.client_write(Proposal::Claim).await.ok()?.log_id;
+    let builder = Arc::clone(&node);
+    let build = move || {
+        let stored = Some(builder.machine.replica())
+            .filter(|replica| replica.head.reign == Some(claim))?
+            .stored
+            .clone();
+        let clock = Clock::start(stored.time);
+        let run = next_run(stored.run, false, clock.now());
+        let engine = Engine::recover(stored, run, builder.limits.clone(), clock.now());
+        Some((engine.with_credentials(builder.credentials().clone()), clock))
+    };
+    let (engine, clock) = tokio::task::spawn_blocking(build).await.ok()??;
+    let ((proposer, journal), (_going_on, over)) =
+        (Proposer::new(node.raft.clone(), node.machine.clone(), claim), oneshot::channel());
+    reigns.send(Reign { engine, clock, journal, over }).ok()?;
+    proposer.run().await
+}

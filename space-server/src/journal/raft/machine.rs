@@ -1,0 +1,228 @@
+//! openraft's state machine: the replica in memory, and its newest snapshot on disk.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use openraft::storage::RaftStateMachine;
+use openraft::{RaftSnapshotBuilder, Snapshot, SnapshotMeta, StoredMembership};
+
+use super::replica::{Head, OwnBatch, Replica};
+use super::snapshots::SnapshotFile;
+use super::{Address, Entry, LogId, MemberId, StorageError, Types, entry_bytes, storage_error};
+use crate::ServerError;
+use crate::journal::disk::folder::Folder;
+
+/// More than this is applied on another thread, so that heartbeats go on.
+const INLINE_BYTES: usize = 1 << 20;
+/// How far the files may grow past twice the live data before a snapshot is taken.
+const SLACK_BYTES: u64 = 16 << 20;
+
+pub type Meta = SnapshotMeta<MemberId, Address>;
+
+/// The newest snapshot.
+#[derive(Clone)]
+struct Current {
+    meta: Meta,
+    bytes: u64,
+    /// How much larger it is than its entries.
+    surplus: u64,
+}
+
+#[derive(Clone)]
+pub struct Machine(Arc<Shared>);
+
+struct Shared {
+    folder: Arc<dyn Folder>,
+    replica: Mutex<Replica>,
+    own: Mutex<Option<OwnBatch>>,
+    current: Mutex<Option<Current>>,
+    /// Held while a snapshot is being written or received.
+    files: Arc<tokio::sync::Mutex<()>>,
+    outcomes: usize,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, ServerError> + Send + 'static,
+) -> Result<T, StorageError> {
+    tokio::task::spawn_blocking(work).await.map_err(storage_error)?.map_err(storage_error)
+}
+
+impl Current {
+    fn of(Head { applied, membership, .. }: &Head, live: u64, bytes: u64) -> Self {
+        let snapshot_id = applied.map(|id| id.to_string()).unwrap_or_default();
+        Self {
+            meta: Meta { last_log_id: *applied, last_membership: membership.clone(), snapshot_id },
+            bytes,
+            surplus: bytes.saturating_sub(live),
+        }
+    }
+}
+
+impl Machine {
+    /// The replica is that of a snapshot of this size, or is empty.
+    pub fn new(folder: Arc<dyn Folder>, replica: Replica, bytes: u64, outcomes: usize) -> Self {
+        let current = replica
+            .head
+            .applied
+            .map(|_| Current::of(&replica.head, replica.stored.entries.bytes(), bytes));
+        Self(Arc::new(Shared {
+            folder,
+            replica: replica.into(),
+            own: Mutex::default(),
+            current: current.into(),
+            files: Arc::default(),
+            outcomes,
+        }))
+    }
+
+    /// This can take as long as a large batch does.
+    pub fn replica(&self) -> MutexGuard<'_, Replica> {
+        lock(&self.0.replica)
+    }
+
+    pub fn try_replica(&self) -> Option<MutexGuard<'_, Replica>> {
+        self.0.replica.try_lock().ok()
+    }
+
+    pub fn expect(&self, batch: OwnBatch) {
+        *lock(&self.0.own) = Some(batch);
+    }
+
+    pub fn file(&self, index: u64) -> SnapshotFile {
+        SnapshotFile { folder: Arc::clone(&self.0.folder), index }
+    }
+
+    pub async fn lock_files(&self) -> tokio::sync::OwnedMutexGuard<()> {
+        Arc::clone(&self.0.files).lock_owned().await
+    }
+
+    /// `logged` is the size of the entries after the newest snapshot.
+    pub fn wants_snapshot(&self, logged: u64) -> bool {
+        let Some(replica) = self.try_replica() else { return false };
+        let (bytes, surplus) = lock(&self.0.current)
+            .as_ref()
+            .map_or((0, 0), |current| (current.bytes, current.surplus));
+        replica.head.partial.is_empty()
+            && bytes + logged > 2 * (replica.stored.entries.bytes() + surplus) + SLACK_BYTES
+    }
+
+    fn apply_all(&self, entries: Vec<Entry>) -> Result<Vec<bool>, ServerError> {
+        let (mut replica, mut own) = (self.replica(), lock(&self.0.own).take());
+        let verdicts: Result<_, _> =
+            entries.into_iter().map(|entry| replica.apply(entry, &mut own)).collect();
+        replica.stored.forget_old_endings(self.0.outcomes);
+        let mut expected = lock(&self.0.own);
+        *expected = expected.take().or(own);
+        verdicts.map_err(ServerError::Config)
+    }
+
+    /// A snapshot that was built slowly may have been overtaken by one that was received.
+    fn adopt(&self, new: Current) -> Result<(), ServerError> {
+        let mut current = lock(&self.0.current);
+        let newest =
+            current.take().filter(|old| old.meta.last_log_id > new.meta.last_log_id).unwrap_or(new);
+        let index = current.insert(newest).meta.last_log_id.unwrap_or_default().index;
+        drop(current);
+        self.file(index).remove_older()
+    }
+
+    fn snapshot(&self, meta: Meta) -> Snapshot<Types> {
+        Snapshot { snapshot: Box::new(meta.last_log_id.map(|id| self.file(id.index))), meta }
+    }
+}
+
+impl RaftStateMachine<Types> for Machine {
+    type SnapshotBuilder = Builder;
+
+    async fn applied_state(
+        &mut self,
+    ) -> Result<(Option<LogId>, StoredMembership<MemberId, Address>), StorageError> {
+        let head = &self.replica().head;
+        Ok((head.applied, head.membership.clone()))
+    }
+
+    async fn apply<I>(&mut self, entries: I) -> Result<Vec<bool>, StorageError>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+        I::IntoIter: Send,
+    {
+        let (entries, machine): (Vec<_>, _) = (entries.into_iter().collect(), self.clone());
+        let bytes: usize = entries.iter().map(entry_bytes).sum();
+        if self
+            .try_replica()
+            .is_some_and(|replica| replica.head.partial.len() + bytes <= INLINE_BYTES)
+        {
+            return self.apply_all(entries).map_err(storage_error);
+        }
+        off_thread(move || machine.apply_all(entries)).await
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Builder {
+        let machine = self.clone();
+        let replica = off_thread(move || Ok(machine.replica().clone())).await;
+        Builder { machine: self.clone(), replica: replica.ok() }
+    }
+
+    async fn begin_receiving_snapshot(
+        &mut self,
+    ) -> Result<Box<Option<SnapshotFile>>, StorageError> {
+        Ok(Box::new(None))
+    }
+
+    /// Without a file to copy, it is in the folder already.
+    async fn install_snapshot(
+        &mut self,
+        meta: &Meta,
+        source: Box<Option<SnapshotFile>>,
+    ) -> Result<(), StorageError> {
+        let (machine, file) = (self.clone(), self.file(meta.last_log_id.unwrap_or_default().index));
+        off_thread(move || {
+            if let Some(source) = *source {
+                file.copy(|write| source.read(|_, content| write(content)).map(drop))?;
+            }
+            // The old state goes first, so that the two are never in memory together.
+            let mut replica = machine.replica();
+            *replica = Replica::default();
+            let bytes = file.read(|offset, content| replica.read_record(offset, content))?;
+            let current = Current::of(&replica.head, replica.stored.entries.bytes(), bytes);
+            drop(replica);
+            machine.adopt(current)
+        })
+        .await
+    }
+
+    async fn get_current_snapshot(&mut self) -> Result<Option<Snapshot<Types>>, StorageError> {
+        Ok(lock(&self.0.current).clone().map(|current| self.snapshot(current.meta)))
+    }
+}
+
+pub struct Builder {
+    machine: Machine,
+    replica: Option<Replica>,
+}
+
+impl RaftSnapshotBuilder<Types> for Builder {
+    async fn build_snapshot(&mut self) -> Result<Snapshot<Types>, StorageError> {
+        let replica = self
+            .replica
+            .take()
+            .ok_or_else(|| storage_error("there is no state to take a snapshot of"))?;
+        let (machine, alone) = (self.machine.clone(), self.machine.lock_files().await);
+        off_thread(move || {
+            let (head, live) = (replica.head.clone(), replica.stored.entries.bytes());
+            let file = machine.file(head.applied.unwrap_or_default().index);
+            let bytes = replica
+                .write(&*file.folder, file.index)
+                .map_err(|cause| file.part().error(&*file.folder, &cause))?;
+            tracing::debug!(bytes, index = file.index, "took a snapshot");
+            let current = Current::of(&head, live, bytes);
+            machine.adopt(current.clone())?;
+            drop(alone);
+            Ok(machine.snapshot(current.meta))
+        })
+        .await
+    }
+}

@@ -1,0 +1,82 @@
+//! What the committed entries come to.
+
+use openraft::{EntryPayload, StoredMembership};
+use serde::{Deserialize, Serialize};
+
+use super::{Address, Entry, LogId, MemberId, Proposal};
+use crate::engine::effects::{Effect, decode_effects};
+use crate::engine::stored::Stored;
+
+/// All that a snapshot holds beside the effects.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Head {
+    pub applied: Option<LogId>,
+    pub membership: StoredMembership<MemberId, Address>,
+    pub highest_member: MemberId,
+    /// The claim of the engine whose pieces are accepted.
+    pub reign: Option<LogId>,
+    pub next_piece: u64,
+    /// The pieces of a batch whose last has yet to come.
+    pub partial: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Replica {
+    pub head: Head,
+    pub stored: Stored,
+}
+
+/// A batch as its own engine made it. Using it spares the leader a second copy of each entry.
+pub struct OwnBatch {
+    pub reign: u64,
+    pub last_piece: u64,
+    pub effects: Vec<Effect>,
+}
+
+impl Replica {
+    /// False for a piece that its engine proposed too late, which changes nothing.
+    pub fn apply(
+        &mut self,
+        Entry { log_id, payload }: Entry,
+        own: &mut Option<OwnBatch>,
+    ) -> Result<bool, String> {
+        let head = &mut self.head;
+        head.applied = Some(log_id);
+        match payload {
+            EntryPayload::Blank => {}
+            EntryPayload::Membership(membership) => {
+                head.highest_member =
+                    membership.nodes().map(|(id, _)| *id).fold(head.highest_member, MemberId::max);
+                head.membership = StoredMembership::new(Some(log_id), membership);
+            }
+            EntryPayload::Normal(Proposal::Claim) => {
+                (head.reign, head.next_piece, head.partial) = (Some(log_id), 0, Vec::new())
+            }
+            EntryPayload::Normal(Proposal::Piece { reign, number, is_last, bytes }) => {
+                if head.reign != Some(LogId::new(log_id.leader_id, reign))
+                    || number != head.next_piece
+                {
+                    return Ok(false);
+                }
+                head.next_piece += 1;
+                if !is_last {
+                    head.partial.extend_from_slice(&bytes);
+                    return Ok(true);
+                }
+                let mut earlier = std::mem::take(&mut head.partial);
+                let effects =
+                    match own.take_if(|own| (own.reign, own.last_piece) == (reign, number)) {
+                        Some(own) => Ok(own.effects),
+                        None if earlier.is_empty() => decode_effects(&bytes),
+                        None => {
+                            earlier.extend_from_slice(&bytes);
+                            decode_effects(&earlier)
+                        }
+                    };
+                let effects = effects.map_err(|cause| format!("entry {log_id} does not decode, so the leader may be of a newer version: {cause}"))?;
+                effects.into_iter().for_each(|effect| self.stored.apply(effect));
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,250 @@
+//! Starts, stops and cuts off the members of a cluster.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::{Arc, Mutex};
+
+use rustix::process::Signal;
+use serde_json::Value;
+use tokio::process::Child;
+
+use crate::processes::signal;
+use crate::relay::{Faults, Relay};
+use crate::support::*;
+use crate::terminal::Shell;
+
+/// Stands for all clients where a member's number would.
+pub const CLIENTS: u64 = 0;
+
+/// A member has a loopback address of its own, by which the relays know its packets.
+pub struct Member {
+    pub listen: SocketAddr,
+    pub relay: Relay,
+    child: Option<Child>,
+}
+
+pub struct Cluster {
+    pub shell: Shell,
+    pub url: SpaceUrl,
+    pub members: BTreeMap<u64, Member>,
+    pub arguments: String,
+    cuts: Arc<Mutex<BTreeSet<(IpAddr, IpAddr)>>>,
+}
+
+async fn place(cuts: &Arc<Mutex<BTreeSet<(IpAddr, IpAddr)>>>) -> Member {
+    static NEXT: AtomicU16 = AtomicU16::new(1);
+    let [high, low] = NEXT.fetch_add(1, Ordering::Relaxed).to_be_bytes();
+    let (listen, cuts) =
+        (([127, (2 + std::process::id() % 250) as u8, high, low], 7400).into(), Arc::clone(cuts));
+    let relay =
+        Relay::filtering(listen, move |from, to| !cuts.lock().unwrap().contains(&(from, to))).await;
+    Member { listen, relay, child: None }
+}
+
+impl Cluster {
+    pub async fn start(size: u64) -> Self {
+        let mut cluster = Self::init(size, "").await;
+        cluster.start_all().await;
+        cluster
+    }
+
+    pub async fn init(size: u64, more_words: &str) -> Self {
+        let (cuts, mut members, mut shell) = (Arc::default(), BTreeMap::new(), Shell::new(""));
+        for id in 1..=size {
+            members.insert(id, place(&cuts).await);
+        }
+        let flags: String =
+            members.values().map(|member| format!(" --member {}", member.relay.address)).collect();
+        shell.run(&format!("cluster init c{flags}{more_words}")).await.ok();
+        shell.url = std::fs::read_to_string(shell.path().join("c/url")).unwrap();
+        Self { url: shell.url.parse().unwrap(), shell, members, arguments: String::new(), cuts }
+    }
+
+    pub fn ids(&self) -> Vec<u64> {
+        self.members.keys().copied().collect()
+    }
+
+    pub fn folder(&self, id: u64) -> PathBuf {
+        self.shell.path().join(format!("c/{id}"))
+    }
+
+    fn log_file(&self, id: u64) -> PathBuf {
+        self.shell.path().join(format!("{id}.log"))
+    }
+
+    pub fn log(&self, id: u64) -> String {
+        std::fs::read_to_string(self.log_file(id)).unwrap_or_default()
+    }
+
+    pub fn http(&self, id: u64) -> SocketAddr {
+        self.members[&id].listen
+    }
+
+    pub fn revive(&mut self, id: u64) {
+        let (listen, log) = (
+            self.members[&id].listen,
+            std::fs::File::options().create(true).append(true).open(self.log_file(id)),
+        );
+        let mut command = self.shell.command(&format!(
+            "serve --data c/{id} --listen {listen} --http {listen}{}",
+            self.arguments
+        ));
+        self.members.get_mut(&id).unwrap().child =
+            Some(command.stderr(log.unwrap()).spawn().unwrap());
+    }
+
+    /// Waits for a leader too, so that no test depends on how soon a first connection gives up.
+    pub async fn start_all(&mut self) {
+        self.ids().into_iter().for_each(|id| self.revive(id));
+        self.leader().await;
+    }
+
+    pub async fn kill(&mut self, id: u64) {
+        let mut child = self.members.get_mut(&id).unwrap().child.take().unwrap();
+        assert_eq!(child.try_wait().unwrap(), None, "member {id} has ended by itself");
+        child.kill().await.unwrap();
+    }
+
+    pub async fn stop(&mut self, id: u64) {
+        self.signal(id, Signal::TERM);
+        assert!(
+            self.members
+                .get_mut(&id)
+                .unwrap()
+                .child
+                .take()
+                .unwrap()
+                .wait()
+                .await
+                .unwrap()
+                .success()
+        );
+    }
+
+    pub fn signal(&self, id: u64, which: Signal) {
+        signal(self.members[&id].child.as_ref().unwrap(), which);
+    }
+
+    /// Drops the packets of one direction.
+    pub fn cut(&self, from: u64, to: u64) {
+        let ip = |id| {
+            self.members.get(&id).map_or(Ipv4Addr::LOCALHOST.into(), |member| member.listen.ip())
+        };
+        self.cuts.lock().unwrap().insert((ip(from), ip(to)));
+    }
+
+    pub fn isolate(&self, id: u64) {
+        for other in self.ids() {
+            self.cut(id, other);
+            self.cut(other, id);
+        }
+    }
+
+    pub fn lose(&self, loss: f64) {
+        self.members
+            .values()
+            .for_each(|member| member.relay.set(Faults { loss, ..Faults::default() }));
+    }
+
+    pub fn heal(&self) {
+        self.cuts.lock().unwrap().clear();
+        self.lose(0.0);
+    }
+
+    /// The leader's list of members, once there is a leader.
+    pub async fn status(&self) -> Vec<Value> {
+        let mut members = Vec::new();
+        until(async || {
+            let ran = self.shell.run("cluster status").await;
+            (ran.code == 0).then(|| members = ran.json()).is_some()
+        })
+        .await;
+        members
+    }
+
+    pub async fn leader(&self) -> u64 {
+        self.status().await.iter().find(|member| member["role"] == "leader").unwrap()["id"]
+            .as_u64()
+            .unwrap()
+    }
+
+    pub async fn follower(&self) -> u64 {
+        let leader = self.leader().await;
+        self.ids().into_iter().find(|id| *id != leader).unwrap()
+    }
+
+    /// Waits until all members have their vote, and are close behind the leader.
+    pub async fn settle(&self) {
+        let is_well = |member: &Value| {
+            (member["role"] == "leader" || member["role"] == "follower")
+                && member["lag"].as_u64().is_some_and(|lag| lag < 20)
+        };
+        until(async || {
+            self.status().await.iter().filter(|member| is_well(member)).count()
+                == self.members.len()
+        })
+        .await;
+    }
+
+    /// Adds a member, which is not started. A change of leader can get in the way of each try.
+    pub async fn add(&mut self) -> u64 {
+        let member = place(&self.cuts).await;
+        let address = member.relay.address;
+        until(async || {
+            let is_added =
+                self.shell.run(&format!("cluster add new --member {address}")).await.code == 0;
+            if !is_added {
+                self.shell.run(&format!("cluster remove {address}")).await;
+            }
+            is_added
+        })
+        .await;
+        let id = self
+            .status()
+            .await
+            .iter()
+            .find(|member| member["address"] == address.to_string())
+            .unwrap()["id"]
+            .as_u64()
+            .unwrap();
+        std::fs::rename(self.shell.path().join("new"), self.folder(id)).unwrap();
+        self.members.insert(id, member);
+        id
+    }
+
+    /// Its process is left running, and goes with the result.
+    pub async fn remove(&mut self, id: u64) -> Member {
+        until(async || {
+            self.shell.run(&format!("cluster remove {id}")).await;
+            self.status().await.iter().all(|member| member["id"] != id)
+        })
+        .await;
+        let member = self.members.remove(&id).unwrap();
+        let addresses: Vec<_> =
+            self.members.values().map(|member| member.relay.address.to_string()).collect();
+        self.shell.url = redirect(&self.url, addresses.join(","));
+        member
+    }
+
+    /// It outwaits any fault that a test makes, so no call's outcome may be unknown.
+    pub async fn connect(&self) -> Space {
+        let patient = Space::builder().connect_timeout(ms(30_000)).retry_window(ms(120_000));
+        patient.connect(&self.shell.url).await.unwrap()
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for id in self.ids() {
+            let log = self.log(id);
+            if std::thread::panicking() {
+                let lines: Vec<_> = log.lines().collect();
+                println!("member {id}:\n{}", lines[lines.len().saturating_sub(25)..].join("\n"));
+            } else {
+                assert!(!log.contains("panicked"), "{log}");
+            }
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Clusters of real processes, each behind a relay.
+
+mod behaviour;
+mod chaos;
+mod history;
+mod members;
+mod membership;
