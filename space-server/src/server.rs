@@ -126,7 +126,7 @@ impl Server {
     /// If the server has failed, or is a member of a cluster and does not lead.
     pub async fn stats(&self) -> Result<Stats, ServerError> {
         let stats = Visitor(self.requests.downgrade()).glance(|engine, _| engine.stats()).await;
-        stats.ok_or_else(|| ServerError::NotServing)
+        stats.ok_or(ServerError::NotServing)
     }
 
     /// Waits until the server stops by itself, which only a failure makes it do.
