@@ -6,7 +6,6 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
 use futures_core::{FusedStream, Stream};
 use space_core::__private::{Change, LeaseId, Op, Reply};
 use space_core::{Error, RawEntry, SpaceId};
@@ -42,7 +41,7 @@ pub struct Event<T> {
     /// The space that it comes from.
     pub source: SpaceId,
     /// The bytes that were given when registering.
-    pub handback: Option<Bytes>,
+    pub handback: Option<Arc<[u8]>>,
 }
 
 type Fetched = (Result<(u64, RawEntry, Change), Error>, Option<OwnedSemaphorePermit>);
@@ -59,7 +58,7 @@ pub struct Events<T> {
     decode: Decode<T>,
     lease: Lease,
     source: SpaceId,
-    handback: Option<Bytes>,
+    handback: Option<Arc<[u8]>>,
     _fetcher: Task<()>,
     _renewal: Option<KeepAlive>,
 }
@@ -69,7 +68,7 @@ impl<T> Events<T> {
         lease: Lease,
         renewal: Option<KeepAlive>,
         decode: Decode<T>,
-        handback: Option<Bytes>,
+        handback: Option<Arc<[u8]>>,
     ) -> Self {
         let (sender, fetched) = mpsc::unbounded_channel();
         let fetcher = lease.space.spawn(fetch(lease.clone(), sender));

@@ -21,9 +21,12 @@
 //! # }
 //! ```
 //!
-//! The goals are that no entry is lost, whether a future is dropped or a connection breaks, and
-//! that no call takes effect twice. A space is not a database: there are no joins, sorts or scans
+//! No entry is lost because a future is dropped or a connection breaks, and
+//! no call takes effect twice. A space is not a database: there are no joins, sorts or scans
 //! by arbitrary predicate.
+//!
+//! Items that are hidden from these docs are not promised. Nor is the serialized form of any type but
+//! `TransactionId`, `SpaceId` and `RawEntry`.
 
 pub mod builders;
 mod connect;

@@ -124,7 +124,7 @@ macro_rules! operations {
             ///
             /// Called on a transaction, it runs `work` in a child of that one. The transaction
             /// aborts if `work` returns `Err` or panics, or if this future is dropped before `work`
-            /// is done.
+            /// is done. If it is dropped after that, the commit may still happen.
             ///
             /// # Errors
             ///

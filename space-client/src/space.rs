@@ -54,6 +54,8 @@ impl Space {
     }
 
     /// Connects to the URL in the environment variable `SPACE_URL`, as [`connect`](Self::connect) does.
+    ///
+    /// It gives [`Error::Invalid`] if the variable is not set. Dropping the future leaves nothing behind.
     pub fn from_env() -> Call<Self> {
         match std::env::var("SPACE_URL") {
             Ok(url) => Self::connect(url),

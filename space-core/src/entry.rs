@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use crate::{Error, RawEntry, Template};
 
-/// A struct that can be written to a space and matched by a template. Derive it.
+/// A struct that can be written to a space and matched by a template.
+///
+/// Derive it. An impl that is written by hand may not compile with a later release.
 #[diagnostic::on_unimplemented(note = "add `#[derive(Entry)]` to `{Self}`")]
 pub trait Entry: Writable + Sized + Send + 'static {
     /// The name that the space knows this type by.

@@ -10,7 +10,8 @@ use crate::{RawEntry, Template, TransactionError};
 ///
 /// Only [`OutcomeUnknown`](Self::OutcomeUnknown) leaves doubt. After [`Unusable`](Self::Unusable)
 /// and [`PartlyUnusable`](Self::PartlyUnusable) the call has taken effect, and so has a commit or
-/// abort after `TimeoutExpired`. After any other error it has not.
+/// abort after `TimeoutExpired`. After any other error it has not, though `CrashCount` and `Deadlock`
+/// abort their transaction, and `renew_all` and `cancel_all` may have done earlier batches.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -16,6 +16,9 @@
 //! assert!(Order::template().customer("ada").matches(&order));
 //! assert!(!Order::template().quantity(0).matches(&order));
 //! ```
+//!
+//! Items that are hidden from these docs are not promised. Nor is the serialized form of any type but
+//! `TransactionId`, `SpaceId` and `RawEntry`.
 
 // Lets the macros use one path inside this package and outside it.
 extern crate self as space_core;

@@ -15,6 +15,7 @@ use crate::interval::Interval;
 /// What a template's setter takes for a field of type `T`: a `T`, a `&T`, or a `&str` for text.
 ///
 /// For integers, floats and strings, and `Option`s of them, it also takes any range.
+/// It is not for other crates to implement.
 #[diagnostic::on_unimplemented(message = "a field of type `{T}` cannot be matched with `{Self}`")]
 pub trait Match<T> {
     #[doc(hidden)]

@@ -187,11 +187,6 @@ impl RawEntryBuilder {
         self.push(name, true, |out| codec::encode(value, out))
     }
 
-    /// Adds a field whose value is already in deterministic CBOR, as [`RawEntry::fields`] gives it.
-    pub fn encoded_field(self, name: &str, cbor: &[u8]) -> Self {
-        self.push_encoded(name, false, cbor)
-    }
-
     #[doc(hidden)]
     pub fn push_encoded(self, name: &str, payload: bool, cbor: &[u8]) -> Self {
         self.push(name, payload, |out| {

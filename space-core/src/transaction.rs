@@ -13,7 +13,8 @@ pub const MAX_TRANSACTION_DEPTH: usize = 1024;
 
 /// Names a transaction and its ancestors.
 ///
-/// Serialize it, or put it in an entry, to let another process work under the transaction.
+/// Serialize it, or put it in an entry, to let another process work under the transaction. What is
+/// serialized stays readable by every later release.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct TransactionId(Arc<Levels>);

@@ -40,6 +40,7 @@ pub fn derive_entry(input: TokenStream) -> TokenStream {
 
 /// Makes a trait a supertype of entries: `<dyn Asset>::template()` finds a `Box<dyn Asset>`.
 ///
+/// It generates the template type, as in `AssetTemplate`.
 /// The trait gains the supertraits `Writable + Any + Send + Sync`, and its objects gain `is`,
 /// `downcast_ref`, `downcast_mut` and `downcast`.
 ///

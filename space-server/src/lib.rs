@@ -60,6 +60,5 @@ pub use builder::ServerBuilder;
 pub use cli::main as __main;
 pub use engine::Stats;
 pub use error::{Damage, ServerError};
-pub use journal::disk::{Findings, check, salvage};
 pub use limits::Limits;
 pub use server::Server;

@@ -9,7 +9,8 @@ use sysinfo::{MemoryRefreshKind, ProcessRefreshKind, ProcessesToUpdate, System};
 
 use crate::ServerError;
 
-/// The server's limits. A call that would pass one fails with `Error::Limit`, which names it.
+/// The server's limits. A call that would pass one fails with `Error::Limit`, which names it,
+/// unless its field says what happens instead.
 ///
 /// ```
 /// let mut limits = space_server::Limits::default();
@@ -31,8 +32,8 @@ pub struct Limits {
     pub types: usize,
     /// Memory for entries. By default, half of what the machine or the cgroup has.
     ///
-    /// At the limit writes are refused, while takes, commits and aborts go on. What waits and
-    /// undelivered events may each use another quarter of this, or 32 MiB if that is more.
+    /// At the limit writes are refused, while takes, commits and aborts go on. What waits,
+    /// undelivered events and views may each use another quarter of this, or 32 MiB if that is more.
     pub memory_bytes: usize,
     /// Connected clients. 10,000 by default. As many again are remembered while they reconnect.
     pub connections: usize,
@@ -40,7 +41,7 @@ pub struct Limits {
     pub blocked_calls: usize,
     /// One client's calls that wait or are not yet acknowledged. 1,000,000 by default.
     pub open_calls: usize,
-    /// One client's registrations. 100,000 by default.
+    /// One client's registrations and match sets. 100,000 by default.
     pub registrations: usize,
     /// One registration's undelivered events; older ones are then missed. 32 MiB by default.
     pub event_backlog_bytes: usize,
@@ -132,7 +133,7 @@ impl Limits {
         if self.lease.is_zero() { Err(zero("lease")) } else { Ok(self) }
     }
 
-    /// What waiting calls and registrations may use, and what undelivered events may.
+    /// What waiting calls and registrations may use, and so may undelivered events, and views.
     pub(crate) fn side_memory_bytes(&self) -> usize {
         (self.memory_bytes / 4).max(32 << 20)
     }

@@ -118,16 +118,10 @@ async fn open_member(
     let opened = raft::open(Arc::clone(&folder), raft::SIZES)?;
     let (credentials, certificate) =
         (credentials(&opened.secrets, &settings)?, certificate(&opened.secrets, &settings)?);
-    let (pin, own) =
-        (settings.certificate.is_none().then_some(certificate.pin), &opened.badge.address.0);
+    let pin = settings.certificate.is_none().then_some(certificate.pin);
     let listen = match settings.listen {
         Some(address) => address,
-        None => (tokio::net::lookup_host(own).await.ok().and_then(|mut found| found.next()))
-            .ok_or_else(|| {
-                ServerError::Config(format!(
-                    "this member's address, {own}, does not resolve; say where to listen"
-                ))
-            })?,
+        None => own_address(&opened.badge).await?,
     };
     let listener = Listener::bind(listen, certificate, &opened.secrets, true)?;
     let host =
@@ -143,6 +137,25 @@ async fn open_member(
         tokens,
         welcome,
     })
+}
+
+#[cfg(feature = "cluster")]
+async fn own_address(badge: &crate::journal::raft::Badge) -> Result<SocketAddr, ServerError> {
+    let resolve = async |address: &str| tokio::net::lookup_host(address).await.ok()?.next();
+    let refuse = |fault| {
+        ServerError::Config(format!(
+            "this member's address, {}, {fault}; say where to listen, as with --listen 0.0.0.0:PORT",
+            badge.address.0
+        ))
+    };
+    let own = resolve(&badge.address.0).await.ok_or_else(|| refuse("does not resolve"))?;
+    // Many systems give their own name a loopback address.
+    for other in badge.first_members.iter().filter(|_| own.ip().is_loopback()) {
+        if resolve(&other.0).await.is_some_and(|other| !other.ip().is_loopback()) {
+            return Err(refuse("is loopback here, where the others cannot reach it"));
+        }
+    }
+    Ok(own)
 }
 
 #[cfg(not(feature = "cluster"))]

@@ -1,8 +1,8 @@
 //! Registering for events, and opening match sets.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use space_core::__private::{Interest, Op, Reply};
 use space_core::{Error, Template};
 
@@ -45,13 +45,13 @@ macro_rules! listener {
     ($(#[$doc:meta])* $name:ident, $interest:expr) => {
         registration! {
             $(#[$doc])*
-            $name { interest: Interest = $interest, handback: Option<Bytes> = None }
+            $name { interest: Interest = $interest, handback: Option<Arc<[u8]>> = None }
         }
 
         impl<T> $name<T> {
             /// Puts these bytes in every event.
             pub fn handback(self, handback: impl AsRef<[u8]>) -> Self {
-                Self { handback: Some(Bytes::copy_from_slice(handback.as_ref())), ..self }
+                Self { handback: Some(handback.as_ref().into()), ..self }
             }
         }
 

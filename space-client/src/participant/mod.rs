@@ -119,6 +119,8 @@ pub struct Enrolment {
 }
 
 impl Enrolment {
+    /// Enrols a resource under a name.
+    ///
     /// `name` must stay the same through the resource's restarts, and no other resource may have it.
     ///
     /// `crash_count` must change whenever the resource loses work that it has not prepared, as at

@@ -140,7 +140,7 @@ fn a_malformed_raw_entry_is_refused() {
         RawEntry::builder("x".repeat(256)),
         RawEntry::builder("A").tag(""),
         RawEntry::builder("A").field("x", &1).field("x", &2),
-        RawEntry::builder("A").encoded_field("x", &[0x18, 0x01]),
+        RawEntry::builder("A").push_encoded("x", false, &[0x18, 0x01]),
     ];
     for builder in builders {
         assert!(matches!(builder.build(), Err(Error::Invalid { .. })));

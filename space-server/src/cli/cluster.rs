@@ -78,7 +78,7 @@ pub async fn run(action: Action, whereabouts: &Whereabouts, output: &Output) -> 
             show(&status, output)?;
             let refusal =
                 format!("no leader answers; this is how member {} sees it", status.member);
-            if status.role() == Role::Leader { Ok(()) } else { Err(refusal.into()) }
+            if status.role == Role::Leader { Ok(()) } else { Err(refusal.into()) }
         }
         Action::Add { dir, member } => add(&cluster()?, &dir, member).await,
         Action::Remove { member } => remove(&cluster()?, &member).await,
@@ -112,8 +112,10 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
     };
     // The run fixes the space's id. One that is there may still say that its clients must be forgotten.
     let run = stored.run.unwrap_or_else(|| next_run(None, false, Clock::start(stored.time).now()));
-    if stored.run.is_none() {
-        stored.apply(Effect::Started(run));
+    match (stored.run, &source) {
+        // The mark comes first, so that no crash leaves two that can start. A backup has no id to share.
+        (Some(_), Some(source)) => handover::mark(source)?,
+        _ => stored.apply(Effect::Started(run)),
     }
     let tokens = stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
     let members: BTreeMap<_, _> = (1..).map(MemberId).zip(addresses.clone()).collect();
@@ -137,11 +139,8 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
     }
     let pin = Certificate::self_signed(&secrets.key)?.pin;
     write_url(&dir.join("url"), &SpaceUrl::from_parts(&tokens.full.0, &texts, Some(pin))?)?;
-    source.iter().try_for_each(|source| handover::mark(source))?;
 
-    if texts.len() < 3 {
-        note("warning: with fewer than three members, the loss of any one stops the space");
-    }
+    warn_of_size(texts.len());
     note(format_args!(
         "The URL is in {}. Start each member on its machine:",
         dir.join("url").display()
@@ -153,6 +152,23 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
         ));
     }
     Ok(())
+}
+
+fn warn_of_size(members: usize) {
+    if members < 3 {
+        note("warning: with fewer than three members, the loss of any one stops the space");
+    } else if members.is_multiple_of(2) {
+        note(format_args!(
+            "note: {members} members outlast no more failures than {} do",
+            members - 1
+        ));
+    }
+}
+
+fn note_addresses<'a>(addresses: impl Iterator<Item = &'a Address>) {
+    let addresses: Vec<_> = addresses.map(|address| &*address.0).collect();
+    note(format_args!("URLs should now name {}", addresses.join(",")));
+    warn_of_size(addresses.len());
 }
 
 async fn add(cluster: &Cluster, dir: &Path, address: Address) -> Outcome {
@@ -167,6 +183,7 @@ async fn add(cluster: &Cluster, dir: &Path, address: Address) -> Outcome {
     written.map_err(|error| format!("{error}; remove member {}, and add it again", badge.id))?;
     note(format_args!("Added member {}. Start it on its machine:", badge.id));
     note(format_args!("  space serve --data {}   # {}", dir.display(), badge.address.0));
+    note_addresses(badge.first_members.iter());
     Ok(())
 }
 
@@ -187,6 +204,9 @@ async fn remove(cluster: &Cluster, name: &str) -> Outcome {
         "Removed member {}. Stop its server, and delete its data folder.",
         member.id
     ));
+    note_addresses(
+        status.members.iter().filter(|other| other.id != member.id).map(|other| &other.address),
+    );
     Ok(())
 }
 
@@ -236,15 +256,17 @@ impl Cluster {
                 });
             }
             match answers.join_next().await.transpose()? {
-                Some((address, Ok(Answer::Status(status)))) if status.role() == Role::Leader => {
+                Some((address, Ok(Answer::Status(status)))) if status.role == Role::Leader => {
                     return Ok((address, status));
                 }
                 Some((address, Ok(Answer::Status(status)))) => {
                     addresses = status.addresses();
-                    best = best
-                        .into_iter()
-                        .chain([(address, status)])
-                        .max_by_key(|(_, status)| status.term);
+                    best = best.into_iter().chain([(address, status)]).max_by_key(|(_, status)| {
+                        (
+                            status.members.iter().any(|member| member.id == status.member),
+                            status.term,
+                        )
+                    });
                 }
                 Some((_, other)) => fault = fault.or(other.err()),
                 None => return best.ok_or_else(|| fault.unwrap_or_else(unexpected).into()),
@@ -256,7 +278,7 @@ impl Cluster {
         let patience = Instant::now() + PATIENCE;
         loop {
             match self.best_status().await? {
-                found if found.1.role() == Role::Leader => return Ok(found),
+                found if found.1.role == Role::Leader => return Ok(found),
                 _ if Instant::now() < patience => sleep(PATIENCE / 20).await,
                 _ => return Err("the cluster has no leader; see `space cluster status`".into()),
             }

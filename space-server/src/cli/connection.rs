@@ -10,6 +10,7 @@ use space_core::__private::{
     EncodedTemplate, LeaseId, Op, Reply, Row, Secret, Serial, Topic, decode,
 };
 
+use super::signals::stop_signal;
 use super::{Outcome, Stop, local_servers};
 use crate::ServerError;
 use crate::net::read_text;
@@ -18,7 +19,7 @@ use crate::shell::Schema;
 /// Long enough for a restart or a failover, and short enough for someone at a prompt.
 const RETRY_WINDOW: Duration = Duration::from_secs(10);
 
-/// Set by Ctrl-C, which makes the calls under way fail. That is no error to report.
+/// Set by SIGINT and SIGTERM, which make the calls under way fail. That is no error to report.
 pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 pub const INTERRUPTED_CODE: u8 = 130;
 
@@ -28,7 +29,7 @@ pub struct Whereabouts {
     /// The server's URL; by default SPACE_URL, or else that of the `space serve` on this machine
     #[arg(long, global = true)]
     pub url: Option<String>,
-    /// A file with the server's URL, which `space serve` writes once it is ready [env: SPACE_URL_FILE]
+    /// A file with the server's URL, which `space serve` writes once it is ready
     #[arg(long, global = true, value_name = "FILE")]
     pub url_file: Option<PathBuf>,
     /// Trust the authorities in this PEM file, if the URL has no pin
@@ -38,14 +39,15 @@ pub struct Whereabouts {
 
 impl Whereabouts {
     pub fn url(&self) -> Outcome<SpaceUrl> {
-        let from_file = |path: &Path| {
-            Ok(read_url(path)?.ok_or_else(|| ServerError::file(path, "it holds no URL"))?)
-        };
-        match (&self.url, &self.url_file, variable("SPACE_URL"), variable("SPACE_URL_FILE")) {
+        match (&self.url, &self.url_file, variable("SPACE_URL")) {
             (Some(url), ..) => Ok(url.parse()?),
-            (_, Some(path), ..) => from_file(path),
-            (.., Some(url), _) => Ok(url.parse().map_err(|error| format!("SPACE_URL: {error}"))?),
-            (.., Some(path)) => from_file(Path::new(&path)),
+            (_, Some(path), _) if path.to_string_lossy().contains("space://") => {
+                Err("--url-file takes a file's name; give a URL with --url".into())
+            }
+            (_, Some(path), _) => {
+                Ok(read_url(path)?.ok_or_else(|| ServerError::file(path, "it holds no URL"))?)
+            }
+            (.., Some(url)) => Ok(url.parse().map_err(|error| format!("SPACE_URL: {error}"))?),
             _ => local_servers::find(),
         }
     }
@@ -100,14 +102,13 @@ impl Connection {
             .fold(builder, |builder, path| builder.ca_file(path))
             .connect(&url)
             .await?;
-        let interrupted = space.clone();
+        let (interrupted, stop) = (space.clone(), stop_signal()?);
         tokio::spawn(async move {
-            if tokio::signal::ctrl_c().await.is_ok() {
-                // Closing gives back what has been taken, and undoes half an import.
-                INTERRUPTED.store(true, Ordering::SeqCst);
-                interrupted.close().await;
-                std::process::exit(INTERRUPTED_CODE.into());
-            }
+            stop.await;
+            INTERRUPTED.store(true, Ordering::SeqCst);
+            // Closing gives back what has been taken, and undoes half an import.
+            interrupted.close().await;
+            std::process::exit(INTERRUPTED_CODE.into());
         });
         Ok(Self { space, url, ca_file: whereabouts.ca_file.clone() })
     }
@@ -175,7 +176,7 @@ impl Scan<'_> {
             }
             Ok(_) => Err(unexpected()),
             Err(Error::UnknownLease) => Err(
-                "the server restarted or changed its leader before all had been read; try again"
+                "the server could not keep the entries as they were: it restarted or changed its leader, or too many changed before they were read; try again"
                     .into(),
             ),
             Err(error) => Err(error.into()),

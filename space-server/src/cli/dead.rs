@@ -5,14 +5,17 @@ use std::time::Duration;
 use space_client::{DeadLetter, Entry, RawTemplate, Template};
 use space_core::__private::{Op, Reply, Row};
 
-use super::listing::summary;
+use super::listing::{ROWS_ON_A_TERMINAL, summary};
 use super::output::{Output, note, progress, say, span, table};
 use super::{Connection, Outcome, Stop, records};
 use crate::shell::{cut, json_string};
 
 /// Lists the jobs that workers have given up on, or puts them back.
 #[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct Options {
+    #[command(flatten)]
+    letters: Letters,
     #[command(subcommand)]
     action: Option<Action>,
 }
@@ -26,7 +29,7 @@ enum Action {
     PutBack(Letters),
 }
 
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 struct Letters {
     /// Only jobs of this type
     #[arg(value_name = "TYPE")]
@@ -34,14 +37,14 @@ struct Letters {
     /// Only jobs with these fields, as in id=7
     #[arg(value_name = "FIELD=VALUE")]
     filters: Vec<String>,
-    /// No more than this many
+    /// No more than this many [default: 50 in a table, and all otherwise]
     #[arg(long, short = 'n', value_name = "COUNT")]
     limit: Option<usize>,
 }
 
 pub async fn run(options: Options, connection: &Connection, output: &Output) -> Outcome {
-    match options.action.unwrap_or(Action::List(Letters::default())) {
-        Action::List(letters) => list(&letters, connection, output).await,
+    match options.action.unwrap_or(Action::List(options.letters)) {
+        Action::List(letters) => list(letters, connection, output).await,
         Action::PutBack(letters) => put_back(&letters, connection, output).await,
     }
 }
@@ -78,9 +81,10 @@ async fn for_each(
     Ok(())
 }
 
-async fn list(letters: &Letters, connection: &Connection, output: &Output) -> Outcome {
+async fn list(mut letters: Letters, connection: &Connection, output: &Output) -> Outcome {
+    letters.limit = letters.limit.or(output.is_table.then_some(ROWS_ON_A_TERMINAL));
     let mut rows = Vec::new();
-    for_each(letters, connection, async |row, DeadLetter { type_name, attempts, error, entry, .. }| {
+    for_each(&letters, connection, async |row, DeadLetter { type_name, attempts, error, entry, .. }| {
         let age = Duration::from(row.age).as_secs();
         if output.is_table {
             rows.push([type_name, span(age as f64), attempts.to_string(), cut(error, 200), cut(summary(&entry), 200)]);

@@ -61,7 +61,14 @@ impl Selection {
     }
 }
 
-fn with_way_out(cause: &str) -> String {
+pub fn with_way_out(cause: &str) -> String {
+    if cause.contains("holds integers")
+        && cause.rsplit('`').nth(1).is_some_and(|given| given.parse::<f64>().is_ok())
+    {
+        return format!(
+            "{cause} (a new field of floats needs its first value written like 3.0; --exact takes it as it is)"
+        );
+    }
     let can_insist = cause.contains("did you mean") || cause.ends_with("does not fit it");
     if can_insist { format!("{cause} (--exact takes it as it is)") } else { cause.to_owned() }
 }
@@ -201,23 +208,28 @@ pub async fn purge(
         let (count, address) = (space.count(&template).await?, connection.url.address());
         confirm(
             format_args!(
-                "Remove {count} entries, and any delayed ones that match, from the space at {address}?"
+                "Remove all matches from the space at {address}? Apart from delayed ones, it now has {count}."
             ),
             false,
         )?;
     }
     let bar = progress("removing", None);
     bar.enable_steady_tick(Duration::from_millis(100));
+    let started = std::time::Instant::now();
     let (mut removed, mut held) = (space.remove_all(&template).await?, 0);
-    let view = connection.view(false).await?;
-    let mut rest = connection.scan(&template, Some(&view), usize::MAX)?;
-    while let Some(rows) = rest.next().await? {
+    let mut rest = connection.scan(&template, None, usize::MAX)?;
+    while let (elapsed, Some(mut rows)) = (started.elapsed(), rest.next().await?) {
+        // What steady writers add meanwhile must not keep this going.
+        let newer = rows.extract_if(.., |row| Duration::from(row.age) < elapsed).count();
         held += rows.iter().filter(|row| row.holder.is_some()).count();
         let leases: Vec<_> =
             rows.iter().filter(|row| row.state == EntryState::Delayed).map(|row| row.id).collect();
         if !leases.is_empty() {
             removed += leases.len() as u64;
             space.__call(Op::Renew { leases, duration: Span::ZERO }).await?;
+        }
+        if newer > 0 {
+            break;
         }
     }
     drop(bar);

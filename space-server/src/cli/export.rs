@@ -22,7 +22,8 @@ pub struct Options {
 
 pub async fn run(options: Options, connection: &Connection) -> Outcome {
     let template = options.selection.template(connection).await?;
-    let mut file = options.output.as_deref().map(Replacement::of).transpose()?;
+    let mut file =
+        options.output.as_deref().filter(|path| *path != "-").map(Replacement::of).transpose()?;
     let view = connection.view(false).await?;
     let (mut scan, mut count) = (connection.scan(&template, Some(&view), usize::MAX)?, 0);
     let bar = progress("exporting", options.selection.is_everything().then_some(view.entries));

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use space_client::{Error, Transaction};
 use space_core::__private::{Load, Op, Reply, Saved};
 
+use super::entries::with_way_out;
 use super::json_file::JsonFile;
 use super::output::{Output, note, progress};
 use super::{Connection, Outcome, records};
@@ -47,17 +48,20 @@ async fn write_all(
     transaction: &Transaction,
 ) -> Outcome<(u64, u64)> {
     let (input, size) = open(&options.file)?;
-    let (schema, bar) = (connection.schema(options.exact).await?, progress("importing", size));
+    let (mut schema, bar) = (connection.schema(options.exact).await?, progress("importing", size));
     options.type_name.iter().try_for_each(|name| schema.check_type_name(name))?;
     let (mut file, mut batch, mut load) =
         (JsonFile::new(bar.wrap_read(input)), Vec::new(), Load::default());
     let (mut read, mut written, mut lines) = (0, 0, (0, 0));
     while let Some((line, object)) = file.next()? {
         let saved = match &options.type_name {
-            Some(name) => schema.entry(name, &object, &[], &[]).map(records::permanent),
+            Some(name) => records::parse_fields(name, &object, &schema),
             None => records::parse(&object, &schema),
         };
-        let saved = saved.map_err(|cause| format!("line {line}: {cause}"))?;
+        let saved = saved.map_err(|cause| format!("line {line}: {}", with_way_out(&cause)))?;
+        if !options.exact {
+            schema.learn(&saved.entry);
+        }
         if !load.admit(&saved.entry) {
             written += send(std::mem::take(&mut batch), lines, connection, transaction).await?;
             bar.set_message(format!("({read} entries)"));
@@ -90,10 +94,12 @@ async fn send(
     match connection.space.__call(Op::Restore { entries, under: Some(transaction.id()) }).await {
         Ok(Reply::Count(written)) => Ok(written),
         Ok(_) => Err(Error::protocol("a reply does not fit its call").into()),
-        Err(error @ Error::Limit { .. }) if first == last => {
+        Err(error @ (Error::Limit { .. } | Error::Invalid { .. })) if first == last => {
             Err(format!("line {first}: {error}").into())
         }
-        Err(error @ Error::Limit { .. }) => Err(format!("lines {first} to {last}: {error}").into()),
+        Err(error @ (Error::Limit { .. } | Error::Invalid { .. })) => {
+            Err(format!("lines {first} to {last}: {error}").into())
+        }
         Err(error) => Err(error.into()),
     }
 }

@@ -129,7 +129,11 @@ impl<R: Read> JsonFile<R> {
                 // A line's end that is at fault belongs to the line before.
                 let line = self.text.line
                     - u64::from(matches!(self.text.last_byte, b'\r' | b'\n') && !error.is_io());
-                let cause = without_place(&error);
+    let cause = match (without_place(&error), self.text.last_byte) {
+(_, b'N' | b'I') if error.is_syntax() => r#"JSON has no NaN or Infinity; write {"$float": "NaN"} or {"$float": "inf"}"#.to_owned(),
+(_, b'}' | b']') if error.is_syntax() => "a bracket is out of place, or follows a comma".to_owned(),
+(cause, _) => cause,
+};
                 if line == start {
                     format!("line {line}: {cause}")
                 } else {

@@ -10,7 +10,7 @@ use super::output::{Output, joined, note, say, span, table, write_raw};
 use super::{Connection, Outcome, records};
 use crate::shell::{cut, json_value, tame};
 
-const ROWS_ON_A_TERMINAL: usize = 50;
+pub const ROWS_ON_A_TERMINAL: usize = 50;
 /// Entries of one type get a column for each field, if they have no more than this.
 const COLUMNS: usize = 6;
 const CELL_CHARS: usize = 40;

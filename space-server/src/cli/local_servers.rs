@@ -61,10 +61,18 @@ pub fn find() -> Outcome<SpaceUrl> {
     }
     match &servers[..] {
         [] => Err("no `space serve` of yours is running on this machine; start one, or give a URL with --url, --url-file or SPACE_URL".into()),
-        [(url, _), others @ ..] if others.iter().all(|(other, _)| other == url) => Ok(url.clone()),
+        [(url, _), others @ ..] if others.iter().all(|(other, _)| is_same_space(url, other)) => Ok(url.clone()),
         _ => {
             let list = joined(servers.iter().map(|(url, folder)| format!("{} in {}", url.address(), folder.display())));
             Err(format!("several servers are running: {list}; choose with --url, --url-file or SPACE_URL").into())
         }
     }
+}
+
+/// A cluster's members may have been started with different lists of members.
+fn is_same_space(one: &SpaceUrl, other: &SpaceUrl) -> bool {
+    let addresses = other.address();
+    let overlap =
+        one.address().split(',').any(|address| addresses.split(',').any(|other| other == address));
+    overlap && one.token() == other.token()
 }

@@ -18,6 +18,7 @@ mod replacement;
 mod reports;
 mod serve;
 mod settings;
+mod signals;
 mod token;
 mod txns;
 
@@ -25,7 +26,7 @@ use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::sync::atomic::Ordering;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 use tracing_subscriber::EnvFilter;
 
 use connection::{Connection, Whereabouts};
@@ -109,7 +110,16 @@ type Outcome<T = ()> = Result<T, Stop>;
 
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    // Container tools set variables to nothing where they mean to leave them out.
+    let unless_empty = |flag: clap::Arg| {
+        let is_empty =
+            flag.get_env().and_then(std::env::var_os).is_some_and(|value| value.is_empty());
+        if is_empty { flag.env(None) } else { flag }
+    };
+    let command = Cli::command()
+        .mut_args(unless_empty)
+        .mut_subcommands(|command| command.mut_args(unless_empty));
+    let cli = Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
     let default = if let Command::Serve(_) = cli.command { "info" } else { "error" };
     // openraft reports each lost packet as an error. Its logs can still be asked for by name.
     let filter = EnvFilter::new(format!(
@@ -179,7 +189,7 @@ async fn run_client(command: ClientCommand, connection: &Connection, output: &Ou
         ClientCommand::Import(options) => import::run(options, connection, output).await,
         ClientCommand::Export(options) => export::run(options, connection).await,
         ClientCommand::Backup(options) => backup::run(options, connection, output).await,
-        ClientCommand::Token(action) => token::run(action, connection).await,
+        ClientCommand::Token(action) => token::run(action, connection, output).await,
     }
 }
 

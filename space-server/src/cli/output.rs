@@ -13,11 +13,12 @@ use crate::shell::tame;
 
 pub struct Output {
     pub is_table: bool,
+    pub wants_json: bool,
 }
 
 impl Output {
     pub fn new(wants_json: bool) -> Self {
-        Self { is_table: !wants_json && io::stdout().is_terminal() }
+        Self { wants_json, is_table: !wants_json && io::stdout().is_terminal() }
     }
 
     /// A table, or a line of JSON for each item.

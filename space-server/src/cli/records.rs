@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use space_core::__private::{Row, Saved, Span};
+use space_core::__private::{EntryState, Row, Saved, Span};
 use space_core::RawEntry;
 
 use crate::shell::{Schema, json_fields, json_string};
@@ -86,12 +86,21 @@ struct Record<'a> {
     // What `ls` adds, so that its lines can be imported too.
     #[serde(rename = "entry")]
     _entry: Option<u64>,
-    #[serde(rename = "state")]
-    _state: Option<String>,
+    state: Option<EntryState>,
     #[serde(rename = "age_seconds")]
     _age: Option<u64>,
     #[serde(rename = "transaction")]
     _transaction: Option<String>,
+}
+
+/// For an object that is just fields.
+pub fn parse_fields(type_name: &str, json: &RawValue, schema: &Schema) -> Result<Saved, String> {
+    if serde_json::from_str::<Record<'_>>(json.get())
+        .is_ok_and(|record| record.type_name == type_name)
+    {
+        return Err("it is a whole record, so leave out --type".to_owned());
+    }
+    schema.entry(type_name, json, &[], &[]).map(permanent)
 }
 
 /// A record with tags is whole, and is taken as it is. One without is typed like a `write`.
@@ -104,9 +113,15 @@ pub fn parse(json: &RawValue, schema: &Schema) -> Result<Saved, String> {
             _ => super::json_file::without_place(&error),
         };
         format!(
-            r#"{cause}; a record is {{"type": NAME, "fields": {{…}}}}, and bare fields need --type"#
+            r#"{cause}; a record is {{"type": NAME, "fields": {{…}}}}, bare fields need --type, and a list within an object must be taken out first"#
         )
     })?;
+    if matches!(record.state, Some(EntryState::Uncommitted | EntryState::Prepared)) {
+        return Err(
+            "the entry had not been committed when it was listed; use `space export`, not `ls`"
+                .to_owned(),
+        );
+    }
     let entry = match &record.tags {
         Some(tags) => {
             Schema::default().entry(&record.type_name, record.fields, tags, &record.payload)

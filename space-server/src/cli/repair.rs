@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use super::Outcome;
 use super::output::say;
-use crate::{Findings, ServerError};
+use crate::ServerError;
+use crate::journal::disk::{self, Findings};
 
 /// Reads all of a data folder and reports any damage, without changing it.
 #[derive(clap::Args)]
@@ -30,7 +31,7 @@ pub struct Salvage {
 }
 
 pub fn check(options: &Check) -> Outcome {
-    let findings = crate::check(&options.data)?;
+    let findings = disk::check(&options.data)?;
     if !findings.damage.is_empty() {
         // A closed pipe must not turn damage into success.
         let _ = list_damage(&findings);
@@ -47,7 +48,7 @@ pub fn check(options: &Check) -> Outcome {
 }
 
 pub fn salvage(options: &Salvage) -> Outcome {
-    let findings = crate::salvage(&options.data, &options.new)?;
+    let findings = disk::salvage(&options.data, &options.new)?;
     list_damage(&findings)?;
     if !findings.damage.is_empty() {
         say(

@@ -1,7 +1,7 @@
 //! A file that appears whole or not at all, and that only its owner can read.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
@@ -9,6 +9,8 @@ use crate::ServerError;
 
 pub struct Replacement<'a> {
     path: &'a Path,
+    /// Where a link leads.
+    target: PathBuf,
     file: NamedTempFile,
 }
 
@@ -18,9 +20,13 @@ impl<'a> Replacement<'a> {
         if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
             return Err(ServerError::file(path, "it is a folder or a device; name a file"));
         }
-        let file = std::path::absolute(path)
-            .and_then(|absolute| NamedTempFile::new_in(absolute.parent().unwrap_or(path)));
-        Ok(Self { path, file: file.map_err(|cause| explain(path, &cause))? })
+        let target = path
+            .canonicalize()
+            .or_else(|_| std::path::absolute(path))
+            .map_err(|cause| explain(path, &cause))?;
+        let file = NamedTempFile::new_in(target.parent().unwrap_or(path))
+            .map_err(|cause| explain(path, &cause))?;
+        Ok(Self { path, target, file })
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<(), ServerError> {
@@ -28,10 +34,10 @@ impl<'a> Replacement<'a> {
     }
 
     pub fn finish(self) -> Result<(), ServerError> {
-        let Self { path, file } = self;
+        let Self { path, target, file } = self;
         file.as_file()
             .sync_all()
-            .and_then(|()| Ok(file.persist(path).map(drop)?))
+            .and_then(|()| Ok(file.persist(target).map(drop)?))
             .map_err(|cause| explain(path, &cause))
     }
 }

@@ -9,6 +9,7 @@ use tempfile::NamedTempFile;
 use super::peer_files::{self, PeerFile};
 use super::replacement::Replacement;
 use super::settings::Settings;
+use super::signals::stop_signal;
 use super::{Outcome, local_servers};
 use crate::{Server, ServerBuilder, ServerError};
 
@@ -65,26 +66,4 @@ pub fn write_url(path: &Path, url: &SpaceUrl) -> Result<(), ServerError> {
     let mut file = Replacement::of(path)?;
     file.write(format!("{url}\n").as_bytes())?;
     file.finish()
-}
-
-#[cfg(unix)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    const SIGXFSZ: i32 = 25;
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    // Catching this makes a limit on file size an error with a message, like a full disk.
-    drop(signal(SignalKind::from_raw(SIGXFSZ))?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-#[cfg(windows)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let mut interrupt = tokio::signal::windows::ctrl_c()?;
-    Ok(async move { interrupt.recv().await.unwrap_or_default() })
 }

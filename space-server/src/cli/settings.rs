@@ -59,7 +59,7 @@ pub struct Settings {
     /// A file with the URL of a server in whose transactions this one may take part; it is read
     /// again whenever it appears or changes. May be repeated
     #[arg(long, value_name = "FILE", env = "SPACE_PEER_FILE")]
-    #[serde(alias = "peer_file")]
+    #[serde(alias = "peer_file", deserialize_with = "one_or_more")]
     pub peer_file: Vec<PathBuf>,
     /// A PEM certificate chain to use; with --host, the URL then has no pin
     #[arg(long, value_name = "FILE", env = "SPACE_CERT")]
@@ -118,7 +118,15 @@ impl Settings {
     }
 
     pub fn builder(&self) -> Outcome<ServerBuilder> {
-        if self.url_path.is_some() && self.url_path == self.read_only_url_file {
+        let resolve = |path: &Option<PathBuf>| {
+            let path = std::path::absolute(path.as_ref()?).ok()?;
+            path.canonicalize()
+                .ok()
+                .or_else(|| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?)))
+        };
+        if resolve(&self.url_path)
+            .is_some_and(|path| Some(path) == resolve(&self.read_only_url_file))
+        {
             return Err("--url-file and --read-only-url-file must differ".into());
         } else if self.memory && self.data.is_some() {
             return Err("the settings ask for both `memory` and `data`; choose one".into());
@@ -163,6 +171,19 @@ fn read_file(path: &Path) -> Result<Settings, ServerError> {
         *relative = path.with_file_name(&*relative);
     }
     Ok(settings)
+}
+
+fn one_or_more<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<PathBuf>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a path, or a list of paths")]
+    enum Paths {
+        One(PathBuf),
+        More(Vec<PathBuf>),
+    }
+    Paths::deserialize(value).map(|paths| match paths {
+        Paths::One(path) => vec![path],
+        Paths::More(paths) => paths,
+    })
 }
 
 fn duration<'de, D: Deserializer<'de>>(text: D) -> Result<Option<Duration>, D::Error> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use space_client::Error;
 use space_core::__private::{Access, Op};
 
-use super::output::{confirm, note, say};
+use super::output::{Output, confirm, note, say};
 use super::{Connection, Outcome};
 use crate::net::new_token;
 
@@ -29,6 +29,7 @@ pub enum Action {
 pub async fn run(
     Action::Rotate { read_only, grace, yes }: Action,
     connection: &Connection,
+    output: &Output,
 ) -> Outcome {
     confirm(
         "Cut off every program that uses the old token, with no --grace?",
@@ -41,7 +42,14 @@ pub async fn run(
         .__call(Op::Rotate { access, token, grace: grace.unwrap_or_default().into() })
         .await
     {
-        Ok(_) => say(url),
+        Ok(_) => {
+            let said = if output.wants_json {
+                say(serde_json::json!({ "url": url.as_ref() }))
+            } else {
+                say(&url)
+            };
+            said.inspect_err(|_| note(format_args!("the new URL is {url}")))
+        }
         Err(error @ Error::OutcomeUnknown) => {
             note(format_args!("if the token has been replaced, the new URL is {url}"));
             Err(error.into())

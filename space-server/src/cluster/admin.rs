@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use openraft::ChangeMembers;
 use quinn::Connection;
@@ -14,14 +14,14 @@ use space_client::__private::{Access, Secret, check_address};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use super::MEMBERS;
 use super::node::Node;
 use super::steward::is_majority;
 use super::wire::{self, Fault, GREETING_BYTES};
+use super::{FRESH, MEMBERS};
 use crate::clock::Clock;
 use crate::engine::credentials::Tokens;
 use crate::engine::time::Time;
-use crate::journal::raft::{Address, Badge, MemberId};
+use crate::journal::raft::{Address, Badge, MemberId, Membership};
 use crate::net::GREETING;
 
 /// A learner that lacks no more entries than this gets its vote.
@@ -39,6 +39,9 @@ pub enum Role {
     /// It hears from no leader, or leads no majority.
     Leaderless,
     Unreachable,
+    /// It has lost entries that it had confirmed, and counts for nothing.
+    Damaged,
+    Removed,
 }
 
 impl fmt::Display for Role {
@@ -51,6 +54,7 @@ impl fmt::Display for Role {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub member: MemberId,
+    pub role: Role,
     pub term: u64,
     pub members: Vec<MemberStatus>,
 }
@@ -64,14 +68,14 @@ pub struct MemberStatus {
     pub lag: Option<u64>,
 }
 
-impl Status {
-    pub fn role(&self) -> Role {
-        self.members
-            .iter()
-            .find(|member| member.id == self.member)
-            .map_or(Role::Learner, |member| member.role)
+impl MemberStatus {
+    fn is_caught_up(&self) -> bool {
+        matches!(self.role, Role::Follower | Role::Learner)
+            && self.lag.is_some_and(|lag| lag <= CAUGHT_UP)
     }
+}
 
+impl Status {
     pub fn addresses(&self) -> Vec<String> {
         self.members.iter().map(|member| member.address.0.clone()).collect()
     }
@@ -173,22 +177,33 @@ async fn add(node: &Node, address: Address) -> Result<Answer, Fault> {
 }
 
 async fn remove(node: &Node, id: MemberId) -> Result<Answer, Fault> {
-    let (membership, status) =
-        (Arc::clone(&node.raft.metrics().borrow().membership_config), node.status.borrow().clone());
+    let membership = Arc::clone(&node.raft.metrics().borrow().membership_config);
     let rest: BTreeSet<_> = membership.voter_ids().filter(|other| *other != id).collect();
-    let is_up = |id: &MemberId| {
-        status.members.iter().any(|member| member.id == *id && member.role != Role::Unreachable)
+    // A change that its new majority cannot confirm stops the space, so old signs of life will not do.
+    let asked = Instant::now();
+    tokio::time::sleep(FRESH).await;
+    let status = node.status.borrow().clone();
+    let is_well = |member: &MemberStatus| {
+        member.id == node.badge.id
+            || member.is_caught_up()
+                && node.links.get_or_start(member.id, &member.address).has_answered_since(asked)
     };
+    let is_well =
+        |id: &MemberId| status.members.iter().any(|member| member.id == *id && is_well(member));
     let change = if membership.membership().get_node(&id).is_none() {
         return Err(format!("there is no member {id}").into());
     } else if membership.voter_ids().all(|voter| voter != id) {
         ChangeMembers::RemoveNodes([id].into())
-    } else if is_majority(&crate::journal::raft::Membership::new(vec![rest], None), is_up) {
+    } else if id == node.badge.id && rest.len() == 1 {
+        // If it stepped down before the other had heard all, neither could be elected.
+        return Err("the leader of two members cannot be removed; add a third first".into());
+    } else if is_majority(&Membership::new(vec![rest], None), is_well) {
         ChangeMembers::RemoveVoters([id].into())
     } else {
-        return Err(
-            format!("without member {id}, no majority of the others would be running").into()
-        );
+        return Err(format!(
+            "without member {id}, no majority of the others would be running and caught up"
+        )
+        .into());
     };
     node.raft.change_membership(change, false).await?;
     tracing::info!(member = %id, "removed a member");
@@ -213,11 +228,8 @@ pub(super) fn due_promotion(node: &Node) -> Option<BTreeSet<MemberId>> {
             .as_ref()
             .is_some_and(|matched| matched.get(&id).is_some_and(Option::is_some))
     };
-    let is_close = |id| {
-        status.members.iter().any(|member| {
-            member.id == id && member.role != Role::Unreachable && member.lag <= Some(CAUGHT_UP)
-        })
-    };
+    let is_close =
+        |id| status.members.iter().any(|member| member.id == id && member.is_caught_up());
     Some(
         membership
             .learner_ids()

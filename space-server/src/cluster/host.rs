@@ -12,7 +12,7 @@ use space_core::__private::{Hello, Welcome};
 use tokio::sync::{OwnedSemaphorePermit, mpsc, watch};
 use tokio::time::{Instant, sleep};
 
-use super::admin::{self, Status};
+use super::admin::{self, Role, Status};
 use super::node::{Node, Parts, RaftThread};
 use super::service;
 use super::steward::Reign;
@@ -114,7 +114,8 @@ impl Host {
 
     pub async fn admit(&self, hello: &Hello) -> Result<Port, Rejection> {
         let patience = Instant::now() + HOLD;
-        while self.hub().is_none() && !self.follows() && Instant::now() < patience {
+        let may_soon_know = || !self.follows() && self.node.status.borrow().role != Role::Removed;
+        while self.hub().is_none() && may_soon_know() && Instant::now() < patience {
             sleep(POLL).await;
         }
         if let Some(hub) = self.hub() {

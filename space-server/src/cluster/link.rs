@@ -61,7 +61,8 @@ pub struct LinkState {
     pong: Option<(Instant, Pong)>,
     /// The last entry that it has confirmed to this member, as the leader with this vote.
     pub matched: Option<(Vote, LogId)>,
-    pub has_lost_entries: bool,
+    /// The vote under which it was found to have lost entries. A new leader starts afresh with it.
+    pub damaged: Option<Vote>,
 }
 
 impl Link {
@@ -76,6 +77,10 @@ impl Link {
             .clone()
             .filter(|(heard, _)| heard.elapsed() < SILENCE)
             .map(|(_, pong)| pong)
+    }
+
+    pub fn has_answered_since(&self, time: Instant) -> bool {
+        self.state().pong.as_ref().is_some_and(|(heard, _)| *heard > time + HEARTBEAT)
     }
 
     /// QUIC backs off after a silence. Starting afresh finds a member that is back sooner.
@@ -93,7 +98,12 @@ impl Link {
                 }
                 Err(fault) => fault,
             };
-            let fault = printable(&fault.to_string());
+            let fault = match printable(&fault.to_string()) {
+                fault if fault.contains("any known protocol") => {
+                    "the server at its address is no member of a cluster".to_owned()
+                }
+                fault => fault,
+            };
             if last_fault.replace(fault.clone()).as_ref() != Some(&fault) {
                 tracing::warn!(member = %self.id, address = self.address.0, "cannot reach a member: {fault}");
             }

@@ -28,18 +28,15 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Channel;
 
     async fn new_client(&mut self, id: MemberId, address: &Address) -> Channel {
-        Channel {
-            link: self.0.get_or_start(id, address),
-            links: Arc::clone(&self.0),
-            under_way: None,
-        }
+        Channel { id, address: address.clone(), links: Arc::clone(&self.0), under_way: None }
     }
 }
 
 /// Serves one vote, and one purpose.
 pub struct Channel {
     links: Arc<Links>,
-    link: Arc<Link>,
+    id: MemberId,
+    address: Address,
     under_way: Option<UnderWay>,
 }
 
@@ -62,8 +59,12 @@ fn unreachable(fault: Fault) -> Unreachable {
 }
 
 impl Channel {
+    fn link(&self) -> Arc<Link> {
+        self.links.get_or_start(self.id, &self.address)
+    }
+
     fn connection(&self) -> Result<Connection, Fault> {
-        Ok(self.link.state().connection.clone().ok_or("there is no connection")?)
+        Ok(self.link().state().connection.clone().ok_or("there is no connection")?)
     }
 
     fn check_not_muted(&self) -> Result<(), Fault> {
@@ -105,7 +106,8 @@ impl Channel {
     }
 
     fn note_matched(&self, vote: Vote, last: Option<LogId>) {
-        let matched = &mut self.link.state().matched;
+        let link = self.link();
+        let matched = &mut link.state().matched;
         *matched = last
             .max(matched.filter(|(earlier, _)| *earlier == vote).map(|(_, id)| id))
             .map(|id| (vote, id));
@@ -118,11 +120,12 @@ impl Channel {
         previous: Option<LogId>,
         response: Appended,
     ) -> Result<Appended, Fault> {
-        let mut state = self.link.state();
+        let link = self.link();
+        let mut state = link.state();
         let is_lost = response.is_conflict()
             && state.matched.is_some_and(|(by, matched)| by == vote && previous <= Some(matched));
-        if is_lost && !std::mem::replace(&mut state.has_lost_entries, true) {
-            tracing::error!(member = %self.link.id, "a member has lost entries that it had confirmed; remove it, and add a new one");
+        if is_lost && state.damaged.replace(vote) != Some(vote) {
+            tracing::error!(member = %self.id, "a member has lost entries that it had confirmed; remove it, and add a new one");
         }
         match response {
             _ if is_lost => Err("it has lost entries".into()),
@@ -136,10 +139,10 @@ impl Channel {
         self.check_not_muted().and_then(|()| self.connection())?;
         let (file, last) =
             (snapshot.snapshot.ok_or("there is no snapshot")?, snapshot.meta.last_log_id);
-        let connection = self.links.dialer.dial(self.link.id, &self.link.address).await?;
+        let connection = self.links.dialer.dial(self.id, &self.address).await?;
         let (mut out, mut back) = connection.open_bi().await?;
         wire::send(&mut out, &Request::Snapshot(vote, snapshot.meta)).await?;
-        tracing::info!(member = %self.link.id, index = file.index, "sending a snapshot");
+        tracing::info!(member = %self.id, index = file.index, "sending a snapshot");
         let (sender, mut records) = mpsc::channel(2);
         let reader = tokio::task::spawn_blocking(move || {
             file.read(|_, content| {

@@ -58,13 +58,12 @@ impl Node {
 
     pub fn pong(&self) -> Pong {
         let status = self.status.borrow();
-        let leads = status.role() == Role::Leader;
-        let lags = status
-            .members
-            .iter()
-            .filter(|_| leads)
-            .filter_map(|member| Some((member.id, member.lag?)));
-        Pong { role: status.role(), has_leader: leads || self.follows(), lags: lags.collect() }
+        let leads = status.role == Role::Leader;
+        Pong {
+            role: status.role,
+            has_leader: leads || self.follows(),
+            members: if leads { status.members.clone() } else { Vec::new() },
+        }
     }
 }
 
@@ -152,7 +151,12 @@ async fn run(
     )
     .await;
     let node = Arc::new(Node {
-        status: watch::Sender::new(Status { member: badge.id, term: 0, members: Vec::new() }),
+        status: watch::Sender::new(Status {
+            member: badge.id,
+            role: Role::Learner,
+            term: 0,
+            members: Vec::new(),
+        }),
         badge,
         raft: raft.map_err(ServerError::internal)?,
         machine,

@@ -114,11 +114,19 @@ async fn install(
         })
         .map(|()| alone)
     });
-    while let Ok(record) = wire::receive::<Bytes>(input, FRAME_BYTES).await {
-        let is_last = record.is_empty();
-        if sender.send(record).await.is_err() || is_last {
-            break;
+    let receive = async {
+        while let Ok(record) = wire::receive::<Bytes>(input, FRAME_BYTES).await {
+            let is_last = record.is_empty();
+            if sender.send(record).await.is_err() || is_last {
+                break;
+            }
         }
+    };
+    // A leader that hangs halfway must not hold up the next one's snapshot.
+    let mut votes = node.raft.server_metrics();
+    tokio::select! {
+    () = receive => {}
+    _ = votes.wait_for(|metrics| metrics.vote > vote) => {}
     }
     drop(sender);
     let _alone = writer.await??;

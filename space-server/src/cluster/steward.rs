@@ -101,21 +101,27 @@ impl Steward {
         let membership = metrics.membership_config.membership();
         node.links.retain(|id| membership.get_node(id).is_some());
         let others = membership.nodes().filter(|(id, _)| **id != own);
-        let pongs: BTreeMap<_, _> = others
-            .filter_map(|(id, address)| Some((*id, node.links.get_or_start(*id, address).pong()?)))
-            .collect();
+        let pong = |id, address| {
+            let link = node.links.get_or_start(id, address);
+            let (pong, is_damaged) = (link.pong()?, link.state().damaged == Some(metrics.vote));
+            Some((id, if is_damaged { Pong { role: Role::Damaged, ..pong } } else { pong }))
+        };
+        let pongs: BTreeMap<_, _> = others.filter_map(|(id, address)| pong(*id, address)).collect();
 
         // A member that is cut off would otherwise come back with a high term, and unseat a good leader.
         let would_vote =
             |id: &MemberId| *id == own || pongs.get(id).is_some_and(|pong| !pong.has_leader);
         node.raft.runtime_config().elect(is_majority(membership, would_vote));
         let is_leader = metrics.state == ServerState::Leader;
-        let leads = is_leader && is_majority(membership, |id| *id == own || pongs.contains_key(id));
+        let leads = is_leader
+            && is_majority(membership, |id| {
+                *id == own || pongs.get(id).is_some_and(|pong| pong.role != Role::Damaged)
+            });
         node.links.is_muted.store(is_leader && !leads, Ordering::Relaxed);
 
         let status = self.status(&metrics, &pongs, leads);
-        if status.role() != node.status.borrow().role() {
-            tracing::info!(role = %status.role(), term = status.term, "this member has a new role");
+        if status.role != node.status.borrow().role {
+            tracing::info!(role = %status.role, term = status.term, "this member has a new role");
         }
         node.status.send_replace(status);
         self.keep_reign(metrics.vote, leads);
@@ -144,8 +150,16 @@ impl Steward {
     }
 
     fn status(&self, metrics: &Metrics, pongs: &BTreeMap<MemberId, Pong>, leads: bool) -> Status {
+        let leaders_view =
+            pongs.values().map(|pong| &pong.members[..]).find(|members| !members.is_empty());
+        let seen_by_leader = |id: MemberId| leaders_view?.iter().find(|member| member.id == id);
+        let was_removed = leaders_view.is_some() && seen_by_leader(metrics.id).is_none();
         let own_role = match metrics.state {
             _ if leads => Role::Leader,
+            _ if was_removed && !self.node.follows() => Role::Removed,
+            _ if seen_by_leader(metrics.id).is_some_and(|member| member.role == Role::Damaged) => {
+                Role::Damaged
+            }
             ServerState::Learner => Role::Learner,
             _ if self.node.follows() => Role::Follower,
             _ => Role::Leaderless,
@@ -164,7 +178,11 @@ impl Steward {
                     })
                     .collect()
             }
-            None => pongs.values().flat_map(|pong| pong.lags.iter().copied()).collect(),
+            None => leaders_view
+                .into_iter()
+                .flatten()
+                .filter_map(|member| Some((member.id, member.lag?)))
+                .collect(),
         };
         let members = metrics.membership_config.nodes().map(|(id, address)| MemberStatus {
             id: *id,
@@ -176,7 +194,12 @@ impl Steward {
             },
             lag: lags.iter().find(|(other, _)| other == id).map(|(_, lag)| *lag),
         });
-        Status { member: metrics.id, term: metrics.current_term, members: members.collect() }
+        Status {
+            member: metrics.id,
+            role: own_role,
+            term: metrics.current_term,
+            members: members.collect(),
+        }
     }
 
     async fn compact(&mut self, metrics: &Metrics) -> Result<(), ServerError> {

@@ -5,7 +5,7 @@ use ring::hmac;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::admin::Role;
+use super::admin::{MemberStatus, Role};
 use crate::journal::raft::{Badge, MemberId, Meta, Types, Vote};
 
 /// The most that is read from someone who has yet to show a secret.
@@ -39,8 +39,8 @@ pub struct Pong {
     pub role: Role,
     /// Whether it leads a majority, or has just heard from a leader.
     pub has_leader: bool,
-    /// From a leader: how many entries each member lacks.
-    pub lags: Vec<(MemberId, u64)>,
+    /// From a leader: all members as it sees them.
+    pub members: Vec<MemberStatus>,
 }
 
 #[derive(Clone, Copy)]

@@ -92,6 +92,10 @@ impl Client {
         }
     }
 
+    pub fn is_away(&self) -> bool {
+        self.forget_at != Time::NEVER
+    }
+
     pub fn pop_receipt(
         &mut self,
         first: RequestId,

@@ -90,7 +90,7 @@ enum Timer {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Entries, with those that are locked or uncommitted.
+    /// Entries, with those that are locked, delayed or uncommitted.
     pub entries: usize,
     /// What the entries count as toward the `memory_bytes` limit.
     pub memory_bytes: usize,

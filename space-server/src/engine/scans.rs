@@ -13,7 +13,7 @@ use super::store::Record;
 use super::store::locks::Lineage;
 use super::store::views::{Picture, View};
 use super::time::Time;
-use super::{ClientKey, Engine};
+use super::{Access, ClientKey, Engine};
 
 /// What a backup needs beside the entries.
 #[derive(Debug, Serialize, Deserialize)]
@@ -28,7 +28,13 @@ impl Engine {
     pub(super) fn open_view(&mut self, client: ClientKey, for_backup: bool) -> Outcome {
         self.store.views.remove(&client);
         if self.store.views.len() >= self.limits.views {
-            return Err(Failure::limit("views", self.limits.views));
+            // Neither the dead nor mere readers may stand in the way of a backup.
+            let yields = |other: &ClientKey| {
+                self.clients[*other].is_away()
+                    || for_backup && self.clients[*other].member.access == Access::ReadOnly
+            };
+            let other = self.store.views.keys().copied().find(yields);
+            self.store.views.remove(&other.ok_or(Failure::limit("views", self.limits.views))?);
         }
         let id = self.new_id();
         self.store.views.insert(client, View::new(id, self.now));
@@ -109,10 +115,15 @@ impl Engine {
     pub(super) fn restore(&mut self, entries: &[Saved], under: Option<&Lineage>) -> Outcome {
         let now = self.now;
         let live = || entries.iter().filter(move |saved| Time::from(saved.expires) > now);
+        let cap = now.after(self.limits.lease);
+        if live()
+            .any(|saved| saved.due.is_some_and(|due| Time::from(due) >= cap && due < saved.expires))
+        {
+            return Err(Failure::Invalid("an entry would never be seen: the server's `lease` limit would end it before it is due".to_owned()));
+        }
         self.store.make_room(|| live().map(|saved| &saved.entry), &self.limits)?;
         for Saved { entry, expires, due, attempts } in live() {
-            let (id, deadline) =
-                (self.new_id(), Time::from(*expires).min(now.after(self.limits.lease)));
+            let (id, deadline) = (self.new_id(), Time::from(*expires).min(cap));
             let slot = self.insert_entry(
                 id,
                 entry,

@@ -36,6 +36,9 @@ impl Schema {
 
     /// Refuses a new name that is close to a known one.
     pub fn check_type_name(&self, name: &str) -> Result<(), String> {
+        if self.of_type(name).is_some() {
+            return Ok(());
+        }
         let known = self.types.iter().flat_map(|known| known.tags.iter().chain([&known.name]));
         match closest(name, known.map(String::as_str)) {
             Some(near) if near != name && name != ANY => {
@@ -79,9 +82,43 @@ impl Schema {
                 }
                 Some(_) => {}
             }
+            let kinds = types.iter().filter_map(|known| {
+                Some((known, known.fields.iter().find(|other| other.name == field)?.kind))
+            });
+            if let Some((odd, _)) =
+                kinds.into_iter().find(|(_, kind)| !is_json && kind.conflicts_with(place.kind))
+            {
+                return Err(format!(
+                    "the field `{field}` holds another kind of value in `{}` than in other types; name one type, or use {field}:=JSON",
+                    odd.name
+                ));
+            }
             template = require(template, field, value, (!is_json).then_some(place))?;
         }
         Ok(template)
+    }
+
+    /// Takes note of an entry that is about to be written, so that later ones are typed like it.
+    #[cfg(feature = "cli")]
+    pub fn learn(&mut self, entry: &space_core::RawEntry) {
+        let position = self
+            .types
+            .iter()
+            .position(|known| known.name == entry.type_name())
+            .unwrap_or(self.types.len());
+        if position == self.types.len() {
+            self.types
+                .push(TypeReport { name: entry.type_name().to_owned(), ..TypeReport::default() });
+        }
+        let known = &mut self.types[position];
+        let is_known = |name| {
+            known.fields.iter().any(|field| field.name == name && field.kind != Kind::Unknown)
+        };
+        if !entry.fields().all(|(name, _)| is_known(name)) {
+            let mut kinds = crate::engine::kinds::Kinds::default();
+            kinds.learn(entry.shape(), entry.body());
+            known.absorb(entry.shape(), &kinds);
+        }
     }
 
     /// Gives an entry its type's tags, field order and kinds of values.
@@ -99,6 +136,11 @@ impl Schema {
             return Err(format!(
                 "`{type_name}` stands for several types; name one, such as `{example}`"
             ));
+        }
+        if let Some(stray) =
+            payload.iter().find(|name| members.iter().all(|(given, _)| given != *name))
+        {
+            return Err(format!("the payload `{stray}` is none of the fields"));
         }
         let known_fields = known.map_or(&[][..], |known| &known.fields);
         let position = |name: &str| known_fields.iter().position(|field| field.name == name);
@@ -162,6 +204,9 @@ fn closest<'a>(name: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a s
         2..6 => 1,
         _ => 2,
     };
+    // Such as `line1` and `line2`.
+    let letters = |name: &str| name.replace(|c: char| c.is_ascii_digit(), "");
+    let known = known.filter(|known| *known == name || letters(known) != letters(name));
     let ranked = known.map(|known| (distance(known), known != name, known));
     ranked.min().filter(|(distance, ..)| *distance <= slips).map(|(.., known)| known)
 }
@@ -181,13 +226,20 @@ fn require(
     };
     match (place.kind, value.split_once(".."), json) {
         (Kind::Integer, Some(ends), _) => {
-            let range = range(ends, |end| end.parse::<i128>().map_err(|_| place.mismatch(end)))?;
-            return Ok(template.range(field, range));
+            if let Ok(range) = range(ends, |end| end.parse::<u128>().map_err(|_| String::new())) {
+                return Ok(template.range(field, range));
+            }
+            return Ok(template.range(
+                field,
+                range(ends, |end| end.parse::<i128>().map_err(|_| place.mismatch(end)))?,
+            ));
         }
         (Kind::Float | Kind::F32 | Kind::F64, Some(ends), _) => {
             let range = range(ends, |end| place.float(end))?;
             return Ok(template.range(field, range));
         }
+        // As `ls` shows it.
+        (Kind::Text, _, Ok(json)) if value.starts_with('"') => place.encode(json, &mut encoded)?,
         (Kind::Text, ..) | (.., Err(_)) => place.encode_text(value, &mut encoded)?,
         (Kind::Bytes, ..) if !value.starts_with(['{', '[']) => {
             place.encode_text(value, &mut encoded)?

@@ -125,14 +125,15 @@ impl<'a> Place<'a> {
     }
 
     pub fn float(&self, text: &str) -> Result<f64, String> {
-        let value =
-            if self.kind == Kind::F32 { text.parse::<f32>().map(f64::from) } else { text.parse() };
-        match value.map_err(|_| self.mismatch(text))? {
-            value if value.is_infinite() && text.contains(|c: char| c.is_ascii_digit()) => {
-                Err(self.fault(format!("{} is too large for a float", cut(text.to_owned(), 60))))
-            }
-            value => Ok(value),
+        let value: f64 = text.parse().map_err(|_| self.mismatch(text))?;
+        if value.is_infinite() && text.contains(|c: char| c.is_ascii_digit()) {
+            return Err(
+                self.fault(format!("{} is too large for a float", cut(text.to_owned(), 60)))
+            );
         }
+        // The width is a guess, so it must never cost a digit that was typed.
+        let is_narrow = self.kind == Kind::F32 && (value as f32).to_string().parse() == Ok(value);
+        Ok(if is_narrow { f64::from(value as f32) } else { value })
     }
 
     fn encode_object(

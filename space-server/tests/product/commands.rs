@@ -61,6 +61,8 @@ fn values_are_typed_by_what_the_space_has_seen_even_after_a_restart_with_no_entr
         for (filters, count) in [
             ("id=007", "1"),
             ("id=7", "0"),
+            ("id=\"007\"", "1"),
+            (&format!("stock={most}.."), "1"),
             ("price=3", "1"),
             ("price:=3", "0"),
             ("weight=0.1", "1"),
@@ -150,15 +152,17 @@ fn a_take_into_a_closed_pipe_is_no_error_and_loses_nothing() {
 }
 
 #[test]
-fn ctrl_c_ends_a_wait_quietly() {
+fn a_signal_ends_a_wait_quietly_and_leaves_nothing_behind() {
     run(async {
-        let (world, shell) = world().await;
-        let child = shell.command("take Job --exact").spawn().unwrap();
-        world.until(|stats| stats.waiters == 1).await;
-        crate::processes::signal(&child, rustix::process::Signal::INT);
-        let output = child.wait_with_output().await.unwrap();
-        assert_eq!((output.status.code(), &*output.stderr), (Some(130), &b""[..]));
-        world.until(|stats| (stats.waiters, stats.transactions) == (0, 0)).await;
+        for signal in [rustix::process::Signal::INT, rustix::process::Signal::TERM] {
+            let (world, shell) = world().await;
+            let child = shell.command("take Job --exact").spawn().unwrap();
+            world.until(|stats| stats.waiters == 1).await;
+            crate::processes::signal(&child, signal);
+            let output = child.wait_with_output().await.unwrap();
+            assert_eq!((output.status.code(), &*output.stderr), (Some(130), &b""[..]));
+            assert_eq!(world.server.stats().await.unwrap().transactions, 0);
+        }
         Ok(())
     });
 }
@@ -254,7 +258,7 @@ fn purge_asks_first_and_leaves_what_is_held() {
         world.space.write(Job { id: 5 }).delay(ms(3_600_000)).await?;
         let txn = world.space.begin().await?;
         txn.take(Job::template()).await?;
-        shell.run("purge Job").await.fails(&["Remove 4 entries", "--yes"]);
+        shell.run("purge Job").await.fails(&["it now has 4", "--yes"]);
         assert_says(shell.at_terminal("purge Job", "n\n").await, &["nothing was changed"]);
         assert_says(shell.at_terminal("purge Job id=1", "y\n").await, &["removed: 1"]);
         let purged = shell.run("purge Job --yes").await;
@@ -321,7 +325,7 @@ fn dead_letters_are_listed_and_put_back() {
             .max_attempts(1)
             .run_until(all_dead, async |job, _| Err(format!("no {}", job.id).into()))
             .await?;
-        let letters = shell.run("dead").await.json();
+        let letters = shell.run("dead Job").await.json();
         assert_eq!(
             (&letters[1]["error"], &letters[1]["job"]["fields"]),
             (&json!("no 2"), &json!({"id": 2}))
@@ -368,6 +372,34 @@ fn completions_name_the_commands() {
                 &["put-back", "url-file"],
             );
         }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_guess_at_a_floats_width_costs_no_digit() {
+    run(async {
+        let (world, shell) = world().await;
+        for (name, seen) in [("Wide", 1_073_741_824.0), ("Narrow", f64::from(0.1_f32))] {
+            world.space.write(RawEntry::builder(name).field("v", &seen).build()?).await?;
+            assert_says(
+                shell.run(&format!(r#"write {name} {{"v":123456789.25}}"#)).await.ok(),
+                &["123456789.25"],
+            );
+        }
+        assert_says(shell.run(r#"write Wide {"v":0.1}"#).await.ok(), &[r#"{"v":0.1}"#]);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_filter_across_types_that_disagree_is_refused() {
+    run(async {
+        let (world, shell) = world().await;
+        world.space.write(item("7", 1.0)).await?;
+        world.space.write(Job { id: 7 }).await?;
+        shell.run("count * id=7").await.fails(&["another kind of value"]);
+        assert_eq!(shell.run("count * id:=7").await.ok(), "1");
         Ok(())
     });
 }

@@ -61,7 +61,10 @@ fn flags_outrank_the_environment_which_outranks_the_file() {
         .unwrap();
         let mut command = shell.command("serve --config etc/space.toml --memory --limit fields=3");
         let (_child, url) = started(
-            command.env("SPACE_LIMIT", "fields=2,value_depth=2").env("SPACE_DATA", "also"),
+            command
+                .env("SPACE_LIMIT", "fields=2,value_depth=2")
+                .env("SPACE_DATA", "also")
+                .env("SPACE_HOST", ""),
             &etc.join("url"),
         )
         .await;
@@ -89,6 +92,7 @@ fn a_bad_settings_file_names_the_line_and_the_cause() {
             (&b"memory = true\r\nlisen = ':1'"[..], "line 2: unknown field `lisen`"),
             (b"\n\nlisten = 7400", "line 3: invalid type"),
             (b"memory = true\n# caf\xe9", "line 2 is not text"),
+            (b"url-file = 'u'\nread-only-url-file = './u'", "must differ"),
             (b"[limits]\nspeed = 1", "the limit `speed`: there is no such limit"),
             (b"memory = true\ndata = 'x'", "both `memory` and `data`"),
         ] {

@@ -107,7 +107,14 @@ fn a_bad_file_names_the_cause_and_the_line_and_imports_nothing() {
         let good = format!("{}\r\n", RECORDS[0]).repeat(5000);
         let deep =
             format!(r#"{{"type":"A","fields":{{"a":{}{}}}}}"#, "[".repeat(5000), "]".repeat(5000));
-        let cases: [(&[u8], &str); 11] = [
+        let cases: [(&[u8], &str); 15] = [
+            (
+                b"{\"type\":\"Note\",\"fields\":{\"n\":1.5}}",
+                "line 5001: the field `n` holds integers",
+            ),
+            (b"{\"type\":\"Ntoe\",\"fields\":{}}", "did you mean `Note`?"),
+            (b"{\"type\":\"A\",\"fields\":{\"a\":NaN}}", "JSON has no NaN"),
+            (b"{\"type\":\"A\",\"fields\":{},\"state\":\"uncommitted\"}", "had not been committed"),
             (
                 b"{\"type\":\"A\",\"fields\":{\"to\":\"zo\xeb\"}}",
                 "line 5001: it is not text in UTF-8",

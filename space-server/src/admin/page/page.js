@@ -186,7 +186,7 @@ function browseType(name) {
 
 function showMembers(cluster) {
   $("cluster").hidden = !cluster;
-  const colours = { leader: "green", follower: "blue", unreachable: "red" };
+  const colours = { leader: "green", follower: "blue", unreachable: "red", damaged: "red" };
   table("members", cluster?.members ?? [], [
     ["Member", "id", (member) => `${member.id}${member.id === cluster.member ? " (this one)" : ""}`],
     ["Address", "code", (member) => member.address],

@@ -4,11 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use space_core::__private::Shape;
+
 use super::seconds;
 use crate::engine::Engine;
-use crate::engine::store::kinds::Kind;
+use crate::engine::store::kinds::{Kind, Kinds};
 
-/// All versions of one type together. Where they differ, the one last written counts.
+/// All versions of one type together. Where their kinds differ, the one last written counts.
+///
+/// It has the tags of them all, since a tag too many is harmless and one too few hides an entry.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct TypeReport {
     #[serde(rename = "type")]
@@ -28,6 +32,29 @@ pub struct FieldReport {
     pub payload: bool,
 }
 
+impl TypeReport {
+    /// Adds what is not known yet.
+    pub fn absorb(&mut self, shape: &Shape, kinds: &Kinds) {
+        self.tags.extend(shape.tags.iter().map(ToString::to_string));
+        let positions: BTreeMap<_, _> =
+            self.fields.iter().map(|field| field.name.clone()).zip(0..).collect();
+        for (field, kind) in shape.fields.iter().zip(&kinds.fields) {
+            match positions.get(&*field.name).map(|position: &usize| &mut self.fields[*position]) {
+                None => self.fields.push(FieldReport {
+                    name: field.name.to_string(),
+                    kind: *kind,
+                    payload: field.payload,
+                }),
+                Some(known) if known.kind == Kind::Unknown => known.kind = *kind,
+                Some(_) => {}
+            }
+        }
+        for (path, kind) in &kinds.within {
+            self.within.entry(path.clone()).or_insert(*kind);
+        }
+    }
+}
+
 impl Engine {
     /// By name.
     pub fn types(&mut self) -> Vec<TypeReport> {
@@ -42,25 +69,9 @@ impl Engine {
                     name: versions[0].shape.name.to_string(),
                     ..TypeReport::default()
                 };
-                let mut positions = BTreeMap::new();
                 for listing in versions {
                     report.entries += listing.members.len();
-                    report.tags.extend(listing.shape.tags.iter().map(ToString::to_string));
-                    for (field, kind) in listing.shape.fields.iter().zip(&listing.kinds.fields) {
-                        let position = *positions.entry(&field.name).or_insert(report.fields.len());
-                        match report.fields.get_mut(position) {
-                            None => report.fields.push(FieldReport {
-                                name: field.name.to_string(),
-                                kind: *kind,
-                                payload: field.payload,
-                            }),
-                            Some(known) if known.kind == Kind::Unknown => known.kind = *kind,
-                            Some(_) => {}
-                        }
-                    }
-                    for (path, kind) in &listing.kinds.within {
-                        report.within.entry(path.clone()).or_insert(*kind);
-                    }
+                    report.absorb(&listing.shape, &listing.kinds);
                 }
                 let oldest = versions
                     .iter()

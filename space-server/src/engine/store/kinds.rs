@@ -30,6 +30,12 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Whether the two differ by more than the width of a float.
+    pub fn conflicts_with(self, other: Self) -> bool {
+        let broad = |kind| if matches!(kind, Self::F32 | Self::F64) { Self::Float } else { kind };
+        self != Self::Unknown && other != Self::Unknown && broad(self) != broad(other)
+    }
+
     /// The kind after a value with this first byte.
     fn after(self, first_byte: u8) -> Self {
         match first_byte {
@@ -47,15 +53,18 @@ impl Kind {
 
     fn after_item(self, first_byte: u8, item: Item<'_>) -> Self {
         match (self.after(first_byte), item) {
-            // Such as 0.1, which an `f64` would have held with more digits.
-            (Self::Float, Item::Float(value))
-                if value.is_finite() && (value as f32).to_string().parse() != Ok(value) =>
-            {
-                Self::F32
-            }
+            (Self::Float, Item::Float(value)) if is_rounded_decimal(value) => Self::F32,
             (kind, _) => kind,
         }
     }
+}
+
+/// Whether it is the `f32` nearest to a short decimal such as 0.1, which an `f64` would hold more closely.
+fn is_rounded_decimal(value: f64) -> bool {
+    let short = format!("{value:.5e}");
+    value.fract() != 0.0
+        && short.parse::<f32>().map(f64::from) == Ok(value)
+        && short.parse() != Ok(value)
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

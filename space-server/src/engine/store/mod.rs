@@ -111,6 +111,8 @@ pub struct Store {
     catalog: Catalog,
     indexes: Indexes,
     pub views: BTreeMap<ClientKey, View>,
+    /// The most that they may keep together.
+    view_bytes: usize,
     bytes: usize,
 }
 
@@ -125,6 +127,7 @@ impl Store {
             catalog: Catalog::default(),
             indexes: Indexes::new(limits.indexes_per_type, limits.indexes),
             views: BTreeMap::new(),
+            view_bytes: limits.side_memory_bytes(),
             bytes: 0,
         }
     }

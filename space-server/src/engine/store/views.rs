@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use space_core::__private::{EncodedTemplate, EntryState, LeaseId, Load, Saved, Serial};
 
 use super::locks::Locks;
-use super::{SLICE, Slot, Store};
+use super::{ENTRY_OVERHEAD, SLICE, Slot, Store};
 use crate::engine::time::Time;
 
 /// The most entries that one page looks at.
@@ -22,6 +22,12 @@ pub struct Picture {
     pub holder: Option<Serial>,
 }
 
+impl Picture {
+    fn bytes(&self) -> usize {
+        self.saved.entry.body().len() + ENTRY_OVERHEAD
+    }
+}
+
 /// The entries as they were when it was opened. It keeps a picture of each that changes before the
 /// scan has passed it.
 #[derive(Debug)]
@@ -32,16 +38,21 @@ pub struct View {
     /// The client has all before this.
     from: Serial,
     kept: BTreeMap<Serial, Picture>,
+    bytes: usize,
 }
 
 impl View {
     pub fn new(id: LeaseId, opened: Time) -> Self {
-        Self { id, opened, from: Serial::MIN, kept: BTreeMap::new() }
+        Self { id, opened, from: Serial::MIN, kept: BTreeMap::new(), bytes: 0 }
     }
 
     /// False if it has passed that place already.
     pub fn advance(&mut self, from: Serial) -> bool {
-        self.kept = self.kept.split_off(&from);
+        self.bytes -= self
+            .kept
+            .extract_if(..from, |_, _| true)
+            .map(|(_, picture)| picture.bytes())
+            .sum::<usize>();
         self.from = self.from.max(from);
         self.from == from
     }
@@ -62,7 +73,16 @@ impl Store {
         for view in
             self.views.values_mut().filter(|view| (view.from..view.id.serial).contains(&serial))
         {
-            view.kept.entry(serial).or_insert_with(|| picture.clone());
+            view.kept.entry(serial).or_insert_with(|| {
+                view.bytes += picture.bytes();
+                picture.clone()
+            });
+        }
+        // A reader that has stalled must not make the server hold more and more.
+        while self.views.values().map(|view| view.bytes).sum::<usize>() > self.view_bytes
+            && let Some((&largest, _)) = self.views.iter().max_by_key(|(_, view)| view.bytes)
+        {
+            self.views.remove(&largest);
         }
     }
 

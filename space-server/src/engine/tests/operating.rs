@@ -153,3 +153,49 @@ fn a_replaced_token_works_until_its_grace_ends() {
     assert_eq!(check(999), [Some(Access::Full), Some(Access::Full), Some(Access::ReadOnly)]);
     assert_eq!(check(1000), [None, Some(Access::Full), Some(Access::ReadOnly)]);
 }
+
+#[test]
+fn a_view_that_keeps_too_much_ends() {
+    let mut rig = Rig::with(|limits| limits.memory_bytes = 64 << 20);
+    let large = RawEntry::builder("Job")
+        .field("id", &1)
+        .payload("bytes", &"x".repeat(1 << 20))
+        .build()
+        .unwrap();
+    (0..40).for_each(|_| drop(rig.ok(write(large.clone()))));
+    let view = Some(open_view(&mut rig));
+    (0..30).for_each(|_| drop(rig.ok(take(jobs()))));
+    assert_eq!(rig.call(page(view, Serial::MIN, 1)), Done);
+    rig.drain();
+    assert_eq!(rig.call(page(view, Serial::MIN, 1)), Failed(Failure::UnknownLease));
+}
+
+#[test]
+fn a_backup_takes_the_view_of_a_reader_and_anyone_that_of_a_client_who_is_away() {
+    let mut rig = Rig::with(|limits| limits.views = 1);
+    let (away, reader) =
+        (rig.remote(1), rig.connect(Arrival { access: Access::ReadOnly, ..arrival(2) }).unwrap());
+    let open = |for_backup| Op::OpenView { for_backup };
+    assert_eq!(rig.call_as(away, open(false)), Done);
+    rig.disconnect(away);
+    assert_eq!(
+        [rig.call_as(reader, open(false)), rig.call(open(false)), rig.call(open(true))],
+        [Done, limit("views", 1), Done]
+    );
+}
+
+#[test]
+fn a_restored_entry_that_the_lease_limit_would_end_unseen_is_refused() {
+    let mut rig = Rig::with(|limits| limits.lease = ms(1000).into());
+    let restore = |due| Op::Restore {
+        entries: vec![Saved {
+            entry: job(1),
+            expires: Span::FOREVER,
+            due: Some(START.after(ms(due)).into()),
+            attempts: 0,
+        }],
+        under: None,
+    };
+    assert_eq!(rig.call(restore(999)), Counted(1));
+    assert!(matches!(rig.call(restore(1000)), Failed(Failure::Invalid(_))));
+}

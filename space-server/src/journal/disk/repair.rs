@@ -16,7 +16,6 @@ use crate::{Damage, ServerError};
 
 /// What is in a data folder.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Findings {
     /// The entries that can be read.
     pub entries: usize,

@@ -20,8 +20,9 @@ fn waits_listeners_and_leases_go_on_through_a_failover_and_an_open_transaction_i
             .connect(redirect(&cluster.url, cluster.members[&leader].relay.address))
             .await?;
         let take = tokio::spawn(space.take(Job::template().id(2)).into_future());
-        let mut events = space.notify(Job::template().id(2)).await?;
+        let mut events = space.notify(Job::template()).await?;
         space.write(Job { id: 1 }).lease(ms(3_600_000)).await?;
+        assert_eq!(events.next().await.unwrap()?.entry.id, 1);
         let (txn, exported) = (space.begin().await?, cluster.shell.run("export").await.out);
         txn.take(Job::template()).await?;
 
@@ -34,13 +35,8 @@ fn waits_listeners_and_leases_go_on_through_a_failover_and_an_open_transaction_i
         );
         space.write(Job { id: 2 }).await?;
         assert_eq!(take.await.unwrap()?, Job { id: 2 });
-        while events
-            .next()
-            .await
-            .unwrap()
-            .inspect_err(|error| assert_eq!(*error, Error::Missed))
-            .is_err()
-        {}
+        let mut next = async || events.next().await.unwrap().map(|event| event.entry.id);
+        assert_eq!([next().await, next().await], [Err(Error::Missed), Ok(2)]);
         Ok(())
     });
 }
@@ -129,6 +125,7 @@ fn a_rotated_token_and_a_backup_hold_for_the_whole_cluster() {
         cluster.leader().await;
         Shell::new(&cluster.url).run("count").await.fails(&["not authorized"]);
         cluster.shell.run("backup copy").await.ok();
+        cluster.shell.run("cluster init again --member 127.0.0.1:1 --from copy").await.ok();
         cluster.shell.run(&format!("salvage c/{leader} saved")).await.ok();
         for folder in ["copy", "saved"] {
             let sole = Server::builder()

@@ -158,12 +158,14 @@ enum Fault {
     Deafen,
     Mute,
     Replace,
+    /// The leader crashes around a promotion, and the next one around a removal.
+    CrashAmidChanges,
     LosePackets,
     RestartAll,
 }
 
 /// With whether each strikes the leader.
-const FAULTS: [(Fault, bool); 13] = [
+const FAULTS: [(Fault, bool); 14] = [
     (Fault::Kill, true),
     (Fault::Kill, false),
     (Fault::Pause, true),
@@ -175,11 +177,12 @@ const FAULTS: [(Fault, bool); 13] = [
     (Fault::Mute, true),
     (Fault::Mute, false),
     (Fault::Replace, true),
+    (Fault::CrashAmidChanges, false),
     (Fault::LosePackets, false),
     (Fault::RestartAll, false),
 ];
 
-async fn strike(cluster: &mut Cluster, fault: Fault, victim: u64) {
+async fn strike(cluster: &mut Cluster, fault: Fault, victim: u64, rng: &mut Rng) {
     match fault {
         Fault::Kill => cluster.kill(victim).await,
         Fault::Pause => cluster.signal(victim, Signal::STOP),
@@ -195,6 +198,23 @@ async fn strike(cluster: &mut Cluster, fault: Fault, victim: u64) {
             let new = cluster.add().await;
             cluster.revive(new);
             cluster.settle().await;
+            cluster.remove(victim).await;
+        }
+        Fault::CrashAmidChanges => {
+            let mut crash = async |cluster: &mut Cluster, around: u64| {
+                let leader = cluster.leader().await;
+                tokio::time::sleep(ms(rng.u64(around - 100..around + 100))).await;
+                cluster.kill(leader).await;
+                cluster.revive(leader);
+            };
+            let new = cluster.add().await;
+            cluster.revive(new);
+            crash(cluster, 200).await;
+            cluster.settle().await;
+            let mut removal =
+                cluster.shell.command(&format!("cluster remove {victim}")).spawn().unwrap();
+            crash(cluster, 450).await;
+            removal.kill().await.unwrap();
             cluster.remove(victim).await;
         }
         Fault::LosePackets => cluster.lose(0.1),
@@ -236,7 +256,7 @@ fn through_every_kind_of_fault_clients_see_one_space() {
             let ((fault, strikes_leader), leader) = (faults.remove(0), cluster.leader().await);
             let followers: Vec<_> = cluster.ids().into_iter().filter(|id| *id != leader).collect();
             let victim = if strikes_leader { leader } else { rng.choice(followers).unwrap() };
-            strike(&mut cluster, fault, victim).await;
+            strike(&mut cluster, fault, victim, &mut rng).await;
             let started = Instant::now();
             load.progress(&mut clients).await;
             println!(

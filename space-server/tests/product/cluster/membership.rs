@@ -157,10 +157,19 @@ fn a_member_whose_folder_was_put_back_is_named_and_stops_nothing() {
                 .sum::<usize>()
         };
         until(async || {
-            leaders() > 1
-                || cluster.ids().into_iter().any(|id| cluster.log(id).contains("has lost entries"))
+            leaders() > 1 || cluster.status().await[victim as usize - 1]["role"] == "damaged"
         })
         .await;
+        if leaders() == 1 {
+            let leader = cluster.leader().await;
+            let healthy =
+                cluster.ids().into_iter().find(|id| ![leader, victim].contains(id)).unwrap();
+            cluster.shell.run(&format!("cluster remove {healthy}")).await.fails(&["no majority"]);
+        }
+        let _still_running = cluster.remove(victim).await;
+        until(async || cluster.log(victim).contains("role=removed")).await;
+        let leader = cluster.leader().await;
+        cluster.shell.run(&format!("cluster remove {leader}")).await.fails(&["add a third first"]);
         assert_eq!(drain(&space).await.len(), 10);
         Ok(())
     });
