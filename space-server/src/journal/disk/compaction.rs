@@ -42,6 +42,10 @@ impl Compaction {
         }
     }
 
+    pub fn is_idle(&self) -> bool {
+        matches!(self.stage, Stage::Idle)
+    }
+
     pub fn handle(&mut self, report: Report, engine: &Engine, jobs: &Jobs) {
         match (report, &mut self.stage) {
             (Report::Appended(_, bytes), _) => self.bytes += bytes,
@@ -74,7 +78,7 @@ impl Compaction {
         let live = engine.stored_bytes();
         // With the new snapshot beside them, the files then peak at about three times the live data.
         let threshold = 2 * (live + self.surplus) + self.settings.slack_bytes;
-        if matches!(self.stage, Stage::Idle) && self.bytes > threshold.max(self.retry_at) {
+        if self.is_idle() && self.bytes > threshold.max(self.retry_at) {
             let (head, cursor) = engine.begin_snapshot();
             self.log_number += 1;
             jobs.log(LogJob::Rotate);

@@ -27,6 +27,8 @@ pub enum Mode {
 /// A change to a file lasts only once the file has been synced.
 pub trait File: Send {
     fn len(&mut self) -> io::Result<u64>;
+    /// Whether it has another name too, as in somebody's backup by hard links.
+    fn is_shared(&mut self) -> io::Result<bool>;
     fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn truncate(&mut self, len: u64) -> io::Result<()>;

@@ -11,13 +11,30 @@ use crate::engine::effects::{Effect, encode_effects};
 /// A record's buffer is given back beyond this size.
 const KEPT_BUFFER: usize = 4 << 20;
 
+/// A log that a snapshot has made needless waits under this unfinished name. Writing over it spares
+/// the next log its zeros, and its old records do not have the new marker.
+const SPARE: Part = Part::Log(0);
+/// Follows the last record, so that what an old file holds there does not look like a torn one.
+const END: [u8; RECORD_HEADER] = [0; RECORD_HEADER];
+
+/// If this fails, the log is removed like any other.
+pub fn keep_spare(folder: &dyn Folder, number: u64, most_bytes: u64) {
+    let name = Part::Log(number).to_string();
+    let is_fit = folder
+        .open(&name, Mode::Read)
+        .and_then(|mut file| Ok(file.len()? <= most_bytes && !file.is_shared()?));
+    if let Ok(true) = is_fit {
+        let _ = folder.rename(&name, &SPARE.unfinished_name());
+    }
+}
+
 pub struct Log {
     pub number: u64,
     file: Box<dyn File>,
     marker: Marker,
     end: u64,
     synced: u64,
-    /// Zeros have been written up to here. Overwriting syncs faster than growing a file does.
+    /// The file has been written up to here. Overwriting syncs faster than growing a file does.
     prewritten: u64,
     /// Whether the last record with effects has one after it that says it was synced.
     is_sealed: bool,
@@ -27,10 +44,20 @@ pub struct Log {
 impl Log {
     pub fn create(folder: &dyn Folder, number: u64, previous_length: u64) -> io::Result<Self> {
         let (part, header) = (Part::Log(number), FileHeader::new(previous_length));
-        let mut file = folder.open(&part.unfinished_name(), Mode::Create)?;
-        file.write_at(0, &header.encode(part))?;
+        let is_reused = folder.list()?.contains(&SPARE.unfinished_name());
+        if is_reused {
+            folder.rename(&SPARE.unfinished_name(), &part.unfinished_name())?;
+        }
+        let mut file = folder
+            .open(&part.unfinished_name(), if is_reused { Mode::Change } else { Mode::Create })?;
+        let prewritten = file.len()?;
+        file.write_at(
+            0,
+            &[&header.encode(part)[..], &END[..END.len() * usize::from(is_reused)]].concat(),
+        )?;
         part.finish(folder, &mut *file)?;
-        Ok(Self::at(number, file, header.marker, FILE_HEADER as u64))
+        let log = Self::at(number, file, header.marker, FILE_HEADER as u64);
+        Ok(Self { prewritten: prewritten.max(log.end), ..log })
     }
 
     /// Cuts off a torn tail, and makes sure that all before it is on the disk.
@@ -82,6 +109,8 @@ impl Log {
         // Large records gain little from it, and would pay for each byte twice.
         if end > self.prewritten && size < prewrite / 16 {
             self.record.resize(size + prewrite, 0);
+        } else if end < self.prewritten {
+            self.record.extend(END);
         }
         if let Err(cause) = self.file.write_at(self.end, &self.record) {
             if self.record.len() == size {

@@ -11,6 +11,7 @@ pub mod open;
 pub mod reader;
 mod real;
 mod repair;
+mod shared_log;
 #[cfg(test)]
 pub mod tests;
 mod workers;
@@ -18,7 +19,7 @@ pub mod writer;
 
 use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -27,7 +28,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use super::{Backlog, Journal, Position};
 use crate::ServerError;
 use crate::engine::Engine;
-use crate::engine::effects::Urgency;
+use crate::engine::effects::{Batch, Urgency};
 use crate::engine::stored::Stored;
 use crate::net::Secrets;
 use compaction::Compaction;
@@ -36,6 +37,7 @@ use log::Log;
 pub use new_folder::NewFolder;
 pub use real::RealFolder;
 pub use repair::{Findings, check, salvage};
+use shared_log::SharedLog;
 use workers::{LogJob, LogWorker, Report, SnapshotJob, SnapshotWorker};
 
 #[cfg(not(feature = "cluster"))]
@@ -46,9 +48,13 @@ pub const NEEDS_CLUSTER: &str =
 struct Settings {
     /// `None` syncs before each reply.
     sync_interval: Option<Duration>,
+    /// While syncs take less than this, small batches are written on the engine's thread.
+    quick_sync: Duration,
     prewrite_bytes: usize,
     /// How far the files may grow past twice the live data before a snapshot is taken.
     slack_bytes: u64,
+    /// An old log of up to this size is kept to be written over.
+    spare_bytes: u64,
     /// How much of a snapshot the engine hands over at a time.
     slice_bytes: usize,
 }
@@ -70,11 +76,18 @@ impl Jobs {
     }
 }
 
-/// The part of the journal that runs beside the engine. It does no IO itself.
+/// More than this always goes to the log's thread.
+const SHORTCUT_BYTES: usize = 256 << 10;
+
+/// The part of the journal that runs beside the engine.
 pub struct Disk {
     jobs: Option<Jobs>,
     reports: UnboundedReceiver<Report>,
     threads: Vec<JoinHandle<()>>,
+    log: SharedLog,
+    /// Gathered until the thread has dealt with all calls that have come.
+    gathered: Vec<(Position, Batch)>,
+    waker: Option<Waker>,
     backlog: Backlog,
     compaction: Compaction,
 }
@@ -89,8 +102,10 @@ impl Disk {
         let opened = open::open(&*folder)?;
         let settings = Settings {
             sync_interval,
+            quick_sync: Duration::from_micros(400),
             prewrite_bytes: 1 << 20,
             slack_bytes: 16 << 20,
+            spare_bytes: 32 << 20,
             slice_bytes: 1 << 20,
         };
         let (mut disk, log, snapshots) = Self::new(folder, opened.log, opened.bytes, settings);
@@ -110,25 +125,54 @@ impl Disk {
     ) -> (Self, LogWorker, SnapshotWorker) {
         let ((log_sender, log_jobs), (snapshot_sender, snapshot_jobs)) = (channel(), channel());
         let (report_sender, reports) = unbounded_channel();
+        let compaction = Compaction::new(settings, log.number, bytes);
+        let log = SharedLog::new(Arc::clone(&folder), log, settings);
         let disk = Self {
+            log: log.clone(),
+            gathered: Vec::new(),
+            waker: None,
             jobs: Some(Jobs { log: log_sender, snapshot: snapshot_sender }),
             reports,
             threads: Vec::new(),
             backlog: Backlog::default(),
-            compaction: Compaction::new(settings, log.number, bytes),
+            compaction,
         };
         let snapshots = SnapshotWorker {
-            folder: Arc::clone(&folder),
+            folder,
+            spare_bytes: settings.spare_bytes,
             number: 0,
             writer: None,
             jobs: snapshot_jobs,
             reports: report_sender.clone(),
         };
-        (
-            disk,
-            LogWorker { folder, log, settings, jobs: log_jobs, reports: report_sender },
-            snapshots,
-        )
+        (disk, LogWorker { log, jobs: log_jobs, reports: report_sender }, snapshots)
+    }
+
+    /// Has the gathered batches written, and gives the report if that is done already.
+    ///
+    /// Waking another thread and hearing back from it can take longer than a quick disk's sync does.
+    fn dispatch(&mut self) -> Option<Report> {
+        let is_unused =
+            self.gathered.len() == self.backlog.sizes.len() && self.compaction.is_idle();
+        if is_unused
+            && self.backlog.bytes <= SHORTCUT_BYTES
+            && !self.gathered.is_empty()
+            && let Some((report, was_sealed)) = self.log.append_if_quick(&self.gathered)
+        {
+            self.gathered.clear();
+            self.jobs.iter().filter(|_| was_sealed).for_each(|jobs| jobs.log(LogJob::SealSoon));
+            return Some(report);
+        }
+        self.hand_over();
+        None
+    }
+
+    fn hand_over(&mut self) {
+        for (position, batch) in self.gathered.drain(..) {
+            if let Some(jobs) = &self.jobs {
+                jobs.log(LogJob::Append(position, batch));
+            }
+        }
     }
 }
 
@@ -136,9 +180,8 @@ impl Journal for Disk {
     fn append(&mut self, engine: &mut Engine, _: bool) -> Position {
         if let Some(batch) = engine.poll_effects() {
             let (position, _) = self.backlog.add(&batch.effects, batch.urgency > Urgency::Lazy);
-            if let Some(jobs) = &self.jobs {
-                jobs.log(LogJob::Append(position, batch));
-            }
+            self.gathered.push((position, batch));
+            self.waker.take().into_iter().for_each(Waker::wake);
         }
         self.backlog.awaited
     }
@@ -156,8 +199,12 @@ impl Journal for Disk {
         context: &mut Context<'_>,
         engine: &Engine,
     ) -> Poll<Result<(), ServerError>> {
-        let (Some(report), Some(jobs)) = (ready!(self.reports.poll_recv(context)), &self.jobs)
-        else {
+        self.waker.get_or_insert_with(|| context.waker().clone()).clone_from(context.waker());
+        let report = match self.dispatch() {
+            None => ready!(self.reports.poll_recv(context)),
+            report => report,
+        };
+        let (Some(report), Some(jobs)) = (report, &self.jobs) else {
             return Poll::Ready(Err(ServerError::internal("its journal has stopped")));
         };
         match report {
@@ -170,6 +217,7 @@ impl Journal for Disk {
     }
 
     fn close(&mut self) -> Result<(), ServerError> {
+        self.hand_over();
         self.jobs = None;
         for thread in self.threads.drain(..) {
             thread.join().map_err(|_| {

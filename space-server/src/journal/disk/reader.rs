@@ -92,9 +92,9 @@ impl<'a> Reader<'a> {
         search(offset + 1).map_err(|cause| self.part.error(self.folder, &cause))
     }
 
-    /// Whether anything but zeros lies at or just after `offset`.
+    /// Whether anything but zeros lies where a record would begin.
     pub fn has_debris(&mut self, offset: u64) -> bool {
-        let len = self.len.saturating_sub(offset).min(WINDOW as u64);
+        let len = self.len.saturating_sub(offset).min(RECORD_HEADER as u64);
         matches!(self.bytes(offset, len), Ok(Some(bytes)) if bytes.iter().any(|byte| *byte != 0))
     }
 

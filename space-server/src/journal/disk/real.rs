@@ -169,6 +169,13 @@ impl File for fs::File {
         Ok(self.metadata()?.len())
     }
 
+    fn is_shared(&mut self) -> io::Result<bool> {
+        #[cfg(unix)]
+        return Ok(std::os::unix::fs::MetadataExt::nlink(&self.metadata()?) > 1);
+        #[cfg(not(unix))]
+        Ok(true)
+    }
+
     fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.seek(SeekFrom::Start(offset))?;
         self.read_exact(buffer)

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::Settings;
 use super::folder::{Folder, Part, remove_older};
-use super::log::Log;
+use super::log::{Log, keep_spare};
+use super::shared_log::SharedLog;
 use super::writer::Writer;
 use crate::ServerError;
-use crate::engine::effects::{Batch, Effect, Urgency};
+use crate::engine::effects::{Batch, Effect};
 use crate::journal::Position;
 
 /// How long lazy effects stay unsynced, and the last record unsealed, when nothing else happens.
@@ -25,6 +25,8 @@ pub enum LogJob {
     Rotate,
     /// Syncs, in any mode.
     Barrier,
+    /// The engine's thread has written to a log that was sealed.
+    SealSoon,
 }
 
 pub enum SnapshotJob {
@@ -46,32 +48,26 @@ pub enum Report {
 }
 
 pub struct LogWorker {
-    pub folder: Arc<dyn Folder>,
-    pub log: Log,
-    pub settings: Settings,
+    pub log: SharedLog,
     pub jobs: Receiver<LogJob>,
     pub reports: UnboundedSender<Report>,
 }
 
 impl LogWorker {
-    /// Works until its jobs end. After any failure the file's state is unknown, so it stops.
+    /// Works until its jobs end, or one fails.
     pub fn run(mut self) {
         let served = catch_unwind(AssertUnwindSafe(|| self.serve()));
-        if let Err(cause) = served
-            .unwrap_or_else(|_| Err(io::Error::other("its writer panicked; please report this")))
-        {
-            self.fail(&cause);
+        if let Err(error) = served.unwrap_or_else(|_| {
+            Err(ServerError::internal("its log's writer panicked; please report this"))
+        }) {
+            self.report(Report::LogFailed(error));
         }
     }
 
-    pub fn fail(&self, cause: &io::Error) {
-        self.report(Report::LogFailed(Part::Log(self.log.number).error(&*self.folder, cause)));
-    }
-
-    fn serve(&mut self) -> io::Result<()> {
+    fn serve(&mut self) -> Result<(), ServerError> {
         let mut unsealed_since: Option<Instant> = None;
         loop {
-            let patience = match (unsealed_since, self.settings.sync_interval) {
+            let patience = match (unsealed_since, self.log.settings.sync_interval) {
                 (None, _) => Duration::MAX,
                 (Some(_), None) => IDLE,
                 (Some(since), Some(interval)) => interval.saturating_sub(since.elapsed()),
@@ -83,52 +79,49 @@ impl LogWorker {
                 self.jobs.recv_timeout(patience)
             } {
                 Ok(job) => self.work(job)?,
-                Err(RecvTimeoutError::Timeout) => self.log.seal()?,
+                Err(RecvTimeoutError::Timeout) => {
+                    self.seal()?;
+                    unsealed_since = None;
+                }
                 Err(RecvTimeoutError::Disconnected) => return self.stop(),
             }
-            unsealed_since =
-                (!self.log.is_sealed()).then(|| unsealed_since.unwrap_or_else(Instant::now));
+            unsealed_since = self
+                .log
+                .with(|log, _| Ok(!log.is_sealed()))?
+                .then(|| unsealed_since.unwrap_or_else(Instant::now));
         }
     }
 
-    pub fn stop(&mut self) -> io::Result<()> {
-        self.log.stop(&*self.folder)
+    pub fn seal(&mut self) -> Result<(), ServerError> {
+        self.log.with(|log, _| log.seal())
     }
 
-    /// Does a job, and with it all appends that have queued up: one record and one sync for them all.
-    pub fn work(&mut self, first: LogJob) -> io::Result<()> {
+    pub fn stop(&mut self) -> Result<(), ServerError> {
+        self.log.with(Log::stop)
+    }
+
+    /// Does a job, and with it all appends that have queued up.
+    pub fn work(&mut self, first: LogJob) -> Result<(), ServerError> {
         let (mut batches, mut next) = (Vec::new(), Some(first));
         while let Some(LogJob::Append(position, batch)) = next {
             batches.push((position, batch));
             next = self.jobs.try_recv().ok();
         }
-        if let Some((position, _)) = batches.last() {
-            let bytes = self.log.append(
-                batches.iter().flat_map(|(_, batch)| &batch.effects),
-                self.settings.prewrite_bytes,
-            )?;
-            let synced_from = if self.settings.sync_interval.is_some() {
-                Urgency::Always
-            } else {
-                Urgency::BeforeReplies
-            };
-            if batches.iter().any(|(_, batch)| batch.urgency >= synced_from) {
-                self.log.sync()?;
-            }
-            self.report(Report::Appended(*position, bytes));
+        if !batches.is_empty() {
+            self.report(self.log.append(&batches)?);
         }
         match next {
-            Some(LogJob::Rotate) => self.log.rotate(&*self.folder)?,
+            Some(LogJob::Rotate) => self.log.with(Log::rotate)?,
             Some(LogJob::Barrier) => {
-                self.log.sync()?;
+                self.log.with(|log, _| log.sync())?;
                 self.report(Report::BarrierPassed);
             }
-            Some(LogJob::Append(..)) | None => {}
+            Some(LogJob::Append(..) | LogJob::SealSoon) | None => {}
         }
         Ok(())
     }
 
-    fn report(&self, report: Report) {
+    pub fn report(&self, report: Report) {
         // Nobody listens once the server is going down.
         let _ = self.reports.send(report);
     }
@@ -136,6 +129,7 @@ impl LogWorker {
 
 pub struct SnapshotWorker {
     pub folder: Arc<dyn Folder>,
+    pub spare_bytes: u64,
     pub number: u64,
     pub writer: Option<Writer>,
     pub jobs: Receiver<SnapshotJob>,
@@ -153,8 +147,11 @@ impl SnapshotWorker {
     pub fn work(&mut self, job: SnapshotJob) {
         let report = match self.write(job) {
             Ok(None) => Report::SnapshotContinued,
-            Ok(Some(bytes)) => remove_older(&*self.folder, self.number)
-                .map_or_else(Report::SnapshotFailed, |()| Report::SnapshotFinished(bytes)),
+            Ok(Some(bytes)) => {
+                keep_spare(&*self.folder, self.number - 1, self.spare_bytes);
+                remove_older(&*self.folder, self.number)
+                    .map_or_else(Report::SnapshotFailed, |()| Report::SnapshotFinished(bytes))
+            }
             Err(cause) => {
                 self.discard();
                 Report::SnapshotFailed(Part::Snapshot(self.number).error(&*self.folder, &cause))

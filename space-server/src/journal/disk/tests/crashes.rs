@@ -73,6 +73,7 @@ fn run_workload(seed: u64, relaxed: bool, fail_after: Option<usize>) -> Simulate
     let (folder, mut rng) = (SimulatedFolder::default(), Rng::with_seed(seed));
     folder.state().history = Some(Vec::new());
     folder.state().fail_after = fail_after;
+    folder.state().is_quick = seed % 2 == 1;
     let mut check_steps = |allowed: &[Contents]| {
         let images = folder.state().history.replace(Vec::new()).unwrap();
         images.iter().for_each(|image| check(image, allowed, &mut rng));
@@ -90,19 +91,22 @@ fn run_workload(seed: u64, relaxed: bool, fail_after: Option<usize>) -> Simulate
         awaited.push(machine.append(&mut history.rig));
         states.push(history.model.committed());
         for _ in 0..schedule.u8(..8) {
-            machine.step(&history.rig, &mut schedule);
             // Relaxed mode promises some earlier state, but not the latest.
-            let revealed = if relaxed {
-                0
-            } else {
-                awaited.partition_point(|position| *position <= machine.disk.safe()) - 1
+            let revealed = |machine: &Machine| {
+                if relaxed {
+                    0
+                } else {
+                    awaited.partition_point(|position| *position <= machine.disk.safe()) - 1
+                }
             };
-            check_steps(&states[revealed..]);
+            let before = revealed(&machine);
+            machine.step(&history.rig, &mut schedule);
+            check_steps(&states[before..]);
             if !relaxed {
-                // A report changes what has been revealed without any step of IO.
+                // A step reveals more only at its end, and may do so without any IO.
                 let image = folder.state().image.clone();
                 folder.state().history = Some(vec![image]);
-                check_steps(&states[revealed..]);
+                check_steps(&states[revealed(&machine)..]);
             }
         }
         if let Some(failure) = &machine.failure {
@@ -115,11 +119,14 @@ fn run_workload(seed: u64, relaxed: bool, fail_after: Option<usize>) -> Simulate
 
 #[test]
 fn a_crash_at_any_step_keeps_all_that_was_revealed_and_each_commit_whole() {
-    let snapshots = std::cell::Cell::new(0);
+    let [snapshots, spares] = [0; 2].map(std::cell::Cell::new);
     for_each_seed("SPACE_CRASH_RUNS", 30, |seed| {
-        let names = run_workload(seed, false, None).state().image.contents().into_keys();
-        snapshots.update(|count| count + names.filter(|name| name.starts_with("snapshot")).count());
+        let files = run_workload(seed, false, None).state().image.contents();
+        let count = |start| files.keys().filter(|name| name.starts_with(start)).count();
+        snapshots.update(|sum| sum + count("snapshot"));
+        spares.update(|sum| sum + count("log-0000000000"));
     });
+    assert!(spares.get() > 0, "no workload kept a spare log");
     assert!(snapshots.get() > 0, "no workload reached a snapshot");
 }
 

@@ -138,6 +138,8 @@ pub struct State {
     /// If set, the step that follows this many others fails.
     pub fail_after: Option<usize>,
     pub failed: bool,
+    /// Whether its syncs count as quick enough for the engine's thread.
+    pub is_quick: bool,
 }
 
 #[derive(Clone, Default)]
@@ -228,6 +230,10 @@ struct SimulatedFile {
 impl File for SimulatedFile {
     fn len(&mut self) -> io::Result<u64> {
         Ok(self.folder.state().image.files[self.file].cached.len() as u64)
+    }
+
+    fn is_shared(&mut self) -> io::Result<bool> {
+        Ok(false)
     }
 
     fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {

@@ -1,6 +1,5 @@
 //! The real journal and its workers on a simulated disk, stepped by hand instead of by threads.
 
-use std::io;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -10,7 +9,7 @@ use fastrand::Rng;
 use super::simulated::SimulatedFolder;
 use crate::ServerError;
 use crate::engine::tests::rig::*;
-use crate::journal::disk::workers::{LogWorker, SnapshotWorker};
+use crate::journal::disk::workers::{LogWorker, Report, SnapshotWorker};
 use crate::journal::disk::{Disk, Settings, open};
 use crate::journal::{Journal, Position, next_run};
 
@@ -31,6 +30,8 @@ impl Machine {
         let opened = open::open(folder)?;
         let settings = Settings {
             sync_interval: relaxed.then_some(Duration::MAX),
+            quick_sync: Duration::from_secs(if folder.state().is_quick { 3600 } else { 0 }),
+            spare_bytes: 2000,
             prewrite_bytes: 2000,
             slack_bytes: 300,
             slice_bytes: 500,
@@ -50,7 +51,7 @@ impl Machine {
     /// Lets one of the three threads do one thing.
     pub fn step(&mut self, rig: &Rig, rng: &mut Rng) {
         match rng.u8(..10) {
-            0 => self.use_log(|worker| worker.log.seal()),
+            0 => self.use_log(LogWorker::seal),
             1..4 => _ = self.step_log(),
             4..6 => _ = self.step_snapshots(),
             _ => _ = self.step_engine(rig),
@@ -65,7 +66,7 @@ impl Machine {
 
     /// What the log's thread does when it has been idle for a moment.
     pub fn rest(&mut self) {
-        self.use_log(|worker| worker.log.seal());
+        self.use_log(LogWorker::seal);
     }
 
     /// An orderly end of the log's thread.
@@ -78,9 +79,9 @@ impl Machine {
         job.map(|job| self.use_log(|worker| worker.work(job))).is_some()
     }
 
-    fn use_log(&mut self, work: impl FnOnce(&mut LogWorker) -> io::Result<()>) {
+    fn use_log(&mut self, work: impl FnOnce(&mut LogWorker) -> Result<(), ServerError>) {
         if let Some(Err(cause)) = self.log.as_mut().map(work) {
-            self.log.take().unwrap().fail(&cause);
+            self.log.take().unwrap().report(Report::LogFailed(cause));
         }
     }
 
@@ -92,10 +93,11 @@ impl Machine {
         if self.failure.is_some() {
             return false;
         }
+        let had_batches = !self.disk.gathered.is_empty();
         let Poll::Ready(progress) =
             self.disk.poll_progress(&mut Context::from_waker(Waker::noop()), &rig.engine)
         else {
-            return false;
+            return had_batches;
         };
         self.failure = progress.err();
         true

@@ -1,0 +1,95 @@
+//! The log, as the engine's thread and the log's own share it.
+
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::Settings;
+use super::folder::{Folder, Part};
+use super::log::Log;
+use super::workers::Report;
+use crate::ServerError;
+use crate::engine::effects::{Batch, Urgency};
+use crate::journal::Position;
+
+#[derive(Clone)]
+pub struct SharedLog {
+    folder: Arc<dyn Folder>,
+    pub settings: Settings,
+    state: Arc<Mutex<State>>,
+}
+
+struct State {
+    /// After any failure the file's state is unknown, so nothing more is written.
+    log: Option<Log>,
+    /// A moving average.
+    sync_time: Duration,
+}
+
+impl SharedLog {
+    pub fn new(folder: Arc<dyn Folder>, log: Log, settings: Settings) -> Self {
+        // A disk counts as slow until it has shown otherwise.
+        let state = State { log: Some(log), sync_time: settings.quick_sync.saturating_mul(2) };
+        Self { folder, settings, state: Arc::new(Mutex::new(state)) }
+    }
+
+    pub fn with<T>(
+        &self,
+        work: impl FnOnce(&mut Log, &dyn Folder) -> io::Result<T>,
+    ) -> Result<T, ServerError> {
+        self.use_log(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner).log, work)
+    }
+
+    fn use_log<T>(
+        &self,
+        slot: &mut Option<Log>,
+        work: impl FnOnce(&mut Log, &dyn Folder) -> io::Result<T>,
+    ) -> Result<T, ServerError> {
+        let mut log = slot.take().ok_or_else(|| ServerError::internal("its log has failed"))?;
+        let result = work(&mut log, &*self.folder)
+            .map_err(|cause| Part::Log(log.number).error(&*self.folder, &cause))?;
+        *slot = Some(log);
+        Ok(result)
+    }
+
+    /// One record and one sync for all the batches, of which there must be some.
+    pub fn append(&self, batches: &[(Position, Batch)]) -> Result<Report, ServerError> {
+        self.append_to(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner), batches)
+    }
+
+    /// The same, unless it could take long. Also says whether the log had been sealed.
+    pub fn append_if_quick(&self, batches: &[(Position, Batch)]) -> Option<(Report, bool)> {
+        let mut state = self
+            .state
+            .try_lock()
+            .ok()
+            .filter(|state| state.sync_time < self.settings.quick_sync)?;
+        let was_sealed = state.log.as_ref()?.is_sealed();
+        Some((self.append_to(&mut state, batches).unwrap_or_else(Report::LogFailed), was_sealed))
+    }
+
+    fn append_to(
+        &self,
+        state: &mut State,
+        batches: &[(Position, Batch)],
+    ) -> Result<Report, ServerError> {
+        let Settings { sync_interval, quick_sync, prewrite_bytes, .. } = self.settings;
+        let synced_from =
+            if sync_interval.is_some() { Urgency::Always } else { Urgency::BeforeReplies };
+        self.use_log(&mut state.log, |log, _| {
+            let bytes =
+                log.append(batches.iter().flat_map(|(_, batch)| &batch.effects), prewrite_bytes)?;
+            if batches.iter().any(|(_, batch)| batch.urgency >= synced_from) {
+                let started = Instant::now();
+                log.sync()?;
+                // One slow sync, as when the file has grown, does not make a slow disk.
+                state.sync_time = state.sync_time - state.sync_time / 8
+                    + started.elapsed().min(quick_sync.saturating_mul(4)) / 8;
+            }
+            Ok(Report::Appended(
+                batches.last().map(|(position, _)| *position).unwrap_or_default(),
+                bytes,
+            ))
+        })
+    }
+}
