@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use openraft::error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable};
@@ -22,13 +23,22 @@ use crate::journal::raft::{Address, LogId, MemberId, Types, Vote};
 type Failure = RPCError<MemberId, Address, RaftError<MemberId>>;
 type Appended = AppendEntriesResponse<MemberId>;
 
+/// A message without entries that would follow some this closely is not sent.
+const ECHO: Duration = Duration::from_millis(10);
+
 pub struct Network(pub Arc<Links>);
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Channel;
 
     async fn new_client(&mut self, id: MemberId, address: &Address) -> Channel {
-        Channel { id, address: address.clone(), links: Arc::clone(&self.0), under_way: None }
+        Channel {
+            id,
+            address: address.clone(),
+            links: Arc::clone(&self.0),
+            under_way: None,
+            confirmed: None,
+        }
     }
 }
 
@@ -38,6 +48,8 @@ pub struct Channel {
     id: MemberId,
     address: Address,
     under_way: Option<UnderWay>,
+    /// When the last entries were confirmed on this channel, and the last of them.
+    confirmed: Option<(Instant, Option<LogId>)>,
 }
 
 /// openraft gives an append one heartbeat, and then sends it again. On a slow link or disk none would
@@ -79,6 +91,16 @@ impl Channel {
         self.check_not_muted()?;
         let (vote, previous, last) =
             (request.vote, request.prev_log_id, request.entries.last().map(|entry| entry.log_id));
+        // openraft follows each commit with news of it, which can as well ride on the next message. It
+        // checks its leadership on new channels, so no such check ends here.
+        if last.is_none()
+            && self
+                .confirmed
+                .take()
+                .is_some_and(|(time, sent)| sent == previous && time.elapsed() < ECHO)
+        {
+            return Ok(Appended::Success);
+        }
         let connection = self.connection()?;
         let call = async move { wire::call(&connection, &Request::Append(request)).await };
         if last.is_none() {
@@ -99,6 +121,7 @@ impl Channel {
         match self.check(vote, previous, response??)? {
             Appended::Success => {
                 self.note_matched(vote, sent);
+                self.confirmed = Some((Instant::now(), sent));
                 Ok(if sent == last { Appended::Success } else { Appended::PartialSuccess(sent) })
             }
             other => Ok(other),
