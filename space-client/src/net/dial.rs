@@ -19,9 +19,8 @@ use super::link::{self, LinkError, Receiver, Sender};
 use super::{tls, transport};
 use crate::url::{Host, SpaceUrl};
 
-/// A third of the idle timeout, so that one can be lost. Each costs an idle server about 60 µs.
-const KEEP_ALIVE: Duration = Duration::from_secs(5);
-
+/// Each costs an idle server up to 170 µs. NAT mappings tend to last for 30 s.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// The longest that one handshake is waited for. By then QUIC's own tries are far apart.
 const ATTEMPT: Duration = Duration::from_secs(5);
 

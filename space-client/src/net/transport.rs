@@ -20,7 +20,7 @@ const STREAM_WINDOW: u32 = 2 << 20;
 /// Enough for every stream at once, so that large messages cannot starve the main stream.
 pub const RECEIVE_WINDOW: u32 = (SIDE_STREAMS + 4) * STREAM_WINDOW;
 
-const IDLE_TIMEOUT_MS: u32 = 15_000;
+const IDLE_TIMEOUT_MS: u32 = 25_000;
 
 /// Loopback and jumbo frames carry more than quinn tries by default. Ten of these fit one system call.
 const LARGEST_DATAGRAM: u16 = 6400;

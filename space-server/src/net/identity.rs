@@ -24,7 +24,10 @@ pub struct Secrets {
 
 impl Secrets {
     pub fn generate() -> Result<Self, ServerError> {
-        let key = KeyPair::generate().map_err(ServerError::internal)?.serialize_der();
+        // With rcgen's default, P-384, each handshake would hold up the engine for milliseconds.
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+            .map_err(ServerError::internal)?
+            .serialize_der();
         Ok(Self::around(key, Tokens { full: new_token(), read_only: new_token() }))
     }
 
