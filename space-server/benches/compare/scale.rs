@@ -5,13 +5,14 @@ use std::time::Duration;
 use space_client::prelude::*;
 use space_client::{RawEntry, Writable};
 
-use crate::measure::{Work, alternate};
+use crate::measure::{Work, alternate, sorted};
 use crate::servers::{Ours, Storage};
 use crate::work::{Job, MILLION, PAYLOAD, QUEUE, fill, look_up_both_ways, repeat, write_and_take};
 use crate::{Filter, single_threaded};
 
 const TASKS: usize = 256;
 const PILE: u64 = 100_000;
+const RESTARTS: usize = 5;
 
 #[derive(Entry)]
 struct Flags {
@@ -101,24 +102,36 @@ pub(crate) fn run(filter: &Filter) {
         );
     }
     if filter.wants("memory") {
-        let (bytes, _) = footprint(MILLION, Storage::Memory);
+        let bytes = filled(MILLION, Storage::Memory).resident_bytes();
         println!(
             "| memory: at 1,000,000 entries, in memory | {:.0} bytes an entry |",
             bytes / MILLION as f64
         );
     }
     if filter.wants("restart") {
-        let [small, large] = [1, 10].map(|millions| footprint(millions * MILLION, Storage::Synced));
+        let mut servers = [1, 10].map(|millions| filled(millions * MILLION, Storage::Synced));
+        let [small, large] = servers.each_ref().map(Ours::resident_bytes);
         println!(
             "| restart: memory at 1,000,000 entries, with a data folder | {:.0} bytes an entry |",
-            small.0 / MILLION as f64
+            small / MILLION as f64
         );
-        println!("| restart: memory at 10,000,000 entries | {:.1} times that |", large.0 / small.0);
-        println!("| restart: time at 1,000,000 entries | {:.2} s |", small.1);
+        println!("| restart: memory at 10,000,000 entries | {:.1} times that |", large / small);
+        // By turns, since the machine's speed changes more than the ratio does.
+        let rounds = [(); RESTARTS]
+            .map(|()| servers.each_mut().map(|server| server.restart().as_secs_f64()));
+        let [small, large, ratios] = [
+            |[small, _]: [f64; 2]| small,
+            |[_, large]: [f64; 2]| large,
+            |[small, large]: [f64; 2]| large / small,
+        ]
+        .map(|figure| sorted(rounds.map(figure).into()));
+        println!("| restart: time at 1,000,000 entries | {:.2} s |", small[RESTARTS / 2]);
         println!(
-            "| restart: time at 10,000,000 entries | {:.2} s, {:.1} times that |",
-            large.1,
-            large.1 / small.1
+            "| restart: time at 10,000,000 entries | {:.2} s, {:.1} times that ({:.1}–{:.1}) |",
+            large[RESTARTS / 2],
+            ratios[RESTARTS / 2],
+            ratios[0],
+            ratios[RESTARTS - 1]
         );
     }
     if filter.wants("idle") {
@@ -231,25 +244,22 @@ fn keep(value: impl Send + 'static) {
     });
 }
 
-/// The server's resident bytes with both indexes, and the median of three restarts in seconds.
-fn footprint(entries: u64, storage: Storage) -> (f64, f64) {
-    let mut server = Ours::start(storage);
-    let bytes = single_threaded().block_on(async {
+/// A server with both indexes.
+fn filled(entries: u64, storage: Storage) -> Ours {
+    let server = Ours::start(storage);
+    single_threaded().block_on(async {
         let space = server.connect().await;
         fill(&space, entries).await;
         look_up_both_ways(&space).await;
         space.close().await;
-        server.resident_bytes()
     });
-    let mut restarts = [(); 3]
-        .map(|()| if storage == Storage::Synced { server.restart() } else { Duration::ZERO });
-    restarts.sort_unstable();
-    (bytes, restarts[1].as_secs_f64())
+    server
 }
 
 /// The server's share of a core in percent, with idle clients and then with waiting ones.
 async fn idle_load() -> [f64; 2] {
-    const SPAN: Duration = Duration::from_secs(12);
+    // Two whole rounds of keep-alives.
+    const SPAN: Duration = Duration::from_secs(20);
     let (server, mut spaces) = (Ours::start(Storage::Synced), Vec::new());
     for _ in 0..1000 {
         spaces.push(server.connect().await);
