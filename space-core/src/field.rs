@@ -165,6 +165,7 @@ impl<'a> FieldReader<'a> {
         Error::Unusable(Box::new(Unusable { entry: self.entry.clone(), fields: self.bad }))
     }
 
+    #[inline]
     fn find(&mut self, name: &str) -> Option<&'a [u8]> {
         let shape = self.entry.shape();
         let (position, values) = &mut self.next;

@@ -75,9 +75,12 @@ impl<T> Future for Call<T> {
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         match &mut self.0 {
             Work::Plain(exchange, space, conclude) => {
-                let (reply, sent) =
-                    ready!(exchange.poll(space.as_ref().ok_or(Error::Closed)?.session(), context))?;
-                Poll::Ready(conclude(reply, space.take().ok_or(Error::Closed)?, sent))
+                let Some(open) = space else { return Poll::Ready(Err(Error::Closed)) };
+                let (reply, sent) = ready!(exchange.poll(open.session(), context))?;
+                Poll::Ready(match space.take() {
+                    Some(space) => conclude(reply, space, sent),
+                    None => Err(Error::Closed),
+                })
             }
             Work::Other(work) => work.as_mut().poll(context),
         }

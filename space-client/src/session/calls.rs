@@ -75,11 +75,17 @@ impl Stake {
 
 #[derive(Debug)]
 enum Stage {
-    Unsent(Op),
-    Sent(Op),
+    Asking(Op),
     Answered(Reply),
     /// Decided here, with nothing left to tell the server.
     Failed(Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Sent {
+    Never,
+    Once,
+    Again,
 }
 
 #[derive(Debug)]
@@ -88,7 +94,7 @@ struct Call {
     stake: Stake,
     /// Set when the call is first sent or found waiting, which spares it a look at the clock.
     opened: Option<Instant>,
-    is_resent: bool,
+    sent: Sent,
     caller: Caller,
 }
 
@@ -101,15 +107,19 @@ enum Caller {
 
 impl Call {
     fn may_have_taken_effect(&self) -> bool {
-        matches!((&self.stage, self.stake), (Stage::Sent(_), Stake::Change | Stake::Entry))
+        self.is_on_its_way() && matches!(self.stake, Stake::Change | Stake::Entry)
     }
 
     fn is_unanswered(&self) -> bool {
-        matches!(self.stage, Stage::Unsent(_) | Stage::Sent(_))
+        matches!(self.stage, Stage::Asking(_))
+    }
+
+    fn is_on_its_way(&self) -> bool {
+        self.is_unanswered() && self.sent != Sent::Never
     }
 
     fn is_known_to_server(&self) -> bool {
-        matches!(self.stage, Stage::Sent(_) | Stage::Answered(_))
+        self.sent != Sent::Never && !matches!(self.stage, Stage::Failed(_))
     }
 }
 
@@ -149,10 +159,12 @@ impl Calls {
         self.welcome.expect("a session is welcomed before it is handed out").space
     }
 
-    pub fn take_wakers(&mut self) -> Vec<Waker> {
-        mem::take(&mut self.wakers)
+    pub fn take_wakers(&mut self) -> Option<Vec<Waker>> {
+        let count = self.wakers.len();
+        (count > 0).then(|| mem::replace(&mut self.wakers, Vec::with_capacity(count)))
     }
 
+    #[inline]
     pub fn open(&mut self, op: Op, waker: Option<Waker>) -> Result<RequestId, Error> {
         if self.phase != Phase::Open {
             return Err(Error::Closed);
@@ -164,9 +176,9 @@ impl Calls {
             id,
             Call {
                 stake: Stake::of(&op),
-                stage: Stage::Unsent(op),
+                stage: Stage::Asking(op),
                 opened: None,
-                is_resent: false,
+                sent: Sent::Never,
                 caller,
             },
         );
@@ -185,6 +197,7 @@ impl Calls {
         self.reserve.take()
     }
 
+    #[inline]
     pub fn poll(&mut self, id: RequestId, waker: &Waker) -> Poll<Result<Answer, Error>> {
         let hashbrown::hash_map::Entry::Occupied(mut call) = self.open.entry(id) else {
             unreachable!("a call stays open until it returns or is dropped");
@@ -193,7 +206,7 @@ impl Calls {
             waiting.clone_from(waker);
             return Poll::Pending;
         }
-        let Call { stage, stake, opened, is_resent, .. } = call.remove();
+        let Call { stage, stake, opened, sent, .. } = call.remove();
         Poll::Ready(match stage {
             Stage::Answered(reply) => {
                 if stake != Stake::None {
@@ -204,7 +217,7 @@ impl Calls {
                 match reply {
                     // The space may have passed the first copy on to the transaction's manager.
                     Reply::Failed(Failure::Unreachable(_))
-                        if is_resent && stake == Stake::Change =>
+                        if sent == Sent::Again && stake == Stake::Change =>
                     {
                         Err(Error::OutcomeUnknown)
                     }
@@ -213,7 +226,7 @@ impl Calls {
                 }
             }
             Stage::Failed(error) => Err(error),
-            Stage::Unsent(_) | Stage::Sent(_) => {
+            Stage::Asking(_) => {
                 unreachable!("a caller is woken only with a result")
             }
         })
@@ -245,6 +258,7 @@ impl Calls {
         }
     }
 
+    #[inline]
     pub fn has_outgoing(&self) -> bool {
         let waiting = self.urgent || self.first_new < self.next_id || !self.resend.is_empty();
         match self.phase {
@@ -260,10 +274,7 @@ impl Calls {
         let new = (mem::replace(&mut self.first_new, self.next_id)..self.next_id).map(RequestId);
         let now = Instant::now();
         for id in mem::take(&mut self.resend).into_iter().chain(new) {
-            if let Some(op) = self.send(id, now) {
-                outgoing.extend(op.is_large().then_some(ClientMessage::Expect(id)));
-                outgoing.push(ClientMessage::Call(id, op));
-            }
+            self.send(id, now, outgoing);
         }
         if self.phase == Phase::Closing {
             self.said_goodbye = true;
@@ -271,40 +282,36 @@ impl Calls {
         }
     }
 
-    fn send(&mut self, id: RequestId, now: Instant) -> Option<Op> {
-        let call = self.open.get_mut(&id)?;
-        let (Stage::Unsent(op) | Stage::Sent(op)) = &call.stage else { return None };
-        if let Some(Err(too_large)) = self.welcome.map(|welcome| welcome.check_sizes(op)) {
-            self.fail(id, &too_large.into());
-            return None;
-        }
-        let mut op = op.clone();
-        call.stage = match mem::replace(&mut call.stage, Stage::Failed(Error::Closed)) {
-            Stage::Unsent(kept) => Stage::Sent(kept),
-            sent => {
-                call.is_resent = true;
-                sent
-            }
+    #[inline]
+    fn send(&mut self, id: RequestId, now: Instant, outgoing: &mut Vec<ClientMessage>) {
+        let Some(Call { stage: Stage::Asking(op), sent, opened, .. }) = self.open.get_mut(&id)
+        else {
+            return;
         };
-        let waited = now.saturating_duration_since(*call.opened.get_or_insert(now));
-        if let Op::Lookup { timeout, .. }
-        | Op::Update { timeout, .. }
-        | Op::TakeMany { timeout, .. }
-        | Op::Commit { wait: Some(timeout), .. }
-        | Op::Abort { wait: Some(timeout), .. } = &mut op
+        if let Some(welcome) = &self.welcome
+            && let Err(too_large) = welcome.check_sizes(op)
         {
-            *timeout = if waited.is_zero() { *timeout } else { timeout.less(waited) };
+            return self.fail(id, &too_large.into());
         }
-        Some(op)
+        *sent = if *sent == Sent::Never { Sent::Once } else { Sent::Again };
+        if op.is_large() {
+            outgoing.push(ClientMessage::Expect(id));
+        }
+        let call = outgoing.push_mut(ClientMessage::Call(id, op.clone()));
+        match (*opened, call) {
+            (Some(opened), ClientMessage::Call(_, op)) => {
+                shorten_timeout(op, now.saturating_duration_since(opened))
+            }
+            _ => *opened = Some(now),
+        }
     }
 
+    #[inline]
     pub fn receive(&mut self, message: ServerMessage) {
         match message {
             ServerMessage::Welcome(welcome) => self.start_connection(welcome),
             ServerMessage::Reply(id, reply) => {
-                if let Some(Call { stage: Stage::Sent(_), .. }) = self.open.get(&id) {
-                    self.finish(id, Stage::Answered(reply));
-                }
+                self.finish_if(Call::is_on_its_way, id, Stage::Answered(reply))
             }
             ServerMessage::Offer(id) => {
                 if self.open.get(&id).is_some_and(Call::is_unanswered) {
@@ -343,8 +350,13 @@ impl Calls {
     }
 
     fn finish(&mut self, id: RequestId, stage: Stage) {
-        let Some(call) = self.open.get_mut(&id) else { return };
-        if let Stage::Unsent(Op::Reserve { .. }) | Stage::Sent(Op::Reserve { .. }) = call.stage {
+        self.finish_if(|_| true, id, stage);
+    }
+
+    #[inline]
+    fn finish_if(&mut self, is_due: impl Fn(&Call) -> bool, id: RequestId, stage: Stage) {
+        let Some(call) = self.open.get_mut(&id).filter(|call| is_due(call)) else { return };
+        if let Stage::Asking(Op::Reserve { .. }) = call.stage {
             self.reserve.refill(if let Stage::Answered(Reply::Reserved(first)) = stage {
                 Some(first)
             } else {
@@ -427,7 +439,7 @@ impl Calls {
         self.phase = Phase::Closing;
         let withdrawn = self.select(|call| match (&call.stage, &call.caller) {
             (_, Caller::Nobody) | (Stage::Failed(_), _) => false,
-            (Stage::Unsent(_), _) => true,
+            _ if call.sent == Sent::Never => true,
             _ => matches!(call.stake, Stake::Entry | Stake::Lease),
         });
         for id in withdrawn {
@@ -444,5 +456,16 @@ impl Calls {
     pub fn end(&mut self) {
         self.phase = Phase::Ended;
         self.give_up(&Error::Closed, |_| true);
+    }
+}
+
+fn shorten_timeout(op: &mut Op, waited: Duration) {
+    if let Op::Lookup { timeout, .. }
+    | Op::Update { timeout, .. }
+    | Op::TakeMany { timeout, .. }
+    | Op::Commit { wait: Some(timeout), .. }
+    | Op::Abort { wait: Some(timeout), .. } = op
+    {
+        *timeout = timeout.less(waited);
     }
 }

@@ -47,10 +47,12 @@ impl Session {
         if after != before {
             self.phase.send_modify(|phase| *phase = after.max(*phase));
         }
-        if !callers.is_empty() {
+        if let Some(callers) = callers {
             callers.into_iter().for_each(Waker::wake);
         }
-        transport.into_iter().for_each(Waker::wake);
+        if let Some(transport) = transport {
+            transport.wake();
+        }
         result
     }
 
@@ -130,7 +132,7 @@ impl Session {
         shared.calls.take_outgoing(outgoing);
         let refused = shared.calls.take_wakers();
         drop(shared);
-        refused.into_iter().for_each(Waker::wake);
+        refused.into_iter().flatten().for_each(Waker::wake);
         Poll::Ready(())
     }
 

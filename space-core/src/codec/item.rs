@@ -68,6 +68,7 @@ impl<'a> Item<'a> {
     }
 
     /// Reads an item from the front of `input`, refusing every form that `write` does not make.
+    #[inline]
     pub fn read(input: &mut &'a [u8]) -> Result<Self, CodecError> {
         let whole = *input;
         let [initial] = take_array(input)?;
@@ -89,6 +90,7 @@ impl<'a> Item<'a> {
         }
     }
 
+    #[inline]
     fn read_with_argument(initial: u8, input: &mut &'a [u8]) -> Result<Self, CodecError> {
         let major = initial >> 5;
         if major > MAP {
@@ -124,6 +126,7 @@ fn write_head(major: u8, argument: u64, out: &mut Vec<u8>) {
     out.extend_from_slice(&argument.to_be_bytes()[8 - width..]);
 }
 
+#[inline]
 fn write_string(major: u8, bytes: &[u8], out: &mut Vec<u8>) {
     write_head(major, bytes.len() as u64, out);
     out.extend_from_slice(bytes);
@@ -158,6 +161,7 @@ fn shortest_float(value: f64) -> ([u8; 9], usize) {
     }
 }
 
+#[inline]
 fn read_argument(initial: u8, input: &mut &[u8]) -> Result<u64, CodecError> {
     let (argument, least) = match initial & 0x1f {
         info @ 0..24 => return Ok(info.into()),
@@ -202,10 +206,12 @@ pub(super) fn expect_end(rest: &[u8]) -> Result<(), CodecError> {
     }
 }
 
+#[cold]
 fn truncated() -> CodecError {
     CodecError::new("the value is cut short")
 }
 
+#[cold]
 fn unsupported(initial: u8) -> CodecError {
     CodecError::new(format_args!("no field value starts with the byte {initial:#04x}"))
 }

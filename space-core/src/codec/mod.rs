@@ -42,6 +42,7 @@ pub enum CodecError {
 }
 
 impl CodecError {
+    #[cold]
     pub(crate) fn new(cause: impl Display) -> Self {
         Self::Other(printable(&cause.to_string()).into())
     }
