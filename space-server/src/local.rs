@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use space_client::__private::{ClientId, ClientMessage, ServerMessage, Session, Welcome, random};
 use space_client::Space;
+use space_core::__private::Op;
+use space_core::RawEntry;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 
@@ -23,6 +25,9 @@ const GOODBYE: Duration = Duration::from_secs(1);
 
 /// How many batches may be on their way, in each direction.
 const BATCHES: usize = 16;
+
+/// The largest entry that is copied rather than shared.
+const COPIED_BYTES: usize = 4096;
 
 /// The server's end.
 pub struct LocalLink {
@@ -83,6 +88,7 @@ pub async fn serve(hub: Rc<Hub>, link: LocalLink, mut stopping: watch::Receiver<
     let Ok(port) = hub.connect(arrival, None) else { return };
     let inward = async {
         while let Some(mut messages) = calls.recv().await {
+            messages.iter_mut().for_each(adopt_entry);
             port.submit(&mut messages).await;
             // The replies leave now, so that the client works on them during the next batch.
             tokio::task::yield_now().await;
@@ -112,5 +118,15 @@ pub async fn serve(hub: Rc<Hub>, link: LocalLink, mut stopping: watch::Receiver<
         () = inward => {}
         () = outward => {}
         () = close_on_stop => {}
+    }
+}
+
+/// Copies a small entry to this thread. Freeing what another thread has allocated would cost more,
+/// since the two would then fight over the allocator's lock.
+fn adopt_entry(message: &mut ClientMessage) {
+    if let ClientMessage::Call(_, Op::Write { entry, .. }) = message
+        && entry.body().len() <= COPIED_BYTES
+    {
+        *entry = RawEntry::from_parts(entry.shape().clone(), entry.body()[..].into());
     }
 }
