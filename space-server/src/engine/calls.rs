@@ -88,7 +88,7 @@ impl Engine {
         if client.waiting.contains_key(&key.request) || client.expected.contains(&key.request) {
             return false;
         }
-        let reply = match client.receipts.get(&key.request) {
+        let reply = match client.receipts.get(key.request) {
             Some(receipt) => receipt.proof.reply(&self.store),
             None if has_room => return true,
             None => Reply::Failed(Failure::limit("open_calls", self.limits.open_calls)),

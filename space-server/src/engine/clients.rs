@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
+use slab::Slab;
 use space_core::__private::{
     Access, ClientId, ClientMessage, Failure, Reply, RequestId, Serial, ServerMessage, Span,
 };
 
 use super::deliveries::Receipt;
 use super::effects::{Effect, Member, Urgency};
+use super::line::Line;
 use super::time::{Schedule, Time};
 use super::{Engine, WaiterId};
 
@@ -74,11 +76,11 @@ pub struct Client {
     pub blocked: usize,
     /// Those that have a match, but are passed over until the client is heard from.
     pub passed_over: BTreeSet<WaiterId>,
-    pub receipts: BTreeMap<RequestId, Receipt>,
+    pub receipts: Line<RequestId, Receipt>,
     pub registrations: BTreeSet<Serial>,
     /// The open transactions that it began.
-    pub transactions: BTreeSet<Serial>,
-    pub reserved: BTreeSet<Serial>,
+    pub transactions: Line<Serial>,
+    pub reserved: Line<Serial>,
 }
 
 impl Client {
@@ -102,10 +104,13 @@ impl Client {
         last: RequestId,
     ) -> Option<(RequestId, Receipt)> {
         // Calls are mostly acknowledged in order, which needs no search.
-        match *self.receipts.first_key_value()?.0 {
+        match self.receipts.first_key()? {
             oldest if oldest > last || first > last => None,
             oldest if oldest >= first => self.receipts.pop_first(),
-            _ => self.receipts.extract_if(first..=last, |_, _| true).next(),
+            _ => {
+                let request = self.receipts.from(first).next().filter(|(next, _)| *next <= last)?.0;
+                Some((request, self.receipts.remove(request)?))
+            }
         }
     }
 
@@ -116,7 +121,10 @@ impl Client {
 
 #[derive(Debug, Default)]
 pub struct Clients {
-    known: HashMap<ClientKey, Client>,
+    known: Slab<Client>,
+    places: HashMap<ClientKey, usize>,
+    /// The place of the client that was last heard from, which each call needs many times.
+    speaker: Option<(ClientKey, usize)>,
     keys: BTreeMap<ClientId, ClientKey>,
     last_key: u64,
     pub away: Schedule<ClientKey>,
@@ -139,37 +147,57 @@ impl Clients {
             active_until: Time(0),
             alive_until: Time(0),
             latest_request: RequestId(0),
-            reserved: BTreeSet::new(),
+            reserved: Line::default(),
             expected: BTreeSet::new(),
             waiting: BTreeMap::new(),
             blocked: 0,
             passed_over: BTreeSet::new(),
-            receipts: BTreeMap::new(),
+            receipts: Line::default(),
             registrations: BTreeSet::new(),
-            transactions: BTreeSet::new(),
+            transactions: Line::default(),
         };
-        self.known.insert(key, client);
+        self.places.insert(key, self.known.insert(client));
         self.keys.insert(member.id, key);
     }
 
+    fn remove(&mut self, key: ClientKey) -> Option<Client> {
+        self.speaker = None;
+        let client = self.known.remove(self.places.remove(&key)?);
+        self.keys.remove(&client.member.id);
+        Some(client)
+    }
+
+    #[inline]
+    fn place(&self, key: ClientKey) -> Option<usize> {
+        match self.speaker {
+            Some((speaker, place)) if speaker == key => Some(place),
+            _ => self.places.get(&key).copied(),
+        }
+    }
+
     fn set_forget_at(&mut self, key: ClientKey, time: Time) {
-        if let Some(client) = self.known.get_mut(&key) {
-            self.away.change(&mut client.forget_at, time, key);
+        if let Some(place) = self.place(key) {
+            self.away.change(&mut self.known[place].forget_at, time, key);
         }
     }
 }
 
+const FORGOTTEN: &str = "nothing refers to a client once it is forgotten";
+
 impl Index<ClientKey> for Clients {
     type Output = Client;
 
+    #[inline]
     fn index(&self, key: ClientKey) -> &Client {
-        &self.known[&key]
+        &self.known[self.place(key).expect(FORGOTTEN)]
     }
 }
 
 impl IndexMut<ClientKey> for Clients {
+    #[inline]
     fn index_mut(&mut self, key: ClientKey) -> &mut Client {
-        self.known.get_mut(&key).expect("nothing refers to a client once it is forgotten")
+        let place = self.place(key).expect(FORGOTTEN);
+        &mut self.known[place]
     }
 }
 
@@ -226,8 +254,8 @@ impl Engine {
     /// Drops a client's waiting calls, which it will send again, and starts its retry window.
     pub fn handle_disconnect(&mut self, now: Time, key: ClientKey) {
         self.advance(now);
-        let Some(client) = self.clients.known.get(&key) else { return };
-        if let Some(window) = client.member.retry_window {
+        let Some(place) = self.clients.place(key) else { return };
+        if let Some(window) = self.clients.known[place].member.retry_window {
             let window = window.min(self.limits.retry_window.into());
             // Even the longest window must end, or the client would count as connected.
             self.clients.set_forget_at(
@@ -248,7 +276,9 @@ impl Engine {
 
     /// Notes a sign of life. False if the client has been forgotten.
     pub(super) fn hear(&mut self, key: ClientKey, message: &ClientMessage) -> bool {
-        let Some(client) = self.clients.known.get_mut(&key) else { return false };
+        let Some(place) = self.clients.place(key) else { return false };
+        self.clients.speaker = Some((key, place));
+        let client = &mut self.clients.known[place];
         client.alive_until = self.now.after(SILENCE);
         // Counting pings would give a killed client a 50 ms chance in each second to swallow an entry.
         if !matches!(message, ClientMessage::Ping) {
@@ -262,7 +292,8 @@ impl Engine {
 
     /// A client that says goodbye has in effect dropped its handles, which aborts what it began.
     pub(super) fn dismiss(&mut self, key: ClientKey) {
-        for serial in self.clients[key].transactions.clone() {
+        let begun: Vec<_> = self.clients[key].transactions.iter().copied().collect();
+        for (serial, ()) in begun {
             self.abort_if_active(serial);
         }
         self.forget(key);
@@ -281,16 +312,17 @@ impl Engine {
         self.finalize_receipts(key);
         self.store.views.remove(&key);
         // They last as long as their leases, since another process may be working under them.
-        while let Some(serial) = self.clients[key].transactions.pop_first() {
+        while let Some((serial, ())) = self.clients[key].transactions.pop_first() {
             self.manager(serial).creator = None;
         }
         while let Some(serial) = self.clients[key].registrations.first() {
             self.remove_registration(*serial);
         }
         self.clients.set_forget_at(key, Time::NEVER);
-        if let Some(client) = self.clients.known.remove(&key) {
-            self.clients.keys.remove(&client.member.id);
-            client.reserved.iter().for_each(|serial| _ = self.transactions.reserved.remove(serial));
+        if let Some(client) = self.clients.remove(key) {
+            for (serial, ()) in client.reserved.iter() {
+                self.transactions.reserved.remove(serial);
+            }
         }
         self.recorder.record(Urgency::BeforeReplies, || Effect::Left(key));
     }

@@ -122,7 +122,7 @@ impl Engine {
     pub(super) fn abandon(&mut self, key: CallKey) {
         let client = &mut self.clients[key.client];
         client.expected.remove(&key.request);
-        let receipt = client.receipts.remove(&key.request);
+        let receipt = client.receipts.remove(key.request);
         if receipt.as_ref().is_some_and(|receipt| receipt.is_stored) {
             self.recorder.record(Urgency::BeforeReplies, || {
                 Effect::Released(key.client, key.request, key.request)
@@ -157,7 +157,7 @@ impl Engine {
 
     /// Voids a delivery whose transaction is aborting. The entry's locks are the caller's business.
     pub(super) fn revoke(&mut self, key: CallKey, slot: Slot, error: TransactionError) {
-        if let Some(receipt) = self.clients[key.client].receipts.get_mut(&key.request) {
+        if let Some(receipt) = self.clients[key.client].receipts.get_mut(key.request) {
             receipt.proof = Proof::Reply(Reply::Failed(error.into()));
         }
         self.store.relock(slot, |locks| locks.hold = None);
@@ -165,7 +165,7 @@ impl Engine {
 
     /// A recall may have been lost with the client's last connection.
     pub(super) fn repeat_recalls(&mut self, client: ClientKey) {
-        for (request, receipt) in &self.clients[client].receipts {
+        for (request, receipt) in self.clients[client].receipts.iter() {
             if let Some(&slot) = receipt.proof.slots().first()
                 && self.taker_of(slot).is_some_and(|taker| !self.transactions[taker].is_active())
             {
@@ -202,9 +202,9 @@ impl Engine {
         });
         if let Some(taker) = taker {
             let transaction = &mut self.transactions[taker];
-            transaction.deliveries.remove(&(key, slot));
+            transaction.deliveries.remove((key, slot));
             if !still_held {
-                transaction.entries.remove(&slot);
+                transaction.entries.remove(slot);
             }
             self.transactions.to_advance.insert(taker);
         }

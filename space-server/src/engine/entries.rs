@@ -77,23 +77,25 @@ impl Engine {
 
     pub(super) fn remove_entry(&mut self, slot: Slot) {
         self.note_loss(slot);
-        let record = self.store.remove(slot);
+        let record = self.store.record(slot);
         if record.is_stored() {
             // A delivered entry is stored as taken already, and only its client could give it back.
             let was_delivered = matches!(record.hold(), Some(Hold::Delivered(_)));
             let urgency = if was_delivered { Urgency::Lazy } else { Urgency::BeforeReplies };
             self.recorder.record(urgency, || Effect::Removed(record.serial));
         }
-        let Some(locks) = record.locks() else { return };
-        for holder in locks.holders() {
-            // A transaction that is ending has left the table already.
-            if let Some(transaction) = self.transactions.get_mut(holder.own()) {
-                transaction.entries.remove(&slot);
+        if let Some(locks) = record.locks() {
+            for holder in locks.holders() {
+                // A transaction that is ending has left the table already.
+                if let Some(transaction) = self.transactions.get_mut(holder.own()) {
+                    transaction.entries.remove(slot);
+                }
+            }
+            if let Some(Hold::Offered(waiter)) = locks.hold {
+                self.waiters.to_retry.insert(waiter);
             }
         }
-        if let Some(Hold::Offered(waiter)) = locks.hold {
-            self.waiters.to_retry.insert(waiter);
-        }
+        self.store.remove(slot);
     }
 
     /// Changes an entry's locks, and removes it if it then has no future. True if it is still there.

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use space_core::__private::{LeaseId, Level};
 use space_core::{AbortCause, SpaceId, TransactionError};
 
 use super::effects::Effect;
+use super::line::Line;
 use super::transactions::still_committing;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ impl Ending {
 
 #[derive(Debug, Default)]
 pub struct Outcomes {
-    endings: HashMap<Level, Ending>,
+    endings: Line<Level, Ending>,
     /// Oldest first.
     order: VecDeque<(Level, Ending)>,
     /// For each manager, the greatest id whose stored ending has been forgotten.
@@ -52,7 +52,7 @@ pub struct Outcomes {
 
 impl Outcomes {
     pub fn get(&self, level: Level) -> Option<Ending> {
-        self.endings.get(&level).copied()
+        self.endings.get(level).copied()
     }
 
     /// Whether it is certain that this top-level transaction, which is not open, has not committed here.
@@ -65,7 +65,7 @@ impl Outcomes {
         if self.order.len() >= limit
             && let Some((oldest, its_ending)) = self.order.pop_front()
         {
-            self.endings.remove(&oldest);
+            self.endings.remove(oldest);
             if its_ending.is_stored() {
                 self.forget_up_to(oldest);
             }

@@ -7,11 +7,13 @@ use std::mem;
 use std::ops::{Index, IndexMut};
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 use space_core::__private::{Failure, LeaseId, Level, Serial, Span};
 use space_core::{AbortCause, TransactionError, TransactionId};
 
 use super::commit::{Manager, Participant};
 use super::effects::{Effect, Urgency};
+use super::few::FewSet;
 use super::jobs::Blame;
 use super::outcomes::Ending;
 use super::store::Slot;
@@ -51,8 +53,8 @@ pub struct Transaction {
     pub since: Time,
     pub children: BTreeSet<Serial>,
     /// Each entry on which it has any lock.
-    pub entries: BTreeSet<Slot>,
-    pub deliveries: BTreeSet<(CallKey, Slot)>,
+    pub entries: FewSet<Slot>,
+    pub deliveries: FewSet<(CallKey, Slot)>,
     pub blame: Option<Blame>,
     pub waiters: BTreeSet<WaiterId>,
     pub registrations: BTreeSet<Serial>,
@@ -172,8 +174,8 @@ impl Engine {
             began: self.now,
             since: self.now,
             children: BTreeSet::new(),
-            entries: BTreeSet::new(),
-            deliveries: BTreeSet::new(),
+            entries: FewSet::default(),
+            deliveries: FewSet::default(),
             blame: None,
             waiters: BTreeSet::new(),
             registrations: BTreeSet::new(),
@@ -208,7 +210,7 @@ impl Engine {
             // If it changed nothing, a crash may as well turn it into an abort.
             self.recorder.record(Urgency::Lazy, || Effect::Ended(id.level(), Ending::Committed));
         }
-        let mut entries: Vec<_> = entries.into_iter().collect();
+        let mut entries: SmallVec<[_; 4]> = entries.iter().collect();
         // Listeners hear of entries in the order of their writing.
         entries.sort_unstable_by_key(|slot| self.store.record(*slot).serial);
         for slot in entries {
@@ -221,7 +223,7 @@ impl Engine {
         match heir {
             None if took => return self.remove_entry(slot),
             None => {}
-            Some(heir) => drop(self.transactions[heir.own()].entries.insert(slot)),
+            Some(heir) => self.transactions[heir.own()].entries.insert(slot),
         }
         if wrote && heir.is_none() {
             self.store_entry(slot);
@@ -253,19 +255,19 @@ impl Engine {
         }
         let Transaction { lineage, mut entries, deliveries, mut blame, .. } =
             *self.end(serial, ending);
-        for (key, slot) in deliveries {
+        for (key, slot) in deliveries.iter() {
             self.revoke(key, slot, ending.refusal());
         }
-        let job = |slot: &Slot| {
-            let record = self.store.record(*slot);
+        let job = |slot| {
+            let record = self.store.record(slot);
             let retries =
-                record.locks()?.retries.filter(|_| self.roles(*slot, &lineage) == (false, true))?;
-            Some((record.serial, (*slot, retries)))
+                record.locks()?.retries.filter(|_| self.roles(slot, &lineage) == (false, true))?;
+            Some((record.serial, (slot, retries)))
         };
         for (slot, retries) in
             entries.iter().filter_map(job).collect::<BTreeMap<_, _>>().into_values()
         {
-            entries.remove(&slot);
+            entries.remove(slot);
             self.fail_job(
                 slot,
                 &lineage,
@@ -273,11 +275,11 @@ impl Engine {
                 blame.get_or_insert_with(|| Blame::unreported(ending)),
             );
         }
-        self.release_locks(entries, &lineage);
+        self.release_locks(&entries, &lineage);
     }
 
-    pub(super) fn release_locks(&mut self, entries: BTreeSet<Slot>, holder: &Lineage) {
-        for slot in entries {
+    pub(super) fn release_locks(&mut self, entries: &FewSet<Slot>, holder: &Lineage) {
+        for slot in entries.iter() {
             match self.roles(slot, holder) {
                 (true, _) => self.remove_entry(slot),
                 (false, _) => drop(self.relock(slot, |locks| locks.pass_on(holder, None))),
@@ -291,7 +293,7 @@ impl Engine {
         transaction
             .entries
             .iter()
-            .any(|slot| self.roles(*slot, &transaction.lineage) != (false, false))
+            .any(|slot| self.roles(slot, &transaction.lineage) != (false, false))
     }
 
     /// Whether the transaction wrote the entry, and whether it took it.
@@ -331,7 +333,9 @@ impl Engine {
     pub(super) fn remove_transaction(&mut self, serial: Serial) -> Box<Transaction> {
         let transaction =
             self.transactions.open.remove(&serial).expect("only an open transaction ends");
-        self.transactions.foreign.remove(&transaction.id.level());
+        if let Role::Participant(_) = transaction.role {
+            self.transactions.foreign.remove(&transaction.id.level());
+        }
         self.timers.remove(transaction.deadline, Timer::Transaction(serial));
         if let Some(parent) = transaction.lineage.parent() {
             self.transactions[parent].children.remove(&serial);

@@ -69,7 +69,7 @@ impl Engine {
         );
         self.open_transaction(serial, id.clone(), parent, Role::Manager(manager));
         self.set_transaction_deadline(serial, deadline);
-        self.clients[creator].transactions.insert(serial);
+        self.clients[creator].transactions.insert(serial, ());
         if deadline <= self.now {
             self.abort(serial, AbortCause::Expired);
         }
@@ -222,6 +222,9 @@ impl Engine {
 
     /// This space's own part is settled. It needs no vote: its commit is the decision itself.
     pub(super) fn call_for_votes(&mut self, serial: Serial) {
+        if self.manager(serial).participants.is_empty() {
+            return self.roll_forward(serial);
+        }
         let names: Vec<_> = self.manager(serial).participants.keys().cloned().collect();
         if let [only] = &names[..]
             && self.transactions[serial].is_top_level()
@@ -229,13 +232,10 @@ impl Engine {
         {
             return self.delegate(serial, only, false);
         }
-        if !names.is_empty() {
-            self.enter_phase(serial, Phase::Voting, self.now.after(VOTING));
-            let id = self.transactions[serial].id.clone();
-            names.iter().for_each(|name| self.demand(name, &id, Order::Prepare, false));
-        }
+        self.enter_phase(serial, Phase::Voting, self.now.after(VOTING));
+        let id = self.transactions[serial].id.clone();
+        names.iter().for_each(|name| self.demand(name, &id, Order::Prepare, false));
         self.manager(serial).votes_missing = names.len();
-        self.decide_if_all_have_voted(serial);
     }
 
     pub(super) fn count_vote(&mut self, serial: Serial, name: &ParticipantName, vote: Vote) {
@@ -305,7 +305,7 @@ impl Engine {
             transaction.lineage.clone(),
             mem::take(&mut transaction.entries),
         );
-        self.release_locks(read_locks, &lineage);
+        self.release_locks(&read_locks, &lineage);
         self.recorder.record(Urgency::Always, || Effect::HandedOver(id.clone(), name.clone()));
         self.demand(name, &id, Order::PrepareAndCommit, is_repeat);
     }
@@ -332,10 +332,11 @@ impl Engine {
         ending: Ending,
     ) {
         if let Some(creator) = manager.creator {
-            self.clients[creator].transactions.remove(&transaction.lineage.own());
+            self.clients[creator].transactions.remove(transaction.lineage.own());
         }
         let names = manager.participants.keys();
         match ending {
+            _ if manager.participants.is_empty() => {}
             _ if transaction.phase == Phase::Bound => {
                 names.for_each(|name| self.mailboxes.withdraw(name, transaction.id.level()))
             }

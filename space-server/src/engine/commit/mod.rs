@@ -45,7 +45,7 @@ impl Engine {
             }
         }
         let transaction = &mut self.transactions[serial];
-        let mut takes: Vec<_> = transaction.deliveries.iter().map(|(key, _)| *key).collect();
+        let mut takes: Vec<_> = transaction.deliveries.iter().map(|(key, _)| key).collect();
         takes.dedup();
         self.output
             .extend(takes.iter().map(|key| (key.client, ServerMessage::Recall(key.request))));

@@ -121,7 +121,7 @@ impl Engine {
         self.enter_phase(serial, Phase::Bound, self.now.after(ASK_EVERY));
         self.participant(serial).membership = Membership::Joined;
         if self.transactions[serial].is_stored() {
-            for slot in self.transactions[serial].entries.clone() {
+            for slot in self.transactions[serial].entries.clone().iter() {
                 self.store_entry(slot);
             }
             for effect in self.bound_effects(&self.transactions[serial]) {
@@ -141,7 +141,7 @@ impl Engine {
                 .collect();
         }
         let locks = transaction.entries.iter().filter_map(|slot| {
-            let record = self.store.record(*slot);
+            let record = self.store.record(slot);
             Some(Effect::Locked(
                 serial,
                 record.serial,

@@ -22,9 +22,10 @@ impl Engine {
         }
         let (first, _) = self.grant(lease);
         self.next_serial.0 += RESERVED_IDS - 1;
-        let serials = (first.id.serial.0..self.next_serial.0).map(Serial);
-        self.clients[client].reserved.extend(serials.clone());
-        self.transactions.reserved.extend(serials.map(|serial| (serial, (client, first.duration))));
+        for serial in (first.id.serial.0..self.next_serial.0).map(Serial) {
+            self.clients[client].reserved.insert(serial, ());
+            self.transactions.reserved.insert(serial, (client, first.duration));
+        }
         Ok(Step::Changed(Reply::Reserved(first)))
     }
 
@@ -40,7 +41,7 @@ impl Engine {
         if id.epoch == self.run.epoch
             && let Some((client, lease)) = self.transactions.reserved.remove(&id.serial)
         {
-            self.clients[client].reserved.remove(&id.serial);
+            self.clients[client].reserved.remove(id.serial);
             self.open_as_manager(client, id, self.now.after(lease), None);
         }
     }

@@ -171,7 +171,7 @@ impl Engine {
             Phase::Bound => "prepared",
         };
         let some_locks = transaction.entries.iter().take(EXAMPLES).filter_map(|slot| {
-            let record = self.store.record(*slot);
+            let record = self.store.record(slot);
             let lock = match record.locks()?.strongest(&transaction.lineage) {
                 Lock::Wrote => "wrote",
                 Lock::Took | Lock::Replaced => "took",
@@ -180,7 +180,7 @@ impl Engine {
             };
             Some(LockReport {
                 lock: lock.to_owned(),
-                type_name: self.store.entry(*slot).type_name().to_owned(),
+                type_name: self.store.entry(slot).type_name().to_owned(),
                 entry: record.serial,
             })
         });

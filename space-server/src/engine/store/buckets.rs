@@ -6,11 +6,13 @@ use hashbrown::hash_table::Entry;
 use slab::Slab;
 use space_core::__private::Serial;
 
-use super::line::{Entries, Line};
 use super::locks::Shelf;
 use super::ranked::EarliestFirst;
 use super::table::Table;
 use super::{Records, Slot};
+use crate::engine::line::{self, Items};
+
+type Line = line::Line<Serial, Slot>;
 
 #[derive(Debug, Default)]
 pub struct Buckets {
@@ -63,7 +65,7 @@ impl Queue {
     fn remove(&mut self, serial: Serial, shelves: &[Shelf]) {
         for &shelf in shelves {
             match is_common(shelf) {
-                true => self.line_mut(shelf).remove(serial),
+                true => _ = self.line_mut(shelf).remove(serial),
                 false => _ = self.owned.remove(&(shelf, serial)),
             }
         }
@@ -156,7 +158,7 @@ impl Buckets {
 
 pub enum OnShelf<'a> {
     One(Option<Slot>),
-    Common(Entries<'a>),
+    Common(Items<'a, Serial, Slot>),
     Owned(btree_map::Range<'a, (Shelf, Serial), Slot>),
     Ranked(Box<EarliestFirst<'a>>),
 }
@@ -167,7 +169,7 @@ impl Iterator for OnShelf<'_> {
     fn next(&mut self) -> Option<Slot> {
         match self {
             Self::One(slot) => slot.take(),
-            Self::Common(slots) => slots.next().map(|(_, slot)| slot),
+            Self::Common(slots) => slots.next().map(|(_, slot)| *slot),
             Self::Owned(slots) => slots.next().map(|(_, slot)| *slot),
             Self::Ranked(slots) => slots.next(),
         }

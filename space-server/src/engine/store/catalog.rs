@@ -56,6 +56,7 @@ impl Listing {
 pub struct Catalog {
     listings: Slab<Listing>,
     keys: HashMap<Keyed<Shape>, ShapeKey>,
+    latest: Option<ShapeKey>,
     /// Shapes without entries stay listed until the room is needed, since queues often run empty.
     empty: usize,
     /// What the shapes' names take, encoded and decoded.
@@ -68,8 +69,12 @@ pub fn shape_bytes(shape: &Keyed<Shape>) -> usize {
 }
 
 impl Catalog {
+    #[inline]
     pub fn find(&self, shape: &Keyed<Shape>) -> Option<ShapeKey> {
-        self.keys.get(shape).copied()
+        // Writes mostly come in runs of one shape.
+        let latest =
+            self.latest.filter(|key| self.get(*key).is_some_and(|listing| listing.shape == *shape));
+        latest.or_else(|| self.keys.get(shape).copied())
     }
 
     pub fn get(&self, key: ShapeKey) -> Option<&Listing> {
@@ -120,6 +125,7 @@ impl Catalog {
         let listing = &mut self.listings[key.0 as usize];
         let position = listing.members.len();
         listing.members.push(slot);
+        self.latest = Some(key);
         listing.newest = serial;
         if position == 0 {
             listing.oldest = serial;

@@ -38,7 +38,10 @@ enum Filing {
 }
 
 /// Where an entry belongs in one index.
-pub struct Key(u64, Rank);
+pub enum Key {
+    Exact(u64),
+    Ranked(u64, Rank),
+}
 
 /// Where some of a template's matches lie.
 #[derive(Clone, Copy)]
@@ -78,8 +81,11 @@ impl<'a> Route<'a> {
 }
 
 impl Key {
-    fn on(&self, shelf: Shelf, serial: Serial) -> Place {
-        Place { group: self.0, shelf, rank: self.1.clone(), serial }
+    pub fn exact(&self) -> Option<u64> {
+        match self {
+            Self::Exact(hash) => Some(*hash),
+            Self::Ranked(..) => None,
+        }
     }
 }
 
@@ -143,10 +149,10 @@ impl Index {
     pub fn key_of(&self, positions: &Positions, body: &[u8]) -> Key {
         let value = |position: &Option<usize>| Values(body).nth((*position)?);
         match positions.split_last().filter(|_| self.is_ranged()) {
-            None => Key(self.hash(positions.iter().map(value)), Rank::default()),
+            None => Key::Exact(self.hash(positions.iter().map(value))),
             Some((last, exact)) => {
                 let presence = value(last).map(|_| &[][..]);
-                Key(
+                Key::Ranked(
                     self.hash(exact.iter().map(value).chain([presence])),
                     value(last).map(Rank::of).unwrap_or_default(),
                 )
@@ -163,28 +169,32 @@ impl Index {
 
     /// Files an entry. Doing so twice changes nothing, so a build may overlap with other changes.
     pub fn insert(&mut self, key: Key, slot: Slot, records: &Records) {
-        match &mut self.filing {
-            Filing::Exact(buckets) => buckets.insert(key.0, slot, records),
-            Filing::Ranged(_) => {
-                self.reshelve(key, records[slot].serial, slot, &[], &records[slot].shelves())
-            }
+        match (&mut self.filing, &key) {
+            (Filing::Exact(buckets), Key::Exact(hash)) => buckets.insert(*hash, slot, records),
+            _ => self.reshelve(key, records[slot].serial, slot, &[], &records[slot].shelves()),
         }
     }
 
     pub fn reshelve(&mut self, key: Key, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
-        match &mut self.filing {
-            Filing::Exact(buckets) => buckets.reshelve(key.0, serial, slot, from, to),
-            Filing::Ranged(tree) => {
-                from.iter().for_each(|shelf| tree.remove(&key.on(*shelf, serial)));
-                to.iter().for_each(|shelf| tree.insert(key.on(*shelf, serial), slot));
+        match (&mut self.filing, key) {
+            (Filing::Exact(buckets), Key::Exact(hash)) => {
+                buckets.reshelve(hash, serial, slot, from, to)
             }
+            (Filing::Ranged(tree), Key::Ranked(group, rank)) => {
+                let on = |shelf: &Shelf| Place { group, shelf: *shelf, rank: rank.clone(), serial };
+                from.iter().for_each(|shelf| tree.remove(&on(shelf)));
+                to.iter().for_each(|shelf| tree.insert(on(shelf), slot));
+            }
+            _ => unreachable!("a key is used in the index that made it"),
         }
     }
 
     pub fn remove(&mut self, key: Key, serial: Serial, slot: Slot, shelves: &[Shelf]) {
-        match &mut self.filing {
-            Filing::Exact(buckets) => buckets.remove(key.0, serial, slot, shelves),
-            Filing::Ranged(_) => self.reshelve(key, serial, slot, shelves, &[]),
+        match (&mut self.filing, &key) {
+            (Filing::Exact(buckets), Key::Exact(hash)) => {
+                buckets.remove(*hash, serial, slot, shelves)
+            }
+            _ => self.reshelve(key, serial, slot, shelves, &[]),
         }
     }
 

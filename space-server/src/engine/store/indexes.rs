@@ -8,7 +8,7 @@ use space_core::__private::{EncodedTemplate, Failure, Keyed, Scope, Shape};
 
 use super::catalog::{Catalog, Listing, ShapeKey};
 use super::index::{Index, Key, Positions, Route};
-use super::{Records, SLICE};
+use super::{Records, SLICE, Slot};
 
 /// Of a template's ranges, this many get an index each, so that the narrowest can be chosen.
 const RANGES: usize = 3;
@@ -26,11 +26,24 @@ struct Kept {
     weight: usize,
 }
 
+/// The hashes of entries that have just been filed or moved. Most are soon moved again.
+#[derive(Debug)]
+struct RecentKeys(Box<[Option<(IndexKey, Slot, u64)>; Self::LEN]>);
+
+impl RecentKeys {
+    const LEN: usize = 1024;
+
+    fn place(&mut self, index: IndexKey, slot: Slot) -> &mut Option<(IndexKey, Slot, u64)> {
+        &mut self.0[(slot.0 as usize + index.0 * (Self::LEN / 2 + 65)) % Self::LEN]
+    }
+}
+
 #[derive(Debug)]
 pub struct Indexes {
     kept: Slab<Kept>,
     by_scope: HashMap<Keyed<Scope>, Vec<IndexKey>>,
     building: VecDeque<IndexKey>,
+    recent: RecentKeys,
     uses: u64,
     weight: usize,
     max_per_scope: usize,
@@ -43,6 +56,7 @@ impl Indexes {
             kept: Slab::new(),
             by_scope: HashMap::new(),
             building: VecDeque::new(),
+            recent: RecentKeys(Box::new([None; RecentKeys::LEN])),
             uses: 0,
             weight: 0,
             max_per_scope,
@@ -62,16 +76,41 @@ impl Indexes {
             .collect()
     }
 
+    /// Files a new entry in each index that covers it.
+    pub fn insert(&mut self, listing: &Listing, slot: Slot, records: &Records) {
+        for (own_key, positions) in &listing.indexes {
+            let index = &mut self.kept[own_key.0].index;
+            let key = index.key_of(positions, &records[slot].body);
+            // This also forgets the slot's last entry.
+            *self.recent.place(*own_key, slot) = key.exact().map(|hash| (*own_key, slot, hash));
+            index.insert(key, slot, records);
+        }
+    }
+
     /// Visits each index that covers an entry, with the entry's key in it.
     pub fn covering(
         &mut self,
         listing: &Listing,
+        slot: Slot,
         body: &[u8],
         mut visit: impl FnMut(&mut Index, Key),
     ) {
-        for (key, positions) in &listing.indexes {
-            let index = &mut self.kept[key.0].index;
-            visit(index, index.key_of(positions, body));
+        for (own_key, positions) in &listing.indexes {
+            let index = &mut self.kept[own_key.0].index;
+            let key = match self.recent.place(*own_key, slot) {
+                Some((its_index, its_slot, hash))
+                    if (*its_index, *its_slot) == (*own_key, slot) =>
+                {
+                    Key::Exact(*hash)
+                }
+                recent => {
+                    let key = index.key_of(positions, body);
+                    *recent = key.exact().map(|hash| (*own_key, slot, hash));
+                    key
+                }
+            };
+            debug_assert_eq!(key.exact(), index.key_of(positions, body).exact());
+            visit(index, key);
         }
     }
 
@@ -166,6 +205,8 @@ impl Indexes {
     fn evict(&mut self, key: IndexKey, catalog: &mut Catalog) {
         let Kept { index: Index { scope, .. }, weight, .. } = self.kept.remove(key.0);
         self.weight -= weight;
+        // The next index gets the same key.
+        self.recent.0.fill(None);
         catalog
             .iter_mut()
             .for_each(|(_, listing)| listing.indexes.retain(|(other, _)| *other != key));

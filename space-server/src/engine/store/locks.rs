@@ -78,6 +78,26 @@ pub struct Locks {
     pub due: Option<Time>,
 }
 
+/// Every take locks its entry for a moment, which with these needs no allocation.
+#[derive(Debug, Default)]
+#[expect(clippy::vec_box, reason = "the boxes are what is kept")]
+pub struct SpareLocks(Vec<Box<Locks>>);
+
+impl SpareLocks {
+    const MOST: usize = 1024;
+
+    pub fn take(&mut self) -> Box<Locks> {
+        self.0.pop().unwrap_or_default()
+    }
+
+    pub fn put(&mut self, mut locks: Box<Locks>) {
+        if self.0.len() < Self::MOST {
+            *locks = Locks::default();
+            self.0.push(locks);
+        }
+    }
+}
+
 /// The one lock that says all of what a prepared transaction holds on an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Lock {

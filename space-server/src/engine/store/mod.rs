@@ -5,7 +5,6 @@ mod catalog;
 mod index;
 mod indexes;
 pub mod kinds;
-mod line;
 pub mod locks;
 mod ranked;
 mod search;
@@ -22,13 +21,13 @@ use space_core::RawEntry;
 
 use super::ClientKey;
 use super::effects::{Effect, Marks};
+use super::line::Line;
 use super::time::{Schedule, Time};
 use crate::Limits;
 use catalog::{Catalog, Listing, ShapeKey, shape_bytes};
 use indexes::Indexes;
 use kinds::Kinds;
-use line::Line;
-use locks::{Hold, Locks, Shelf, Shelves};
+use locks::{Hold, Locks, Shelf, Shelves, SpareLocks};
 pub use search::{Gathering, Matches, NotReady};
 use views::View;
 
@@ -103,11 +102,12 @@ impl IndexMut<Slot> for Records {
 #[derive(Debug)]
 pub struct Store {
     records: Records,
-    by_serial: Line,
+    by_serial: Line<Serial, Slot>,
     expiries: Schedule<Slot>,
     delayed: Schedule<(Serial, Slot)>,
     /// Only of entries that have had any.
     attempts: HashMap<Serial, u32>,
+    spare_locks: SpareLocks,
     catalog: Catalog,
     indexes: Indexes,
     pub views: BTreeMap<ClientKey, View>,
@@ -124,6 +124,7 @@ impl Store {
             expiries: Schedule::default(),
             delayed: Schedule::default(),
             attempts: HashMap::new(),
+            spare_locks: SpareLocks::default(),
             catalog: Catalog::default(),
             indexes: Indexes::new(limits.indexes_per_type, limits.indexes),
             views: BTreeMap::new(),
@@ -196,14 +197,14 @@ impl Store {
     }
 
     pub fn find_serial(&self, serial: Serial) -> Option<Slot> {
-        self.by_serial.get(serial)
+        self.by_serial.get(serial).copied()
     }
 
     pub fn in_order(&self, serials: Range<Serial>) -> impl Iterator<Item = Slot> {
         self.by_serial
             .from(serials.start)
             .take_while(move |(serial, _)| *serial < serials.end)
-            .map(|(_, slot)| slot)
+            .map(|(_, slot)| *slot)
     }
 
     /// Checks that there is room for all of the entries.
@@ -264,22 +265,24 @@ impl Store {
             body,
             shape,
             member,
-            locks: locks.map(Box::new),
+            locks: locks.map(|locks| {
+                let mut spare = self.spare_locks.take();
+                *spare = locks;
+                spare
+            }),
         });
         self.by_serial.insert(serial, slot);
         self.expiries.add(deadline, slot);
         self.bytes += entry.body().len() + ENTRY_OVERHEAD;
-        self.indexes.covering(&self.catalog[shape], entry.body(), |index, key| {
-            index.insert(key, slot, &self.records)
-        });
+        self.indexes.insert(&self.catalog[shape], slot, &self.records);
         slot
     }
 
-    pub fn remove(&mut self, slot: Slot) -> Record {
+    pub fn remove(&mut self, slot: Slot) {
         self.preserve(slot);
         let record = self.records.0.remove(slot.0 as usize);
         let shelves = record.shelves();
-        self.indexes.covering(&self.catalog[record.shape], &record.body, |index, key| {
+        self.indexes.covering(&self.catalog[record.shape], slot, &record.body, |index, key| {
             index.remove(key, record.serial, slot, &shelves)
         });
         if let Some(moved) = self.catalog.leave(record.shape, record.member) {
@@ -292,22 +295,26 @@ impl Store {
             self.attempts.remove(&record.serial);
         }
         self.bytes -= record.body.len() + ENTRY_OVERHEAD;
-        record
+        if let Some(locks) = record.locks {
+            self.spare_locks.put(locks);
+        }
     }
 
     pub fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) {
         self.preserve(slot);
         let record = &mut self.records[slot];
         let (before, was_due) = (record.shelves(), record.due());
-        change(record.locks.get_or_insert_default());
-        record.locks.take_if(|locks| locks.is_empty());
+        change(record.locks.get_or_insert_with(|| self.spare_locks.take()));
+        if let Some(empty) = record.locks.take_if(|locks| locks.is_empty()) {
+            self.spare_locks.put(empty);
+        }
         let after = record.shelves();
         if was_due != record.due() {
             self.delayed.remove(was_due.unwrap_or(Time::NEVER), (record.serial, slot));
             self.delayed.add(record.due().unwrap_or(Time::NEVER), (record.serial, slot));
         }
         if before != after {
-            self.indexes.covering(&self.catalog[record.shape], &record.body, |index, key| {
+            self.indexes.covering(&self.catalog[record.shape], slot, &record.body, |index, key| {
                 index.reshelve(key, record.serial, slot, &before, &after);
             });
         }
@@ -360,7 +367,7 @@ impl Store {
             let is_exact = self
                 .by_serial
                 .get(listing.oldest)
-                .is_some_and(|slot| self.records[slot].shape == key);
+                .is_some_and(|slot| self.records[*slot].shape == key);
             if !is_exact && listing.members.len() <= looks.min(SLICE) {
                 looks -= listing.members.len();
                 listing.oldest = listing
@@ -370,7 +377,7 @@ impl Store {
                     .min()
                     .unwrap_or(listing.oldest);
             } else if !is_exact {
-                for (serial, slot) in self.by_serial.from(listing.oldest).take(looks.max(1)) {
+                for &(serial, slot) in self.by_serial.from(listing.oldest).take(looks.max(1)) {
                     (listing.oldest, looks) = (serial, looks.saturating_sub(1));
                     if self.records[slot].shape == key {
                         break;

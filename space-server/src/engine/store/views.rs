@@ -135,7 +135,7 @@ impl Store {
         let mut next = || {
             let next_live = live.peek().map_or(Serial::MAX, |(serial, _)| *serial);
             let Some((serial, picture)) = kept.next_if(|(serial, _)| **serial <= next_live) else {
-                return live.next().map(|(_, slot)| self.picture(slot));
+                return live.next().map(|(_, slot)| self.picture(*slot));
             };
             live.next_if(|(same, _)| same == serial);
             Some(picture.clone())
