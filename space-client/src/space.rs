@@ -72,7 +72,7 @@ impl Space {
 
     /// The identity of the space.
     pub fn id(&self) -> SpaceId {
-        self.session().space_id()
+        self.session().welcome().space
     }
 
     /// A handle to a transaction that was begun elsewhere. Dropping it does not abort.
@@ -132,6 +132,11 @@ impl Space {
     #[doc(hidden)]
     pub async fn __call(&self, op: Op) -> Result<Reply, Error> {
         self.session().call(op).await
+    }
+
+    #[doc(hidden)]
+    pub fn __entry_bytes(&self) -> usize {
+        self.session().welcome().entry_bytes
     }
 
     /// Lets `enrolment` answer for `name`, unless it does already.

@@ -93,7 +93,7 @@ impl Attendance {
             .iter()
             .rev()
             .filter_map(Weak::upgrade)
-            .find(|session| session.is_open() && session.space_id() == manager)
+            .find(|session| session.is_open() && session.welcome().space == manager)
     }
 
     pub fn watch(&self, id: TransactionId) {

@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use space_core::__private::{
     ClientMessage, Failure, Grant, Op, Reply, RequestId, ServerMessage, Span, Welcome,
 };
-use space_core::{Error, SpaceId};
+use space_core::Error;
 
 use super::exchange::Answer;
 use super::reserve::Reserve;
@@ -155,8 +155,8 @@ impl Calls {
         self.open.len()
     }
 
-    pub fn space_id(&self) -> SpaceId {
-        self.welcome.expect("a session is welcomed before it is handed out").space
+    pub fn welcome(&self) -> Welcome {
+        self.welcome.expect("a session is welcomed before it is handed out")
     }
 
     pub fn take_wakers(&mut self) -> Option<Vec<Waker>> {

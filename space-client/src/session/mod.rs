@@ -10,7 +10,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use space_core::__private::{ClientMessage, Grant, Op, Reply, ServerMessage, Span};
+use space_core::__private::{ClientMessage, Grant, Op, Reply, ServerMessage, Span, Welcome};
 use space_core::{Error, SpaceId};
 use tokio::sync::watch;
 
@@ -72,7 +72,7 @@ impl Session {
 
     pub(crate) fn take_reserved(&self, lease: Span) -> Option<(SpaceId, Grant, Instant)> {
         self.update(|calls| {
-            calls.take_reserved(lease).map(|(grant, now)| (calls.space_id(), grant, now))
+            calls.take_reserved(lease).map(|(grant, now)| (calls.welcome().space, grant, now))
         })
     }
 
@@ -91,8 +91,8 @@ impl Session {
         std::mem::take(&mut self.lock().calls.members)
     }
 
-    pub(crate) fn space_id(&self) -> SpaceId {
-        self.lock().calls.space_id()
+    pub(crate) fn welcome(&self) -> Welcome {
+        self.lock().calls.welcome()
     }
 
     /// Refuses new calls, gives back open takes, and says goodbye.

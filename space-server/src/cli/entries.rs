@@ -101,7 +101,7 @@ pub async fn write(options: Write, connection: &Connection, output: &Output) -> 
     } else {
         Box::new(std::io::Cursor::new(options.fields))
     };
-    let mut file = JsonFile::new(input);
+    let mut file = JsonFile::new(input, connection.space.__entry_bytes());
     let mut next = || file.next().map_err(|cause| format!("the entry's JSON, {cause}"));
     let (Some((_, fields)), None) = (next()?, next()?) else {
         return Err(r#"give one JSON object, as in '{"id": 7}'; `space import` takes many"#.into());

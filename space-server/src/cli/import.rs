@@ -50,8 +50,8 @@ async fn write_all(
     let (input, size) = open(&options.file)?;
     let (mut schema, bar) = (connection.schema(options.exact).await?, progress("importing", size));
     options.type_name.iter().try_for_each(|name| schema.check_type_name(name))?;
-    let (mut file, mut batch, mut load) =
-        (JsonFile::new(bar.wrap_read(input)), Vec::new(), Load::default());
+    let mut file = JsonFile::new(bar.wrap_read(input), connection.space.__entry_bytes());
+    let (mut batch, mut load) = (Vec::new(), Load::default());
     let (mut read, mut written, mut lines) = (0, 0, (0, 0));
     while let Some((line, object)) = file.next()? {
         let saved = match &options.type_name {

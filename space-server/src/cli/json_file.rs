@@ -10,6 +10,16 @@ const CHUNK: u64 = 64 << 10;
 /// Editors leave these between records: a mark from a file that was appended, and DOS's end of file.
 const LITTER: [char; 2] = ['\u{feff}', '\u{1a}'];
 
+/// An entry's values take at most this many times their size as JSON.
+const SWELLING: usize = 16;
+/// Leaves room for names and padding, however low the server's limit is.
+const LEAST_OBJECT_BYTES: usize = 4 << 20;
+
+const TOO_LONG: &str = "the object is far too long for the limit `entry_bytes`; if it holds a list of records, take that out of it";
+const NOT_FINITE: &str =
+    r#"JSON has no NaN or Infinity; write {"$float": "NaN"} or {"$float": "inf"}"#;
+const STRAY_BRACKET: &str = "a bracket is out of place, or follows a comma";
+
 /// Any input as UTF-8.
 struct Text<R> {
     input: R,
@@ -80,10 +90,13 @@ pub struct JsonFile<R> {
     text: Text<R>,
     /// The line on which the open array began.
     array: Option<u64>,
+    /// An object is held whole, and a file can be a single one.
+    object_bytes: u64,
 }
 
 impl<R: Read> JsonFile<R> {
-    pub fn new(input: R) -> Self {
+    /// `entry_bytes` is the server's limit.
+    pub fn new(input: R, entry_bytes: usize) -> Self {
         let text = Text {
             input,
             encoding: None,
@@ -93,7 +106,8 @@ impl<R: Read> JsonFile<R> {
             line: 1,
             last_byte: 0,
         };
-        Self { text, array: None }
+        let object_bytes = entry_bytes.saturating_mul(SWELLING).max(LEAST_OBJECT_BYTES) as u64;
+        Self { text, array: None, object_bytes }
     }
 
     /// The next object, and the line on which it begins. An error starts with its line.
@@ -124,23 +138,28 @@ impl<R: Read> JsonFile<R> {
 
     fn object(&mut self) -> Result<Box<RawValue>, String> {
         let start = self.text.line;
-        Box::deserialize(&mut serde_json::Deserializer::from_reader(&mut self.text)).map_err(
-            |error| {
-                // A line's end that is at fault belongs to the line before.
-                let line = self.text.line
-                    - u64::from(matches!(self.text.last_byte, b'\r' | b'\n') && !error.is_io());
-    let cause = match (without_place(&error), self.text.last_byte) {
-(_, b'N' | b'I') if error.is_syntax() => r#"JSON has no NaN or Infinity; write {"$float": "NaN"} or {"$float": "inf"}"#.to_owned(),
-(_, b'}' | b']') if error.is_syntax() => "a bracket is out of place, or follows a comma".to_owned(),
-(cause, _) => cause,
-};
-                if line == start {
-                    format!("line {line}: {cause}")
-                } else {
-                    format!("line {line}, in the object that begins on line {start}: {cause}")
-                }
-            },
-        )
+        let mut bounded = (&mut self.text).take(self.object_bytes);
+        let error = match Box::deserialize(&mut serde_json::Deserializer::from_reader(&mut bounded))
+        {
+            Ok(object) => return Ok(object),
+            Err(error) => error,
+        };
+        if error.is_eof() && bounded.limit() == 0 {
+            return Err(format!("line {start}: {TOO_LONG}"));
+        }
+        // A line's end that is at fault belongs to the line before.
+        let is_past = matches!(self.text.last_byte, b'\r' | b'\n') && !error.is_io();
+        let line = self.text.line - u64::from(is_past);
+        let cause = match self.text.last_byte {
+            b'N' | b'I' if error.is_syntax() => NOT_FINITE.to_owned(),
+            b'}' | b']' if error.is_syntax() => STRAY_BRACKET.to_owned(),
+            _ => without_place(&error),
+        };
+        Err(if line == start {
+            format!("line {line}: {cause}")
+        } else {
+            format!("line {line}, in the object that begins on line {start}: {cause}")
+        })
     }
 }
 

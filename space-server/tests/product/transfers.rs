@@ -145,6 +145,21 @@ fn a_bad_file_names_the_cause_and_the_line_and_imports_nothing() {
 }
 
 #[test]
+fn a_file_that_is_one_endless_object_is_refused_before_it_is_all_read() {
+    run(async {
+        let mut limits = Limits::default();
+        limits.entry_bytes = 1 << 10;
+        let server = Server::builder().limits(limits).start().await.unwrap();
+        let shell = Shell::new(server.url());
+        // Read to its end, this would be refused for being cut short.
+        let file = format!("\n{{\"orders\": [{}", "{\"id\": 1},\n".repeat(1 << 19));
+        std::fs::write(shell.path().join("file"), file).unwrap();
+        shell.run("import file").await.fails(&["line 2: the object is far too long"]);
+        Ok(())
+    });
+}
+
+#[test]
 fn bare_objects_are_typed_like_a_write() {
     run(async {
         let (server, shell) = empty_space().await;
