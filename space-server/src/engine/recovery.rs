@@ -38,7 +38,6 @@ impl Engine {
             .shapes
             .into_iter()
             .for_each(|(shape, kinds)| engine.store.restore_shape(shape, kinds));
-        engine.store.reserve(stored.entries.len());
         for (serial, StoredEntry { epoch, entry, deadline }) in stored.entries.into_entries() {
             engine.store.insert(LeaseId { epoch, serial }, &entry, deadline, None);
         }

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, btree_map};
 
 use hashbrown::hash_table::Entry;
-use slab::Slab;
 use space_core::__private::Serial;
 
 use super::locks::Shelf;
+use super::pages::Pages;
 use super::ranked::EarliestFirst;
 use super::table::Table;
 use super::{Records, Slot};
@@ -17,7 +17,7 @@ type Line = line::Line<Serial, Slot>;
 #[derive(Debug, Default)]
 pub struct Buckets {
     buckets: Table<Bucket>,
-    queues: Slab<Queue>,
+    queues: Pages<Queue>,
 }
 
 /// Many keys are ids, with one entry each. Such an entry is asked for its shelves instead.
@@ -90,15 +90,15 @@ impl Buckets {
                 let mut queue = Queue::default();
                 file(&mut queue, first);
                 file(&mut queue, slot);
-                *bucket = Bucket::Many(self.queues.insert(queue) as u32);
+                *bucket = Bucket::Many(self.queues.insert(queue));
             }
-            Bucket::Many(queue) => file(&mut self.queues[queue as usize], slot),
+            Bucket::Many(queue) => file(&mut self.queues[queue], slot),
         }
     }
 
     pub fn reshelve(&mut self, key: u64, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
         if let Some(Bucket::Many(queue)) = self.buckets.get(key) {
-            let queue = &mut self.queues[*queue as usize];
+            let queue = &mut self.queues[*queue];
             queue.remove(serial, from);
             queue.add(serial, slot, to);
         }
@@ -110,10 +110,10 @@ impl Buckets {
             Bucket::One(only) if only == slot => drop(bucket.remove()),
             Bucket::One(_) => {}
             Bucket::Many(number) => {
-                let queue = &mut self.queues[number as usize];
+                let queue = &mut self.queues[number];
                 queue.remove(serial, shelves);
                 if queue.is_empty() {
-                    self.queues.remove(number as usize);
+                    self.queues.remove(number);
                     bucket.remove();
                 }
             }
@@ -123,7 +123,7 @@ impl Buckets {
     pub fn count(&self, key: u64, shelf: Shelf, records: &Records) -> usize {
         match self.buckets.get(key) {
             Some(Bucket::Many(queue)) if is_common(shelf) => {
-                self.queues[*queue as usize].line(shelf).map_or(0, Line::len)
+                self.queues[*queue].line(shelf).map_or(0, Line::len)
             }
             _ => self.shelf(key, shelf, Serial::MIN, records).count(),
         }
@@ -146,12 +146,12 @@ impl Buckets {
                     (record.serial >= from && record.shelves().contains(&shelf)).then_some(slot),
                 )
             }
-            Some(Bucket::Many(queue)) if is_common(shelf) => self.queues[queue as usize]
+            Some(Bucket::Many(queue)) if is_common(shelf) => self.queues[queue]
                 .line(shelf)
                 .map_or(OnShelf::One(None), |line| OnShelf::Common(line.from(from))),
-            Some(Bucket::Many(queue)) => OnShelf::Owned(
-                self.queues[queue as usize].owned.range((shelf, from)..=(shelf, Serial::MAX)),
-            ),
+            Some(Bucket::Many(queue)) => {
+                OnShelf::Owned(self.queues[queue].owned.range((shelf, from)..=(shelf, Serial::MAX)))
+            }
         }
     }
 }

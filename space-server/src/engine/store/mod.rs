@@ -6,6 +6,7 @@ mod index;
 mod indexes;
 pub mod kinds;
 pub mod locks;
+mod pages;
 mod ranked;
 mod search;
 mod table;
@@ -14,8 +15,7 @@ pub mod views;
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut, Range};
 
-use hashbrown::{HashMap, HashSet};
-use slab::Slab;
+use hashbrown::HashSet;
 use space_core::__private::{Body, Epoch, Failure, Keyed, LeaseId, Load, Serial, Shape};
 use space_core::RawEntry;
 
@@ -28,6 +28,7 @@ use catalog::{Catalog, Listing, ShapeKey, shape_bytes};
 use indexes::Indexes;
 use kinds::Kinds;
 use locks::{Hold, Locks, Shelf, Shelves, SpareLocks};
+use pages::Pages;
 pub use search::{Gathering, Matches, NotReady};
 use views::View;
 
@@ -82,20 +83,20 @@ impl Record {
 }
 
 #[derive(Debug, Default)]
-pub struct Records(Slab<Record>);
+pub struct Records(Pages<Record>);
 
 impl Index<Slot> for Records {
     type Output = Record;
 
     fn index(&self, slot: Slot) -> &Record {
         super::count_look();
-        &self.0[slot.0 as usize]
+        &self.0[slot.0]
     }
 }
 
 impl IndexMut<Slot> for Records {
     fn index_mut(&mut self, slot: Slot) -> &mut Record {
-        &mut self.0[slot.0 as usize]
+        &mut self.0[slot.0]
     }
 }
 
@@ -106,7 +107,7 @@ pub struct Store {
     expiries: Schedule<Slot>,
     delayed: Schedule<(Serial, Slot)>,
     /// Only of entries that have had any.
-    attempts: HashMap<Serial, u32>,
+    attempts: Line<Serial, u32>,
     spare_locks: SpareLocks,
     catalog: Catalog,
     indexes: Indexes,
@@ -123,7 +124,7 @@ impl Store {
             by_serial: Line::default(),
             expiries: Schedule::default(),
             delayed: Schedule::default(),
-            attempts: HashMap::new(),
+            attempts: Line::default(),
             spare_locks: SpareLocks::default(),
             catalog: Catalog::default(),
             indexes: Indexes::new(limits.indexes_per_type, limits.indexes),
@@ -135,11 +136,6 @@ impl Store {
 
     pub fn len(&self) -> usize {
         self.records.0.len()
-    }
-
-    /// Growing by doubling would touch twice the memory.
-    pub fn reserve(&mut self, entries: usize) {
-        self.records.0.reserve(entries.next_power_of_two());
     }
 
     pub fn bytes(&self) -> usize {
@@ -156,7 +152,7 @@ impl Store {
 
     /// For a slot that may have been vacated, or even filled again, since it was noted.
     pub fn try_record(&self, slot: Slot) -> Option<&Record> {
-        self.records.0.get(slot.0 as usize)
+        self.records.0.get(slot.0)
     }
 
     pub fn entry(&self, slot: Slot) -> RawEntry {
@@ -180,16 +176,16 @@ impl Store {
         let record = &self.records[slot];
         Marks {
             due: record.due(),
-            attempts: self.attempts.get(&record.serial).copied().unwrap_or(0),
+            attempts: self.attempts.get(record.serial).copied().unwrap_or(0),
         }
     }
 
     pub fn set_attempts(&mut self, slot: Slot, attempts: u32) {
         self.preserve(slot);
         match attempts {
-            0 => self.attempts.remove(&self.records[slot].serial),
+            0 => _ = self.attempts.remove(self.records[slot].serial),
             _ => self.attempts.insert(self.records[slot].serial, attempts),
-        };
+        }
     }
 
     pub fn find(&self, id: LeaseId) -> Option<Slot> {
@@ -253,7 +249,7 @@ impl Store {
         let shape = (self.catalog.find(entry.shape())).unwrap_or_else(|| {
             self.catalog.add(entry.shape().clone(), self.indexes.admit(entry.shape()))
         });
-        let slot = Slot(self.records.0.vacant_key() as u32);
+        let slot = Slot(self.records.0.vacant_key());
         let (LeaseId { epoch, serial }, body) = (id, Body::clone(entry.body()));
         let member = self.catalog.join(shape, slot, serial, &body);
         self.delayed
@@ -280,7 +276,7 @@ impl Store {
 
     pub fn remove(&mut self, slot: Slot) {
         self.preserve(slot);
-        let record = self.records.0.remove(slot.0 as usize);
+        let record = self.records.0.remove(slot.0);
         let shelves = record.shelves();
         self.indexes.covering(&self.catalog[record.shape], slot, &record.body, |index, key| {
             index.remove(key, record.serial, slot, &shelves)
@@ -291,9 +287,7 @@ impl Store {
         self.by_serial.remove(record.serial);
         self.expiries.remove(record.deadline, slot);
         self.delayed.remove(record.due().unwrap_or(Time::NEVER), (record.serial, slot));
-        if !self.attempts.is_empty() {
-            self.attempts.remove(&record.serial);
-        }
+        self.attempts.remove(record.serial);
         self.bytes -= record.body.len() + ENTRY_OVERHEAD;
         if let Some(locks) = record.locks {
             self.spare_locks.put(locks);
