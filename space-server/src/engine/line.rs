@@ -1,7 +1,8 @@
 //! An ordered map for keys that mostly rise, such as serials and request ids.
 //!
 //! Most join at the back and leave at the front, which here needs no search, unlike in a B-tree.
-//! Keys in no order cost time in proportion to a 64th of the length.
+//! Elsewhere a run now and then splits or merges, which shifts the list of runs. That list is
+//! at most a 16th of the length.
 
 use std::collections::{VecDeque, vec_deque};
 
@@ -9,7 +10,7 @@ const RUN: usize = 64;
 
 #[derive(Debug)]
 pub struct Line<K, V = ()> {
-    /// Only a sole run can be empty.
+    /// Only a sole run can be empty. Away from the ends, two neighbours hold more than half a run.
     runs: VecDeque<Run<K, V>>,
     len: usize,
 }
@@ -141,11 +142,27 @@ impl<K: Ord + Copy, V> Line<K, V> {
     #[inline]
     fn note_removal(&mut self, number: usize) {
         self.len -= 1;
-        let is_sole = self.runs.len() == 1;
-        let items = &mut self.runs[number].items;
-        if items.is_empty() && !is_sole {
+        if self.runs[number].items.is_empty() && self.runs.len() > 1 {
             self.runs.remove(number);
-        } else if number > 0 && items.len() < items.capacity() / 4 {
+        } else if number > 0 {
+            self.pack(number);
+        }
+    }
+
+    /// Without this, each key that outlives those around it would keep a run to itself.
+    fn pack(&mut self, number: usize) {
+        // The first run is about to drain, and the last to fill.
+        let is_thin_pair = |&earlier: &usize| {
+            (1..self.runs.len() - 2).contains(&earlier)
+                && self.runs[earlier].items.len() + self.runs[earlier + 1].items.len() <= RUN / 2
+        };
+        if let Some(earlier) = [number - 1, number].into_iter().find(is_thin_pair)
+            && let Some(mut later) = self.runs.remove(earlier + 1)
+        {
+            return self.runs[earlier].items.append(&mut later.items);
+        }
+        let items = &mut self.runs[number].items;
+        if items.len() < items.capacity() / 4 {
             items.shrink_to_fit();
         }
     }
@@ -202,6 +219,7 @@ mod tests {
                 } else {
                     assert_eq!(line.remove(key), plain.remove(&key));
                 }
+                assert!(line.runs.len() <= line.len() / 16 + 3);
                 let probe = rng.u64(..1001);
                 assert_eq!(line.get_mut(probe), plain.get_mut(&probe));
                 assert_eq!(
@@ -215,5 +233,20 @@ mod tests {
                 assert!(line.from(probe).take(count).copied().eq(rest));
             }
         });
+    }
+
+    #[test]
+    fn keys_that_outlive_those_around_them_share_runs() {
+        for in_flight in [1, 63, 64, 100, 256, 5000] {
+            let mut line = Line::default();
+            for key in 0..64_000 + in_flight {
+                line.insert(key, ());
+                if key >= in_flight && (key - in_flight) % 64 != 0 {
+                    line.remove(key - in_flight);
+                }
+            }
+            assert_eq!(line.len(), 1000 + in_flight);
+            assert!(line.runs.len() <= line.len() / 16 + 3, "with {in_flight} in flight");
+        }
     }
 }
