@@ -43,7 +43,7 @@ pub enum Action {
         #[arg(long, value_name = "DATA")]
         from: Option<PathBuf>,
     },
-    /// Shows each member's role, and how many log entries it is behind. It fails if there is no leader.
+    /// Shows each member's role, and how many log entries it is behind. It fails if no leader is elected in 3 s.
     Status,
     /// Adds a member, and writes its data folder. It gets its vote once it runs and has caught up.
     Add {
@@ -74,7 +74,7 @@ pub async fn run(action: Action, whereabouts: &Whereabouts, output: &Output) -> 
     match action {
         Action::Init { dir, member, from } => init(&dir, member, from.as_deref()),
         Action::Status => {
-            let (_, status) = cluster()?.best_status().await?;
+            let (_, status) = cluster()?.status_after_election().await?;
             show(&status, output)?;
             let refusal =
                 format!("no leader answers; this is how member {} sees it", status.member);
@@ -274,14 +274,22 @@ impl Cluster {
         }
     }
 
-    async fn leader(&self) -> Outcome<(String, Status)> {
+    /// Members that have only just started, or lost their leader, get time to choose one.
+    async fn status_after_election(&self) -> Outcome<(String, Status)> {
         let patience = Instant::now() + PATIENCE;
         loop {
-            match self.best_status().await? {
-                found if found.1.role == Role::Leader => return Ok(found),
-                _ if Instant::now() < patience => sleep(PATIENCE / 20).await,
-                _ => return Err("the cluster has no leader; see `space cluster status`".into()),
+            let (address, status) = self.best_status().await?;
+            if status.role == Role::Leader || Instant::now() >= patience {
+                return Ok((address, status));
             }
+            sleep(PATIENCE / 20).await;
+        }
+    }
+
+    async fn leader(&self) -> Outcome<(String, Status)> {
+        match self.status_after_election().await? {
+            found if found.1.role == Role::Leader => Ok(found),
+            _ => Err("the cluster has no leader; see `space cluster status`".into()),
         }
     }
 }
