@@ -12,8 +12,9 @@ const LITTER: [char; 2] = ['\u{feff}', '\u{1a}'];
 
 /// An entry's values take at most this many times their size as JSON.
 const SWELLING: usize = 16;
-/// Leaves room for names and padding, however low the server's limit is.
-const LEAST_OBJECT_BYTES: usize = 4 << 20;
+/// Names do not count towards the server's limit. The most tags and payload fields, with the
+/// longest names, all escaped, take less than this.
+const NAME_BYTES: usize = 10 << 20;
 
 const TOO_LONG: &str = "the object is far too long for the limit `entry_bytes`; if it holds a list of records, take that out of it";
 const NOT_FINITE: &str =
@@ -106,7 +107,7 @@ impl<R: Read> JsonFile<R> {
             line: 1,
             last_byte: 0,
         };
-        let object_bytes = entry_bytes.saturating_mul(SWELLING).max(LEAST_OBJECT_BYTES) as u64;
+        let object_bytes = entry_bytes.saturating_mul(SWELLING).saturating_add(NAME_BYTES) as u64;
         Self { text, array: None, object_bytes }
     }
 

@@ -152,9 +152,29 @@ fn a_file_that_is_one_endless_object_is_refused_before_it_is_all_read() {
         let server = Server::builder().limits(limits).start().await.unwrap();
         let shell = Shell::new(server.url());
         // Read to its end, this would be refused for being cut short.
-        let file = format!("\n{{\"orders\": [{}", "{\"id\": 1},\n".repeat(1 << 19));
+        let file = format!("\n{{\"orders\": [{}", "{\"id\": 1},\n".repeat(1 << 20));
         std::fs::write(shell.path().join("file"), file).unwrap();
         shell.run("import file").await.fails(&["line 2: the object is far too long"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn an_entry_with_the_most_and_longest_names_is_imported_as_it_was_exported() {
+    run(async {
+        let mut limits = Limits::default();
+        (limits.entry_bytes, limits.fields) = (64 << 10, 4096);
+        let server = Server::builder().limits(limits).start().await.unwrap();
+        let (space, shell) = (server.space(), Shell::new(server.url()));
+        // Each of these letters is exported as an escape of thrice its size.
+        let names = || (0..4096).map(|number| format!("{number:04}{}", "\u{61c}".repeat(125)));
+        let entry = names().fold(RawEntry::builder("Wide"), |entry, name| entry.payload(&name, &1));
+        let entry = names().fold(entry, |entry, name| entry.tag(&name)).build()?;
+        space.write(&entry).await?;
+        shell.run("export -o file").await.ok();
+        space.take(RawTemplate::any()).await?;
+        shell.run("import file").await.ok();
+        assert!(space.take(RawTemplate::any()).await? == entry);
         Ok(())
     });
 }
