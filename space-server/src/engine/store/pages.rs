@@ -4,7 +4,8 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-const PAGE: usize = 1 << 12;
+/// Each page is twice as large as the one before, so that their list stays in the processor's cache.
+const FIRST_PAGE: usize = 16;
 
 /// Values by a small key, which is used again once its value is gone.
 #[derive(Debug)]
@@ -21,8 +22,17 @@ impl<T> Default for Pages<T> {
     }
 }
 
+fn size(page: usize) -> usize {
+    FIRST_PAGE << page
+}
+
 fn split(key: u32) -> (usize, usize) {
-    (key as usize / PAGE, key as usize % PAGE)
+    let page = (key as usize / FIRST_PAGE + 1).ilog2() as usize;
+    (page, key as usize - (size(page) - FIRST_PAGE))
+}
+
+fn join(page: usize, place: usize) -> u32 {
+    (size(page) - FIRST_PAGE + place) as u32
 }
 
 impl<T> Pages<T> {
@@ -37,36 +47,34 @@ impl<T> Pages<T> {
 
     /// The key that the next value will get.
     pub fn vacant_key(&self) -> u32 {
-        let key = match self.roomy.last() {
-            Some(&page) => page * PAGE + self.pages[page].vacant_key(),
-            None => self.pages.len() * PAGE,
-        };
-        key as u32
+        match self.roomy.last() {
+            Some(&page) => join(page, self.pages[page].vacant_key()),
+            None => join(self.pages.len(), 0),
+        }
     }
 
     #[inline]
     pub fn insert(&mut self, value: T) -> u32 {
         let page = self.roomy.last().copied().unwrap_or_else(|| self.add_page());
         let place = self.pages[page].insert(value);
-        if self.pages[page].len() == PAGE {
+        if self.pages[page].len() == size(page) {
             self.roomy.pop();
         }
         self.len += 1;
-        (page * PAGE + place) as u32
+        join(page, place)
     }
 
     #[cold]
     fn add_page(&mut self) -> usize {
         let page = self.pages.len();
-        // Most never fill their first page.
-        self.pages.push(Slab::with_capacity(if page == 0 { 0 } else { PAGE }));
+        self.pages.push(Slab::with_capacity(size(page)));
         self.roomy.push(page);
         page
     }
 
     pub fn remove(&mut self, key: u32) -> T {
         let (page, place) = split(key);
-        if self.pages[page].len() == PAGE {
+        if self.pages[page].len() == size(page) {
             self.roomy.push(page);
         }
         self.len -= 1;
@@ -99,8 +107,8 @@ mod tests {
         crate::seeds::for_each_seed("SPACE_TREES", 4, |seed| {
             let (mut rng, mut pages) = (fastrand::Rng::with_seed(seed), Pages::default());
             let (mut plain, mut most) = (Vec::new(), 0);
-            for step in 0..24 * PAGE {
-                let is_growing = step % (12 * PAGE) < 6 * PAGE;
+            for step in 0..24_000 {
+                let is_growing = step % 12_000 < 6000;
                 if plain.is_empty() || rng.u8(..4) < if is_growing { 3 } else { 1 } {
                     plain.push((pages.vacant_key(), step));
                     assert_eq!(pages.insert(step), plain[plain.len() - 1].0);
@@ -109,19 +117,21 @@ mod tests {
                     assert_eq!((pages.remove(key), pages.get(key)), (value, None));
                 }
                 most = most.max(plain.len());
-                assert_eq!((pages.len(), pages.pages.len()), (plain.len(), most.div_ceil(PAGE)));
+                assert_eq!(pages.len(), plain.len());
+                assert!(pages.vacant_key() as usize <= most);
             }
-            assert!(most > 2 * PAGE);
+            assert!(pages.pages.len() > 5);
         });
     }
 
     #[test]
-    fn growing_moves_nothing_once_the_first_page_is_full() {
+    fn growing_moves_nothing() {
         let mut pages = Pages::default();
-        let keys: Vec<_> = (0..=PAGE).map(|value| pages.insert(value)).collect();
-        let places = |pages: &Pages<_>| [0, PAGE].map(|n| std::ptr::from_ref(&pages[keys[n]]));
+        let keys: Vec<_> = (0..=FIRST_PAGE).map(|value| pages.insert(value)).collect();
+        let places =
+            |pages: &Pages<_>| [0, FIRST_PAGE].map(|n| std::ptr::from_ref(&pages[keys[n]]));
         let before = places(&pages);
-        (0..100 * PAGE).for_each(|value| _ = pages.insert(value));
+        (0..100_000).for_each(|value| _ = pages.insert(value));
         assert_eq!(places(&pages), before);
     }
 }
