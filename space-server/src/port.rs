@@ -78,11 +78,7 @@ impl Port {
     pub async fn submit(&self, messages: &mut Vec<ClientMessage>) {
         if !self.outbox.is_retired.get() {
             messages.iter().for_each(log_if_alarming);
-            self.hub.drive(|engine, now| {
-                messages
-                    .drain(..)
-                    .for_each(|message| engine.handle_message(now, self.client, message))
-            });
+            self.hub.drive(|engine, now| engine.handle_messages(now, self.client, messages));
         }
         messages.clear();
         self.hub.spin.note_call();

@@ -37,7 +37,9 @@ mod wakeups;
 mod watches;
 
 use serde::{Deserialize, Serialize};
-use space_core::__private::{ClientMessage, LeaseId, RequestId, Serial, ServerMessage, Welcome};
+use space_core::__private::{
+    ClientMessage, LeaseId, Op, RequestId, Serial, ServerMessage, Welcome,
+};
 
 use crate::Limits;
 use ages::Ages;
@@ -54,6 +56,7 @@ use registrations::Registrations;
 pub use scans::BackupHead;
 pub use space_core::__private::Access;
 pub use store::kinds;
+use store::warming::WARMED;
 use store::{SLICE, Store};
 use time::{Schedule, Time};
 use totals::{Latency, Totals};
@@ -172,6 +175,30 @@ impl Engine {
     /// Leaves an empty one in its place.
     pub fn take(&mut self) -> Self {
         std::mem::replace(self, Self::new(self.run, self.limits.clone(), self.now))
+    }
+
+    /// Handles and removes all of `messages`, in order.
+    pub fn handle_messages(
+        &mut self,
+        now: Time,
+        client: ClientKey,
+        messages: &mut Vec<ClientMessage>,
+    ) {
+        let mut rest = messages.drain(..);
+        while rest.len() > 0 {
+            self.store.warm(rest.as_slice().iter().take(WARMED).filter_map(
+                |message| match message {
+                    ClientMessage::Call(
+                        _,
+                        Op::Lookup { template, .. } | Op::Update { template, .. },
+                    ) => Some(template),
+                    _ => None,
+                },
+            ));
+            rest.by_ref()
+                .take(WARMED)
+                .for_each(|message| self.handle_message(now, client, message));
+        }
     }
 
     pub fn handle_message(&mut self, now: Time, client: ClientKey, message: ClientMessage) {

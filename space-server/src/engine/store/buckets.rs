@@ -120,6 +120,19 @@ impl Buckets {
         }
     }
 
+    pub fn are_many(&self) -> bool {
+        self.buckets.is_split()
+    }
+
+    /// The key's entry, if it has had only one.
+    #[inline]
+    pub fn sole(&self, key: u64) -> Option<Slot> {
+        match self.buckets.get(key)? {
+            Bucket::One(slot) => Some(*slot),
+            Bucket::Many(_) => None,
+        }
+    }
+
     pub fn count(&self, key: u64, shelf: Shelf, records: &Records) -> usize {
         match self.buckets.get(key) {
             Some(Bucket::Many(queue)) if is_common(shelf) => {

@@ -212,6 +212,16 @@ impl Index {
         })
     }
 
+    /// The bucket of the route's first group, if it is one of very many.
+    pub fn cold_bucket(&self, route: Route<'_>) -> Option<(&Buckets, u64)> {
+        match &self.filing {
+            Filing::Exact(buckets) if buckets.are_many() => {
+                Some((buckets, self.groups(route).next()?.0))
+            }
+            _ => None,
+        }
+    }
+
     /// A group's entries on one shelf that were written from `from` on, earliest first.
     #[inline]
     pub fn shelf<'a>(

@@ -144,6 +144,13 @@ impl Indexes {
         Ok(())
     }
 
+    /// The index for a route, if it has one, even an unfinished one.
+    #[inline]
+    pub fn find(&self, route: Route<'_>) -> Option<IndexKey> {
+        let in_scope = self.by_scope.get(&route.template.selector.scope)?;
+        in_scope.iter().copied().find(|key| self.get(*key).serves(route))
+    }
+
     /// The index for a route, or `None` while it is being built.
     pub fn ready(
         &mut self,
@@ -151,12 +158,7 @@ impl Indexes {
         catalog: &mut Catalog,
         records: &Records,
     ) -> Option<IndexKey> {
-        let in_scope =
-            self.by_scope.get(&route.template.selector.scope).map_or(&[][..], Vec::as_slice);
-        let key = match in_scope.iter().find(|key| self.get(**key).serves(route)) {
-            Some(key) => *key,
-            None => self.create(route, catalog, records)?,
-        };
+        let key = self.find(route).or_else(|| self.create(route, catalog, records))?;
         self.uses += 1;
         let kept = &mut self.kept[key.0];
         kept.last_used = self.uses;

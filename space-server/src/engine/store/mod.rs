@@ -11,6 +11,7 @@ mod ranked;
 mod search;
 mod table;
 pub mod views;
+pub mod warming;
 
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut, Range};

@@ -25,6 +25,10 @@ impl<V> Table<V> {
         (key >> 32) as usize & (self.shards.len() - 1)
     }
 
+    pub fn is_split(&self) -> bool {
+        self.shards.len() > 1
+    }
+
     pub fn get(&self, key: u64) -> Option<&V> {
         self.shards[self.shard(key)].find(key, |(other, _)| *other == key).map(|(_, value)| value)
     }

@@ -327,6 +327,22 @@ impl Rig {
         key
     }
 
+    /// Makes the calls as one batch.
+    pub fn call_all(&mut self, ops: impl IntoIterator<Item = Op>) -> Vec<Is> {
+        let (client, first) = (self.me, self.next_id + 1);
+        let mut batch: Vec<_> = ops
+            .into_iter()
+            .zip(first..)
+            .map(|(op, id)| ClientMessage::Call(RequestId(id), op))
+            .collect();
+        self.next_id += batch.len() as u64;
+        self.engine.handle_messages(self.now, client, &mut batch);
+        self.collect();
+        (first..=self.next_id)
+            .map(|id| self.poll(CallKey { client, request: RequestId(id) }))
+            .collect()
+    }
+
     pub fn start(&mut self, op: Op) -> CallKey {
         self.start_as(self.me, op)
     }

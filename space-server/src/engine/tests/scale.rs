@@ -2,6 +2,7 @@
 
 use super::rig::*;
 use crate::engine::store::SLICE;
+use crate::engine::store::warming::{COLD_ENTRIES, WARMED};
 
 const MANY: u64 = 5 * SLICE as u64;
 
@@ -63,6 +64,26 @@ fn an_index_keeps_every_key_as_it_grows() {
     (0..20_000).for_each(|id| drop(rig.ok(write(job(id)))));
     assert!((0..20_000).all(|id| rig.call(take(only(id))) == Got(id)));
     assert_eq!(rig.engine.stats().memory_bytes, 0);
+}
+
+#[test]
+fn a_batch_of_lookups_in_a_large_store_is_answered_as_if_they_came_one_by_one() {
+    let (mut rig, len) = (Rig::new(), (COLD_ENTRIES + 10 * WARMED) as u64);
+    rig.call_all([read(only(0)), read(jobs()), read(jobs().range("id", 0..1))]);
+    rig.call_all((0..len).map(|id| write(job(id))));
+    let steps = |id| {
+        [
+            (read(only(id)), Got(id)),
+            (take(only(id)), Got(id)),
+            (take(only(id)), Nothing),
+            (read(jobs()), Got(id + 1)),
+            (read(jobs().range("id", len - 1..len)), Got(len - 1)),
+            (update(only(len - id - 2), job(len)), Got(len - id - 2)),
+            (read(only(len)), Got(len)),
+        ]
+    };
+    let (ops, answers): (Vec<_>, Vec<_>) = (0..WARMED as u64 + 1).flat_map(steps).unzip();
+    assert_eq!(rig.call_all(ops), answers);
 }
 
 /// How many entries and waiters are looked at during `work`. Counting them needs no stopwatch.
