@@ -9,6 +9,9 @@ use crate::servers::{Ours, Storage};
 use crate::work::{Job, MILLION, PAYLOAD, QUEUE, fill, look_up_both_ways, repeat};
 use crate::{Filter, single_threaded};
 
+/// Enough to write a million entries, also on a machine that is busy with other things.
+const TIME_TO_FILL: Duration = Duration::from_secs(30);
+
 #[derive(Entry)]
 struct Probe;
 
@@ -57,7 +60,7 @@ pub(crate) fn run(filter: &Filter) {
     let server = Ours::start(Storage::Memory);
     let space = runtime.block_on(server.connect());
     runtime.block_on(look_up_both_ways(&space));
-    let (writer, end) = (space.clone(), Instant::now() + Duration::from_secs(10));
+    let (writer, end) = (space.clone(), Instant::now() + TIME_TO_FILL);
     let write = move |id| {
         writer
             .write(Job::new(QUEUE, id, PAYLOAD))
@@ -72,7 +75,7 @@ pub(crate) fn run(filter: &Filter) {
         });
     });
 
-    let (writer, due) = (space.clone(), Instant::now() + Duration::from_secs(10));
+    let (writer, due) = (space.clone(), Instant::now() + TIME_TO_FILL);
     let write = move |id| {
         writer
             .write(Job::new(QUEUE, id, PAYLOAD))
