@@ -43,7 +43,7 @@ pub enum Action {
         #[arg(long, value_name = "DATA")]
         from: Option<PathBuf>,
     },
-    /// Shows each member's role, and how many log entries it is behind. It fails if no leader is elected in 3 s.
+    /// Shows each member's role, and how many log entries it is behind. It fails if no leader is elected in a few seconds.
     Status,
     /// Adds a member, and writes its data folder. It gets its vote once it runs and has caught up.
     Add {
@@ -278,8 +278,10 @@ impl Cluster {
     async fn status_after_election(&self) -> Outcome<(String, Status)> {
         let patience = Instant::now() + PATIENCE;
         loop {
+            // Waiting for a dead member makes the others' answers as old as the round.
+            let is_last = Instant::now() >= patience;
             let (address, status) = self.best_status().await?;
-            if status.role == Role::Leader || Instant::now() >= patience {
+            if status.role == Role::Leader || is_last {
                 return Ok((address, status));
             }
             sleep(PATIENCE / 20).await;
