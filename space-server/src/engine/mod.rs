@@ -37,9 +37,7 @@ mod wakeups;
 mod watches;
 
 use serde::{Deserialize, Serialize};
-use space_core::__private::{
-    ClientMessage, LeaseId, Op, RequestId, Serial, ServerMessage, Welcome,
-};
+use space_core::__private::{ClientMessage, LeaseId, RequestId, Serial, ServerMessage, Welcome};
 
 use crate::Limits;
 use ages::Ages;
@@ -186,15 +184,11 @@ impl Engine {
     ) {
         let mut rest = messages.drain(..);
         while rest.len() > 0 {
-            self.store.warm(rest.as_slice().iter().take(WARMED).filter_map(
-                |message| match message {
-                    ClientMessage::Call(
-                        _,
-                        Op::Lookup { template, .. } | Op::Update { template, .. },
-                    ) => Some(template),
-                    _ => None,
-                },
-            ));
+            let next = rest.as_slice().iter().take(WARMED);
+            self.store.warm(next.filter_map(|message| match message {
+                ClientMessage::Call(_, op) => op.templates().first(),
+                _ => None,
+            }));
             rest.by_ref()
                 .take(WARMED)
                 .for_each(|message| self.handle_message(now, client, message));
