@@ -3,14 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use space_core::__private::{ALPN, Welcome};
 use space_core::Error;
+use space_core::wire::{ALPN, Welcome};
 use tokio::runtime::Handle;
 
-use crate::builders::Call;
-use crate::net::dial::Dialer;
-use crate::net::driver::Driver;
-use crate::{Space, SpaceUrl};
+use crate::call::Call;
+use crate::net::{ConnectionDriver, Dialer, SpaceUrl};
+use crate::space::Space;
 
 /// Connects with other than the default options. Start from [`Space::builder`].
 #[derive(Clone, Debug)]
@@ -62,7 +61,8 @@ impl SpaceBuilder {
         runtime: Handle,
     ) -> Result<Space, Error> {
         let dialer = Dialer::new(ALPN, url, self.ca_file.as_deref(), self.connect_timeout)?;
-        let session = Driver::start_unconnected(dialer, self.retry_window, welcome, &runtime);
+        let session =
+            ConnectionDriver::start_unconnected(dialer, self.retry_window, welcome, &runtime);
         Ok(Space::from_session(session, runtime, self.retry_window))
     }
 
@@ -74,10 +74,42 @@ impl SpaceBuilder {
                 .map_err(|_| Error::invalid("connecting needs a tokio runtime"))?;
             let dialer = Dialer::new(ALPN, url?, self.ca_file.as_deref(), self.connect_timeout)?;
             Ok(Space::from_session(
-                Driver::start(dialer, self.retry_window).await?,
+                ConnectionDriver::start(dialer, self.retry_window).await?,
                 runtime,
                 self.retry_window,
             ))
         })
+    }
+}
+
+impl Space {
+    /// Connects to `space://TOKEN@HOST:PORT[,HOST:PORT…][?pin=SHA256]`.
+    ///
+    /// Dropping the future leaves nothing behind.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] for a malformed URL, [`Error::Unreachable`] if nothing answers within
+    /// 4 s, [`Error::Untrusted`] for a wrong pin or certificate, [`Error::Unauthorized`] for a
+    /// wrong token, and [`Error::Protocol`] if the server speaks another version.
+    pub fn connect(url: impl AsRef<str>) -> Call<Self> {
+        Self::builder().connect(url)
+    }
+
+    /// Connects to the URL in the environment variable `SPACE_URL`, as [`connect`](Self::connect) does.
+    ///
+    /// It gives [`Error::Invalid`] if the variable is not set. Dropping the future leaves nothing behind.
+    pub fn from_env() -> Call<Self> {
+        match std::env::var("SPACE_URL") {
+            Ok(url) => Self::connect(url),
+            Err(_) => Call::new(async {
+                Err(Error::invalid("SPACE_URL is not set; set it to the URL that the server gave"))
+            }),
+        }
+    }
+
+    /// Starts a connection with options.
+    pub fn builder() -> SpaceBuilder {
+        SpaceBuilder::default()
     }
 }

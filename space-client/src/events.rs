@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use futures_core::{FusedStream, Stream};
-use space_core::__private::{Change, LeaseId, Op, Reply};
+use space_core::ids::LeaseId;
+use space_core::wire::{Change, Op, Reply};
 use space_core::{Error, RawEntry, SpaceId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use crate::builders::{Decode, unexpected};
+use crate::call::{Decode, unexpected};
+use crate::lease::{KeepAlive, Lease};
 use crate::task::Task;
-use crate::{KeepAlive, Lease};
 
 /// Events are fetched ahead of the listener up to this many bytes. The server keeps a backlog too.
 const BUFFER_BYTES: usize = 4 << 20;

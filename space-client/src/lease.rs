@@ -4,11 +4,12 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::time::{Duration, Instant};
 
-use space_core::__private::{Grant, LeaseId, MAX_BATCH, Op, Reply, Span};
 use space_core::Error;
+use space_core::ids::LeaseId;
+use space_core::wire::{Grant, MAX_BATCH, Op, Reply, Span};
 
-use crate::Space;
-use crate::builders::{Call, unexpected};
+use crate::call::{Call, unexpected};
+use crate::space::Space;
 use crate::task::Task;
 
 /// Keeps a renewal loop from spinning on a tiny lease.

@@ -29,25 +29,33 @@
 //! `TransactionId`, `SpaceId` and `RawEntry`.
 
 pub mod builders;
+mod call;
 mod connect;
 mod events;
 mod lease;
 mod match_set;
-mod net;
-mod nursery;
 mod operations;
 mod participant;
-mod session;
+mod renewals;
 mod space;
 mod task;
 mod transaction;
-mod url;
 mod worker;
 
+// For the server, which is a client too. Nothing in these is promised.
+#[doc(hidden)]
+pub mod net;
+#[doc(hidden)]
+pub mod random;
+#[doc(hidden)]
+pub mod session;
+
+pub use builders::write::Updated;
 pub use connect::SpaceBuilder;
 pub use events::{Event, Events, RegistrationId};
 pub use lease::{KeepAlive, Lease};
 pub use match_set::MatchSet;
+pub use net::SpaceUrl;
 pub use participant::{Enrolment, Participant, ParticipantError};
 pub use space::Space;
 #[doc(inline)]
@@ -58,7 +66,6 @@ pub use space_core::{
     entry_trait,
 };
 pub use transaction::Transaction;
-pub use url::SpaceUrl;
 pub use worker::{JobError, Worker};
 
 /// What most programs need.
@@ -66,32 +73,6 @@ pub mod prelude {
     pub use crate::{DeadLetter, Entry, Error, Lease, Space, Template, Transaction, entry_trait};
 }
 
-/// The result of an `update` that found a match.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Updated<T> {
-    /// The entry that was replaced.
-    pub old: T,
-    /// The lease of the new one.
-    pub lease: Lease,
-}
-
-/// For generated code and the other crates of this project. Nothing here is promised.
+/// For generated code. Nothing here is promised.
 #[doc(hidden)]
-pub mod __private {
-    pub use space_core::__private::*;
-
-    pub use crate::net::dial::dial_for;
-    pub use crate::net::link::{LinkError, Receiver, Sender, close};
-    pub use crate::net::tls::{Pin, client_config, provider};
-    pub use crate::net::transport::{RECEIVE_WINDOW, SIDE_STREAMS, endpoint, transport};
-    pub use crate::session::Session;
-    pub use crate::url::{check_address, check_token};
-
-    /// Bytes from the operating system's secure generator.
-    pub fn random<const N: usize>() -> [u8; N] {
-        let random = ring::rand::generate(&ring::rand::SystemRandom::new());
-        let bytes: [u8; 32] = random.expect("the operating system provides random bytes").expose();
-        *bytes.first_chunk().expect("at most 32 bytes are asked for")
-    }
-}
+pub use space_core::__private;

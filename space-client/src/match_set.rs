@@ -6,11 +6,12 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
-use space_core::__private::{Op, Reply, Serial};
+use space_core::ids::Serial;
+use space_core::wire::{Op, Reply};
 use space_core::{Error, RawEntry, TransactionId};
 
-use crate::builders::{Call, Decode, unexpected};
-use crate::{KeepAlive, Lease};
+use crate::call::{Call, Decode, unexpected};
+use crate::lease::{KeepAlive, Lease};
 
 /// The entries of a [`contents`](crate::Space::contents), fetched a page at a time as they are asked for.
 ///

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use space_core::{Error, Template, Writable};
 
+use crate::builders::transaction::transact;
 use crate::builders::{
     Availability, Begin, Contents, Count, Notify, Read, RemoveAll, Take, TakeMany, Update, Write,
     WriteAll,
 };
-use crate::{Space, Transaction};
+use crate::space::Space;
+use crate::transaction::Transaction;
 
 macro_rules! operations {
     ($($handle:ty),*) => {$(
@@ -135,7 +137,7 @@ macro_rules! operations {
                 F: Future<Output = Result<T, E>>,
                 E: From<Error>,
             {
-                crate::transaction::transact(self.begin(), work)
+                transact(self.begin(), work)
             }
         }
     )*};

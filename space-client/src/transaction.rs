@@ -4,20 +4,22 @@ use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use space_core::__private::{Op, Reply};
-use space_core::{Error, TransactionId, TransactionState};
+use space_core::wire::{Op, Reply};
+use space_core::{InDoubt, TransactionId, TransactionState, Verdict};
 
-use crate::builders::{Begin, Call, Finish, Target, unexpected};
-use crate::{KeepAlive, Lease, Space};
+use crate::call::{Call, unexpected};
+use crate::lease::{KeepAlive, Lease};
+use crate::renewals::Renewed;
+use crate::space::Space;
 
 /// A group of operations that happen all together or not at all.
 ///
 /// It offers the same operations as [`Space`]. Clones share the transaction, and dropping the last
 /// clone of the handle that `begin` gave aborts it.
 #[derive(Clone)]
-pub struct Transaction(Arc<Shared>);
+pub struct Transaction(Arc<TransactionInner>);
 
-pub(crate) struct Shared {
+struct TransactionInner {
     space: Space,
     id: TransactionId,
     /// Only the creator's handle has the lease.
@@ -26,13 +28,7 @@ pub(crate) struct Shared {
     ended: AtomicBool,
 }
 
-impl Shared {
-    pub fn start_renewing(&self) {
-        if let Some(lease) = self.lease.as_ref().filter(|_| !self.ended.load(Ordering::Relaxed)) {
-            self.renewal.get_or_init(|| lease.keep_alive());
-        }
-    }
-
+impl TransactionInner {
     fn abort_in_background(&self) {
         if !self.ended.swap(true, Ordering::Relaxed) {
             self.space.session().detach(Op::Abort { transaction: self.id.clone(), wait: None });
@@ -40,7 +36,7 @@ impl Shared {
     }
 }
 
-impl Drop for Shared {
+impl Drop for TransactionInner {
     fn drop(&mut self) {
         if self.lease.is_some() {
             self.abort_in_background();
@@ -50,7 +46,7 @@ impl Drop for Shared {
 
 impl Transaction {
     pub(crate) fn created(id: TransactionId, lease: Lease, is_renewed: bool) -> Self {
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(TransactionInner {
             space: lease.space.clone(),
             id,
             lease: Some(lease),
@@ -58,13 +54,13 @@ impl Transaction {
             ended: false.into(),
         });
         if is_renewed {
-            shared.space.renew_soon(Arc::downgrade(&shared));
+            shared.space.renew_soon(Arc::<TransactionInner>::downgrade(&shared));
         }
         Self(shared)
     }
 
     pub(crate) fn borrowed(space: Space, id: TransactionId) -> Self {
-        Self(Arc::new(Shared {
+        Self(Arc::new(TransactionInner {
             space,
             id,
             lease: None,
@@ -81,21 +77,6 @@ impl Transaction {
     /// The lease as it was first granted. A handle from [`Space::transaction`] has none.
     pub fn lease(&self) -> Option<Lease> {
         self.0.lease.clone()
-    }
-
-    /// Makes all its work happen, or, for a child, hands the work and its locks to the parent.
-    ///
-    /// Children that are still active are aborted, and calls that still wait under it fail. If the
-    /// future is dropped, the commit may still happen, and this handle is dropped with it.
-    pub fn commit(self) -> Finish {
-        Finish::commit(self)
-    }
-
-    /// Undoes all its work and that of its descendants.
-    ///
-    /// If the future is dropped, this handle is dropped, with the usual effect.
-    pub fn abort(self) -> Finish {
-        Finish::abort(self)
     }
 
     /// Asks where the transaction stands. Dropping the future changes nothing.
@@ -117,10 +98,6 @@ impl Transaction {
         self.0.ended.store(true, Ordering::Relaxed);
         self.0.renewal.get().into_iter().for_each(KeepAlive::stop);
     }
-
-    pub(crate) fn target(&self) -> Target {
-        Target { space: self.space().clone(), under: Some(self.id()) }
-    }
 }
 
 impl fmt::Debug for Transaction {
@@ -138,24 +115,39 @@ impl Drop for AbortUnlessEnded {
     }
 }
 
-pub(crate) async fn transact<T, E, F>(
-    begin: Begin,
-    work: impl FnOnce(Transaction) -> F,
-) -> Result<T, E>
-where
-    F: Future<Output = Result<T, E>>,
-    E: From<Error>,
-{
-    let guard = AbortUnlessEnded(begin.await?);
-    match work(guard.0.clone()).await {
-        Ok(value) => {
-            guard.0.clone().commit().await?;
-            Ok(value)
-        }
-        Err(error) => {
-            // The caller's error matters more than a failed abort, which the lease makes up for.
-            let _ = guard.0.clone().abort().await;
-            Err(error)
+impl Space {
+    /// A handle to a transaction that was begun elsewhere. Dropping it does not abort.
+    pub fn transaction(&self, id: TransactionId) -> Transaction {
+        Transaction::borrowed(self.clone(), id)
+    }
+
+    /// The transactions that wait here for word from another space or a participant, oldest first,
+    /// and at most 4,096. Most are there only for a moment. Dropping the future changes nothing.
+    pub fn in_doubt(&self) -> Call<Vec<InDoubt>> {
+        let space = self.clone();
+        Call::new(async move {
+            match space.session().call(Op::InDoubt).await? {
+                Reply::InDoubt(doubts) => Ok(doubts),
+                other => Err(unexpected(other)),
+            }
+        })
+    }
+
+    /// Ends a transaction that is [in doubt](Self::in_doubt) here, without waiting for the other side.
+    ///
+    /// **If the other side has decided otherwise, the transaction ends up half done**, and entries
+    /// are lost or doubled. Do this only when that side is gone for good. If the future is dropped,
+    /// it may still happen.
+    pub fn force(&self, transaction: &TransactionId, verdict: Verdict) -> Call<()> {
+        let (space, op) = (self.clone(), Op::Force { transaction: transaction.clone(), verdict });
+        Call::new(async move { space.session().call(op).await.map(drop) })
+    }
+}
+
+impl Renewed for TransactionInner {
+    fn start_renewing(&self) {
+        if let Some(lease) = self.lease.as_ref().filter(|_| !self.ended.load(Ordering::Relaxed)) {
+            self.renewal.get_or_init(|| lease.keep_alive());
         }
     }
 }

@@ -5,15 +5,14 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use smallvec::SmallVec;
 
-use crate::body::Values;
-use crate::codec::{self, CodecError, Rendered};
+use crate::codec::{self, CodecError, Rendered, Value, Values};
+use crate::error::Error;
 use crate::interval::Interval;
 use crate::keyed::Keyed;
-use crate::protocol::at_most_into;
+use crate::lists::at_most_into;
+use crate::raw_entry::RawEntry;
 use crate::shape::{MAX_NAMES, Scope, Selector, Shape};
-use crate::{Error, RawEntry};
 
 /// What a template asks of one field.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,43 +32,6 @@ pub enum Test {
     Equals(Value),
     /// The value lies in this range.
     Within(Box<Interval>),
-}
-
-/// An encoded value in a template. Most are short enough to need no allocation.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Value(SmallVec<[u8; 16]>);
-
-impl From<&[u8]> for Value {
-    fn from(encoded: &[u8]) -> Self {
-        Self(SmallVec::from_slice(encoded))
-    }
-}
-
-impl Deref for Value {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-/// `SmallVec` itself would clone and serialize byte by byte.
-impl Clone for Value {
-    fn clone(&self) -> Self {
-        self[..].into()
-    }
-}
-
-impl Serialize for Value {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(self)
-    }
-}
-
-impl<'de> Deserialize<'de> for Value {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        <&[u8]>::deserialize(deserializer).map(Self::from)
-    }
 }
 
 impl Test {

@@ -1,6 +1,8 @@
 //! What becomes of a job that cannot be done.
 
-use crate::{Entry, RawEntry};
+use space_derive::Entry;
+
+use crate::raw_entry::RawEntry;
 
 /// A job that workers have given up on. It is an ordinary entry, and stays until it is taken.
 #[derive(Entry, Clone, Debug, PartialEq)]

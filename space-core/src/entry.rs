@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::{Error, RawEntry, Template};
+use crate::error::Error;
+use crate::raw_entry::RawEntry;
+use crate::template::Template;
 
 /// A struct that can be written to a space and matched by a template.
 ///
@@ -62,3 +64,9 @@ macro_rules! pointers {
 }
 
 pointers!(&T, &mut T, Box<T>, Arc<T>);
+
+impl Writable for RawEntry {
+    fn to_raw(&self) -> Result<RawEntry, Error> {
+        Ok(self.clone())
+    }
+}

@@ -3,8 +3,9 @@
 use std::fmt::{self, Display};
 
 use crate::codec::{CodecError, MAX_DEPTH};
+use crate::raw_entry::RawEntry;
 use crate::text::printable;
-use crate::{RawEntry, Template, TransactionError};
+use crate::transaction::TransactionError;
 
 /// Why a call failed.
 ///
@@ -179,21 +180,12 @@ impl Display for Unusable {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct PartlyUnusable {
-    good: Vec<RawEntry>,
+    pub(crate) good: Vec<RawEntry>,
     /// Each entry that does not decode.
     pub bad: Vec<Unusable>,
 }
 
 impl PartlyUnusable {
-    /// The entries that do decode, as the output of the template that took them.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Unusable`], only if the template is of another type.
-    pub fn good<T: Template>(&self, _template: T) -> Result<Vec<T::Output>, Error> {
-        self.good.iter().cloned().map(T::__decode).collect()
-    }
-
     #[doc(hidden)]
     pub fn new(good: Vec<RawEntry>, bad: Vec<Unusable>) -> Self {
         Self { good, bad }

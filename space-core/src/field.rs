@@ -1,16 +1,11 @@
-//! What generated code calls to encode, decode and match a struct's fields.
+//! What generated code calls to encode and decode a struct's fields.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::body::{self, Values};
-use crate::codec::{self, CodecError, NULL};
-use crate::condition::Condition;
-use crate::error::{BadField, Unusable};
-use crate::keyed::Keyed;
-use crate::shape::{FieldName, Scope, Shape};
-use crate::subtype::Supertypes;
-use crate::{Error, Match, RawEntry, RawTemplate, Template, Writable};
+use crate::codec::{self, CodecError, NULL, Values, push_value};
+use crate::error::{BadField, Error, Unusable};
+use crate::raw_entry::RawEntry;
 
 type Encode<T> = fn(&T, &mut Vec<u8>) -> Result<(), CodecError>;
 type Decode<T> = fn(&[u8]) -> Result<T, CodecError>;
@@ -34,10 +29,10 @@ impl<T: Serialize + DeserializeOwned + 'static> FieldType for T {
 /// A field's name and codec. It needs no bound on `T`, so an unfit type gives one compile error.
 #[derive(Debug)]
 pub struct Field<T> {
-    name: &'static str,
+    pub(crate) name: &'static str,
     pub(crate) encode: Encode<T>,
     decode: Decode<T>,
-    default: Option<fn() -> T>,
+    pub(crate) default: Option<fn() -> T>,
 }
 
 impl<T> Field<T> {
@@ -49,77 +44,17 @@ impl<T> Field<T> {
     ) -> Self {
         Self { name, encode, decode, default }
     }
-
-    /// Adds a condition on this field, which stands at `position` in the template's selector.
-    pub fn require(
-        &self,
-        template: RawTemplate,
-        position: u16,
-        value: impl Match<T>,
-    ) -> RawTemplate {
-        RawTemplate(template.0.and_then(|mut template| {
-            let test = value.__test(self).map_err(|cause| Error::in_field(self.name, cause))?;
-            let or_absent = match self.default {
-                Some(default) => {
-                    let mut encoded = Vec::new();
-                    (self.encode)(&default(), &mut encoded).is_ok() && test.passes(&encoded)
-                }
-                None => test.passes(NULL),
-            };
-            template.set(Condition { field: position, or_absent, test });
-            Ok(template)
-        }))
-    }
-}
-
-/// The shape and the empty template of a derived entry type.
-#[derive(Debug)]
-pub struct Description {
-    shape: Result<Keyed<Shape>, Error>,
-    template: RawTemplate,
-}
-
-impl Description {
-    /// `fields` has each stored name, and whether it is payload. `matched` is ascending.
-    pub fn new(
-        name: &str,
-        supertypes: &Supertypes,
-        fields: &[(&str, bool)],
-        matched: &[&str],
-    ) -> Self {
-        let fields = fields.iter().map(|&(name, payload)| FieldName { name: name.into(), payload });
-        Self {
-            shape: Shape::new(name, supertypes.tags(), fields.collect()).map(Keyed::permanent),
-            template: RawTemplate::new(Scope::Type(name.into()), matched).permanent(),
-        }
-    }
-
-    /// A template in which every field is a wildcard.
-    pub fn template(&self) -> RawTemplate {
-        self.template.clone()
-    }
-
-    /// Makes an entry of the values that `write` gives, in the order of the fields.
-    pub fn encode(
-        &self,
-        write: impl FnOnce(&mut FieldWriter<'_>) -> Result<(), Error>,
-    ) -> Result<RawEntry, Error> {
-        body::with_scratch(|body| {
-            write(&mut FieldWriter(body))?;
-            Ok(RawEntry::from_parts(self.shape.clone()?, body[..].into()))
-        })
-    }
 }
 
 /// Collects an entry's values.
 #[derive(Debug)]
-pub struct FieldWriter<'a>(&'a mut Vec<u8>);
+pub struct FieldWriter<'a>(pub(crate) &'a mut Vec<u8>);
 
 impl FieldWriter<'_> {
     /// Appends the next field's value.
     #[inline]
     pub fn write<T>(&mut self, field: &Field<T>, value: &T) -> Result<(), Error> {
-        body::push(self.0, |out| (field.encode)(value, out))
+        push_value(self.0, |out| (field.encode)(value, out))
             .map_err(|cause| Error::in_field(field.name, cause))
     }
 }
@@ -177,7 +112,14 @@ impl<'a> FieldReader<'a> {
     }
 }
 
-/// The local match: the server's own test, on the entry as it would be written.
-pub fn matches_locally(template: &RawTemplate, entry: &(impl Writable + ?Sized)) -> bool {
-    entry.to_raw().is_ok_and(|entry| template.matches(&entry))
+impl RawEntry {
+    /// Decodes one field. A field that the entry lacks decodes as `None` if `T` is an `Option`.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Unusable`] if the field is missing or is not a `T`.
+    pub fn get<T: DeserializeOwned + 'static>(&self, name: &str) -> Result<T, Error> {
+        let mut reader = FieldReader::new(self);
+        reader.decode(name, codec::decode, None).ok_or_else(|| reader.into_error())
+    }
 }

@@ -53,3 +53,15 @@ pub struct ClientId(pub [u8; 16]);
 /// Numbers one client's calls. None is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RequestId(pub u64);
+
+/// The deepest nesting that any server can be set to accept.
+pub const MAX_TRANSACTION_DEPTH: usize = 1024;
+
+/// Names one transaction among those of all managers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Level {
+    /// Its manager.
+    pub manager: SpaceId,
+    /// Its lease there.
+    pub lease: LeaseId,
+}

@@ -6,9 +6,7 @@ use std::ops::{Bound, RangeBounds};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::body::with_scratch;
-use crate::codec::{self, CodecError, Rendered, Scalar};
-use crate::condition::Value;
+use crate::codec::{self, CodecError, Rendered, Scalar, Value, with_scratch};
 
 /// A rank keeps this many bytes of a text, which bounds the memory of an index.
 const RANKED_TEXT: usize = 255;

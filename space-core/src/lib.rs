@@ -23,55 +23,59 @@
 // Lets the macros use one path inside this package and outside it.
 extern crate self as space_core;
 
-mod body;
-mod codec;
-mod condition;
 mod dead_letter;
+mod description;
 mod entry;
 mod error;
 mod field;
-mod ids;
-mod interval;
-mod keyed;
+mod lists;
 mod matching;
-mod participation;
-mod protocol;
+mod raw_builder;
 mod raw_entry;
 mod raw_template;
-mod shape;
+mod shape_checks;
 mod subtype;
 mod template;
-mod text;
 mod transaction;
+
+// For the other crates of this project. Nothing in these is promised.
+#[doc(hidden)]
+pub mod codec;
+#[doc(hidden)]
+pub mod condition;
+#[doc(hidden)]
+pub mod ids;
+#[doc(hidden)]
+pub mod interval;
+#[doc(hidden)]
+pub mod keyed;
+#[doc(hidden)]
+pub mod shape;
+#[doc(hidden)]
+pub mod text;
+#[doc(hidden)]
+pub mod wire;
 
 pub use dead_letter::{DeadLetter, DeadLetterTemplate};
 pub use entry::{Entry, Writable};
 pub use error::{BadField, Error, PartlyUnusable, Unusable};
 pub use ids::SpaceId;
 pub use matching::Match;
-pub use participation::{Doubt, InDoubt, Verdict, Vote};
-pub use raw_entry::{RawEntry, RawEntryBuilder};
+pub use raw_builder::RawEntryBuilder;
+pub use raw_entry::RawEntry;
 pub use raw_template::RawTemplate;
 pub use space_derive::{Entry, entry_trait};
 pub use template::{Snapshot, Template};
 pub use transaction::{AbortCause, TransactionError, TransactionId, TransactionState};
+pub use wire::{Doubt, InDoubt, Verdict, Vote};
 
-/// For generated code and the other crates of this project. Nothing here is promised.
+/// For generated code. Nothing here is promised.
 #[doc(hidden)]
 pub mod __private {
     pub use inventory;
 
-    pub use crate::body::{Body, Values};
-    pub use crate::codec::{CodecError, Item, MAX_DEPTH, decode, encode, validate};
-    pub use crate::condition::{Condition, EncodedTemplate, Test};
-    pub use crate::field::{Description, Field, FieldReader, FieldType, matches_locally};
-    pub use crate::ids::{ClientId, Epoch, LeaseId, RequestId, Serial};
-    pub use crate::interval::{Interval, Rank};
-    pub use crate::keyed::Keyed;
-    pub use crate::participation::{CrashCount, Demand, MAX_PARTICIPANTS, Order, ParticipantName};
-    pub use crate::protocol::*;
-    pub use crate::shape::{MAX_NAMES, Name, Scope, Selector, Shape};
+    pub use crate::condition::EncodedTemplate;
+    pub use crate::description::{Description, matches_locally};
+    pub use crate::field::{Field, FieldReader, FieldType};
     pub use crate::subtype::{HasField, Subtype, Subtypes, SupertypeOf, Supertypes};
-    pub use crate::text::{Encoding, decode_text, hex, printable};
-    pub use crate::transaction::{Level, MAX_TRANSACTION_DEPTH};
 }

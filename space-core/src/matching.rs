@@ -6,8 +6,7 @@ use std::ops::{
 
 use serde::Serialize;
 
-use crate::body::with_scratch;
-use crate::codec::{self, CodecError};
+use crate::codec::{self, CodecError, with_scratch};
 use crate::condition::Test;
 use crate::field::Field;
 use crate::interval::Interval;

@@ -7,10 +7,12 @@ use serde::Serialize;
 
 use crate::codec::{self, CodecError, NULL};
 use crate::condition::{Condition, EncodedTemplate, Test};
+use crate::error::Error;
 use crate::keyed::Keyed;
 use crate::matching::{equals, within};
+use crate::raw_entry::RawEntry;
 use crate::shape::{Scope, Selector};
-use crate::{Error, RawEntry, Template};
+use crate::template::Template;
 
 /// A template that needs no Rust type. It gives [`RawEntry`]s, and sees every subtype.
 ///

@@ -4,8 +4,11 @@ use std::any::{Any, type_name};
 use std::collections::HashMap;
 use std::fmt;
 
+use crate::entry::Entry;
+use crate::error::Error;
+use crate::raw_entry::RawEntry;
+use crate::raw_template::RawTemplate;
 use crate::shape::{Name, Scope};
-use crate::{Entry, Error, RawEntry, RawTemplate};
 
 /// Says that an entry type has a matched field of type `T`, whose name hashes to `NAME`.
 pub trait HasField<const NAME: u64, T> {}

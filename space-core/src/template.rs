@@ -3,7 +3,8 @@
 use std::fmt;
 
 use crate::condition::EncodedTemplate;
-use crate::{Error, RawEntry};
+use crate::error::{Error, PartlyUnusable};
+use crate::raw_entry::RawEntry;
 
 /// Selects entries by type and by the values of some fields; the others are wildcards.
 ///
@@ -80,4 +81,15 @@ macro_rules! wrappers {
 wrappers! {
     &T => std::ops::Deref::deref;
     Snapshot<T> => Snapshot::template;
+}
+
+impl PartlyUnusable {
+    /// The entries that do decode, as the output of the template that took them.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Unusable`], only if the template is of another type.
+    pub fn good<T: Template>(&self, _template: T) -> Result<Vec<T::Output>, Error> {
+        self.good.iter().cloned().map(T::__decode).collect()
+    }
 }

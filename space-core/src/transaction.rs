@@ -5,11 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::{LeaseId, SpaceId};
-use crate::protocol::at_most;
-
-/// The deepest nesting that any server can be set to accept.
-pub const MAX_TRANSACTION_DEPTH: usize = 1024;
+use crate::ids::{LeaseId, Level, MAX_TRANSACTION_DEPTH, SpaceId};
+use crate::lists::at_most;
 
 /// Names a transaction and its ancestors.
 ///
@@ -25,15 +22,6 @@ struct Levels {
     /// The top-level transaction comes first.
     #[serde(deserialize_with = "at_most::<MAX_TRANSACTION_DEPTH, _, _>")]
     ancestors: Vec<Level>,
-}
-
-/// Names one transaction among those of all managers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Level {
-    /// Its manager.
-    pub manager: SpaceId,
-    /// Its lease there.
-    pub lease: LeaseId,
 }
 
 impl TransactionId {

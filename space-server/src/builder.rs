@@ -5,14 +5,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::{Limits, Server, ServerError};
+use crate::limits::Limits;
 
-/// Sets up a [`Server`]. By default it keeps entries in memory, and listens on a free loopback port.
+/// Sets up a [`Server`](crate::Server). By default it keeps entries in memory, and listens on a free loopback port.
 #[derive(Clone)]
 #[must_use]
 pub struct ServerBuilder {
     pub(crate) listen: Option<SocketAddr>,
     pub(crate) default_listen: SocketAddr,
+    #[cfg(feature = "dashboard")]
     pub(crate) http: Option<SocketAddr>,
     pub(crate) host: Option<String>,
     pub(crate) certificate: Option<(PathBuf, PathBuf)>,
@@ -28,6 +29,7 @@ impl Default for ServerBuilder {
     fn default() -> Self {
         Self {
             listen: None,
+            #[cfg(feature = "dashboard")]
             http: None,
             default_listen: (Ipv4Addr::LOCALHOST, 0).into(),
             host: None,
@@ -43,7 +45,7 @@ impl Default for ServerBuilder {
 }
 
 impl ServerBuilder {
-    /// Listens on this UDP address. Port 0 picks a free one.
+    /// Listens on this UDP address. ClientChannel 0 picks a free one.
     pub fn listen(self, address: SocketAddr) -> Self {
         Self { listen: Some(address), ..self }
     }
@@ -109,15 +111,6 @@ impl ServerBuilder {
     /// Replaces the default limits.
     pub fn limits(self, limits: Limits) -> Self {
         Self { limits, ..self }
-    }
-
-    /// Starts the server on a thread of its own. Dropping the future stops it again.
-    ///
-    /// # Errors
-    ///
-    /// If a setting or a file cannot be used, or the address cannot be listened on.
-    pub async fn start(self) -> Result<Server, ServerError> {
-        Server::start(self).await
     }
 }
 

@@ -23,42 +23,31 @@
 //! | `dashboard` | `ServerBuilder::http` |
 //! | `cli` | The `space` binary, which needs both |
 
-// Without the command, some of what it needs of the engine goes unused.
-#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
-
-#[cfg(feature = "dashboard")]
-mod admin;
 mod builder;
 #[cfg(feature = "cli")]
 mod cli;
-mod clock;
 #[cfg(feature = "cluster")]
 mod cluster;
-mod desk;
 mod engine;
 mod error;
-mod hub;
+#[cfg(feature = "dashboard")]
+mod http;
 mod journal;
+#[cfg(feature = "dashboard")]
+mod json;
 mod limits;
-mod local;
 mod net;
-mod opening;
-mod peers;
-mod port;
-mod runner;
+mod runtime;
 #[cfg(test)]
 mod seeds;
 mod server;
-#[cfg(feature = "dashboard")]
-mod shell;
-mod spin;
-mod visitor;
+mod startup;
 
 pub use builder::ServerBuilder;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as __main;
-pub use engine::Stats;
+pub use engine::reports::Stats;
 pub use error::{Damage, ServerError};
 pub use limits::Limits;
 pub use server::Server;

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use space_core::__private::{
-    MAX_DEPTH, MAX_ENTRY_BYTES, MAX_NAMES, MAX_PARTICIPANTS, MAX_TRANSACTION_DEPTH,
-};
+use space_core::codec::MAX_DEPTH;
+use space_core::ids::MAX_TRANSACTION_DEPTH;
+use space_core::shape::MAX_NAMES;
+use space_core::wire::{MAX_ENTRY_BYTES, MAX_PARTICIPANTS};
 use sysinfo::{MemoryRefreshKind, ProcessRefreshKind, ProcessesToUpdate, System};
 
-use crate::ServerError;
+use crate::error::ServerError;
 
 /// The server's limits. A call that would pass one fails with `Error::Limit`, which names it,
 /// unless its field says what happens instead.

@@ -3,15 +3,15 @@
 use std::net::SocketAddr;
 
 use space_client::{Space, SpaceUrl};
+use space_core::wire::Access;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::engine::Access;
-use crate::engine::credentials::Tokens;
-use crate::local;
-use crate::runner::{self, Request, Running};
-use crate::visitor::Visitor;
-use crate::{ServerBuilder, ServerError, Stats};
+use crate::builder::ServerBuilder;
+use crate::engine::reports::Stats;
+use crate::error::ServerError;
+use crate::runtime::{Inspector, Request, connect_in_process};
+use crate::startup::{Running, run_server};
 
 /// A running server. Dropping it stops the server, without waiting for that.
 #[derive(Debug)]
@@ -28,14 +28,15 @@ impl Server {
         ServerBuilder::default()
     }
 
-    pub(crate) async fn start(settings: ServerBuilder) -> Result<Self, ServerError> {
+    async fn start(settings: ServerBuilder) -> Result<Self, ServerError> {
         let (requests, incoming) = mpsc::unbounded_channel();
         let peers = settings.peers.iter().map(|url| parse_peer(url)).collect::<Result<_, _>>()?;
-        let ((peers, peer_urls), visitor) = (watch::channel(peers), Visitor(requests.downgrade()));
+        let ((peers, peer_urls), inspector) =
+            (watch::channel(peers), Inspector(requests.downgrade()));
         let (on_ready, ready) = oneshot::channel();
         let (on_end, ended) = oneshot::channel();
         let run = move || {
-            drop(on_end.send(runner::run(settings, on_ready, incoming, visitor, peer_urls)))
+            drop(on_end.send(run_server(settings, on_ready, incoming, inspector, peer_urls)))
         };
         std::thread::Builder::new()
             .name("space-engine".to_owned())
@@ -64,7 +65,8 @@ impl Server {
         self.running.url.with_token(self.running.tokens.borrow().of(access))
     }
 
-    pub(crate) fn rotations(&self) -> watch::Receiver<Tokens> {
+    #[cfg(feature = "cli")]
+    pub(crate) fn rotations(&self) -> watch::Receiver<crate::engine::clients::Tokens> {
         self.running.tokens.clone()
     }
 
@@ -91,7 +93,7 @@ impl Server {
         {
             return space;
         }
-        let (space, link) = local::connect(self.running.welcome, runtime);
+        let (space, link) = connect_in_process(self.running.welcome, runtime);
         // If the server has stopped, dropping the link closes the client.
         let _ = self.requests.send(Request::Attach(link));
         space
@@ -125,7 +127,7 @@ impl Server {
     ///
     /// If the server has failed, or is a member of a cluster and does not lead.
     pub async fn stats(&self) -> Result<Stats, ServerError> {
-        let stats = Visitor(self.requests.downgrade()).glance(|engine, _| engine.stats()).await;
+        let stats = Inspector(self.requests.downgrade()).peek(|engine, _| engine.stats()).await;
         stats.ok_or(ServerError::NotServing)
     }
 
@@ -156,4 +158,15 @@ async fn outcome(ended: oneshot::Receiver<Result<(), ServerError>>) -> Result<()
     ended
         .await
         .unwrap_or_else(|_| Err(ServerError::internal("its thread panicked; please report this")))
+}
+
+impl ServerBuilder {
+    /// Starts the server on a thread of its own. Dropping the future stops it again.
+    ///
+    /// # Errors
+    ///
+    /// If a setting or a file cannot be used, or the address cannot be listened on.
+    pub async fn start(self) -> Result<Server, ServerError> {
+        Server::start(self).await
+    }
 }

@@ -2,12 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use space_core::__private::{EncodedTemplate, Load, MAX_BATCH, Op, Reply, Span, Writing};
+use space_core::condition::EncodedTemplate;
+use space_core::wire::{MAX_BATCH, MessageFill, Op, Reply, Span, Writing};
 use space_core::{Error, PartlyUnusable, RawEntry, Template, Writable};
 
-use super::{Begin, Call, Conclude, Target, Templates, unexpected};
-use crate::Lease;
-use crate::transaction::transact;
+use super::target::{Target, Templates};
+use super::transaction::{Begin, transact};
+use crate::call::{Call, Conclude, unexpected};
+use crate::lease::Lease;
 
 /// A `write_all`.
 #[derive(Debug)]
@@ -76,7 +78,7 @@ impl IntoFuture for WriteAll {
 fn into_messages(writes: Vec<Writing>) -> Vec<Vec<Writing>> {
     let (mut rest, mut messages) = (writes.into_iter(), Vec::new());
     while rest.len() > 0 {
-        let mut load = Load::default();
+        let mut load = MessageFill::default();
         let count = rest.as_slice().iter().take_while(|writing| load.admit(&writing.entry)).count();
         messages.push(rest.by_ref().take(count).collect());
     }

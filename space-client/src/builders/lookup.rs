@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use space_core::__private::{Action, EncodedTemplate, Op, Reply, Span};
+use space_core::condition::EncodedTemplate;
+use space_core::wire::{Action, Op, Reply, Span};
 use space_core::{Error, Template};
 
-use super::{Call, Conclude, Target, unexpected};
+use super::target::Target;
+use crate::call::{Call, Conclude, unexpected};
 
 macro_rules! lookup {
     ($(#[$doc:meta])* $name:ident, $action:expr) => {

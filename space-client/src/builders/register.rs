@@ -3,11 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use space_core::__private::{Interest, Op, Reply};
+use space_core::wire::{Interest, Op, Reply};
 use space_core::{Error, Template};
 
-use super::{Call, Decode, Target, Templates, unexpected};
-use crate::{Events, KeepAlive, Lease, MatchSet};
+use super::target::{Target, Templates};
+use crate::call::{Call, Decode, unexpected};
+use crate::events::Events;
+use crate::lease::{KeepAlive, Lease};
+use crate::match_set::MatchSet;
 
 /// The least lease of a registration that is renewed while it is held.
 const HELD_LEASE: Duration = Duration::from_secs(60);

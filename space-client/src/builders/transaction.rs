@@ -2,11 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use space_core::__private::{Grant, Op, Reply, Span};
+use space_core::wire::{Grant, Op, Reply, Span};
 use space_core::{Error, TransactionId};
 
-use super::{Call, Target, unexpected};
-use crate::{Lease, Transaction};
+use super::target::Target;
+use crate::call::{Call, unexpected};
+use crate::lease::Lease;
+use crate::transaction::{AbortUnlessEnded, Transaction};
 
 /// The lease of a transaction that is renewed while it is held, and so about how long the locks
 /// of a killed client last.
@@ -104,5 +106,44 @@ impl IntoFuture for Finish {
                 other => Err(unexpected(other)),
             }
         })
+    }
+}
+
+impl Transaction {
+    /// Makes all its work happen, or, for a child, hands the work and its locks to the parent.
+    ///
+    /// Children that are still active are aborted, and calls that still wait under it fail. If the
+    /// future is dropped, the commit may still happen, and this handle is dropped with it.
+    pub fn commit(self) -> Finish {
+        Finish::commit(self)
+    }
+
+    /// Undoes all its work and that of its descendants.
+    ///
+    /// If the future is dropped, this handle is dropped, with the usual effect.
+    pub fn abort(self) -> Finish {
+        Finish::abort(self)
+    }
+}
+
+pub(crate) async fn transact<T, E, F>(
+    begin: Begin,
+    work: impl FnOnce(Transaction) -> F,
+) -> Result<T, E>
+where
+    F: Future<Output = Result<T, E>>,
+    E: From<Error>,
+{
+    let guard = AbortUnlessEnded(begin.await?);
+    match work(guard.0.clone()).await {
+        Ok(value) => {
+            guard.0.clone().commit().await?;
+            Ok(value)
+        }
+        Err(error) => {
+            // The caller's error matters more than a failed abort, which the lease makes up for.
+            let _ = guard.0.clone().abort().await;
+            Err(error)
+        }
     }
 }

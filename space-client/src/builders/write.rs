@@ -2,11 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use space_core::__private::{EncodedTemplate, Op, Reply, Span, Writing};
+use space_core::condition::EncodedTemplate;
+use space_core::wire::{Op, Reply, Span, Writing};
 use space_core::{Error, RawEntry, Template};
 
-use super::{Call, Decode, Target, unexpected};
-use crate::{Lease, Updated};
+use super::target::Target;
+use crate::call::{Call, Decode, unexpected};
+use crate::lease::Lease;
 
 /// A `write`.
 #[derive(Debug)]
@@ -119,4 +121,14 @@ impl<T: 'static> IntoFuture for Update<T> {
             }
         })
     }
+}
+
+/// The result of an `update` that found a match.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Updated<T> {
+    /// The entry that was replaced.
+    pub old: T,
+    /// The lease of the new one.
+    pub lease: Lease,
 }

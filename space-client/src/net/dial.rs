@@ -11,13 +11,14 @@ use quinn::{
     ClientConfig, Connection, ConnectionError, Endpoint, EndpointConfig, TransportErrorCode,
 };
 use rustls::AlertDescription;
-use space_core::__private::{ALPN, CloseCode, Hello, MAX_ENTRY_BYTES, ServerMessage};
 use space_core::Error;
+use space_core::wire::{ALPN, CloseCode, Hello, MAX_ENTRY_BYTES, ServerMessage};
 use tokio::task::JoinSet;
 
 use super::link::{self, LinkError, Receiver, Sender};
-use super::{tls, transport};
-use crate::url::{Host, SpaceUrl};
+use super::tls;
+use super::transport;
+use super::url::{Host, SpaceUrl};
 
 /// Each costs an idle server up to 170 µs. NAT mappings tend to last for 30 s.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);

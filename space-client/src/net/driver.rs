@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quinn::Connection;
-use space_core::__private::{ClientId, CloseCode, Hello, ServerMessage, Welcome};
 use space_core::Error;
+use space_core::ids::ClientId;
+use space_core::wire::{CloseCode, Hello, ServerMessage, Welcome};
 use tokio::runtime::Handle;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
 use super::dial::{Dialer, Link, Refusal};
 use super::link::{self, LinkError};
-use super::search::{Pace, Search};
-use crate::__private::random;
+use super::search::{HostSearch, Pace};
+use crate::random::random;
 use crate::session::Session;
 use crate::task::Task;
 
@@ -28,10 +29,10 @@ const PING_TICKS: u32 = 3;
 const SILENT_TICKS: u32 = PING_TICKS + 2;
 
 /// How long closing waits for the server, when there is a give-back to confirm and when not.
-const CLOSE_WITH_DEBTS: Duration = Duration::from_secs(5);
-const CLOSE_WITHOUT_DEBTS: Duration = Duration::from_secs(1);
+const CLOSE_UNCONFIRMED: Duration = Duration::from_secs(5);
+const CLOSE_CONFIRMED: Duration = Duration::from_secs(1);
 
-pub(crate) struct Driver {
+pub(crate) struct ConnectionDriver {
     dialer: Arc<Dialer>,
     session: Arc<Session>,
     hello: Hello,
@@ -40,7 +41,7 @@ pub(crate) struct Driver {
     lost_at: Option<Instant>,
 }
 
-impl Driver {
+impl ConnectionDriver {
     fn new(dialer: Dialer, retry_window: Duration) -> Self {
         let (token, client) = (dialer.url.token.clone(), ClientId(random()));
         let hello = Hello { token, client, resume: false, retry_window: retry_window.into() };
@@ -79,7 +80,7 @@ impl Driver {
 
     async fn connect(&self) -> Result<Link, Error> {
         let (mut search, started, mut cause) =
-            (Search::new(&self.dialer, Pace::Patient), Instant::now(), None);
+            (HostSearch::new(&self.dialer, Pace::Patient), Instant::now(), None);
         while let Some(left) = self.dialer.timeout.checked_sub(started.elapsed())
             && let Ok(found) = timeout(left, search.next()).await
         {
@@ -106,18 +107,18 @@ impl Driver {
         self.session.receive(link.first.drain(..));
     }
 
-    fn search(&self) -> Search {
+    fn search(&self) -> HostSearch {
         self.dialer.learn(&self.session.take_members());
-        Search::new(&self.dialer, Pace::Eager)
+        HostSearch::new(&self.dialer, Pace::Eager)
     }
 
     async fn run(mut self, link: Option<Link>) {
         let session = Arc::clone(&self.session);
         let out_of_patience = async {
             session.closing().await;
-            sleep(CLOSE_WITHOUT_DEBTS).await;
-            if session.has_debts() {
-                sleep(CLOSE_WITH_DEBTS - CLOSE_WITHOUT_DEBTS).await;
+            sleep(CLOSE_CONFIRMED).await;
+            if session.has_unconfirmed() {
+                sleep(CLOSE_UNCONFIRMED - CLOSE_CONFIRMED).await;
             }
         };
         // Dropping the link closes its connection.
@@ -165,7 +166,7 @@ impl Driver {
 
     /// Pings while calls are open, and ends if the server answers only a new connection.
     async fn replace_when_silent(&mut self, connection: &Connection) -> Result<Connection, Error> {
-        let mut watch = Watch { connection, packets: 0, silent_ticks: 0 };
+        let mut watch = SilenceWatch { connection, packets: 0, silent_ticks: 0 };
         let mut ticks = interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut redial = None;
@@ -240,7 +241,7 @@ impl Driver {
 }
 
 /// Also when the runtime stops, so that no call waits for a driver that is gone.
-impl Drop for Driver {
+impl Drop for ConnectionDriver {
     fn drop(&mut self) {
         self.session.end();
     }
@@ -257,13 +258,13 @@ async fn exchange(session: Arc<Session>, link: Link) -> Result<Infallible, LinkE
 }
 
 /// Notices when a connection has gone quiet although answers are due.
-struct Watch<'a> {
+struct SilenceWatch<'a> {
     connection: &'a Connection,
     packets: u64,
     silent_ticks: u32,
 }
 
-impl Watch<'_> {
+impl SilenceWatch<'_> {
     fn is_silent(&mut self, calls_are_open: bool) -> bool {
         let stats = self.connection.stats();
         // Frames, unlike datagrams, count only what came from the peer.
@@ -279,7 +280,7 @@ impl Watch<'_> {
     }
 }
 
-async fn next_attempt(redial: &mut Option<Search>) -> Result<Connection, Error> {
+async fn next_attempt(redial: &mut Option<HostSearch>) -> Result<Connection, Error> {
     match redial {
         Some(redial) => redial.next().await,
         None => std::future::pending().await,

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use quinn::{
     Connection, ConnectionError, ReadError, ReadToEndError, RecvStream, SendStream, WriteError,
 };
-use space_core::__private::{CloseCode, Decoder, Encoder, LARGE_BYTES, Malformed, Message};
+use space_core::wire::{CloseCode, Decoder, Encoder, LARGE_BYTES, Malformed, Message};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 

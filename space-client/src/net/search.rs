@@ -8,13 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::Connection;
-use space_core::__private::Hello;
 use space_core::Error;
+use space_core::wire::Hello;
 use tokio::task::JoinSet;
 use tokio::time::{Interval, MissedTickBehavior, interval};
 
 use super::dial::{Dialer, Link, Refusal};
-use crate::url::Host;
+use super::url::Host;
 
 const REDIAL: Duration = Duration::from_millis(400);
 /// How long one of several hosts may at first keep a greeting, and so hold up the others.
@@ -28,7 +28,7 @@ pub(crate) enum Pace {
     Eager,
 }
 
-pub(crate) struct Search {
+pub(crate) struct HostSearch {
     dialer: Arc<Dialer>,
     pace: Pace,
     greeting: Duration,
@@ -41,7 +41,7 @@ pub(crate) struct Search {
     failures: Vec<(Host, Error)>,
 }
 
-impl Search {
+impl HostSearch {
     pub fn new(dialer: &Arc<Dialer>, pace: Pace) -> Self {
         let mut starts = interval(REDIAL);
         starts.set_missed_tick_behavior(MissedTickBehavior::Delay);

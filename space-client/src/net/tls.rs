@@ -12,8 +12,8 @@ use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
-use space_core::__private::hex;
 use space_core::Error;
+use space_core::text::hex;
 
 /// The cryptography in use. It is named each time, as an application may link another as well.
 pub fn provider() -> Arc<CryptoProvider> {
@@ -78,7 +78,7 @@ fn roots(ca_file: Option<&Path>) -> Result<RootCertStore, Error> {
         Error::invalid(format_args!("cannot use the CA file {}: {cause}", path.display()))
     };
     let pem =
-        space_core::__private::decode_text(&std::fs::read(path).map_err(|cause| unusable(&cause))?)
+        space_core::text::decode_text(&std::fs::read(path).map_err(|cause| unusable(&cause))?)
             .map_err(|cause| unusable(&cause))?;
     for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
         roots

@@ -6,12 +6,10 @@ use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use space_core::__private::{
-    ClientMessage, Failure, Grant, Op, Reply, RequestId, ServerMessage, Span, Welcome,
-};
 use space_core::Error;
+use space_core::ids::RequestId;
+use space_core::wire::{ClientMessage, Failure, Grant, Op, Reply, ServerMessage, Span, Welcome};
 
-use super::exchange::Answer;
 use super::reserve::Reserve;
 
 /// With this many calls open, a client holds transaction ids in advance.
@@ -28,7 +26,7 @@ pub(super) enum Phase {
 
 /// What the server holds for a call that it has carried out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Stake {
+enum ServerHolds {
     /// Nothing. The call can be repeated freely.
     None,
     /// A registration or transaction, which ends by itself if it is never used.
@@ -39,7 +37,7 @@ enum Stake {
     Entry,
 }
 
-impl Stake {
+impl ServerHolds {
     fn of(op: &Op) -> Self {
         match op {
             Op::Lookup { action, .. } if action.takes() => Self::Entry,
@@ -89,9 +87,9 @@ enum Sent {
 }
 
 #[derive(Debug)]
-struct Call {
+struct OpenCall {
     stage: Stage,
-    stake: Stake,
+    server_holds: ServerHolds,
     /// Set when the call is first sent or found waiting, which spares it a look at the clock.
     opened: Option<Instant>,
     sent: Sent,
@@ -105,9 +103,10 @@ enum Caller {
     Nobody,
 }
 
-impl Call {
+impl OpenCall {
     fn may_have_taken_effect(&self) -> bool {
-        self.is_on_its_way() && matches!(self.stake, Stake::Change | Stake::Entry)
+        self.is_on_its_way()
+            && matches!(self.server_holds, ServerHolds::Change | ServerHolds::Entry)
     }
 
     fn is_unanswered(&self) -> bool {
@@ -125,7 +124,7 @@ impl Call {
 
 #[derive(Debug, Default)]
 pub(super) struct Calls {
-    open: HashMap<RequestId, Call>,
+    open: HashMap<RequestId, OpenCall>,
     next_id: u64,
     /// Calls from this id on have not been offered to any connection.
     first_new: u64,
@@ -174,8 +173,8 @@ impl Calls {
         let caller = waker.map_or(Caller::Nobody, Caller::Waiting);
         self.open.insert(
             id,
-            Call {
-                stake: Stake::of(&op),
+            OpenCall {
+                server_holds: ServerHolds::of(&op),
                 stage: Stage::Asking(op),
                 opened: None,
                 sent: Sent::Never,
@@ -206,18 +205,18 @@ impl Calls {
             waiting.clone_from(waker);
             return Poll::Pending;
         }
-        let Call { stage, stake, opened, sent, .. } = call.remove();
+        let OpenCall { stage, server_holds, opened, sent, .. } = call.remove();
         Poll::Ready(match stage {
             Stage::Answered(reply) => {
-                if stake != Stake::None {
+                if server_holds != ServerHolds::None {
                     self.acknowledge(id);
-                    self.urgent |= stake == Stake::Entry
+                    self.urgent |= server_holds == ServerHolds::Entry
                         && matches!(reply, Reply::Entry(_) | Reply::Entries(_));
                 }
                 match reply {
                     // The space may have passed the first copy on to the transaction's manager.
                     Reply::Failed(Failure::Unreachable(_))
-                        if sent == Sent::Again && stake == Stake::Change =>
+                        if sent == Sent::Again && server_holds == ServerHolds::Change =>
                     {
                         Err(Error::OutcomeUnknown)
                     }
@@ -284,7 +283,7 @@ impl Calls {
 
     #[inline]
     fn send(&mut self, id: RequestId, now: Instant, outgoing: &mut Vec<ClientMessage>) {
-        let Some(Call { stage: Stage::Asking(op), sent, opened, .. }) = self.open.get_mut(&id)
+        let Some(OpenCall { stage: Stage::Asking(op), sent, opened, .. }) = self.open.get_mut(&id)
         else {
             return;
         };
@@ -311,10 +310,10 @@ impl Calls {
         match message {
             ServerMessage::Welcome(welcome) => self.start_connection(welcome),
             ServerMessage::Reply(id, reply) => {
-                self.finish_if(Call::is_on_its_way, id, Stage::Answered(reply))
+                self.finish_if(OpenCall::is_on_its_way, id, Stage::Answered(reply))
             }
             ServerMessage::Offer(id) => {
-                if self.open.get(&id).is_some_and(Call::is_unanswered) {
+                if self.open.get(&id).is_some_and(OpenCall::is_unanswered) {
                     self.notify_now(ClientMessage::Claim(id));
                 }
             }
@@ -354,7 +353,7 @@ impl Calls {
     }
 
     #[inline]
-    fn finish_if(&mut self, is_due: impl Fn(&Call) -> bool, id: RequestId, stage: Stage) {
+    fn finish_if(&mut self, is_due: impl Fn(&OpenCall) -> bool, id: RequestId, stage: Stage) {
         let Some(call) = self.open.get_mut(&id).filter(|call| is_due(call)) else { return };
         if let Stage::Asking(Op::Reserve { .. }) = call.stage {
             self.reserve.refill(if let Stage::Answered(Reply::Reserved(first)) = stage {
@@ -376,7 +375,7 @@ impl Calls {
 
     /// Ends a call with `error`, and tells the server to undo what it can.
     fn withdraw(&mut self, id: RequestId, error: Error) {
-        if self.open.get(&id).is_some_and(Call::is_known_to_server) {
+        if self.open.get(&id).is_some_and(OpenCall::is_known_to_server) {
             self.tell_abandoned(id);
         }
         self.finish(id, Stage::Failed(error));
@@ -384,11 +383,11 @@ impl Calls {
 
     /// Ends an unanswered call with `cause`, unless its outcome is in doubt.
     fn fail(&mut self, id: RequestId, cause: &Error) {
-        let in_doubt = self.open.get(&id).is_some_and(Call::may_have_taken_effect);
+        let in_doubt = self.open.get(&id).is_some_and(OpenCall::may_have_taken_effect);
         self.withdraw(id, if in_doubt { Error::OutcomeUnknown } else { cause.clone() });
     }
 
-    fn select(&self, wanted: impl Fn(&Call) -> bool) -> Vec<RequestId> {
+    fn select(&self, wanted: impl Fn(&OpenCall) -> bool) -> Vec<RequestId> {
         self.open.iter().filter(|(_, call)| wanted(call)).map(|(id, _)| *id).collect()
     }
 
@@ -397,7 +396,7 @@ impl Calls {
         let now = Instant::now();
         for id in (self.first_new..self.next_id).rev() {
             match self.open.get_mut(&RequestId(id)) {
-                Some(Call { opened: Some(_), .. }) => break,
+                Some(OpenCall { opened: Some(_), .. }) => break,
                 Some(call) => call.opened = Some(now),
                 None => {}
             }
@@ -425,7 +424,7 @@ impl Calls {
     }
 
     pub fn forgotten(&mut self) {
-        for id in self.select(Call::may_have_taken_effect) {
+        for id in self.select(OpenCall::may_have_taken_effect) {
             self.finish(id, Stage::Failed(Error::OutcomeUnknown));
         }
         self.abandoned.clear();
@@ -440,7 +439,7 @@ impl Calls {
         let withdrawn = self.select(|call| match (&call.stage, &call.caller) {
             (_, Caller::Nobody) | (Stage::Failed(_), _) => false,
             _ if call.sent == Sent::Never => true,
-            _ => matches!(call.stake, Stake::Entry | Stake::Lease),
+            _ => matches!(call.server_holds, ServerHolds::Entry | ServerHolds::Lease),
         });
         for id in withdrawn {
             self.withdraw(id, Error::Closed);
@@ -448,9 +447,12 @@ impl Calls {
     }
 
     /// Whether leaving now could leave an entry taken or locked.
-    pub fn has_debts(&self) -> bool {
+    pub fn has_unconfirmed(&self) -> bool {
         !self.abandoned.is_empty()
-            || self.open.values().any(|call| call.stake == Stake::Change && call.is_unanswered())
+            || self
+                .open
+                .values()
+                .any(|call| call.server_holds == ServerHolds::Change && call.is_unanswered())
     }
 
     pub fn end(&mut self) {
@@ -469,3 +471,6 @@ fn shorten_timeout(op: &mut Op, waited: Duration) {
         *timeout = timeout.less(waited);
     }
 }
+
+/// A reply, and when its call was first sent.
+pub(crate) type Answer = (Reply, Instant);

@@ -4,9 +4,9 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::task::Poll;
 
-use space_core::__private::{ClientMessage, Reply, ServerMessage};
+use space_core::wire::{ClientMessage, Reply, ServerMessage};
 
-use super::Session;
+use super::shared::Session;
 
 /// Into how many groups the open calls are woken.
 const GROUPS: usize = 3;

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use space_core::__private::{Grant, LeaseId, RESERVED_IDS, Serial};
+use space_core::ids::{LeaseId, Serial};
+use space_core::wire::{Grant, RESERVED_IDS};
 
 /// An id from before a restart that has gone unnoticed would fail its transaction for no reason.
 const FRESH: Duration = Duration::from_millis(5);

@@ -8,16 +8,16 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use space_core::__private::{
-    Action, EncodedTemplate, MAX_BLAME_BYTES, Op, Reply, Retries, Span, printable,
-};
+use space_core::condition::EncodedTemplate;
+use space_core::text::printable;
+use space_core::wire::{Action, MAX_BLAME_BYTES, Op, Reply, Retries, Span};
 use space_core::{Error, RawEntry};
 use tokio::sync::watch;
 
-use super::JobError;
-use crate::builders::{Decode, unexpected};
-use crate::transaction::AbortUnlessEnded;
-use crate::{KeepAlive, Space, Transaction};
+use crate::call::{Decode, unexpected};
+use crate::lease::KeepAlive;
+use crate::space::Space;
+use crate::transaction::{AbortUnlessEnded, Transaction};
 
 /// Keeps takes that fail at once from being repeated in a tight loop.
 const PAUSE: Duration = Duration::from_millis(250);
@@ -30,7 +30,7 @@ pub(super) enum Phase {
 }
 
 /// Where a worker's jobs come from.
-pub(super) struct Intake {
+pub(super) struct JobSource {
     space: Space,
     template: EncodedTemplate,
     retries: Retries,
@@ -42,15 +42,15 @@ pub(super) struct Attempt {
     job: RawEntry,
     txn: AbortUnlessEnded,
     _renewal: Option<KeepAlive>,
-    intake: Arc<Intake>,
+    source: Arc<JobSource>,
 }
 
-pub(super) struct Failure {
+pub(super) struct JobFailure {
     error: String,
     is_final: bool,
 }
 
-impl Intake {
+impl JobSource {
     pub fn new(
         space: Space,
         template: EncodedTemplate,
@@ -115,7 +115,7 @@ impl Intake {
                 job,
                 txn: AbortUnlessEnded(txn),
                 _renewal: renewal,
-                intake: Arc::clone(self),
+                source: Arc::clone(self),
             }),
             other => Err(unexpected(other)),
         }
@@ -128,23 +128,26 @@ impl Attempt {
         &self,
         decode: Decode<T>,
         handler: impl FnOnce(T, Transaction) -> F,
-    ) -> Result<F, Failure> {
+    ) -> Result<F, JobFailure> {
         let begin = || match decode(self.job.clone()) {
             Ok(job) => Ok(handler(job, self.txn.0.clone())),
-            Err(error) => Err(Failure { error: error.to_string(), is_final: true }),
+            Err(error) => Err(JobFailure { error: error.to_string(), is_final: true }),
         };
         catch_unwind(AssertUnwindSafe(begin))
-            .unwrap_or_else(|panic| Err(Failure::from_panic(&*panic)))
+            .unwrap_or_else(|panic| Err(JobFailure::from_panic(&*panic)))
     }
 
-    pub async fn finish(self, work: Result<impl Future<Output = Result<(), JobError>>, Failure>) {
+    pub async fn finish(
+        self,
+        work: Result<impl Future<Output = Result<(), JobError>>, JobFailure>,
+    ) {
         let result = tokio::select! {
             biased;
             result = async { without_unwinding(work?).await } => result,
-            () = self.intake.reached(Phase::CuttingOff) => Err(Failure::passing("its worker shut down before it was done")),
+            () = self.source.reached(Phase::CuttingOff) => Err(JobFailure::passing("its worker shut down before it was done")),
         };
         let (txn, job) = (self.txn.0.clone(), self.job.type_name());
-        let Err(Failure { mut error, is_final }) = result else {
+        let Err(JobFailure { mut error, is_final }) = result else {
             if let Err(error) = txn.commit().await {
                 tracing::warn!(job, %error, "a job's commit failed");
             }
@@ -161,17 +164,17 @@ impl Attempt {
 
 async fn without_unwinding(
     work: impl Future<Output = Result<(), JobError>>,
-) -> Result<(), Failure> {
+) -> Result<(), JobFailure> {
     let mut work = pin!(work);
     poll_fn(|context| {
-        let poll = || work.as_mut().poll(context).map_err(|error| Failure::from_error(&*error));
+        let poll = || work.as_mut().poll(context).map_err(|error| JobFailure::from_error(&*error));
         catch_unwind(AssertUnwindSafe(poll))
-            .unwrap_or_else(|panic| Poll::Ready(Err(Failure::from_panic(&*panic))))
+            .unwrap_or_else(|panic| Poll::Ready(Err(JobFailure::from_panic(&*panic))))
     })
     .await
 }
 
-impl Failure {
+impl JobFailure {
     fn passing(error: impl Into<String>) -> Self {
         Self { error: error.into(), is_final: false }
     }
@@ -189,3 +192,6 @@ impl Failure {
         Self::passing(format!("the handler panicked: {}", message.unwrap_or("no message")))
     }
 }
+
+/// What a job's handler fails with. `?` makes one of any error.
+pub type JobError = Box<dyn std::error::Error + Send + Sync>;

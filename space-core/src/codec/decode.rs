@@ -4,8 +4,8 @@ use serde::de::value::{BorrowedStrDeserializer, MapAccessDeserializer, SeqDeseri
 use serde::de::{self, DeserializeSeed, Deserializer, Visitor};
 use serde::forward_to_deserialize_any;
 
-use super::item::{Item, expect_end};
-use super::{CodecError, MAX_RECURSION};
+use super::error::{CodecError, MAX_RECURSION};
+use super::item::{Item, NULL, expect_end};
 
 pub(super) struct Decoder<'de> {
     input: &'de [u8],
@@ -90,7 +90,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, CodecError> {
-        match self.input.strip_prefix(super::NULL) {
+        match self.input.strip_prefix(NULL) {
             Some(rest) => {
                 self.input = rest;
                 visitor.visit_none()

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use serde::{Serialize, ser};
 
-use super::item::Item;
-use super::{CodecError, MAX_DEPTH, MAX_RECURSION, NULL};
+use super::error::{CodecError, MAX_DEPTH, MAX_RECURSION};
+use super::item::{Item, NULL};
 
 type Done = Result<(), CodecError>;
 

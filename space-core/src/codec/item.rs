@@ -2,9 +2,9 @@
 
 use half::f16;
 
-use super::CodecError;
+use super::error::CodecError;
 
-pub(super) const NULL: u8 = 0xf6;
+pub(super) const NULL_BYTE: u8 = 0xf6;
 const FALSE: u8 = 0xf4;
 const TRUE: u8 = 0xf5;
 const FLOAT_16: u8 = 0xf9;
@@ -63,7 +63,7 @@ impl<'a> Item<'a> {
             Self::Array(len) => write_head(ARRAY, len as u64, out),
             Self::Map(len) => write_head(MAP, len as u64, out),
             Self::Bool(value) => out.push(if value { TRUE } else { FALSE }),
-            Self::Null => out.push(NULL),
+            Self::Null => out.push(NULL_BYTE),
         }
     }
 
@@ -73,7 +73,7 @@ impl<'a> Item<'a> {
         let whole = *input;
         let [initial] = take_array(input)?;
         let float = match initial {
-            NULL => return Ok(Self::Null),
+            NULL_BYTE => return Ok(Self::Null),
             FALSE | TRUE => return Ok(Self::Bool(initial == TRUE)),
             BIG_UNSIGNED => return read_big(input).map(Self::Unsigned),
             BIG_NEGATIVE => return read_big(input).map(Self::Negative),
@@ -215,3 +215,6 @@ fn truncated() -> CodecError {
 fn unsupported(initial: u8) -> CodecError {
     CodecError::new(format_args!("no field value starts with the byte {initial:#04x}"))
 }
+
+/// The encoding of `None`, and what a field that an entry lacks decodes from.
+pub const NULL: &[u8] = &[NULL_BYTE];

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::MAX_DEPTH;
+use super::error::MAX_DEPTH;
 use super::item::Item;
 
 /// Formats an encoded value much as Rust would, with text escaped and bytes summarised.

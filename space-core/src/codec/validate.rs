@@ -1,7 +1,7 @@
 //! Checks bytes from elsewhere without knowing their Rust type.
 
+use super::error::{CodecError, MAX_DEPTH};
 use super::item::{Item, expect_end};
-use super::{CodecError, MAX_DEPTH};
 
 /// Checks that `encoded` is one value in canonical form, and gives its depth: 0 for a scalar.
 pub fn validate(mut encoded: &[u8]) -> Result<usize, CodecError> {

@@ -6,7 +6,8 @@ use proptest::prelude::*;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use space_core::__private::{CodecError, decode, encode, hex, validate};
+use space_core::codec::{CodecError, decode, encode, validate};
+use space_core::text::hex;
 
 fn encoded<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     let mut out = Vec::new();

@@ -1,5 +1,7 @@
 use proptest::prelude::*;
-use space_core::__private::*;
+use space_core::ids::*;
+use space_core::text::hex;
+use space_core::wire::*;
 use space_core::{RawEntry, RawTemplate, Template};
 
 fn write(type_name: &str) -> ClientMessage {

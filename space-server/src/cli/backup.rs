@@ -3,15 +3,15 @@
 use std::path::PathBuf;
 
 use space_client::{Error, RawTemplate};
-use space_core::__private::{EntryState, Row, Saved};
+use space_core::wire::{EntryState, Row, Saved};
 
+use super::connection::Connection;
 use super::output::{Output, progress};
-use super::{Connection, Outcome};
-use crate::engine::BackupHead;
-use crate::engine::effects::{Effect, Marks, decode_effects};
-use crate::engine::time::Time;
-use crate::journal::disk::{NewFolder, RealFolder};
-use crate::net::Secrets;
+use super::stop::Outcome;
+use crate::engine::Time;
+use crate::engine::persistence::{BackupHead, Effect, decode_effects};
+use crate::engine::store::Marks;
+use crate::journal::files::{NewFolder, RealFolder, Secrets};
 
 /// Copies a running space, as it is at one moment, to a new data folder.
 ///

@@ -4,26 +4,25 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use space_client::__private::{CloseCode, Secret, check_address, close, dial_for, random};
+use space_client::net::{check_address, close, dial_for};
+use space_client::random::random;
 use space_client::{Error, SpaceUrl};
+use space_core::wire::{CloseCode, Secret};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::connection::Whereabouts;
+use super::connection::ServerLocation;
 use super::output::{Output, joined, note};
 use super::serve::write_url;
-use super::{Outcome, Stop};
-use crate::ServerError;
-use crate::clock::Clock;
-use crate::cluster::MEMBERS;
-use crate::cluster::admin::{self, Answer, Command, Role, Status};
-use crate::engine::effects::Effect;
-use crate::engine::stored::Stored;
-use crate::journal::disk::folder::Listing;
-use crate::journal::disk::{RealFolder, handover};
+use super::stop::{Outcome, Stop};
+use crate::cluster::{Answer, CHANGE, Command, MEMBERS, Role, Status, ask};
+use crate::engine::persistence::{Effect, Stored};
+use crate::error::ServerError;
+use crate::journal::files::{FolderListing, RealFolder, Secrets, mark_moved, read_for_cluster};
 use crate::journal::next_run;
-use crate::journal::raft::{Address, Badge, MemberId, Membership};
-use crate::net::{ADMIN_ALPN, Certificate, Secrets};
+use crate::journal::raft::{Address, MemberId, MemberIdentity, Membership};
+use crate::net::{ADMIN_ALPN, Certificate};
+use crate::runtime::Clock;
 
 /// How long a member has to answer, and how long an election is waited for.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -68,9 +67,9 @@ fn parse_member(text: &str) -> Result<Address, String> {
     Ok(Address(text.to_owned()))
 }
 
-pub async fn run(action: Action, whereabouts: &Whereabouts, output: &Output) -> Outcome {
+pub async fn run(action: Action, location: &ServerLocation, output: &Output) -> Outcome {
     let cluster =
-        || Ok::<_, Stop>(Cluster { url: whereabouts.url()?, ca_file: whereabouts.ca_file.clone() });
+        || Ok::<_, Stop>(Cluster { url: location.url()?, ca_file: location.ca_file.clone() });
     match action {
         Action::Init { dir, member, from } => init(&dir, member, from.as_deref()),
         Action::Status => {
@@ -107,14 +106,14 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
     }
     let source = from.map(RealFolder::for_reading).transpose()?;
     let (secrets, mut stored) = match &source {
-        Some(source) => handover::read(source)?,
+        Some(source) => read_for_cluster(source)?,
         None => (Secrets::generate()?, Stored::default()),
     };
     // The run fixes the space's id. One that is there may still say that its clients must be forgotten.
     let run = stored.run.unwrap_or_else(|| next_run(None, false, Clock::start(stored.time).now()));
     match (stored.run, &source) {
         // The mark comes first, so that no crash leaves two that can start. A backup has no id to share.
-        (Some(_), Some(source)) => handover::mark(source)?,
+        (Some(_), Some(source)) => mark_moved(source)?,
         _ => stored.apply(Effect::Started(run)),
     }
     let tokens = stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
@@ -124,7 +123,7 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
         Secret(random()),
     );
     for (id, address) in members {
-        let badge = Badge {
+        let identity = MemberIdentity {
             id,
             address,
             space: run.space,
@@ -135,7 +134,7 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
             RealFolder::for_writing(&dir.join(id.to_string()))?,
             Secrets::around(secrets.key.clone(), tokens.clone()),
         );
-        badge.set_up(&folder, &own, Some((stored.clone(), membership.clone())))?;
+        identity.set_up(&folder, &own, Some((stored.clone(), membership.clone())))?;
     }
     let pin = Certificate::self_signed(&secrets.key)?.pin;
     write_url(&dir.join("url"), &SpaceUrl::from_parts(&tokens.full.0, &texts, Some(pin))?)?;
@@ -173,17 +172,18 @@ fn note_addresses<'a>(addresses: impl Iterator<Item = &'a Address>) {
 
 async fn add(cluster: &Cluster, dir: &Path, address: Address) -> Outcome {
     let folder = RealFolder::for_writing(dir)?;
-    Listing::of(&folder)?.require_fresh(&folder)?;
+    FolderListing::of(&folder)?.require_fresh(&folder)?;
     let (leader, _) = cluster.leader().await?;
-    let Answer::Added { badge, key, tokens } = cluster.ask(leader, Command::Add(address)).await?
+    let Answer::Added { identity, key, tokens } =
+        cluster.ask(leader, Command::Add(address)).await?
     else {
         return Err(unexpected().into());
     };
-    let written = badge.set_up(&folder, &Secrets::around(key.0, tokens), None);
-    written.map_err(|error| format!("{error}; remove member {}, and add it again", badge.id))?;
-    note(format_args!("Added member {}. Start it on its machine:", badge.id));
-    note(format_args!("  space serve --data {}   # {}", dir.display(), badge.address.0));
-    note_addresses(badge.first_members.iter());
+    let written = identity.set_up(&folder, &Secrets::around(key.0, tokens), None);
+    written.map_err(|error| format!("{error}; remove member {}, and add it again", identity.id))?;
+    note(format_args!("Added member {}. Start it on its machine:", identity.id));
+    note(format_args!("  space serve --data {}   # {}", dir.display(), identity.address.0));
+    note_addresses(identity.first_members.iter());
     Ok(())
 }
 
@@ -230,9 +230,8 @@ impl Cluster {
             ),
             other => other.to_string(),
         })?;
-        let patience =
-            if let Command::Status = command { PATIENCE } else { PATIENCE + admin::CHANGE };
-        let answer = timeout(patience, admin::ask(&connection, self.url.token(), command)).await;
+        let patience = if let Command::Status = command { PATIENCE } else { PATIENCE + CHANGE };
+        let answer = timeout(patience, ask(&connection, self.url.token(), command)).await;
         close(&connection, CloseCode::Done, "");
         match answer.unwrap_or_else(|late| Err(late.into())) {
             Ok(Answer::Refused(cause)) => Err(cause),

@@ -6,15 +6,18 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use space_client::{Error, RawTemplate, Space, SpaceUrl, Template};
-use space_core::__private::{
-    EncodedTemplate, LeaseId, Op, Reply, Row, Secret, Serial, Topic, decode,
-};
+use space_core::codec::decode;
+use space_core::condition::EncodedTemplate;
+use space_core::ids::{LeaseId, Serial};
+use space_core::wire::{Op, Reply, Row, Secret, Topic};
 
+use super::environment::variable;
+use super::local_servers;
 use super::signals::stop_signal;
-use super::{Outcome, Stop, local_servers};
-use crate::ServerError;
+use super::stop::{Outcome, Stop};
+use crate::error::ServerError;
+use crate::json::Schema;
 use crate::net::read_text;
-use crate::shell::Schema;
 
 /// Long enough for a restart or a failover, and short enough for someone at a prompt.
 const RETRY_WINDOW: Duration = Duration::from_secs(10);
@@ -25,7 +28,7 @@ pub const INTERRUPTED_CODE: u8 = 130;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Client options")]
-pub struct Whereabouts {
+pub struct ServerLocation {
     /// The server's URL; by default SPACE_URL, or else that of the `space serve` on this machine
     #[arg(long, global = true)]
     pub url: Option<String>,
@@ -37,7 +40,7 @@ pub struct Whereabouts {
     pub ca_file: Option<PathBuf>,
 }
 
-impl Whereabouts {
+impl ServerLocation {
     pub fn url(&self) -> Outcome<SpaceUrl> {
         match (&self.url, &self.url_file, variable("SPACE_URL")) {
             (Some(url), ..) => Ok(url.parse()?),
@@ -51,13 +54,6 @@ impl Whereabouts {
             _ => local_servers::find(),
         }
     }
-}
-
-/// An empty one counts as unset.
-pub fn variable(name: &str) -> Option<String> {
-    std::env::var_os(name)
-        .map(|value| value.to_string_lossy().into_owned())
-        .filter(|value| !value.is_empty())
 }
 
 /// `None` if there is nothing in the file.
@@ -94,9 +90,9 @@ fn unexpected() -> Stop {
 }
 
 impl Connection {
-    pub async fn open(whereabouts: &Whereabouts) -> Outcome<Self> {
-        let (url, builder) = (whereabouts.url()?, Space::builder().retry_window(RETRY_WINDOW));
-        let space = whereabouts
+    pub async fn open(location: &ServerLocation) -> Outcome<Self> {
+        let (url, builder) = (location.url()?, Space::builder().retry_window(RETRY_WINDOW));
+        let space = location
             .ca_file
             .iter()
             .fold(builder, |builder, path| builder.ca_file(path))
@@ -110,7 +106,7 @@ impl Connection {
             interrupted.close().await;
             std::process::exit(INTERRUPTED_CODE.into());
         });
-        Ok(Self { space, url, ca_file: whereabouts.ca_file.clone() })
+        Ok(Self { space, url, ca_file: location.ca_file.clone() })
     }
 
     pub async fn report<T: DeserializeOwned + 'static>(&self, topic: Topic) -> Outcome<T> {

@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use space_client::{DeadLetter, Entry, RawTemplate, Template};
-use space_core::__private::{Op, Reply, Row};
+use space_core::wire::{Op, Reply, Row};
 
+use super::connection::Connection;
 use super::listing::{ROWS_ON_A_TERMINAL, summary};
 use super::output::{Output, note, progress, say, span, table};
-use super::{Connection, Outcome, Stop, records};
-use crate::shell::{cut, json_string};
+use super::records;
+use super::stop::{Outcome, Stop};
+use crate::json::{cut, json_string};
 
 /// Lists the jobs that workers have given up on, or puts them back.
 #[derive(clap::Args)]

@@ -3,75 +3,17 @@
 use std::path::Path;
 use std::time::Duration;
 
-use space_client::{Error, RawEntry, RawTemplate};
-use space_core::__private::{EntryState, Op, Span};
+use space_client::{Error, RawEntry};
+use space_core::wire::{EntryState, Op, Span};
 
+use super::connection::Connection;
+use super::import;
 use super::json_file::JsonFile;
 use super::listing::{show_entry, summary};
 use super::output::{Output, confirm, joined, note, progress, say};
-use super::{Connection, Outcome, Stop, import, records};
-use crate::shell::Schema;
-
-/// Which entries a command is about.
-#[derive(clap::Args)]
-pub struct Selection {
-    /// A type, a trait, or '*' for all
-    #[arg(index = 1, value_name = "TYPE", default_value = "*")]
-    name: String,
-    /// As in customer=ada, id=10..20, or coupon:=null for a value in JSON
-    #[arg(index = 2, value_name = "FIELD=VALUE")]
-    filters: Vec<String>,
-    /// Take names and values as they are, whatever the space has seen
-    #[arg(long)]
-    exact: bool,
-}
-
-impl Selection {
-    pub fn is_everything(&self) -> bool {
-        self.name == "*" && self.filters.is_empty()
-    }
-
-    pub async fn template(&self, connection: &Connection) -> Outcome<RawTemplate> {
-        if self.name.contains('=') && !self.exact {
-            return Err(format!("name a type before `{}`, or '*' for all", self.name).into());
-        }
-        let schema = connection.schema(self.exact).await?;
-        let template =
-            schema.template(&self.name, &self.filters).map_err(|cause| with_way_out(&cause))?;
-        if !self.exact && self.name != "*" {
-            self.note_what_is_new(&schema);
-        }
-        Ok(template)
-    }
-
-    fn note_what_is_new(&self, schema: &Schema) {
-        let types = schema.covered(&self.name);
-        if types.is_empty() {
-            return note(format_args!("note: the space has seen no type `{}` yet", self.name));
-        }
-        for (field, _) in self.filters.iter().filter_map(|filter| filter.split_once('=')) {
-            let field = field.trim_end_matches(':');
-            if !types.iter().flat_map(|known| &known.fields).any(|known| known.name == field) {
-                note(format_args!(
-                    "note: the space has seen no field `{field}` in `{}` yet",
-                    self.name
-                ));
-            }
-        }
-    }
-}
-
-pub fn with_way_out(cause: &str) -> String {
-    if cause.contains("holds integers")
-        && cause.rsplit('`').nth(1).is_some_and(|given| given.parse::<f64>().is_ok())
-    {
-        return format!(
-            "{cause} (a new field of floats needs its first value written like 3.0; --exact takes it as it is)"
-        );
-    }
-    let can_insist = cause.contains("did you mean") || cause.ends_with("does not fit it");
-    if can_insist { format!("{cause} (--exact takes it as it is)") } else { cause.to_owned() }
-}
+use super::records;
+use super::selection::{Selection, with_way_out};
+use super::stop::{Outcome, Stop};
 
 /// Writes an entry, with the tags and the kinds of values that its type is known to have.
 #[derive(clap::Args)]

@@ -2,13 +2,15 @@
 
 use std::path::PathBuf;
 
-use space_core::__private::EntryState;
+use space_core::wire::EntryState;
 
-use super::entries::Selection;
+use super::connection::Connection;
 use super::output::{note, progress, write_raw};
+use super::records;
 use super::replacement::Replacement;
-use super::{Connection, Outcome, records};
-use crate::shell::tame;
+use super::selection::Selection;
+use super::stop::Outcome;
+use crate::json::tame;
 
 /// Prints the committed entries, as they are at one moment, as JSON Lines that `import` takes.
 #[derive(clap::Args)]

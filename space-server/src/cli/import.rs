@@ -5,12 +5,14 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use space_client::{Error, Transaction};
-use space_core::__private::{Load, Op, Reply, Saved};
+use space_core::wire::{MessageFill, Op, Reply, Saved};
 
-use super::entries::with_way_out;
+use super::connection::Connection;
 use super::json_file::JsonFile;
 use super::output::{Output, note, progress};
-use super::{Connection, Outcome, records};
+use super::records;
+use super::selection::with_way_out;
+use super::stop::{Outcome, Stop};
 
 /// Writes the entries of a file of JSON Lines or of a JSON array: all of them, or none.
 #[derive(clap::Args)]
@@ -29,7 +31,7 @@ pub async fn run(options: Options, connection: &Connection, output: &Output) -> 
     let transaction = connection.space.begin().await?;
     let (read, written) =
         write_all(&options, connection, &transaction).await.map_err(|stop| match stop {
-            super::Stop::Failed(cause) => {
+            Stop::Failed(cause) => {
                 format!("{}: {cause}; nothing was imported", options.file.display()).into()
             }
             other => other,
@@ -51,7 +53,7 @@ async fn write_all(
     let (mut schema, bar) = (connection.schema(options.exact).await?, progress("importing", size));
     options.type_name.iter().try_for_each(|name| schema.check_type_name(name))?;
     let mut file = JsonFile::new(bar.wrap_read(input), connection.space.__entry_bytes());
-    let (mut batch, mut load) = (Vec::new(), Load::default());
+    let (mut batch, mut load) = (Vec::new(), MessageFill::default());
     let (mut read, mut written, mut lines) = (0, 0, (0, 0));
     while let Some((line, object)) = file.next()? {
         let saved = match &options.type_name {
@@ -65,7 +67,7 @@ async fn write_all(
         if !load.admit(&saved.entry) {
             written += send(std::mem::take(&mut batch), lines, connection, transaction).await?;
             bar.set_message(format!("({read} entries)"));
-            load = Load::default();
+            load = MessageFill::default();
             load.admit(&saved.entry);
         }
         lines = (if batch.is_empty() { line } else { lines.0 }, line);

@@ -4,7 +4,7 @@ use std::io::{self, Read};
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use space_core::__private::Encoding;
+use space_core::text::Encoding;
 
 const CHUNK: u64 = 64 << 10;
 /// Editors leave these between records: a mark from a file that was appended, and DOS's end of file.

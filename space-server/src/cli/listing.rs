@@ -2,13 +2,15 @@
 
 use std::time::{Duration, SystemTime};
 
-use space_core::__private::{Row, Span};
 use space_core::RawEntry;
+use space_core::wire::{Row, Span};
 
-use super::entries::Selection;
+use super::connection::Connection;
 use super::output::{Output, joined, note, say, span, table, write_raw};
-use super::{Connection, Outcome, records};
-use crate::shell::{cut, json_value, tame};
+use super::records;
+use super::selection::Selection;
+use super::stop::Outcome;
+use crate::json::{cut, json_value, tame};
 
 pub const ROWS_ON_A_TERMINAL: usize = 50;
 /// Entries of one type get a column for each field, if they have no more than this.

@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use space_client::SpaceUrl;
 use tempfile::NamedTempFile;
 
-use super::Outcome;
-use super::connection::variable;
+use super::environment::variable;
 use super::output::joined;
+use super::stop::Outcome;
 
 const SUFFIX: &str = ".url";
 

@@ -8,8 +8,8 @@ use comfy_table::{ContentArrangement, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-use super::{Outcome, Stop};
-use crate::shell::tame;
+use super::stop::{Outcome, Stop};
+use crate::json::tame;
 
 pub struct Output {
     pub is_table: bool,
@@ -105,7 +105,7 @@ pub fn progress(doing: &'static str, total: Option<u64>) -> ProgressBar {
     let template = if total.is_some() {
         "{prefix} {wide_bar} {percent}%, {eta} left {msg}"
     } else {
-        "{prefix} {spinner} {msg}"
+        "{prefix} {poller} {msg}"
     };
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());

@@ -6,7 +6,8 @@ use std::time::Duration;
 use space_client::SpaceUrl;
 
 use super::connection::read_url;
-use crate::{Server, ServerError};
+use crate::error::ServerError;
+use crate::server::Server;
 
 const POLL: Duration = Duration::from_millis(250);
 

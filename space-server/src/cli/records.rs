@@ -4,10 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use space_core::__private::{EntryState, Row, Saved, Span};
 use space_core::RawEntry;
+use space_core::wire::{EntryState, Row, Saved, Span};
 
-use crate::shell::{Schema, json_fields, json_string};
+use crate::json::{Schema, json_fields, json_string};
 
 pub fn permanent(entry: RawEntry) -> Saved {
     Saved { entry, expires: Span::FOREVER, due: None, attempts: 0 }

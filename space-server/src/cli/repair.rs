@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
-use super::Outcome;
 use super::output::say;
-use crate::ServerError;
-use crate::journal::disk::{self, Findings};
+use super::stop::Outcome;
+use crate::error::ServerError;
+use crate::journal::{Findings, check_folder, salvage_folder};
+use crate::runtime::wall_time;
 
 /// Reads all of a data folder and reports any damage, without changing it.
 #[derive(clap::Args)]
@@ -31,7 +32,7 @@ pub struct Salvage {
 }
 
 pub fn check(options: &Check) -> Outcome {
-    let findings = disk::check(&options.data)?;
+    let findings = check_folder(&options.data, wall_time())?;
     if !findings.damage.is_empty() {
         // A closed pipe must not turn damage into success.
         let _ = list_damage(&findings);
@@ -48,7 +49,7 @@ pub fn check(options: &Check) -> Outcome {
 }
 
 pub fn salvage(options: &Salvage) -> Outcome {
-    let findings = disk::salvage(&options.data, &options.new)?;
+    let findings = salvage_folder(&options.data, &options.new, wall_time())?;
     list_damage(&findings)?;
     if !findings.damage.is_empty() {
         say(

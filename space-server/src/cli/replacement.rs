@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
-use crate::ServerError;
+use crate::error::ServerError;
 
 pub struct Replacement<'a> {
     path: &'a Path,

@@ -1,16 +1,16 @@
 //! `space types`, `stats` and `waits`.
 
 use indicatif::HumanBytes;
-use space_core::__private::Topic;
+use space_core::wire::Topic;
 
 use super::cluster::{self, Cluster};
+use super::connection::Connection;
 use super::output::{Output, joined, note, say, span, table};
-use super::{Connection, Outcome, Stop};
-use crate::cluster::admin::Status;
-use crate::engine::kinds::Kind;
-use crate::engine::reports::{FieldReport, Oldest, Overview, TypeReport, WaitReport};
-use crate::engine::totals::Latency;
-use crate::shell::Schema;
+use super::stop::{Outcome, Stop};
+use crate::cluster::Status;
+use crate::engine::reports::{FieldReport, Latency, Oldest, Overview, TypeReport, WaitReport};
+use crate::engine::store::Kind;
+use crate::json::Schema;
 
 /// Lists the types that the space has seen, with their counts, tags and fields.
 #[derive(clap::Args)]

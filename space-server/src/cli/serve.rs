@@ -6,12 +6,15 @@ use std::path::Path;
 use space_client::SpaceUrl;
 use tempfile::NamedTempFile;
 
+use super::local_servers;
 use super::peer_files::{self, PeerFile};
 use super::replacement::Replacement;
 use super::settings::Settings;
 use super::signals::stop_signal;
-use super::{Outcome, local_servers};
-use crate::{Server, ServerBuilder, ServerError};
+use super::stop::Outcome;
+use crate::builder::ServerBuilder;
+use crate::error::ServerError;
+use crate::server::Server;
 
 pub async fn run(settings: Settings) -> Outcome {
     // Listening first means that a signal sent as soon as the URL appears is not fatal.

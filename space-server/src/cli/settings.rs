@@ -7,10 +7,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
-use super::Outcome;
-use super::connection::variable;
+use super::environment::variable;
+use super::stop::Outcome;
+use crate::builder::ServerBuilder;
+use crate::error::ServerError;
+use crate::limits::Limits;
 use crate::net::read_text;
-use crate::{Limits, Server, ServerBuilder, ServerError};
+use crate::server::Server;
 
 const DEFAULT_LISTEN: ([u8; 4], u16) = ([127, 0, 0, 1], 7400);
 const DEFAULT_DATA: &str = "space-data";

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use space_client::Error;
-use space_core::__private::{Access, Op};
+use space_core::wire::{Access, Op};
 
+use super::connection::Connection;
 use super::output::{Output, confirm, note, say};
-use super::{Connection, Outcome};
-use crate::net::new_token;
+use super::stop::Outcome;
+use crate::journal::files::new_token;
 
 /// Replaces a token.
 #[derive(clap::Subcommand)]

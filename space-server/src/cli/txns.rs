@@ -1,11 +1,12 @@
 //! `space txns`.
 
 use space_client::{TransactionId, Verdict};
-use space_core::__private::Topic;
+use space_core::wire::Topic;
 
+use super::connection::Connection;
 use super::output::{Output, confirm, joined, note, span};
 use super::reports::note_left_out;
-use super::{Connection, Outcome};
+use super::stop::Outcome;
 use crate::engine::reports::{Oldest, TransactionReport};
 
 /// Lists the open transactions as a tree, with their locks and waits, or ends one.

@@ -10,24 +10,24 @@ use std::time::Instant;
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig};
-use space_client::__private::{
-    CloseCode, Pin, client_config, close, endpoint, printable, transport,
-};
+use space_client::net::{Pin, client_config, close, endpoint, transport};
+use space_core::text::printable;
+use space_core::wire::CloseCode;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
+use super::timing::{HEARTBEAT, SILENCE};
 use super::wire::{self, Fault, Greeting, Pong, Request, Side};
-use super::{HEARTBEAT, SILENCE};
-use crate::ServerError;
-use crate::journal::raft::{Address, Badge, LogId, MemberId, Vote};
+use crate::error::ServerError;
+use crate::journal::raft::{Address, LogId, MemberId, MemberIdentity, Vote};
 use crate::net::MEMBER_ALPN;
 
-pub struct Dialer {
+pub struct MemberDialer {
     endpoint: Endpoint,
-    badge: Badge,
+    identity: MemberIdentity,
 }
 
-impl Dialer {
+impl MemberDialer {
     pub async fn dial(&self, to: MemberId, address: &Address) -> Result<Connection, Fault> {
         let local = self.endpoint.local_addr()?;
         let is_in_reach = |remote: &SocketAddr| {
@@ -39,17 +39,17 @@ impl Dialer {
                 .endpoint
                 .connect(remote.ok_or("it has no address of this member's IP version")?, "space")?
                 .await?;
-            let greeting = Greeting { to, proof: Side::Dialer.prove(&connection, &self.badge)? };
+            let greeting = Greeting { to, proof: Side::Dialer.prove(&connection, &self.identity)? };
             let proof: Vec<u8> = wire::call(&connection, &greeting)
                 .await
                 .map_err(|fault| connection.close_reason().map_or(fault, Fault::from))?;
-            Side::Listener.verify(&connection, &self.badge, &proof).map(|()| connection)
+            Side::Listener.verify(&connection, &self.identity, &proof).map(|()| connection)
         };
         timeout(SILENCE, handshake).await.map_err(|_| "no answer")?
     }
 }
 
-pub struct Link {
+pub struct MemberLink {
     pub id: MemberId,
     pub address: Address,
     state: Mutex<LinkState>,
@@ -65,7 +65,7 @@ pub struct LinkState {
     pub damaged: Option<Vote>,
 }
 
-impl Link {
+impl MemberLink {
     pub fn state(&self) -> MutexGuard<'_, LinkState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -84,7 +84,7 @@ impl Link {
     }
 
     /// QUIC backs off after a silence. Starting afresh finds a member that is back sooner.
-    async fn keep_up(self: Arc<Self>, dialer: Arc<Dialer>) {
+    async fn keep_up(self: Arc<Self>, dialer: Arc<MemberDialer>) {
         let mut last_fault = None;
         loop {
             let fault = match dialer.dial(self.id, &self.address).await {
@@ -122,16 +122,20 @@ impl Link {
     }
 }
 
-pub struct Links {
-    pub dialer: Arc<Dialer>,
-    links: Mutex<BTreeMap<MemberId, (Arc<Link>, AbortHandle)>>,
+pub struct MemberLinks {
+    pub dialer: Arc<MemberDialer>,
+    links: Mutex<BTreeMap<MemberId, (Arc<MemberLink>, AbortHandle)>>,
     /// Set while this member leads but reaches no majority. Its heartbeats would keep the others from
     /// electing a leader that does.
     pub is_muted: AtomicBool,
 }
 
-impl Links {
-    pub fn new(badge: Badge, listen: SocketAddr, pin: Pin) -> Result<Self, ServerError> {
+impl MemberLinks {
+    pub fn new(
+        identity: MemberIdentity,
+        listen: SocketAddr,
+        pin: Pin,
+    ) -> Result<Self, ServerError> {
         let mut tls = client_config(Some(pin), None).map_err(ServerError::internal)?;
         tls.alpn_protocols = vec![MEMBER_ALPN.to_vec()];
         let mut config = ClientConfig::new(Arc::new(
@@ -143,19 +147,20 @@ impl Links {
             .map_err(|cause| ServerError::Listen { address, cause })?;
         endpoint.set_default_client_config(config);
         Ok(Self {
-            dialer: Arc::new(Dialer { endpoint, badge }),
+            dialer: Arc::new(MemberDialer { endpoint, identity }),
             links: Mutex::default(),
             is_muted: AtomicBool::new(false),
         })
     }
 
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<MemberId, (Arc<Link>, AbortHandle)>> {
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<MemberId, (Arc<MemberLink>, AbortHandle)>> {
         self.links.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn get_or_start(&self, id: MemberId, address: &Address) -> Arc<Link> {
+    pub fn get_or_start(&self, id: MemberId, address: &Address) -> Arc<MemberLink> {
         let start = || {
-            let link = Arc::new(Link { id, address: address.clone(), state: Mutex::default() });
+            let link =
+                Arc::new(MemberLink { id, address: address.clone(), state: Mutex::default() });
             (Arc::clone(&link), tokio::spawn(link.keep_up(Arc::clone(&self.dialer))).abort_handle())
         };
         Arc::clone(&self.lock().entry(id).or_insert_with(start).0)

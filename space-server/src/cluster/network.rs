@@ -15,8 +15,8 @@ use quinn::Connection;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::HEARTBEAT;
-use super::link::{Link, Links};
+use super::link::{MemberLink, MemberLinks};
+use super::timing::HEARTBEAT;
 use super::wire::{self, Fault, Request};
 use crate::journal::raft::{Address, LogId, MemberId, Types, Vote};
 
@@ -26,13 +26,13 @@ type Appended = AppendEntriesResponse<MemberId>;
 /// A message without entries that would follow some this closely is not sent.
 const ECHO: Duration = Duration::from_millis(10);
 
-pub struct Network(pub Arc<Links>);
+pub struct Network(pub Arc<MemberLinks>);
 
 impl RaftNetworkFactory<Types> for Network {
-    type Network = Channel;
+    type Network = RaftConnection;
 
-    async fn new_client(&mut self, id: MemberId, address: &Address) -> Channel {
-        Channel {
+    async fn new_client(&mut self, id: MemberId, address: &Address) -> RaftConnection {
+        RaftConnection {
             id,
             address: address.clone(),
             links: Arc::clone(&self.0),
@@ -43,8 +43,8 @@ impl RaftNetworkFactory<Types> for Network {
 }
 
 /// Serves one vote, and one purpose.
-pub struct Channel {
-    links: Arc<Links>,
+pub struct RaftConnection {
+    links: Arc<MemberLinks>,
     id: MemberId,
     address: Address,
     under_way: Option<UnderWay>,
@@ -70,8 +70,8 @@ fn unreachable(fault: Fault) -> Unreachable {
     Unreachable::new(&AnyError::error(fault))
 }
 
-impl Channel {
-    fn link(&self) -> Arc<Link> {
+impl RaftConnection {
+    fn link(&self) -> Arc<MemberLink> {
         self.links.get_or_start(self.id, &self.address)
     }
 
@@ -200,7 +200,7 @@ impl Channel {
     }
 }
 
-impl RaftNetwork<Types> for Channel {
+impl RaftNetwork<Types> for RaftConnection {
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,

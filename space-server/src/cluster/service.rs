@@ -6,14 +6,15 @@ use bytes::Bytes;
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use quinn::{Connection, RecvStream, SendStream};
-use space_client::__private::{CloseCode, RECEIVE_WINDOW, close};
+use space_client::net::{RECEIVE_WINDOW, close};
+use space_core::wire::CloseCode;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::node::Node;
 use super::wire::{self, FRAME_BYTES, Fault, GREETING_BYTES, Greeting, Request, Side};
-use crate::ServerError;
+use crate::error::ServerError;
 use crate::journal::raft::{MemberId, Meta, Types, Vote};
 use crate::net::GREETING;
 
@@ -40,13 +41,15 @@ pub async fn serve(node: Arc<Node>, connection: Connection, place: OwnedSemaphor
 async fn admit(node: &Node, connection: &Connection) -> Result<(), Fault> {
     let (mut out, mut input) = connection.accept_bi().await?;
     let Greeting { to, proof } = wire::receive(&mut input, GREETING_BYTES).await?;
-    Side::Dialer.verify(connection, &node.badge, &proof)?;
-    if to != node.badge.id {
-        return Err(format!("member {} is at that address, not member {to}", node.badge.id).into());
+    Side::Dialer.verify(connection, &node.identity, &proof)?;
+    if to != node.identity.id {
+        return Err(
+            format!("member {} is at that address, not member {to}", node.identity.id).into()
+        );
     }
     connection.set_receive_window(RECEIVE_WINDOW.into());
     connection.set_max_concurrent_bi_streams(STREAMS.into());
-    wire::send(&mut out, &Side::Listener.prove(connection, &node.badge)?).await
+    wire::send(&mut out, &Side::Listener.prove(connection, &node.identity)?).await
 }
 
 async fn answer(node: Arc<Node>, mut out: SendStream, mut input: RecvStream) -> Result<(), Fault> {

@@ -5,13 +5,13 @@ use ring::hmac;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::admin::{MemberStatus, Role};
-use crate::journal::raft::{Badge, MemberId, Meta, Types, Vote};
+use super::status::{MemberStatus, Role};
+use crate::journal::raft::{MemberId, MemberIdentity, Meta, Types, Vote};
 
 /// The most that is read from someone who has yet to show a secret.
-pub const GREETING_BYTES: usize = space_core::__private::MAX_HELLO_BYTES - 4;
+pub const GREETING_BYTES: usize = space_core::wire::MAX_HELLO_BYTES - 4;
 /// Enough for a record that holds the largest entry.
-pub const FRAME_BYTES: usize = 2 * space_core::__private::MAX_ENTRY_BYTES;
+pub const FRAME_BYTES: usize = 2 * space_core::wire::MAX_ENTRY_BYTES;
 const CHUNK: usize = 64 << 10;
 
 /// Why an exchange failed.
@@ -54,22 +54,31 @@ impl Side {
     fn challenge(
         self,
         connection: &Connection,
-        badge: &Badge,
+        identity: &MemberIdentity,
     ) -> Result<(hmac::Key, [u8; 32]), Fault> {
         let mut material = [0; 32];
         connection
             .export_keying_material(&mut material, b"EXPORTER-space-member", &[self as u8])
             .map_err(|_| "the TLS session gives no keys")?;
-        Ok((hmac::Key::new(hmac::HMAC_SHA256, &badge.secret.0), material))
+        Ok((hmac::Key::new(hmac::HMAC_SHA256, &identity.secret.0), material))
     }
 
-    pub fn prove(self, connection: &Connection, badge: &Badge) -> Result<Vec<u8>, Fault> {
-        let (key, material) = self.challenge(connection, badge)?;
+    pub fn prove(
+        self,
+        connection: &Connection,
+        identity: &MemberIdentity,
+    ) -> Result<Vec<u8>, Fault> {
+        let (key, material) = self.challenge(connection, identity)?;
         Ok(hmac::sign(&key, &material).as_ref().to_vec())
     }
 
-    pub fn verify(self, connection: &Connection, badge: &Badge, proof: &[u8]) -> Result<(), Fault> {
-        let (key, material) = self.challenge(connection, badge)?;
+    pub fn verify(
+        self,
+        connection: &Connection,
+        identity: &MemberIdentity,
+        proof: &[u8],
+    ) -> Result<(), Fault> {
+        let (key, material) = self.challenge(connection, identity)?;
         Ok(hmac::verify(&key, &material, proof)
             .map_err(|_| "the two belong to different clusters")?)
     }

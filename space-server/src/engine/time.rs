@@ -1,9 +1,7 @@
-//! The engine's time, and what is due when.
-
-use std::collections::BTreeSet;
+//! The engine's time.
 
 use serde::{Deserialize, Serialize};
-use space_core::__private::Span;
+use space_core::wire::Span;
 
 /// Nanoseconds since 1970, on a clock that never goes back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -31,49 +29,5 @@ impl Time {
 
     pub fn until(self, later: Self) -> Span {
         if later == Self::NEVER { Span::FOREVER } else { Span(later.0.saturating_sub(self.0)) }
-    }
-}
-
-/// Keys in the order of their deadlines. What is never due takes no room.
-#[derive(Debug)]
-pub struct Schedule<K>(BTreeSet<(Time, K)>);
-
-impl<K> Default for Schedule<K> {
-    fn default() -> Self {
-        Self(BTreeSet::new())
-    }
-}
-
-impl<K: Ord> Schedule<K> {
-    pub fn add(&mut self, due: Time, key: K) {
-        if due != Time::NEVER {
-            self.0.insert((due, key));
-        }
-    }
-
-    pub fn remove(&mut self, due: Time, key: K) {
-        if due != Time::NEVER {
-            self.0.remove(&(due, key));
-        }
-    }
-
-    pub fn change(&mut self, deadline: &mut Time, due: Time, key: K)
-    where
-        K: Copy,
-    {
-        self.remove(std::mem::replace(deadline, due), key);
-        self.add(due, key);
-    }
-
-    pub fn next(&self) -> Time {
-        self.0.first().map_or(Time::NEVER, |(due, _)| *due)
-    }
-
-    pub fn pop_due(&mut self, now: Time) -> Option<K> {
-        if self.next() > now { None } else { self.0.pop_first().map(|(_, key)| key) }
-    }
-
-    pub fn len(&self) -> usize {
-        self.0.len()
     }
 }

@@ -1,25 +1,29 @@
 //! One client's connection: the greeting, then messages both ways.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use quinn::{Connection, Incoming, RecvStream, SendStream};
-use space_client::__private::{
-    ClientMessage, CloseCode, Hello, LinkError, MAX_HELLO_BYTES, Malformed, RECEIVE_WINDOW,
-    Receiver, SIDE_STREAMS, Sender, ServerMessage, close, printable,
+use space_client::net::{LinkError, RECEIVE_WINDOW, Receiver, SIDE_STREAMS, Sender, close};
+use space_core::text::printable;
+use space_core::wire::{
+    ALPN, ClientMessage, CloseCode, Hello, MAX_HELLO_BYTES, Malformed, ServerMessage,
 };
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::debug;
 
-use crate::desk::Desk;
-use crate::engine::Rejection;
-use crate::port::Port;
+use crate::engine::clients::Rejection;
+use crate::runtime::{Backend, ClientChannel};
 
 /// The time allowed for the handshake and the greeting together.
 pub const GREETING: Duration = Duration::from_secs(5);
 
 /// Closing discards what is unsent, so a farewell gets this long to arrive.
 const FAREWELL: Duration = Duration::from_secs(2);
+
+/// Takes over a connection that speaks another protocol than the clients'.
+pub type OtherProtocols = Rc<dyn Fn(&[u8], Connection, OwnedSemaphorePermit)>;
 
 /// Why the server ends a connection.
 struct Ending(CloseCode, String);
@@ -37,6 +41,7 @@ impl From<Rejection> for Ending {
     fn from(rejection: Rejection) -> Self {
         match rejection {
             Rejection::Forgotten => Self(CloseCode::Forgotten, "unknown client".to_owned()),
+            #[cfg(feature = "cluster")]
             Rejection::NotLeader(members) => Self(CloseCode::NotLeader, members.join(",")),
             Rejection::WrongToken => Self(CloseCode::Unauthorized, "wrong token".to_owned()),
             Rejection::OtherToken => {
@@ -49,32 +54,35 @@ impl From<Rejection> for Ending {
 }
 
 /// Anyone can cause these events, so they are logged at the debug level only.
-pub async fn serve(incoming: Incoming, place: OwnedSemaphorePermit, desk: Desk) {
+pub async fn serve(
+    incoming: Incoming,
+    place: OwnedSemaphorePermit,
+    backend: Rc<dyn Backend>,
+    others: Option<OtherProtocols>,
+) {
     let (peer, deadline) = (incoming.remote_address(), Instant::now() + GREETING);
     let Ok(Ok(connection)) = timeout_at(deadline, incoming).await else {
         return debug!(%peer, "a handshake failed");
     };
-    #[cfg(feature = "cluster")]
-    if let Desk::Member(host) = &desk
-        && let Some(protocol) =
-            protocol(&connection).filter(|protocol| protocol != space_core::__private::ALPN)
+    if let Some(adopt) = others
+        && let Some(protocol) = protocol(&connection).filter(|protocol| protocol != ALPN)
     {
-        return host.adopt(&protocol, connection, place);
+        return adopt(&protocol, connection, place);
     }
     let session = async {
         let greeting = timeout_at(deadline, read_hello(&connection)).await;
         // Being late is no breach of the protocol, after which a client would fail its calls.
         let (hello, send, receive) =
             greeting.map_err(|_| Ending(CloseCode::Done, "no Hello came in time".to_owned()))??;
-        let port = desk.admit(&hello).await?;
+        let channel = backend.admit(&hello).await?;
         drop(place);
         debug!(%peer, resumed = hello.resume, "a client connected");
         connection.set_receive_window(RECEIVE_WINDOW.into());
         connection.set_max_concurrent_uni_streams(SIDE_STREAMS.into());
-        let sizes = port.welcome();
+        let sizes = channel.welcome();
         let receiver =
             Receiver::new(connection.clone(), receive, sizes.entry_bytes + sizes.template_bytes);
-        Ok(exchange(&connection, &port, Sender::new(connection.clone(), send), receiver).await?)
+        Ok(exchange(&connection, &channel, Sender::new(connection.clone(), send), receiver).await?)
     };
     let Ending(code, reason) = session
         .await
@@ -83,7 +91,6 @@ pub async fn serve(incoming: Incoming, place: OwnedSemaphorePermit, desk: Desk) 
     close(&connection, code, &reason);
 }
 
-#[cfg(feature = "cluster")]
 fn protocol(connection: &Connection) -> Option<Vec<u8>> {
     connection.handshake_data()?.downcast::<quinn::crypto::rustls::HandshakeData>().ok()?.protocol
 }
@@ -105,7 +112,7 @@ async fn read_hello(connection: &Connection) -> Result<(Hello, SendStream, RecvS
 /// Gives the reason for an orderly end.
 async fn exchange(
     connection: &Connection,
-    port: &Port,
+    channel: &ClientChannel,
     mut sender: Sender,
     mut receiver: Receiver<ClientMessage>,
 ) -> Result<&'static str, LinkError> {
@@ -113,12 +120,12 @@ async fn exchange(
         let mut messages = Vec::new();
         loop {
             receiver.receive(&mut messages).await?;
-            port.submit(&mut messages).await;
+            channel.submit(&mut messages).await;
         }
     };
     let outward = async {
         let mut messages = Vec::new();
-        while port.next_batch(&mut messages).await {
+        while channel.next_batch(&mut messages).await {
             let is_last = messages.contains(&ServerMessage::Farewell);
             sender.send(&mut messages).await?;
             if is_last {

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,18 +12,21 @@ use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use space_client::__private::{ALPN, CloseCode, MAX_HELLO_BYTES, endpoint, provider, transport};
+use space_client::net::{endpoint, provider, transport};
+use space_core::wire::{ALPN, CloseCode, MAX_HELLO_BYTES};
 use tokio::sync::Semaphore;
 
-use super::{Certificate, Secrets, connection};
-use crate::ServerError;
-use crate::desk::Desk;
+use super::certificate::Certificate;
+use super::connection::{self, OtherProtocols};
+use crate::error::ServerError;
+use crate::journal::files::Secrets;
+use crate::runtime::Backend;
 
 /// The most connections that have not yet shown a token.
-const STRANGERS: usize = 4096;
+const MAX_UNAUTHENTICATED: usize = 4096;
 
 /// How long a stop waits for clients to be told.
-const LAST_WORDS: Duration = Duration::from_millis(250);
+const CLOSE_NOTICE: Duration = Duration::from_millis(250);
 
 /// What members speak to each other, and operators to members.
 pub const MEMBER_ALPN: &[u8] = b"space-member/1";
@@ -42,12 +46,12 @@ impl ResolvesServerCert for Keys {
     }
 }
 
-pub struct Listener {
+pub struct QuicListener {
     endpoint: Endpoint,
     pub address: SocketAddr,
 }
 
-impl Listener {
+impl QuicListener {
     pub fn bind(
         address: SocketAddr,
         certificate: Certificate,
@@ -86,7 +90,7 @@ impl Listener {
         let mut server = ServerConfig::with_crypto(Arc::new(
             QuicServerConfig::try_from(tls).map_err(ServerError::internal)?,
         ));
-        server.transport_config(Arc::new(transport)).max_incoming(STRANGERS);
+        server.transport_config(Arc::new(transport)).max_incoming(MAX_UNAUTHENTICATED);
 
         let connection_id_key = secrets.connection_id_key;
         let mut config =
@@ -105,15 +109,25 @@ impl Listener {
     }
 
     /// Serves connections. It ends only if the socket fails.
-    pub async fn accept(&self, desk: &Desk) -> Result<Infallible, ServerError> {
-        let strangers = Arc::new(Semaphore::new(STRANGERS));
+    pub async fn accept(
+        &self,
+        backend: &Rc<dyn Backend>,
+        others: Option<OtherProtocols>,
+    ) -> Result<Infallible, ServerError> {
+        let unauthenticated = Arc::new(Semaphore::new(MAX_UNAUTHENTICATED));
         while let Some(incoming) = self.endpoint.accept().await {
-            if strangers.available_permits() < STRANGERS / 2 && !incoming.remote_address_validated()
+            if unauthenticated.available_permits() < MAX_UNAUTHENTICATED / 2
+                && !incoming.remote_address_validated()
             {
                 // Under pressure, forged addresses must not be able to use up the places.
                 let _ = incoming.retry();
-            } else if let Ok(place) = Arc::clone(&strangers).try_acquire_owned() {
-                tokio::task::spawn_local(connection::serve(incoming, place, desk.clone()));
+            } else if let Ok(place) = Arc::clone(&unauthenticated).try_acquire_owned() {
+                tokio::task::spawn_local(connection::serve(
+                    incoming,
+                    place,
+                    Rc::clone(backend),
+                    others.clone(),
+                ));
             } else {
                 incoming.refuse();
             }
@@ -123,6 +137,6 @@ impl Listener {
 
     pub async fn close(self, reason: &str) {
         self.endpoint.close((CloseCode::Stopping as u32).into(), reason.as_bytes());
-        let _ = tokio::time::timeout(LAST_WORDS, self.endpoint.wait_idle()).await;
+        let _ = tokio::time::timeout(CLOSE_NOTICE, self.endpoint.wait_idle()).await;
     }
 }

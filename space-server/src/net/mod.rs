@@ -1,9 +1,19 @@
-//! QUIC, the server's identity, and authentication.
+//! QUIC: clients' connections, which it hands to the `runtime`, and this server's calls on its peers.
 
+mod certificate;
 mod connection;
 mod endpoint;
-mod identity;
+mod peers;
 
+pub use certificate::Certificate;
+#[cfg(feature = "cli")]
+pub use certificate::read_text;
+#[cfg(feature = "cluster")]
 pub use connection::GREETING;
-pub use endpoint::{ADMIN_ALPN, Listener, MEMBER_ALPN};
-pub use identity::{Certificate, Secrets, new_token, read_text};
+pub use connection::OtherProtocols;
+#[cfg(feature = "cli")]
+pub use endpoint::ADMIN_ALPN;
+#[cfg(feature = "cluster")]
+pub use endpoint::MEMBER_ALPN;
+pub use endpoint::QuicListener;
+pub use peers::carry_queries;

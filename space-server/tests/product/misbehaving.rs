@@ -6,7 +6,9 @@ use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{Connection, ConnectionError, Endpoint};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use space_client::__private::{ALPN, ClientId, CloseCode, Hello, Span, provider};
+use space_client::net::provider;
+use space_core::ids::ClientId;
+use space_core::wire::{ALPN, CloseCode, Hello, Span};
 
 use crate::connecting::Certificates;
 use crate::support::*;

@@ -10,8 +10,14 @@ use tokio::process::{Child, Command};
 
 use crate::support::*;
 
+pub const SPACE: &str = env!("CARGO_BIN_EXE_space");
+
 pub fn space_command(arguments: &[&str], folder: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_space"));
+    command_of(SPACE.as_ref(), arguments, folder)
+}
+
+pub fn command_of(program: &Path, arguments: &[&str], folder: &Path) -> Command {
+    let mut command = Command::new(program);
     // Neither the developer's own servers nor their settings may be within a test's reach.
     command
         .env_clear()

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
@@ -10,7 +10,7 @@ use serde_json::Value;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
-use crate::processes::space_command;
+use crate::processes::{SPACE, command_of};
 use crate::support::*;
 
 #[derive(Debug)]
@@ -54,11 +54,12 @@ pub async fn finish(command: &mut Command, input: &[u8]) -> Ran {
 pub struct Shell {
     pub folder: tempfile::TempDir,
     pub url: String,
+    pub program: PathBuf,
 }
 
 impl Shell {
     pub fn new(url: impl ToString) -> Self {
-        Self { folder: tempfile::tempdir().unwrap(), url: url.to_string() }
+        Self { folder: tempfile::tempdir().unwrap(), url: url.to_string(), program: SPACE.into() }
     }
 
     pub fn path(&self) -> &Path {
@@ -67,7 +68,8 @@ impl Shell {
 
     /// The words are split at spaces.
     pub fn command(&self, words: &str) -> Command {
-        let mut command = space_command(&words.split(' ').collect::<Vec<_>>(), self.path());
+        let mut command =
+            command_of(&self.program, &words.split(' ').collect::<Vec<_>>(), self.path());
         command.env("SPACE_URL", &self.url);
         command
     }

@@ -3,12 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use space_core::shape::Shape;
 
-use space_core::__private::Shape;
-
-use super::seconds;
-use crate::engine::Engine;
-use crate::engine::store::kinds::{Kind, Kinds};
+use super::reporter::{Reporter, seconds};
+use crate::engine::store::{Kind, Kinds};
 
 /// All versions of one type together. Where their kinds differ, the one last written counts.
 ///
@@ -55,34 +53,36 @@ impl TypeReport {
     }
 }
 
-impl Engine {
+impl Reporter<'_> {
     /// By name.
     pub fn types(&mut self) -> Vec<TypeReport> {
         self.store.find_oldest();
-        let mut listings: Vec<_> = self.store.listings().collect();
-        listings.sort_unstable_by_key(|listing| {
-            (&listing.shape.name, std::cmp::Reverse(listing.newest))
+        let mut known_shapes: Vec<_> = self.store.known_shapes().collect();
+        known_shapes.sort_unstable_by_key(|known_shape| {
+            (&known_shape.shape.name, std::cmp::Reverse(known_shape.newest))
         });
-        let types =
-            listings.chunk_by(|one, other| one.shape.name == other.shape.name).map(|versions| {
+        let types = known_shapes.chunk_by(|one, other| one.shape.name == other.shape.name).map(
+            |versions| {
                 let mut report = TypeReport {
                     name: versions[0].shape.name.to_string(),
                     ..TypeReport::default()
                 };
-                for listing in versions {
-                    report.entries += listing.members.len();
-                    report.absorb(&listing.shape, &listing.kinds);
+                for known_shape in versions {
+                    report.entries += known_shape.members.len();
+                    report.absorb(&known_shape.shape, &known_shape.kinds);
                 }
                 let oldest = versions
                     .iter()
-                    .filter(|listing| !listing.members.is_empty())
-                    .map(|listing| listing.oldest)
+                    .filter(|known_shape| !known_shape.members.is_empty())
+                    .map(|known_shape| known_shape.oldest)
                     .min();
                 TypeReport {
-                    oldest_seconds: oldest.map(|serial| seconds(self.age_of(serial))),
+                    oldest_seconds: oldest
+                        .map(|serial| seconds(self.ages.age_of(serial, self.now))),
                     ..report
                 }
-            });
+            },
+        );
         types.collect()
     }
 }

@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use space_core::__private::{Op, Serial, printable};
 use space_core::TransactionId;
+use space_core::ids::Serial;
+use space_core::text::printable;
+use space_core::wire::Op;
 
-use super::{Oldest, keep_least, seconds};
-use crate::engine::store::locks::{Lock, Want};
+use super::reporter::{Oldest, Reporter, keep_least, seconds};
+use crate::engine::ids::{ClientKey, WaiterId};
+use crate::engine::store::Lock;
 use crate::engine::transactions::{Phase, Role};
-use crate::engine::waiters::Wait;
-use crate::engine::{ClientKey, Engine, WaiterId};
+use crate::engine::waiting::Wait;
 
 /// The most calls or transactions in one report.
 const ITEMS: usize = 1000;
@@ -55,7 +57,7 @@ pub struct LockReport {
     pub entry: Serial,
 }
 
-impl Engine {
+impl Reporter<'_> {
     /// Listeners and participants always wait, so they are left out.
     pub fn waits(&mut self) -> Oldest<WaitReport> {
         let blocked = self
@@ -87,7 +89,7 @@ impl Engine {
             Wait::Store => "an index or a sweep",
             Wait::SignOfLife | Wait::Claim(_) => "its own client",
             Wait::Settlement(_) => "a delivery",
-            Wait::Outcome(_) => "votes",
+            Wait::CallResult(_) => "votes",
             Wait::Completion(_) => "participants",
             Wait::Peer | Wait::Event(_) | Wait::Demand => "another space",
         };
@@ -112,16 +114,13 @@ impl Engine {
 
     fn blockers(&mut self, id: WaiterId) -> BTreeSet<String> {
         let (waiter, mut serials) = (&self.waiters[id], BTreeSet::new());
-        let wants_it_alone = waiter.call.want() == Want::Sole;
+
         for watch in waiter.watches.iter().take(EXAMPLES) {
-            let Ok(matches) = self.store.matches(self.waiters.watches.template(*watch), self.now)
-            else {
+            let Ok(matches) = self.store.matches(self.waiters.template(*watch), self.now) else {
                 continue;
             };
             for locks in matches.locked().take(LOOKS) {
-                let holders = locks
-                    .exclusive_holders()
-                    .chain(locks.readers.iter().filter(|_| wants_it_alone));
+                let holders = locks.in_the_way_of(waiter.call.want());
                 serials.extend(
                     holders
                         .filter(|holder| !holder.encloses(waiter.under.as_ref()))
@@ -188,7 +187,7 @@ impl Engine {
         TransactionReport {
             depth: transaction.lineage.path().len() - 1,
             client: if let Role::Manager(manager) = &transaction.role {
-                manager.creator
+                manager.creator()
             } else {
                 None
             },
@@ -199,7 +198,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn find_transaction(&self, short: &str) -> Option<TransactionId> {
+    pub fn find_transaction(&self, short: &str) -> Option<TransactionId> {
         let mut all = self
             .transactions
             .iter()

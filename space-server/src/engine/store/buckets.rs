@@ -3,20 +3,18 @@
 use std::collections::{BTreeMap, btree_map};
 
 use hashbrown::hash_table::Entry;
-use space_core::__private::Serial;
+use space_core::ids::Serial;
 
 use super::locks::Shelf;
-use super::pages::Pages;
 use super::ranked::EarliestFirst;
-use super::table::Table;
-use super::{Records, Slot};
-use crate::engine::line::{self, Items};
+use super::record::{Records, Slot};
+use crate::engine::collections::{Items, Pages, RisingMap, ShardedTable};
 
-type Line = line::Line<Serial, Slot>;
+type InOrder = RisingMap<Serial, Slot>;
 
 #[derive(Debug, Default)]
 pub struct Buckets {
-    buckets: Table<Bucket>,
+    buckets: ShardedTable<Bucket>,
     queues: Pages<Queue>,
 }
 
@@ -30,7 +28,7 @@ enum Bucket {
 #[derive(Debug, Default)]
 struct Queue {
     /// The few shelves that belong to no transaction, and hold most entries.
-    common: Vec<(Shelf, Line)>,
+    common: Vec<(Shelf, InOrder)>,
     owned: BTreeMap<(Shelf, Serial), Slot>,
 }
 
@@ -39,15 +37,15 @@ fn is_common(shelf: Shelf) -> bool {
 }
 
 impl Queue {
-    fn line(&self, shelf: Shelf) -> Option<&Line> {
-        self.common.iter().find(|(other, _)| *other == shelf).map(|(_, line)| line)
+    fn in_order(&self, shelf: Shelf) -> Option<&InOrder> {
+        self.common.iter().find(|(other, _)| *other == shelf).map(|(_, in_order)| in_order)
     }
 
-    fn line_mut(&mut self, shelf: Shelf) -> &mut Line {
+    fn in_order_mut(&mut self, shelf: Shelf) -> &mut InOrder {
         let position =
             self.common.iter().position(|(other, _)| *other == shelf).unwrap_or_else(|| {
                 self.common.reserve_exact(1);
-                self.common.push((shelf, Line::default()));
+                self.common.push((shelf, InOrder::default()));
                 self.common.len() - 1
             });
         &mut self.common[position].1
@@ -56,7 +54,7 @@ impl Queue {
     fn add(&mut self, serial: Serial, slot: Slot, shelves: &[Shelf]) {
         for &shelf in shelves {
             match is_common(shelf) {
-                true => self.line_mut(shelf).insert(serial, slot),
+                true => self.in_order_mut(shelf).insert(serial, slot),
                 false => _ = self.owned.insert((shelf, serial), slot),
             }
         }
@@ -65,7 +63,7 @@ impl Queue {
     fn remove(&mut self, serial: Serial, shelves: &[Shelf]) {
         for &shelf in shelves {
             match is_common(shelf) {
-                true => _ = self.line_mut(shelf).remove(serial),
+                true => _ = self.in_order_mut(shelf).remove(serial),
                 false => _ = self.owned.remove(&(shelf, serial)),
             }
         }
@@ -73,7 +71,7 @@ impl Queue {
 
     /// Every entry is on a common shelf.
     fn is_empty(&self) -> bool {
-        self.common.iter().all(|(_, line)| line.len() == 0)
+        self.common.iter().all(|(_, in_order)| in_order.len() == 0)
     }
 }
 
@@ -136,7 +134,7 @@ impl Buckets {
     pub fn count(&self, key: u64, shelf: Shelf, records: &Records) -> usize {
         match self.buckets.get(key) {
             Some(Bucket::Many(queue)) if is_common(shelf) => {
-                self.queues[*queue].line(shelf).map_or(0, Line::len)
+                self.queues[*queue].in_order(shelf).map_or(0, InOrder::len)
             }
             _ => self.shelf(key, shelf, Serial::MIN, records).count(),
         }
@@ -160,8 +158,8 @@ impl Buckets {
                 )
             }
             Some(Bucket::Many(queue)) if is_common(shelf) => self.queues[queue]
-                .line(shelf)
-                .map_or(OnShelf::One(None), |line| OnShelf::Common(line.from(from))),
+                .in_order(shelf)
+                .map_or(OnShelf::One(None), |in_order| OnShelf::Common(in_order.from(from))),
             Some(Bucket::Many(queue)) => {
                 OnShelf::Owned(self.queues[queue].owned.range((shelf, from)..=(shelf, Serial::MAX)))
             }

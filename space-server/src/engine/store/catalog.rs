@@ -4,22 +4,26 @@ use std::ops::{Index, IndexMut};
 
 use hashbrown::HashMap;
 use slab::Slab;
-use space_core::__private::{Keyed, Serial, Shape};
+use space_core::ids::Serial;
+use space_core::keyed::Keyed;
+use space_core::shape::Shape;
 
-use super::Slot;
-use super::index::Positions;
-use super::indexes::IndexKey;
+use super::index::{IndexKey, Positions};
 use super::kinds::Kinds;
-use crate::engine::effects::Effect;
+use super::record::{ShapeKey, Slot};
 
 /// How often a field that changes its kind is followed at once. Some change with every write.
-const SURPRISES: u8 = 32;
+const KIND_CHANGES: u8 = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ShapeKey(u32);
+/// What has been learnt or forgotten of a shape.
+#[derive(Debug)]
+pub enum ShapeNews {
+    Seen(Keyed<Shape>, Box<Kinds>),
+    Unseen(Keyed<Shape>),
+}
 
 #[derive(Debug)]
-pub struct Listing {
+pub struct KnownShape {
     pub shape: Keyed<Shape>,
     /// In no order. A removal moves the last one into the gap.
     pub members: Vec<Slot>,
@@ -30,22 +34,22 @@ pub struct Listing {
     /// The last that was written.
     pub newest: Serial,
     writes: u64,
-    surprises: u8,
+    kind_changes: u8,
 }
 
-impl Listing {
-    pub fn effect(&self) -> Effect {
-        Effect::Seen(self.shape.clone(), Box::new(self.kinds.clone()))
+impl KnownShape {
+    pub fn news(&self) -> ShapeNews {
+        ShapeNews::Seen(self.shape.clone(), Box::new(self.kinds.clone()))
     }
 
     /// Looks into ever fewer entries, and into those that are plainly new. True if it has learnt anything.
-    fn study(&mut self, body: &[u8]) -> bool {
+    fn learn_kinds(&mut self, body: &[u8]) -> bool {
         self.writes += 1;
-        let is_surprised = self.surprises < SURPRISES && self.kinds.is_surprised_by(body);
-        if !is_surprised && self.writes > 16 && !self.writes.is_power_of_two() {
+        let differs = self.kind_changes < KIND_CHANGES && self.kinds.differs_from(body);
+        if !differs && self.writes > 16 && !self.writes.is_power_of_two() {
             return false;
         }
-        self.surprises += u8::from(is_surprised);
+        self.kind_changes += u8::from(differs);
         let before = self.kinds.clone();
         self.kinds.learn(&self.shape, body);
         self.kinds != before
@@ -54,14 +58,14 @@ impl Listing {
 
 #[derive(Debug, Default)]
 pub struct Catalog {
-    listings: Slab<Listing>,
+    known_shapes: Slab<KnownShape>,
     keys: HashMap<Keyed<Shape>, ShapeKey>,
     latest: Option<ShapeKey>,
     /// Shapes without entries stay listed until the room is needed, since queues often run empty.
     empty: usize,
     /// What the shapes' names take, encoded and decoded.
     bytes: usize,
-    pub news: Vec<Effect>,
+    news: Vec<ShapeNews>,
 }
 
 pub fn shape_bytes(shape: &Keyed<Shape>) -> usize {
@@ -72,39 +76,44 @@ impl Catalog {
     #[inline]
     pub fn find(&self, shape: &Keyed<Shape>) -> Option<ShapeKey> {
         // Writes mostly come in runs of one shape.
-        let latest =
-            self.latest.filter(|key| self.get(*key).is_some_and(|listing| listing.shape == *shape));
+        let latest = self
+            .latest
+            .filter(|key| self.get(*key).is_some_and(|known_shape| known_shape.shape == *shape));
         latest.or_else(|| self.keys.get(shape).copied())
     }
 
-    pub fn get(&self, key: ShapeKey) -> Option<&Listing> {
-        self.listings.get(key.0 as usize)
+    pub fn get(&self, key: ShapeKey) -> Option<&KnownShape> {
+        self.known_shapes.get(key.0 as usize)
     }
 
     pub fn len(&self) -> usize {
-        self.listings.len()
+        self.known_shapes.len()
     }
 
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
+    pub fn poll_news(&mut self) -> impl Iterator<Item = ShapeNews> {
+        self.news.drain(..)
+    }
+
     pub fn drop_unused(&mut self) {
         if self.empty > 0 {
             self.news.extend(
-                self.listings
+                self.known_shapes
                     .iter()
-                    .filter(|(_, listing)| listing.members.is_empty())
-                    .map(|(_, listing)| Effect::Unseen(listing.shape.clone())),
+                    .filter(|(_, known_shape)| known_shape.members.is_empty())
+                    .map(|(_, known_shape)| ShapeNews::Unseen(known_shape.shape.clone())),
             );
-            self.listings.retain(|_, listing| !listing.members.is_empty());
-            self.keys.retain(|_, key| self.listings.contains(key.0 as usize));
+            self.known_shapes.retain(|_, known_shape| !known_shape.members.is_empty());
+            self.keys.retain(|_, key| self.known_shapes.contains(key.0 as usize));
             (self.empty, self.bytes) = (0, self.keys.keys().map(shape_bytes).sum());
         }
     }
 
     pub fn add(&mut self, shape: Keyed<Shape>, indexes: Vec<(IndexKey, Positions)>) -> ShapeKey {
-        let key = ShapeKey(self.listings.insert(Listing {
+        let key = ShapeKey(self.known_shapes.insert(KnownShape {
             shape: shape.clone(),
             members: Vec::new(),
             indexes,
@@ -112,7 +121,7 @@ impl Catalog {
             oldest: Serial::MIN,
             newest: Serial::MIN,
             writes: 0,
-            surprises: 0,
+            kind_changes: 0,
         }) as u32);
         self.bytes += shape_bytes(&shape);
         self.keys.insert(shape, key);
@@ -122,16 +131,16 @@ impl Catalog {
 
     /// Lists an entry, and gives its position.
     pub fn join(&mut self, key: ShapeKey, slot: Slot, serial: Serial, body: &[u8]) -> u32 {
-        let listing = &mut self.listings[key.0 as usize];
-        let position = listing.members.len();
-        listing.members.push(slot);
+        let known_shape = &mut self.known_shapes[key.0 as usize];
+        let position = known_shape.members.len();
+        known_shape.members.push(slot);
         self.latest = Some(key);
-        listing.newest = serial;
+        known_shape.newest = serial;
         if position == 0 {
-            listing.oldest = serial;
+            known_shape.oldest = serial;
         }
-        if listing.study(body) {
-            self.news.push(listing.effect());
+        if known_shape.learn_kinds(body) {
+            self.news.push(known_shape.news());
         }
         self.empty -= usize::from(position == 0);
         position as u32
@@ -144,25 +153,25 @@ impl Catalog {
         self[key].members.get(position as usize).copied()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Listing> {
-        self.listings.iter().map(|(_, listing)| listing)
+    pub fn iter(&self) -> impl Iterator<Item = &KnownShape> {
+        self.known_shapes.iter().map(|(_, known_shape)| known_shape)
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = (ShapeKey, &mut Listing)> {
-        self.listings.iter_mut().map(|(key, listing)| (ShapeKey(key as u32), listing))
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (ShapeKey, &mut KnownShape)> {
+        self.known_shapes.iter_mut().map(|(key, known_shape)| (ShapeKey(key as u32), known_shape))
     }
 }
 
 impl Index<ShapeKey> for Catalog {
-    type Output = Listing;
+    type Output = KnownShape;
 
-    fn index(&self, key: ShapeKey) -> &Listing {
-        &self.listings[key.0 as usize]
+    fn index(&self, key: ShapeKey) -> &KnownShape {
+        &self.known_shapes[key.0 as usize]
     }
 }
 
 impl IndexMut<ShapeKey> for Catalog {
-    fn index_mut(&mut self, key: ShapeKey) -> &mut Listing {
-        &mut self.listings[key.0 as usize]
+    fn index_mut(&mut self, key: ShapeKey) -> &mut KnownShape {
+        &mut self.known_shapes[key.0 as usize]
     }
 }

@@ -3,14 +3,17 @@
 use std::hash::{BuildHasher, Hasher, RandomState};
 use std::ops::{Bound, Range};
 
-use space_core::__private::{
-    Condition, EncodedTemplate, Interval, Keyed, Name, Rank, Scope, Serial, Shape, Values,
-};
+use space_core::codec::Values;
+use space_core::condition::{Condition, EncodedTemplate};
+use space_core::ids::Serial;
+use space_core::interval::{Interval, Rank};
+use space_core::keyed::Keyed;
+use space_core::shape::{Name, Scope, Shape};
 
 use super::buckets::{Buckets, OnShelf};
 use super::locks::Shelf;
 use super::ranked::{Place, Ranked};
-use super::{Records, Slot};
+use super::record::{Records, Slot};
 
 /// Stands for a field that an entry lacks. No value starts with this byte.
 const ABSENT: &[u8] = &[0xff];
@@ -246,3 +249,6 @@ impl Index {
         }
     }
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct IndexKey(pub(super) usize);

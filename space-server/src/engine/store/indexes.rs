@@ -4,17 +4,17 @@ use std::collections::VecDeque;
 
 use hashbrown::{HashMap, HashSet};
 use slab::Slab;
-use space_core::__private::{EncodedTemplate, Failure, Keyed, Scope, Shape};
+use space_core::condition::EncodedTemplate;
+use space_core::keyed::Keyed;
+use space_core::shape::{Scope, Shape};
+use space_core::wire::Failure;
 
-use super::catalog::{Catalog, Listing, ShapeKey};
-use super::index::{Index, Key, Positions, Route};
-use super::{Records, SLICE, Slot};
+use super::catalog::{Catalog, KnownShape};
+use super::index::{Index, IndexKey, Key, Positions, Route};
+use super::record::{Records, SLICE, ShapeKey, Slot};
 
 /// Of a template's ranges, this many get an index each, so that the narrowest can be chosen.
 const RANGES: usize = 3;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct IndexKey(usize);
 
 #[derive(Debug)]
 struct Kept {
@@ -77,8 +77,8 @@ impl Indexes {
     }
 
     /// Files a new entry in each index that covers it.
-    pub fn insert(&mut self, listing: &Listing, slot: Slot, records: &Records) {
-        for (own_key, positions) in &listing.indexes {
+    pub fn insert(&mut self, known_shape: &KnownShape, slot: Slot, records: &Records) {
+        for (own_key, positions) in &known_shape.indexes {
             let index = &mut self.kept[own_key.0].index;
             let key = index.key_of(positions, &records[slot].body);
             // This also forgets the slot's last entry.
@@ -90,12 +90,12 @@ impl Indexes {
     /// Visits each index that covers an entry, with the entry's key in it.
     pub fn covering(
         &mut self,
-        listing: &Listing,
+        known_shape: &KnownShape,
         slot: Slot,
         body: &[u8],
         mut visit: impl FnMut(&mut Index, Key),
     ) {
-        for (own_key, positions) in &listing.indexes {
+        for (own_key, positions) in &known_shape.indexes {
             let index = &mut self.kept[own_key.0].index;
             let key = match self.recent.place(*own_key, slot) {
                 Some((its_index, its_slot, hash))
@@ -184,10 +184,10 @@ impl Indexes {
         let weight = 1 + template.selector.encoded().len() / 4096;
         self.weight += weight;
         let mut kept = Kept { index: Index::new(route), unfiled: Vec::new(), last_used: 0, weight };
-        for (shape, listing) in catalog.iter_mut() {
-            if let Some(positions) = kept.index.admit(&listing.shape) {
-                listing.indexes.push((key, positions));
-                kept.unfiled.push((shape, listing.members.len()));
+        for (shape, known_shape) in catalog.iter_mut() {
+            if let Some(positions) = kept.index.admit(&known_shape.shape) {
+                known_shape.indexes.push((key, positions));
+                kept.unfiled.push((shape, known_shape.members.len()));
             }
         }
         if !kept.file_slice(key, catalog, records) {
@@ -211,7 +211,7 @@ impl Indexes {
         self.recent.0.fill(None);
         catalog
             .iter_mut()
-            .for_each(|(_, listing)| listing.indexes.retain(|(other, _)| *other != key));
+            .for_each(|(_, known_shape)| known_shape.indexes.retain(|(other, _)| *other != key));
         let in_scope = self.by_scope.entry(scope.clone()).or_default();
         in_scope.retain(|other| *other != key);
         if in_scope.is_empty() {
@@ -241,14 +241,14 @@ impl Kept {
         let mut budget = SLICE;
         while let Some((shape, left)) = self.unfiled.pop() {
             // The shape may have run empty and been dropped since the build began.
-            let Some(listing) = catalog.get(shape) else { continue };
-            let Some((_, positions)) = listing.indexes.iter().find(|(key, _)| *key == own_key)
+            let Some(known_shape) = catalog.get(shape) else { continue };
+            let Some((_, positions)) = known_shape.indexes.iter().find(|(key, _)| *key == own_key)
             else {
                 continue;
             };
-            let end = left.min(listing.members.len());
+            let end = left.min(known_shape.members.len());
             let start = end.saturating_sub(budget);
-            for slot in &listing.members[start..end] {
+            for slot in &known_shape.members[start..end] {
                 self.index.insert(
                     self.index.key_of(positions, &records[*slot].body),
                     *slot,

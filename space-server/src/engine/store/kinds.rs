@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use space_core::__private::{Item, Shape, Values};
+use space_core::codec::{Item, Values};
+use space_core::shape::Shape;
 
 /// The most paths within fields that are known of one shape, and the longest, in bytes.
 const PATHS: usize = 64;
@@ -31,6 +32,7 @@ pub enum Kind {
 
 impl Kind {
     /// Whether the two differ by more than the width of a float.
+    #[cfg(feature = "dashboard")]
     pub fn conflicts_with(self, other: Self) -> bool {
         let broad = |kind| if matches!(kind, Self::F32 | Self::F64) { Self::Float } else { kind };
         self != Self::Unknown && other != Self::Unknown && broad(self) != broad(other)
@@ -78,7 +80,7 @@ pub struct Kinds {
 impl Kinds {
     /// Looks only at the first byte of each value.
     #[inline]
-    pub fn is_surprised_by(&self, body: &[u8]) -> bool {
+    pub fn differs_from(&self, body: &[u8]) -> bool {
         let differs = |(kind, value): (&Kind, &[u8])| {
             value.first().is_some_and(|first| kind.after(*first) != *kind)
         };

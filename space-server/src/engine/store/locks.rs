@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
-use space_core::__private::{Retries, Serial};
+use space_core::ids::Serial;
+use space_core::wire::Retries;
 
+use crate::engine::ids::{CallKey, WaiterId};
 use crate::engine::time::Time;
-use crate::engine::{CallKey, WaiterId};
 
 /// A transaction, as the path to it from its top-level ancestor.
 #[derive(Clone, Debug)]
@@ -130,6 +131,11 @@ impl Locks {
     /// The transactions that keep others from taking.
     pub fn holders(&self) -> impl Iterator<Item = &Lineage> {
         self.exclusive_holders().chain(&self.readers)
+    }
+
+    /// The transactions that keep a lookup from having what it wants.
+    pub fn in_the_way_of(&self, want: Want) -> impl Iterator<Item = &Lineage> {
+        self.exclusive_holders().chain(self.readers.iter().filter(move |_| want == Want::Sole))
     }
 
     pub fn read_gate(&self) -> Gate<'_> {

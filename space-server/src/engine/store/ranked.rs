@@ -6,10 +6,12 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use space_core::__private::{Rank, Serial};
+use space_core::ids::Serial;
+use space_core::interval::Rank;
 
-use super::Slot;
 use super::locks::Shelf;
+use super::record::Slot;
+use crate::engine::cost::count_look;
 
 const FANOUT: usize = 32;
 
@@ -206,7 +208,7 @@ impl Iterator for EarliestFirst<'_> {
 
     fn next(&mut self) -> Option<Slot> {
         loop {
-            crate::engine::count_look();
+            count_look();
             match self.leads.pop()?.1 {
                 Below::Entry(slot) => return Some(slot),
                 Below::Node(node) => self.open(node),

@@ -2,12 +2,16 @@
 
 use std::ops::Range;
 
-use space_core::__private::{EncodedTemplate, Failure, Interval, Serial};
+use space_core::condition::EncodedTemplate;
+use space_core::ids::Serial;
+use space_core::interval::Interval;
+use space_core::wire::Failure;
 
 use super::buckets::OnShelf;
+use super::entries::Store;
 use super::index::{Index, Route};
 use super::locks::{Lineage, Locks, Shelf, Want};
-use super::{Record, SLICE, Slot, Store};
+use super::record::{Record, SLICE, Slot};
 use crate::engine::time::Time;
 
 /// The answer needs background work first: an index build, or a sweep of expired entries.
@@ -26,7 +30,7 @@ pub struct Matches<'a> {
 const PAGE_LOOKS: usize = 16 * SLICE;
 
 /// The earliest matches of several templates.
-pub struct Gathering {
+pub struct BatchSearch {
     want: Want,
     max: usize,
     is_page: bool,
@@ -36,7 +40,7 @@ pub struct Gathering {
     pub found: Vec<(Serial, Slot)>,
 }
 
-impl Gathering {
+impl BatchSearch {
     pub fn new(want: Want, serials: Range<Serial>, max: usize) -> Self {
         Self { want, max, is_page: false, serials, found: Vec::new() }
     }
@@ -68,19 +72,19 @@ impl Store {
         templates: &[EncodedTemplate],
         under: Option<&Lineage>,
         now: Time,
-        gathering: &mut Gathering,
+        batch: &mut BatchSearch,
     ) -> Result<(), NotReady> {
-        let shelves = gathering.want.shelves(under);
+        let shelves = batch.want.shelves(under);
         for template in templates {
             let matches = self.matches(template, now)?;
-            if gathering.is_page
+            if batch.is_page
                 && matches.route.interval().is_some()
                 && matches.filed(&shelves) > PAGE_LOOKS
             {
                 // In the order of values, each page would have to step over all before it.
-                self.matches_by(Route::exact(template), now)?.gather(&shelves, gathering)?;
+                self.matches_by(Route::exact(template), now)?.gather(&shelves, batch)?;
             } else {
-                matches.gather(&shelves, gathering)?;
+                matches.gather(&shelves, batch)?;
             }
         }
         Ok(())
@@ -138,27 +142,25 @@ impl<'a> Matches<'a> {
         Ok(earliest.map(|(_, slot)| slot))
     }
 
-    fn gather(&self, shelves: &[Shelf], gathering: &mut Gathering) -> Result<(), NotReady> {
-        for slots in self.on(shelves, gathering.serials.start) {
-            let (mut passed, merged) = (0, gathering.found.len());
+    fn gather(&self, shelves: &[Shelf], batch: &mut BatchSearch) -> Result<(), NotReady> {
+        for slots in self.on(shelves, batch.serials.start) {
+            let (mut passed, merged) = (0, batch.found.len());
             for slot in slots {
                 let record = self.store.record(slot);
-                if record.serial >= gathering.serials.end
-                    || gathering.found.len() - merged > gathering.max
-                {
+                if record.serial >= batch.serials.end || batch.found.len() - merged > batch.max {
                     break;
                 } else if self.is_match(record) {
-                    gathering.found.push((record.serial, slot));
-                } else if gathering.is_page && passed >= PAGE_LOOKS {
-                    gathering.serials.end = Serial(record.serial.0 + 1);
-                } else if !gathering.is_page && passed >= SLICE && self.is_sweep_behind() {
+                    batch.found.push((record.serial, slot));
+                } else if batch.is_page && passed >= PAGE_LOOKS {
+                    batch.serials.end = Serial(record.serial.0 + 1);
+                } else if !batch.is_page && passed >= SLICE && self.is_sweep_behind() {
                     return Err(NotReady);
                 } else {
                     passed += 1;
                 }
             }
-            if gathering.found.len() > merged || passed >= PAGE_LOOKS {
-                gathering.merge();
+            if batch.found.len() > merged || passed >= PAGE_LOOKS {
+                batch.merge();
             }
         }
         Ok(())

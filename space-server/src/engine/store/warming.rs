@@ -4,9 +4,9 @@
 //! Taking each step for several lookups in one tight loop lets those waits overlap.
 
 use smallvec::SmallVec;
-use space_core::__private::EncodedTemplate;
+use space_core::condition::EncodedTemplate;
 
-use super::Store;
+use super::entries::Store;
 use super::index::Route;
 
 /// How many lookups are best warmed together.

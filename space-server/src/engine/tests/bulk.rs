@@ -113,13 +113,13 @@ fn removal_goes_in_steps_and_spares_locked_and_newer_entries() {
 #[test]
 fn a_match_set_is_its_clients_alone_lasts_through_a_restart_and_ends_with_its_lease() {
     let mut space = Durable::new(Rig::holding(1..4));
-    let reader = Arrival { access: Access::ReadOnly, ..arrival(1) };
+    let reader = ConnectRequest { access: Access::ReadOnly, ..arrival(1) };
     let client = space.rig.connect(reader).unwrap();
     let open = space.rig.start_as(client, register(Interest::Contents, [jobs()]).lease(ms(2000)));
     let Some(Reply::Registered(set)) = space.rig.replies.remove(&open) else { panic!("no set") };
     let page = || Op::NextPage { set: set.id, from: Serial::MIN, max: 10, under: None };
     let rig = space.restart();
-    rig.connect(Arrival { resume: true, ..reader }).unwrap();
+    rig.connect(ConnectRequest { resume: true, ..reader }).unwrap();
     rig.ok(write(job(4)));
     assert_eq!(
         [rig.call_as(client, page()), rig.call(page())],

@@ -129,7 +129,7 @@ fn a_client_id_is_bound_to_its_token() {
     let mut rig = Rig::new();
     rig.remote(1);
     assert_eq!(
-        rig.connect(Arrival { access: Access::ReadOnly, ..resumption(1) }),
+        rig.connect(ConnectRequest { access: Access::ReadOnly, ..resumption(1) }),
         Err(Rejection::OtherToken)
     );
 }

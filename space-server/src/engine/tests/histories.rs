@@ -413,8 +413,6 @@ fn the_engine_agrees_with_the_model_on_random_histories() {
             crate::Stats { clients: 1, ..Default::default() },
             "something was left behind"
         );
-        assert!(
-            rig.engine.waiters.watches.is_empty() && rig.engine.registrations.template_bytes() == 0
-        );
+        assert!(!rig.engine.has_templates());
     });
 }

@@ -146,7 +146,7 @@ fn a_job_needs_a_top_level_transaction_and_the_full_token() {
     ] {
         assert!(matches!(rig.call(op), Failed(Failure::Invalid(_))));
     }
-    let reader = rig.connect(Arrival { access: Access::ReadOnly, ..arrival(1) }).unwrap();
+    let reader = rig.connect(ConnectRequest { access: Access::ReadOnly, ..arrival(1) }).unwrap();
     for op in [
         work(1, ms(1)),
         remove(jobs()),

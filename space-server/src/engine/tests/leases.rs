@@ -110,7 +110,7 @@ fn a_renewal_counts_from_now_and_can_shorten() {
 #[test]
 fn a_lower_cap_takes_no_granted_time_away() {
     for_each_kind(ms(60_000), |rig, leased| {
-        rig.engine.limits.lease = Duration::from_secs(10);
+        rig.engine.cap_leases(Duration::from_secs(10));
         assert_eq!(
             rig.ok(renew(leased.grant.id, ms(120_000))),
             Reply::Renewed(vec![Some(ms(60_000))])
@@ -122,7 +122,8 @@ fn a_lower_cap_takes_no_granted_time_away() {
 #[test]
 fn a_refused_renewal_leaves_the_old_expiry() {
     for_each_kind(ms(500), |rig, leased| {
-        let reader = rig.connect(Arrival { access: Access::ReadOnly, ..arrival(1) }).unwrap();
+        let reader =
+            rig.connect(ConnectRequest { access: Access::ReadOnly, ..arrival(1) }).unwrap();
         assert_eq!(rig.call_as(reader, renew(leased.grant.id, ms(1))), Failed(Failure::ReadOnly));
         assert_eq!(rig.call(renew(LeaseId { epoch: Epoch(9), ..leased.grant.id }, ms(1))), GONE);
         assert_lasts(rig, &leased, ms(500));

@@ -141,8 +141,10 @@ fn a_full_server_still_lets_a_client_replace_its_connection() {
 #[test]
 fn a_read_only_client_can_look_and_listen_and_no_more() {
     let mut rig = Rig::holding([1]);
-    let (t, reader) =
-        (rig.begin(), rig.connect(Arrival { access: Access::ReadOnly, ..arrival(1) }).unwrap());
+    let (t, reader) = (
+        rig.begin(),
+        rig.connect(ConnectRequest { access: Access::ReadOnly, ..arrival(1) }).unwrap(),
+    );
     for op in [
         write(job(2)),
         take(jobs()),

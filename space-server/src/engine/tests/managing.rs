@@ -41,7 +41,7 @@ impl Rig {
 
     /// Fetches the participant's one demand, and answers it.
     #[track_caller]
-    fn obey(&mut self, number: usize, order: Order, vote: Vote) {
+    fn carry_out_demand(&mut self, number: usize, order: Order, vote: Vote) {
         let [demand] = &self.demands(number)[..] else {
             panic!("participant {number} was not asked one thing")
         };
@@ -50,7 +50,7 @@ impl Rig {
     }
 
     fn is_at_rest(&mut self) -> bool {
-        !self.engine.mailboxes.has_demands()
+        !self.engine.has_demands()
             && self.engine.stats().transactions == 0
             && self.ok(Op::InDoubt) == Reply::InDoubt(vec![])
     }
@@ -66,10 +66,16 @@ fn only_those_who_vote_prepared_hear_the_commit() {
         // The last is asked before the first has answered.
         for number in (0..count).rev() {
             assert_eq!((rig.state(&t), rig.poll(committing)), (TransactionState::Voting, Waiting));
-            rig.obey(number, Order::Prepare, [Vote::Prepared, Vote::NotChanged][number % 2]);
+            rig.carry_out_demand(
+                number,
+                Order::Prepare,
+                [Vote::Prepared, Vote::NotChanged][number % 2],
+            );
         }
         assert_eq!((rig.state(&t), rig.poll(committing)), (TransactionState::Committed, Done));
-        (0..count).step_by(2).for_each(|number| rig.obey(number, Order::Commit, Vote::Committed));
+        (0..count)
+            .step_by(2)
+            .for_each(|number| rig.carry_out_demand(number, Order::Commit, Vote::Committed));
         assert!(rig.is_at_rest());
     }
 }
@@ -108,10 +114,12 @@ fn one_veto_or_unknown_aborts_the_prepared_and_the_unasked() {
         let t = rig.with_participants(3);
         rig.ok(write(job(1)).within(&t));
         let committing = rig.block(commit(&t));
-        rig.obey(0, Order::Prepare, Vote::Prepared);
-        rig.obey(1, Order::Prepare, vote);
+        rig.carry_out_demand(0, Order::Prepare, Vote::Prepared);
+        rig.carry_out_demand(1, Order::Prepare, vote);
         assert_eq!(rig.poll(committing), cannot_commit(cause));
-        [0, 2].into_iter().for_each(|number| rig.obey(number, Order::Abort(cause), Vote::Aborted));
+        [0, 2]
+            .into_iter()
+            .for_each(|number| rig.carry_out_demand(number, Order::Abort(cause), Vote::Aborted));
         assert!(rig.is_at_rest() && rig.drain().is_empty());
     }
 }
@@ -146,9 +154,9 @@ fn a_wait_limit_ends_only_after_the_decision_and_the_commit_is_told_without_end(
         (rig.block(waiting(commit(&t), ms(10))), rig.block(waiting(commit(&t), Span::FOREVER)));
     rig.pass(ms(100));
     assert_eq!(rig.poll(hasty), Waiting);
-    (0..2).for_each(|number| rig.obey(number, Order::Prepare, Vote::Prepared));
+    (0..2).for_each(|number| rig.carry_out_demand(number, Order::Prepare, Vote::Prepared));
     assert_eq!(rig.poll(hasty), Failed(TransactionError::timeout_expired(true).into()));
-    rig.obey(0, Order::Commit, Vote::Committed);
+    rig.carry_out_demand(0, Order::Commit, Vote::Committed);
     for _ in 0..100 {
         assert_eq!(
             (rig.demands(1).len(), rig.demands(1).len(), rig.poll(patient)),
@@ -156,7 +164,7 @@ fn a_wait_limit_ends_only_after_the_decision_and_the_commit_is_told_without_end(
         );
         rig.pass(ms(100_000));
     }
-    rig.obey(1, Order::Commit, Vote::Unknown);
+    rig.carry_out_demand(1, Order::Commit, Vote::Unknown);
     assert_eq!(rig.poll(patient), Done);
 }
 
@@ -199,7 +207,7 @@ fn unknown_to_a_repeated_hand_over_leaves_doubt_for_good() {
     let committing = space.rig.block(commit(&t));
     space.rig.demands(0);
     space.rig.pass(ms(1000));
-    space.rig.obey(0, Order::PrepareAndCommit, Vote::Unknown);
+    space.rig.carry_out_demand(0, Order::PrepareAndCommit, Vote::Unknown);
     assert_eq!(space.rig.poll(committing), Failed(Failure::OutcomeUnknown));
     let rig = space.restart();
     for op in [commit(&t), abort(&t), Op::State { transaction: t.clone() }] {
@@ -213,7 +221,7 @@ fn a_restart_drives_a_decision_on_asks_again_after_a_hand_over_and_aborts_the_re
     let [decided, voting] = [(); 2].map(|()| space.rig.with_participants(2));
     space.rig.ok(write(job(1)).within(&decided));
     space.rig.block(commit(&decided));
-    (0..2).for_each(|number| space.rig.obey(number, Order::Prepare, Vote::Prepared));
+    (0..2).for_each(|number| space.rig.carry_out_demand(number, Order::Prepare, Vote::Prepared));
     assert_eq!(space.store(), Some(Urgency::Always));
     let handed_over = space.rig.begin();
     space.rig.ok(join(&handed_over, 2, 1));
@@ -228,8 +236,8 @@ fn a_restart_drives_a_decision_on_asks_again_after_a_hand_over_and_aborts_the_re
     let rig = space.restart();
     let states = [TransactionState::Committed, TransactionState::Voting, TransactionState::Aborted];
     assert_eq!([&decided, &handed_over, &voting].map(|t| rig.state(t)), states);
-    (0..2).for_each(|number| rig.obey(number, Order::Commit, Vote::Committed));
-    rig.obey(2, Order::PrepareAndCommit, Vote::Committed);
+    (0..2).for_each(|number| rig.carry_out_demand(number, Order::Commit, Vote::Committed));
+    rig.carry_out_demand(2, Order::PrepareAndCommit, Vote::Committed);
     let rig = space.restart();
     assert_eq!((rig.call(commit(&handed_over)), rig.drain()), (Done, vec![1]));
     assert!(rig.is_at_rest());
@@ -242,12 +250,12 @@ fn a_child_is_never_handed_over_and_its_prepared_participants_become_the_parents
     let c = rig.child(&p);
     rig.ok(join(&c, 0, 1));
     let committing = rig.block(commit(&c));
-    rig.obey(0, Order::Prepare, Vote::Prepared);
+    rig.carry_out_demand(0, Order::Prepare, Vote::Prepared);
     assert_eq!(rig.poll(committing), Waiting);
-    rig.obey(0, Order::Commit, Vote::Committed);
+    rig.carry_out_demand(0, Order::Commit, Vote::Committed);
     assert_eq!(rig.poll(committing), Done);
     rig.block(commit(&p));
-    rig.obey(0, Order::PrepareAndCommit, Vote::Committed);
+    rig.carry_out_demand(0, Order::PrepareAndCommit, Vote::Committed);
 }
 
 #[test]
@@ -272,8 +280,8 @@ fn an_operator_can_let_a_vanished_participant_go_but_not_undo_a_commit() {
     let force = |verdict| Op::Force { transaction: t.clone(), verdict };
     assert!(matches!(rig.call(force(Verdict::Commit)), Failed(Failure::Invalid(_))));
     rig.block(commit(&t));
-    (0..2).for_each(|number| rig.obey(number, Order::Prepare, Vote::Prepared));
-    rig.obey(0, Order::Commit, Vote::Committed);
+    (0..2).for_each(|number| rig.carry_out_demand(number, Order::Prepare, Vote::Prepared));
+    rig.carry_out_demand(0, Order::Commit, Vote::Committed);
     let Reply::InDoubt(doubts) = rig.ok(Op::InDoubt) else { panic!("no list") };
     assert_eq!(doubts[0].doubt.to_string(), "committed; not confirmed by 0001");
     assert_eq!(
@@ -288,7 +296,7 @@ fn a_read_only_token_can_neither_join_nor_decide() {
     let mut rig = Rig::new();
     let (t, reader) = (
         rig.with_participants(1),
-        rig.connect(Arrival { access: Access::ReadOnly, ..arrival(1) }).unwrap(),
+        rig.connect(ConnectRequest { access: Access::ReadOnly, ..arrival(1) }).unwrap(),
     );
     let demand = Demand { transaction: t.clone(), order: Order::Prepare, is_repeat: false };
     let ops = [
@@ -311,7 +319,7 @@ fn a_hand_over_that_nobody_has_fetched_can_still_abort() {
         }
         space.rig.pass(ms(30_000));
         assert_eq!(space.rig.poll(committing), cannot_commit(cause));
-        space.rig.obey(0, Order::Abort(cause), Vote::Aborted);
+        space.rig.carry_out_demand(0, Order::Abort(cause), Vote::Aborted);
         assert!(space.restart().is_at_rest());
     }
 }
@@ -320,11 +328,11 @@ fn a_hand_over_that_nobody_has_fetched_can_still_abort() {
 fn the_newest_attendant_is_asked_first_and_an_older_one_if_that_does_not_answer() {
     let mut rig = Rig::new();
     let t = rig.with_participants(1);
-    let attendants = [(); 2].map(|()| rig.block(Op::Attend { participant: name(0) }));
+    let fetchers = [(); 2].map(|()| rig.block(Op::Attend { participant: name(0) }));
     rig.block(commit(&t));
-    assert_eq!(attendants.map(|key| rig.poll(key)), [Waiting, Done]);
+    assert_eq!(fetchers.map(|key| rig.poll(key)), [Waiting, Done]);
     rig.pass(ms(1200));
-    assert_eq!(rig.poll(attendants[0]), Done);
+    assert_eq!(rig.poll(fetchers[0]), Done);
 }
 
 #[test]
@@ -332,6 +340,6 @@ fn unconfirmed_commits_count_as_open_transactions() {
     let mut rig = Rig::with(|limits| limits.transactions = 1);
     let t = rig.with_participants(2);
     rig.block(commit(&t));
-    (0..2).for_each(|number| rig.obey(number, Order::Prepare, Vote::Prepared));
+    (0..2).for_each(|number| rig.carry_out_demand(number, Order::Prepare, Vote::Prepared));
     assert_eq!(rig.call(begin()), limit("transactions", 1));
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::durable::Durable;
 use super::rig::*;
-use crate::engine::credentials::{Credentials, Tokens};
-use crate::engine::kinds::Kind;
+use crate::engine::clients::{Credentials, Tokens};
+use crate::engine::store::Kind;
 
 fn open_view(rig: &mut Rig) -> LeaseId {
     let Reply::Viewing(id, ..) = rig.ok(Op::OpenView { for_backup: false }) else { panic!() };
@@ -103,12 +103,12 @@ fn the_oldest_age_is_right_to_a_few_percent_also_after_a_restart() {
     for id in 0..10_000 {
         if id % 333 == 0 {
             let truth = START.after(ms(id * 10_000)).until(rig.now).0 as f64 / 1e9;
-            let told = rig.engine.types()[0].oldest_seconds.unwrap();
+            let told = rig.engine.reporter().types()[0].oldest_seconds.unwrap();
             assert!((truth..=truth * 1.04).contains(&told), "{told} s for {truth} s");
         }
         rig.ok(take(jobs()));
     }
-    assert_eq!(rig.engine.types()[0].oldest_seconds, None);
+    assert_eq!(rig.engine.reporter().types()[0].oldest_seconds, None);
 }
 
 #[test]
@@ -125,7 +125,7 @@ fn kinds_are_learnt_within_values_and_past_none_and_outlast_the_entries() {
     };
     (0..100).for_each(|id| drop(durable.rig.ok(write(sale(id, (id == 90).then_some("x"))))));
     durable.rig.drain();
-    let report = durable.restart().engine.types().remove(0);
+    let report = durable.restart().engine.reporter().types().remove(0);
     assert_eq!(
         report.fields.iter().map(|field| field.kind).collect::<Vec<_>>(),
         [Kind::Integer, Kind::Text, Kind::List]
@@ -136,8 +136,11 @@ fn kinds_are_learnt_within_values_and_past_none_and_outlast_the_entries() {
 #[test]
 fn a_replaced_token_works_until_its_grace_ends() {
     let first = Tokens { full: Secret("old".into()), read_only: Secret("look".into()) };
-    let engine = Engine::new(RUN, Limits::default(), START)
-        .with_credentials(Credentials { first, ..Credentials::default() });
+    let engine = Engine::new(RUN, Limits::default(), START).with_credentials(Credentials::new(
+        Secret::default(),
+        first,
+        Vec::new(),
+    ));
     let mut rig = Rig::around(engine, START);
     let rotate = |token: &str| Op::Rotate {
         access: Access::Full,
@@ -173,8 +176,10 @@ fn a_view_that_keeps_too_much_ends() {
 #[test]
 fn a_backup_takes_the_view_of_a_reader_and_anyone_that_of_a_client_who_is_away() {
     let mut rig = Rig::with(|limits| limits.views = 1);
-    let (away, reader) =
-        (rig.remote(1), rig.connect(Arrival { access: Access::ReadOnly, ..arrival(2) }).unwrap());
+    let (away, reader) = (
+        rig.remote(1),
+        rig.connect(ConnectRequest { access: Access::ReadOnly, ..arrival(2) }).unwrap(),
+    );
     let open = |for_backup| Op::OpenView { for_backup };
     assert_eq!(rig.call_as(away, open(false)), Done);
     rig.disconnect(away);

@@ -2,7 +2,7 @@
 
 use super::durable::Durable;
 use super::rig::*;
-use crate::engine::Query;
+use crate::engine::transactions::Query;
 
 fn foreign(manager: u64, serial: u64, parent: Option<&TransactionId>) -> TransactionId {
     TransactionId::new(
@@ -28,8 +28,8 @@ impl Rig {
     /// Gives each query the same result, and returns them.
     fn respond(&mut self, result: Result<Reply, Failure>) -> Vec<Op> {
         let queries: Vec<_> = self.engine.poll_queries().collect();
-        let respond = |Query { op, ticket, .. }| {
-            self.engine.handle_query_result(self.now, ticket, result.clone());
+        let respond = |Query { op, purpose, .. }| {
+            self.engine.handle_query_result(self.now, purpose, result.clone());
             self.tick();
             op
         };

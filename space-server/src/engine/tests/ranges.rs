@@ -4,7 +4,7 @@ use std::ops::RangeBounds;
 use serde::Serialize;
 
 use super::rig::*;
-use crate::engine::LOOKS;
+use crate::engine::cost::LOOKS;
 
 fn valued(id: u64, value: &impl Serialize) -> RawEntry {
     RawEntry::builder("Job").field("id", &id).field("value", value).build().unwrap()
@@ -13,11 +13,11 @@ fn valued(id: u64, value: &impl Serialize) -> RawEntry {
 /// Every range with two of the values as bounds finds what Rust's own `contains` does, oldest first.
 fn agrees_with_rust<T: Serialize + PartialOrd + Clone + std::fmt::Debug>(
     values: &[T],
-    strangers: &[RawEntry],
+    unauthenticated: &[RawEntry],
 ) {
     let mut rig = Rig::holding([99]);
     let entries = (0..).zip(values).map(|(id, value)| valued(id, value));
-    rig.ok(write_all(strangers.iter().cloned().chain(entries), Span::FOREVER, Span::ZERO));
+    rig.ok(write_all(unauthenticated.iter().cloned().chain(entries), Span::FOREVER, Span::ZERO));
     let bounds = values.iter().flat_map(|value| [Included(value.clone()), Excluded(value.clone())]);
     let bounds: Vec<Bound<T>> = bounds.chain([Unbounded]).collect();
     for range in bounds.iter().flat_map(|low| bounds.iter().map(|high| (low.clone(), high.clone())))

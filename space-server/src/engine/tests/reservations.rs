@@ -77,6 +77,6 @@ fn reserving_takes_at_most_half_the_limit_and_is_bounded_for_each_client() {
         assert_eq!(rig.call(RESERVE), Nothing);
     }
     let mut rig = Rig::new();
-    let reader = rig.connect(Arrival { access: Access::ReadOnly, ..arrival(1) }).unwrap();
+    let reader = rig.connect(ConnectRequest { access: Access::ReadOnly, ..arrival(1) }).unwrap();
     assert_eq!(rig.call_as(reader, RESERVE), Failed(Failure::ReadOnly));
 }

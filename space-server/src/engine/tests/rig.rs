@@ -3,17 +3,20 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub use space_core::__private::*;
+pub use space_core::condition::*;
+pub use space_core::ids::*;
+pub use space_core::wire::*;
 pub use space_core::{
     AbortCause, DeadLetter, Entry, RawEntry, RawTemplate, SpaceId, Template, TransactionError,
     TransactionId, TransactionState, Verdict, Vote,
 };
 
 pub use crate::Limits;
-pub use crate::engine::effects::{Run, Urgency};
-pub use crate::engine::stored::Stored;
+pub use crate::engine::Engine;
+pub use crate::engine::clients::{ConnectRequest, Rejection};
+pub use crate::engine::ids::{CallKey, ClientKey};
+pub use crate::engine::persistence::{Run, Stored, Urgency};
 pub use crate::engine::time::Time;
-pub use crate::engine::{Access, Arrival, CallKey, ClientKey, Engine, Rejection};
 pub use Is::*;
 
 pub const START: Time = Time(1 << 60);
@@ -251,7 +254,9 @@ impl Rig {
     }
 
     pub fn around(mut engine: Engine, now: Time) -> Self {
-        let me = engine.handle_connect(now, Arrival { retry_window: None, ..arrival(0) }).unwrap();
+        let me = engine
+            .handle_connect(now, ConnectRequest { retry_window: None, ..arrival(0) })
+            .unwrap();
         Self { engine, now, me, replies: BTreeMap::new(), notices: Vec::new(), next_id: 0 }
     }
 
@@ -268,7 +273,7 @@ impl Rig {
         rig
     }
 
-    pub fn connect(&mut self, arrival: Arrival) -> Result<ClientKey, Rejection> {
+    pub fn connect(&mut self, arrival: ConnectRequest) -> Result<ClientKey, Rejection> {
         let key = self.engine.handle_connect(self.now, arrival);
         self.collect();
         key
@@ -472,8 +477,8 @@ impl Rig {
     }
 }
 
-pub fn arrival(number: u8) -> Arrival {
-    Arrival {
+pub fn arrival(number: u8) -> ConnectRequest {
+    ConnectRequest {
         id: ClientId([number; 16]),
         access: Access::Full,
         resume: false,
@@ -481,6 +486,6 @@ pub fn arrival(number: u8) -> Arrival {
     }
 }
 
-pub fn resumption(number: u8) -> Arrival {
-    Arrival { resume: true, ..arrival(number) }
+pub fn resumption(number: u8) -> ConnectRequest {
+    ConnectRequest { resume: true, ..arrival(number) }
 }

@@ -1,8 +1,7 @@
 //! Work on many entries goes in slices, and no call costs more as unrelated things pile up.
 
 use super::rig::*;
-use crate::engine::store::SLICE;
-use crate::engine::store::warming::{COLD_ENTRIES, WARMED};
+use crate::engine::store::{COLD_ENTRIES, SLICE, WARMED};
 
 const MANY: u64 = 5 * SLICE as u64;
 
@@ -88,9 +87,9 @@ fn a_batch_of_lookups_in_a_large_store_is_answered_as_if_they_came_one_by_one() 
 
 /// How many entries and waiters are looked at during `work`. Counting them needs no stopwatch.
 fn cost(rig: &mut Rig, work: impl FnOnce(&mut Rig)) -> usize {
-    let before = crate::engine::LOOKS.get();
+    let before = crate::engine::cost::LOOKS.get();
     work(rig);
-    crate::engine::LOOKS.get() - before
+    crate::engine::cost::LOOKS.get() - before
 }
 
 #[test]

@@ -3,20 +3,21 @@
 //! A snapshot begins together with a new log file. It sees each entry at some later moment, and
 //! replaying that log over it makes up for the difference.
 
-use super::workers::{LogJob, Report, SnapshotJob};
-use super::{Jobs, Settings};
-use crate::engine::{Cursor, Engine};
+use super::jobs::{Jobs, LogJob, SnapshotJob, WorkerReport};
+use super::settings::DiskSettings;
+use crate::engine::Engine;
+use crate::engine::persistence::SnapshotCursor;
 
 enum Stage {
     Idle,
-    Copying(Cursor),
+    Copying(SnapshotCursor),
     /// The snapshot may show effects that the log has not synced, so it must not be real yet.
     AwaitingLog,
     Finishing,
 }
 
 pub struct Compaction {
-    settings: Settings,
+    settings: DiskSettings,
     stage: Stage,
     log_number: u64,
     /// The size of the files, apart from a snapshot that is being written.
@@ -30,7 +31,7 @@ pub struct Compaction {
 }
 
 impl Compaction {
-    pub fn new(settings: Settings, log_number: u64, bytes: u64) -> Self {
+    pub fn new(settings: DiskSettings, log_number: u64, bytes: u64) -> Self {
         Self {
             settings,
             stage: Stage::Idle,
@@ -46,30 +47,30 @@ impl Compaction {
         matches!(self.stage, Stage::Idle)
     }
 
-    pub fn handle(&mut self, report: Report, engine: &Engine, jobs: &Jobs) {
+    pub fn handle(&mut self, report: WorkerReport, engine: &Engine, jobs: &Jobs) {
         match (report, &mut self.stage) {
-            (Report::Appended(_, bytes), _) => self.bytes += bytes,
-            (Report::SnapshotContinued, Stage::Copying(cursor)) if cursor.is_done() => {
+            (WorkerReport::Appended(_, bytes), _) => self.bytes += bytes,
+            (WorkerReport::SnapshotContinued, Stage::Copying(cursor)) if cursor.is_done() => {
                 jobs.log(LogJob::Barrier);
                 self.stage = Stage::AwaitingLog;
             }
-            (Report::SnapshotContinued, Stage::Copying(cursor)) => {
+            (WorkerReport::SnapshotContinued, Stage::Copying(cursor)) => {
                 jobs.snapshot(SnapshotJob::Continue(
                     engine.continue_snapshot(cursor, self.settings.slice_bytes),
                 ));
             }
-            (Report::BarrierPassed, _) => {
+            (WorkerReport::BarrierPassed, _) => {
                 jobs.snapshot(SnapshotJob::Finish);
                 self.stage = Stage::Finishing;
             }
-            (Report::SnapshotFinished(size), _) => {
+            (WorkerReport::SnapshotFinished(size), _) => {
                 tracing::debug!(size, "took a snapshot");
                 let (bytes_before, estimate) = self.at_start;
                 (self.bytes, self.surplus) =
                     (self.bytes - bytes_before + size, size.saturating_sub(estimate));
                 (self.stage, self.retry_at) = (Stage::Idle, 0);
             }
-            (Report::SnapshotFailed(error), _) => {
+            (WorkerReport::SnapshotFailed(error), _) => {
                 tracing::warn!(%error, "a snapshot failed; the log keeps everything, and grows until one succeeds");
                 (self.stage, self.retry_at) = (Stage::Idle, self.bytes + self.settings.slack_bytes);
             }

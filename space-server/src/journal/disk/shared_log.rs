@@ -4,18 +4,17 @@ use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::Settings;
-use super::folder::{Folder, Part};
-use super::log::Log;
-use super::workers::Report;
-use crate::ServerError;
-use crate::engine::effects::{Batch, Urgency};
-use crate::journal::Position;
+use super::jobs::WorkerReport;
+use super::settings::DiskSettings;
+use crate::engine::persistence::{Batch, Urgency};
+use crate::error::ServerError;
+use crate::journal::files::{DataFile, Folder, Log};
+use crate::journal::interface::Position;
 
 #[derive(Clone)]
 pub struct SharedLog {
     folder: Arc<dyn Folder>,
-    pub settings: Settings,
+    pub settings: DiskSettings,
     state: Arc<Mutex<State>>,
 }
 
@@ -27,7 +26,7 @@ struct State {
 }
 
 impl SharedLog {
-    pub fn new(folder: Arc<dyn Folder>, log: Log, settings: Settings) -> Self {
+    pub fn new(folder: Arc<dyn Folder>, log: Log, settings: DiskSettings) -> Self {
         // A disk counts as slow until it has shown otherwise.
         let state = State { log: Some(log), sync_time: settings.quick_sync.saturating_mul(2) };
         Self { folder, settings, state: Arc::new(Mutex::new(state)) }
@@ -47,33 +46,36 @@ impl SharedLog {
     ) -> Result<T, ServerError> {
         let mut log = slot.take().ok_or_else(|| ServerError::internal("its log has failed"))?;
         let result = work(&mut log, &*self.folder)
-            .map_err(|cause| Part::Log(log.number).error(&*self.folder, &cause))?;
+            .map_err(|cause| DataFile::Log(log.number).error(&*self.folder, &cause))?;
         *slot = Some(log);
         Ok(result)
     }
 
     /// One record and one sync for all the batches, of which there must be some.
-    pub fn append(&self, batches: &[(Position, Batch)]) -> Result<Report, ServerError> {
+    pub fn append(&self, batches: &[(Position, Batch)]) -> Result<WorkerReport, ServerError> {
         self.append_to(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner), batches)
     }
 
     /// The same, unless it could take long. Also says whether the log had been sealed.
-    pub fn append_if_quick(&self, batches: &[(Position, Batch)]) -> Option<(Report, bool)> {
+    pub fn append_if_quick(&self, batches: &[(Position, Batch)]) -> Option<(WorkerReport, bool)> {
         let mut state = self
             .state
             .try_lock()
             .ok()
             .filter(|state| state.sync_time < self.settings.quick_sync)?;
         let was_sealed = state.log.as_ref()?.is_sealed();
-        Some((self.append_to(&mut state, batches).unwrap_or_else(Report::LogFailed), was_sealed))
+        Some((
+            self.append_to(&mut state, batches).unwrap_or_else(WorkerReport::LogFailed),
+            was_sealed,
+        ))
     }
 
     fn append_to(
         &self,
         state: &mut State,
         batches: &[(Position, Batch)],
-    ) -> Result<Report, ServerError> {
-        let Settings { sync_interval, quick_sync, prewrite_bytes, .. } = self.settings;
+    ) -> Result<WorkerReport, ServerError> {
+        let DiskSettings { sync_interval, quick_sync, prewrite_bytes, .. } = self.settings;
         let synced_from =
             if sync_interval.is_some() { Urgency::Always } else { Urgency::BeforeReplies };
         self.use_log(&mut state.log, |log, _| {
@@ -86,7 +88,7 @@ impl SharedLog {
                 state.sync_time = state.sync_time - state.sync_time / 8
                     + started.elapsed().min(quick_sync.saturating_mul(4)) / 8;
             }
-            Ok(Report::Appended(
+            Ok(WorkerReport::Appended(
                 batches.last().map(|(position, _)| *position).unwrap_or_default(),
                 bytes,
             ))

@@ -8,49 +8,18 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::folder::{Folder, Part, remove_older};
-use super::log::{Log, keep_spare};
+use super::jobs::{LogJob, SnapshotJob, WorkerReport};
 use super::shared_log::SharedLog;
-use super::writer::Writer;
-use crate::ServerError;
-use crate::engine::effects::{Batch, Effect};
-use crate::journal::Position;
+use crate::error::ServerError;
+use crate::journal::files::{DataFile, Folder, Log, Writer, keep_spare, remove_older};
 
 /// How long lazy effects stay unsynced, and the last record unsealed, when nothing else happens.
 const IDLE: Duration = Duration::from_millis(100);
 
-pub enum LogJob {
-    Append(Position, Batch),
-    /// Goes on in the next file.
-    Rotate,
-    /// Syncs, in any mode.
-    Barrier,
-    /// The engine's thread has written to a log that was sealed.
-    SealSoon,
-}
-
-pub enum SnapshotJob {
-    Begin(u64, Vec<Effect>),
-    Continue(Vec<Effect>),
-    Finish,
-}
-
-pub enum Report {
-    /// All batches up to this one have been written, in this many more bytes, and are as safe as
-    /// their urgency and the mode ask.
-    Appended(Position, u64),
-    BarrierPassed,
-    LogFailed(ServerError),
-    SnapshotContinued,
-    /// With its size. The files before it are gone.
-    SnapshotFinished(u64),
-    SnapshotFailed(ServerError),
-}
-
 pub struct LogWorker {
     pub log: SharedLog,
     pub jobs: Receiver<LogJob>,
-    pub reports: UnboundedSender<Report>,
+    pub reports: UnboundedSender<WorkerReport>,
 }
 
 impl LogWorker {
@@ -60,7 +29,7 @@ impl LogWorker {
         if let Err(error) = served.unwrap_or_else(|_| {
             Err(ServerError::internal("its log's writer panicked; please report this"))
         }) {
-            self.report(Report::LogFailed(error));
+            self.report(WorkerReport::LogFailed(error));
         }
     }
 
@@ -114,14 +83,14 @@ impl LogWorker {
             Some(LogJob::Rotate) => self.log.with(Log::rotate)?,
             Some(LogJob::Barrier) => {
                 self.log.with(|log, _| log.sync())?;
-                self.report(Report::BarrierPassed);
+                self.report(WorkerReport::BarrierPassed);
             }
             Some(LogJob::Append(..) | LogJob::SealSoon) | None => {}
         }
         Ok(())
     }
 
-    pub fn report(&self, report: Report) {
+    pub fn report(&self, report: WorkerReport) {
         // Nobody listens once the server is going down.
         let _ = self.reports.send(report);
     }
@@ -133,7 +102,7 @@ pub struct SnapshotWorker {
     pub number: u64,
     pub writer: Option<Writer>,
     pub jobs: Receiver<SnapshotJob>,
-    pub reports: UnboundedSender<Report>,
+    pub reports: UnboundedSender<WorkerReport>,
 }
 
 impl SnapshotWorker {
@@ -146,15 +115,19 @@ impl SnapshotWorker {
 
     pub fn work(&mut self, job: SnapshotJob) {
         let report = match self.write(job) {
-            Ok(None) => Report::SnapshotContinued,
+            Ok(None) => WorkerReport::SnapshotContinued,
             Ok(Some(bytes)) => {
                 keep_spare(&*self.folder, self.number - 1, self.spare_bytes);
                 remove_older(&*self.folder, self.number)
-                    .map_or_else(Report::SnapshotFailed, |()| Report::SnapshotFinished(bytes))
+                    .map_or_else(WorkerReport::SnapshotFailed, |()| {
+                        WorkerReport::SnapshotFinished(bytes)
+                    })
             }
             Err(cause) => {
                 self.discard();
-                Report::SnapshotFailed(Part::Snapshot(self.number).error(&*self.folder, &cause))
+                WorkerReport::SnapshotFailed(
+                    DataFile::Snapshot(self.number).error(&*self.folder, &cause),
+                )
             }
         };
         let _ = self.reports.send(report);
@@ -165,7 +138,7 @@ impl SnapshotWorker {
         let (effects, writer) = match (job, self.writer.take()) {
             (SnapshotJob::Begin(number, effects), _) => {
                 self.number = number;
-                (effects, Writer::create(&*self.folder, Part::Snapshot(number))?)
+                (effects, Writer::create(&*self.folder, DataFile::Snapshot(number))?)
             }
             (SnapshotJob::Continue(effects), Some(writer)) => (effects, writer),
             (SnapshotJob::Finish, Some(writer)) => return writer.finish(&*self.folder).map(Some),
@@ -177,6 +150,6 @@ impl SnapshotWorker {
     fn discard(&mut self) {
         self.writer = None;
         // Mostly there is no such file, and the next start removes one that is left.
-        let _ = self.folder.remove(&Part::Snapshot(self.number).unfinished_name());
+        let _ = self.folder.remove(&DataFile::Snapshot(self.number).unfinished_name());
     }
 }

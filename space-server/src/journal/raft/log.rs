@@ -12,11 +12,9 @@ use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, LogId, StorageError, Types, Vote, entry_bytes, storage_error};
-use crate::journal::disk::folder::{Folder, Listing, Part};
-use crate::journal::disk::log::Log;
-use crate::journal::disk::reader::Reader;
-use crate::{Damage, ServerError};
+use super::types::{Entry, LogId, StorageError, Types, Vote, entry_bytes, storage_error};
+use crate::error::{Damage, ServerError};
+use crate::journal::files::{DataFile, Folder, FolderListing, Log, Reader};
 
 /// The most that one message carries, unless one entry is larger.
 const MESSAGE_BYTES: usize = 512 << 10;
@@ -32,7 +30,7 @@ pub const SIZES: Sizes = Sizes { file: 8 << 20, prewrite: 1 << 20, cache: 8 << 2
 
 /// Every record repeats this, so that removing old files loses none of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct VoteAndMarkers {
     pub vote: Option<Vote>,
     pub committed: Option<LogId>,
     /// The entries up to this one are gone.
@@ -40,8 +38,8 @@ pub struct Standing {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Record {
-    standing: Standing,
+pub struct LogRecord {
+    markers: VoteAndMarkers,
     /// The entries from this index on are gone, before the new ones are added.
     cut: Option<u64>,
     entries: Vec<Entry>,
@@ -58,18 +56,18 @@ struct Place {
 
 /// What the records come to.
 #[derive(Default)]
-pub struct Index {
-    pub standing: Standing,
+pub struct LogIndex {
+    pub markers: VoteAndMarkers,
     places: BTreeMap<u64, Place>,
     running_bytes: u64,
     /// No entry before this one is cached.
     cached_from: u64,
 }
 
-impl Index {
+impl LogIndex {
     pub fn apply(
         &mut self,
-        Record { standing, cut, entries }: Record,
+        LogRecord { markers, cut, entries }: LogRecord,
         file: u64,
         offset: u64,
         cache: u64,
@@ -78,10 +76,10 @@ impl Index {
             self.places.split_off(&cut);
             self.cached_from = self.cached_from.min(cut);
         }
-        if let Some(purged) = standing.purged.filter(|_| standing.purged != self.standing.purged) {
+        if let Some(purged) = markers.purged.filter(|_| markers.purged != self.markers.purged) {
             self.places = self.places.split_off(&purged.index.saturating_add(1));
         }
-        self.standing = standing;
+        self.markers = markers;
         for entry in entries {
             self.running_bytes += entry_bytes(&entry) as u64;
             let place = Place {
@@ -106,7 +104,7 @@ impl Index {
     }
 
     pub fn first_missing(&self) -> Option<u64> {
-        let first = self.standing.purged.map_or(0, |purged| purged.index.saturating_add(1));
+        let first = self.markers.purged.map_or(0, |purged| purged.index.saturating_add(1));
         (first..=u64::MAX)
             .zip(self.places.keys())
             .find(|(expected, index)| expected != *index)
@@ -130,7 +128,7 @@ impl Index {
             if size >= bytes || !indexes.contains(&place.id.index) {
                 break;
             }
-            let part = Part::Log(place.file);
+            let part = DataFile::Log(place.file);
             if place.cached.is_none()
                 && record_at.replace((part, place.offset)) != Some((part, place.offset))
             {
@@ -140,7 +138,7 @@ impl Index {
                     .map_or_else(|| Reader::open(folder, part), Ok)?;
                 let content = reader.insert(open).record(place.offset)?;
                 record = content
-                    .and_then(|(_, content)| postcard::from_bytes::<Record>(content).ok())
+                    .and_then(|(_, content)| postcard::from_bytes::<LogRecord>(content).ok())
                     .map_or(Vec::new(), |record| record.entries);
             }
             let entry = place
@@ -165,24 +163,24 @@ impl Index {
 pub struct RaftLog {
     folder: Arc<dyn Folder>,
     newest: Log,
-    pub index: Index,
+    pub index: LogIndex,
     sizes: Sizes,
 }
 
 impl RaftLog {
-    pub fn new(folder: Arc<dyn Folder>, newest: Log, index: Index, sizes: Sizes) -> Self {
+    pub fn new(folder: Arc<dyn Folder>, newest: Log, index: LogIndex, sizes: Sizes) -> Self {
         Self { folder, newest, index, sizes }
     }
 
-    /// Changes the standing, cuts and adds entries, and syncs, all as one step.
+    /// Changes the markers, cuts and adds entries, and syncs, all as one step.
     pub fn write(
         &mut self,
-        change: impl FnOnce(&mut Standing),
+        change: impl FnOnce(&mut VoteAndMarkers),
         cut: Option<u64>,
         entries: Vec<Entry>,
     ) -> Result<(), ServerError> {
-        let mut record = Record { standing: self.index.standing, cut, entries };
-        change(&mut record.standing);
+        let mut record = LogRecord { markers: self.index.markers, cut, entries };
+        change(&mut record.markers);
         let content = postcard::to_stdvec(&record).map_err(ServerError::internal)?;
         let mut write = || {
             if self.newest.end() >= self.sizes.file {
@@ -199,7 +197,7 @@ impl RaftLog {
     }
 
     fn error(&self, cause: &std::io::Error) -> ServerError {
-        Part::Log(self.newest.number).error(&*self.folder, cause)
+        DataFile::Log(self.newest.number).error(&*self.folder, cause)
     }
 
     /// The files before this one hold nothing that is still needed.
@@ -239,7 +237,7 @@ impl RaftLog {
 
 /// Oldest first and one at a time, so that no crash leaves a gap.
 pub fn remove_files_before(folder: &dyn Folder, number: u64) -> Result<(), ServerError> {
-    for part in Listing::of(folder)?.logs().filter(|old| *old < number).map(Part::Log) {
+    for part in FolderListing::of(folder)?.logs().filter(|old| *old < number).map(DataFile::Log) {
         folder
             .remove(&part.to_string())
             .and_then(|()| folder.sync())
@@ -249,13 +247,13 @@ pub fn remove_files_before(folder: &dyn Folder, number: u64) -> Result<(), Serve
 }
 
 #[derive(Clone)]
-pub struct SharedLog {
+pub struct SharedRaftLog {
     log: Arc<Mutex<RaftLog>>,
     /// Held while files are being removed.
     removal: Arc<Mutex<()>>,
 }
 
-impl SharedLog {
+impl SharedRaftLog {
     pub fn new(log: RaftLog) -> Self {
         Self { log: Arc::new(Mutex::new(log)), removal: Arc::default() }
     }
@@ -274,7 +272,7 @@ impl SharedLog {
     }
 }
 
-impl RaftLogReader<Types> for SharedLog {
+impl RaftLogReader<Types> for SharedRaftLog {
     async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         indexes: R,
@@ -297,15 +295,15 @@ impl RaftLogReader<Types> for SharedLog {
     }
 }
 
-impl RaftLogStorage<Types> for SharedLog {
+impl RaftLogStorage<Types> for SharedRaftLog {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> Result<LogState<Types>, StorageError> {
         let index = &self.lock().index;
         let last = index.places.last_key_value().map(|(_, place)| place.id);
         Ok(LogState {
-            last_purged_log_id: index.standing.purged,
-            last_log_id: last.or(index.standing.purged),
+            last_purged_log_id: index.markers.purged,
+            last_log_id: last.or(index.markers.purged),
         })
     }
 
@@ -315,22 +313,22 @@ impl RaftLogStorage<Types> for SharedLog {
 
     async fn save_vote(&mut self, vote: &Vote) -> Result<(), StorageError> {
         self.lock()
-            .write(|standing| standing.vote = Some(*vote), None, Vec::new())
+            .write(|markers| markers.vote = Some(*vote), None, Vec::new())
             .map_err(storage_error)
     }
 
     async fn read_vote(&mut self) -> Result<Option<Vote>, StorageError> {
-        Ok(self.lock().index.standing.vote)
+        Ok(self.lock().index.markers.vote)
     }
 
     /// It rides on the next record. It only lets a start apply entries before it hears from a leader.
     async fn save_committed(&mut self, committed: Option<LogId>) -> Result<(), StorageError> {
-        self.lock().index.standing.committed = committed;
+        self.lock().index.markers.committed = committed;
         Ok(())
     }
 
     async fn read_committed(&mut self) -> Result<Option<LogId>, StorageError> {
-        Ok(self.lock().index.standing.committed)
+        Ok(self.lock().index.markers.committed)
     }
 
     async fn append<I>(
@@ -353,7 +351,7 @@ impl RaftLogStorage<Types> for SharedLog {
 
     async fn purge(&mut self, last: LogId) -> Result<(), StorageError> {
         let mut log = self.lock();
-        log.write(|standing| standing.purged = Some(last), None, Vec::new())
+        log.write(|markers| markers.purged = Some(last), None, Vec::new())
             .map_err(storage_error)?;
         let (folder, needed, removal) =
             (Arc::clone(&log.folder), log.first_needed_file(), Arc::clone(&self.removal));

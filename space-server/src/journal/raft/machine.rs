@@ -6,10 +6,11 @@ use openraft::storage::RaftStateMachine;
 use openraft::{RaftSnapshotBuilder, Snapshot, SnapshotMeta, StoredMembership};
 
 use super::replica::{Head, OwnBatch, Replica};
-use super::snapshots::SnapshotFile;
-use super::{Address, Entry, LogId, MemberId, StorageError, Types, entry_bytes, storage_error};
-use crate::ServerError;
-use crate::journal::disk::folder::Folder;
+use super::types::{
+    Address, Entry, LogId, MemberId, SnapshotFile, StorageError, Types, entry_bytes, storage_error,
+};
+use crate::error::ServerError;
+use crate::journal::files::Folder;
 
 /// More than this is applied on another thread, so that heartbeats go on.
 const INLINE_BYTES: usize = 1 << 20;
@@ -28,7 +29,7 @@ struct Current {
 }
 
 #[derive(Clone)]
-pub struct Machine(Arc<Shared>);
+pub struct StateMachine(Arc<Shared>);
 
 struct Shared {
     folder: Arc<dyn Folder>,
@@ -61,7 +62,7 @@ impl Current {
     }
 }
 
-impl Machine {
+impl StateMachine {
     /// The replica is that of a snapshot of this size, or is empty.
     pub fn new(folder: Arc<dyn Folder>, replica: Replica, bytes: u64, outcomes: usize) -> Self {
         let current = replica
@@ -134,7 +135,7 @@ impl Machine {
     }
 }
 
-impl RaftStateMachine<Types> for Machine {
+impl RaftStateMachine<Types> for StateMachine {
     type SnapshotBuilder = Builder;
 
     async fn applied_state(
@@ -200,7 +201,7 @@ impl RaftStateMachine<Types> for Machine {
 }
 
 pub struct Builder {
-    machine: Machine,
+    machine: StateMachine,
     replica: Option<Replica>,
 }
 

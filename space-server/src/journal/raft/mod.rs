@@ -1,74 +1,23 @@
-//! A journal that a majority of servers keep: batches of effects as openraft's entries.
+//! A journal that a majority of servers keep in `files`: batches of effects as openraft's entries.
 //!
 //! Every member folds the committed batches into a `Stored`. Only the leader runs an engine.
 
 mod log;
 mod machine;
+#[cfg(feature = "cli")]
+mod offline;
 mod open;
 mod proposer;
-pub mod replica;
-pub mod snapshots;
+mod replica;
+mod snapshots;
 #[cfg(test)]
-mod tests;
+pub mod tests;
+mod types;
 
-use std::fmt;
-
-use bytes::Bytes;
-use openraft::{AnyError, StorageIOError};
-use serde::{Deserialize, Serialize};
-
-pub use log::{SIZES, SharedLog};
-pub use machine::{Machine, Meta};
-pub use open::{Badge, Opened, load_stored, open};
+pub use log::{SIZES, SharedRaftLog};
+pub use machine::{Meta, StateMachine};
+#[cfg(feature = "cli")]
+pub use offline::load_stored;
+pub use open::{MemberIdentity, OpenedMember, open_member};
 pub use proposer::{Proposer, RaftJournal};
-use snapshots::SnapshotFile;
-
-openraft::declare_raft_types!(
-    /// These types, and openraft's that hold them, are a member's storage format.
-    pub Types: D = Proposal, R = bool, NodeId = MemberId, Node = Address, SnapshotData = Option<SnapshotFile>
-);
-
-pub type Raft = openraft::Raft<Types>;
-pub type Entry = openraft::Entry<Types>;
-pub type LogId = openraft::LogId<MemberId>;
-pub type Vote = openraft::Vote<MemberId>;
-pub type Membership = openraft::Membership<MemberId, Address>;
-type StorageError = openraft::StorageError<MemberId>;
-
-/// None is ever given out twice.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct MemberId(pub u64);
-
-impl fmt::Display for MemberId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-/// Where clients and other members reach a member, as `HOST:PORT`.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Address(pub String);
-
-/// Applying one says whether it was accepted.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Proposal {
-    /// Begins the reign of a new engine. A term is not enough, since a leader can restart within one.
-    Claim,
-    /// Part of a batch, from the reign whose claim has this index. A reign numbers its pieces from 0.
-    Piece { reign: u64, number: u64, is_last: bool, bytes: Bytes },
-}
-
-/// Roughly what an entry takes in a record or a message.
-pub fn entry_bytes(entry: &Entry) -> usize {
-    match &entry.payload {
-        openraft::EntryPayload::Normal(Proposal::Piece { bytes, .. }) => bytes.len() + 64,
-        _ => 64,
-    }
-}
-
-/// Any of these stops the member.
-fn storage_error(cause: impl ToString) -> StorageError {
-    StorageIOError::write(AnyError::error(cause.to_string())).into()
-}
+pub use types::{Address, LogId, MemberId, Membership, Proposal, Raft, Types, Vote};

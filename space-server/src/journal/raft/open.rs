@@ -1,28 +1,20 @@
-//! Sets up a member's data folder, and reads one.
+//! Reads a member's data folder, and gets it ready for a run.
 
 use std::sync::Arc;
 
-use openraft::StoredMembership;
 use serde::{Deserialize, Serialize};
-use space_core::__private::Secret;
 use space_core::SpaceId;
+use space_core::wire::Secret;
 
-use super::log::{Index, RaftLog, Sizes, remove_files_before};
-use super::replica::{Head, Replica};
-use super::snapshots::SnapshotFile;
-use super::{Address, LogId, MemberId, Membership};
-use crate::engine::stored::Stored;
-use crate::journal::disk::folder::{Folder, Listing, Part};
-use crate::journal::disk::load::{Loaded, read_files};
-use crate::journal::disk::log::Log;
-use crate::journal::disk::open::{resume, set_up};
-use crate::journal::disk::writer::Writer;
-use crate::net::Secrets;
-use crate::{Damage, ServerError};
+use super::log::{LogIndex, RaftLog, Sizes, remove_files_before};
+use super::replica::Replica;
+use super::types::{Address, MemberId, SnapshotFile};
+use crate::error::{Damage, ServerError};
+use crate::journal::files::{DataFile, Folder, FolderListing, Loaded, Secrets, read_files, resume};
 
 /// Who a member is. It never changes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Badge {
+pub struct MemberIdentity {
     pub id: MemberId,
     pub address: Address,
     pub space: SpaceId,
@@ -32,65 +24,38 @@ pub struct Badge {
     pub first_members: Vec<Address>,
 }
 
-impl Badge {
-    /// A founding member starts from a state and a membership. One that joins later gets those from the leader.
-    pub fn set_up(
-        &self,
-        folder: &dyn Folder,
-        secrets: &Secrets,
-        founding: Option<(Stored, Membership)>,
-    ) -> Result<(), ServerError> {
-        Listing::of(folder)?.require_fresh(folder)?;
-        set_up(folder, secrets, |folder| {
-            Writer::single(folder, Part::Member, self)?.finish(folder)?;
-            if let Some((stored, membership)) = founding {
-                // This is the entry with which openraft itself would begin a cluster.
-                let (applied, highest_member) =
-                    (Some(LogId::default()), membership.voter_ids().max().unwrap_or_default());
-                let head = Head {
-                    applied,
-                    highest_member,
-                    membership: StoredMembership::new(applied, membership),
-                    ..Head::default()
-                };
-                Replica { head, stored }.write(folder, 0)?;
-            }
-            Log::create(folder, 1, 0).map(drop)
-        })
-    }
-}
-
 /// All that can be read of a folder, which has not been changed.
-struct Unopened {
-    files: Loaded,
-    badge: Option<Badge>,
-    replica: Replica,
+pub(super) struct Unopened {
+    pub files: Loaded,
+    identity: Option<MemberIdentity>,
+    pub replica: Replica,
     snapshot_bytes: u64,
-    index: Index,
+    pub index: LogIndex,
 }
 
-pub struct Opened {
+pub struct OpenedMember {
     pub secrets: Secrets,
-    pub badge: Badge,
+    pub identity: MemberIdentity,
     pub replica: Replica,
     pub snapshot_bytes: u64,
     pub log: RaftLog,
 }
 
 impl Unopened {
-    fn read(folder: &dyn Folder, sizes: Sizes) -> Result<Self, ServerError> {
-        let (mut badge, mut replica, mut snapshot_bytes, mut index) =
-            (None, Replica::default(), 0, Index::default());
+    pub fn read(folder: &dyn Folder, sizes: Sizes) -> Result<Self, ServerError> {
+        let (mut identity, mut replica, mut snapshot_bytes, mut index) =
+            (None, Replica::default(), 0, LogIndex::default());
         let mut files = read_files(folder, &mut |part, offset, content| {
             match part {
-                Part::Log(number) => index.apply(
+                DataFile::Log(number) => index.apply(
                     postcard::from_bytes(content).map_err(|cause| cause.to_string())?,
                     number,
                     offset,
                     sizes.cache,
                 ),
-                Part::Member => {
-                    badge = Some(postcard::from_bytes(content).map_err(|cause| cause.to_string())?)
+                DataFile::Member => {
+                    identity =
+                        Some(postcard::from_bytes(content).map_err(|cause| cause.to_string())?)
                 }
                 _ => {
                     snapshot_bytes = offset + content.len() as u64;
@@ -100,78 +65,49 @@ impl Unopened {
             Ok(())
         })?;
         if let Some(purged) =
-            index.standing.purged.filter(|purged| Some(*purged) > replica.head.applied)
+            index.markers.purged.filter(|purged| Some(*purged) > replica.head.applied)
         {
             files.damage.push(Damage::at(
                 folder,
-                Part::Snapshot(purged.index),
+                DataFile::Snapshot(purged.index),
                 0,
                 "the file, or a later snapshot, is missing",
             ));
         }
         if let Some(missing) = index.first_missing() {
-            let oldest = Listing::of(folder)?.logs().next().unwrap_or(1);
+            let oldest = FolderListing::of(folder)?.logs().next().unwrap_or(1);
             files.damage.push(Damage::at(
                 folder,
-                Part::Log(oldest.saturating_sub(1)),
+                DataFile::Log(oldest.saturating_sub(1)),
                 0,
                 format_args!("the file with entry {missing} is missing"),
             ));
         }
-        Ok(Self { files, badge, replica, snapshot_bytes, index })
+        Ok(Self { files, identity, replica, snapshot_bytes, index })
     }
 
     /// A received snapshot is stored before openraft hears of it, so a crash can leave a log that it has outrun.
-    fn log_goes_on_from_snapshot(&self) -> bool {
+    pub fn log_goes_on_from_snapshot(&self) -> bool {
         let applied = self.replica.head.applied;
-        applied == self.index.standing.purged
+        applied == self.index.markers.purged
             || applied.is_some_and(|id| self.index.id_at(id.index) == applied)
     }
 }
 
-pub fn open(folder: Arc<dyn Folder>, sizes: Sizes) -> Result<Opened, ServerError> {
+pub fn open_member(folder: Arc<dyn Folder>, sizes: Sizes) -> Result<OpenedMember, ServerError> {
     let unopened = Unopened::read(&*folder, sizes)?;
     let goes_on = unopened.log_goes_on_from_snapshot();
-    let Unopened { mut files, badge, replica, snapshot_bytes, index } = unopened;
+    let Unopened { mut files, identity, replica, snapshot_bytes, index } = unopened;
     let (secrets, newest) = resume(&*folder, &mut files)?;
-    let badge = badge.ok_or_else(|| {
-        ServerError::Damaged(Damage::at(&*folder, Part::Member, 0, "the file is empty"))
+    let identity = identity.ok_or_else(|| {
+        ServerError::Damaged(Damage::at(&*folder, DataFile::Member, 0, "the file is empty"))
     })?;
     let mut log = RaftLog::new(Arc::clone(&folder), newest, index, sizes);
     if !goes_on {
-        log.write(|standing| standing.purged = replica.head.applied, Some(0), Vec::new())?;
+        log.write(|markers| markers.purged = replica.head.applied, Some(0), Vec::new())?;
     }
     remove_files_before(&*folder, log.first_needed_file())?;
     SnapshotFile { folder, index: replica.head.applied.unwrap_or_default().index }
         .remove_older()?;
-    Ok(Opened { secrets, badge, replica, snapshot_bytes, log })
-}
-
-/// The space as far as this member knows it. Entries that it has not seen committed count too, since
-/// they may have been.
-pub fn load_stored(folder: &dyn Folder) -> Result<Loaded, ServerError> {
-    let unopened = Unopened::read(folder, super::log::SIZES)?;
-    let goes_on = unopened.log_goes_on_from_snapshot() || !unopened.files.damage.is_empty();
-    let Unopened { mut files, mut replica, index, .. } = unopened;
-    let next = |replica: &Replica| replica.head.applied.map_or(0, |id| id.index.saturating_add(1));
-    while goes_on
-        && let entries = index.read(folder, next(&replica).., 1 << 20)?
-        && !entries.is_empty()
-    {
-        for entry in entries {
-            // After damage, what follows a gap is better than nothing.
-            if let openraft::EntryPayload::Normal(super::Proposal::Piece { reign, number, .. }) =
-                entry.payload
-                && entry.log_id.index != next(&replica)
-            {
-                let head = &mut replica.head;
-                (head.reign, head.next_piece, head.partial) =
-                    (Some(LogId::new(entry.log_id.leader_id, reign)), number, Vec::new());
-            }
-            if let Err(cause) = replica.apply(entry, &mut None) {
-                files.damage.push(Damage::at(folder, Part::Member, 0, cause));
-            }
-        }
-    }
-    Ok(Loaded { stored: replica.stored, ..files })
+    Ok(OpenedMember { secrets, identity, replica, snapshot_bytes, log })
 }

@@ -6,12 +6,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
+use super::machine::StateMachine;
 use super::replica::OwnBatch;
-use super::{LogId, Machine, Proposal, Raft};
-use crate::ServerError;
+use super::types::{LogId, Proposal, Raft};
 use crate::engine::Engine;
-use crate::engine::effects::{Effect, Urgency, encode_effects};
-use crate::journal::{Backlog, Journal, Position};
+use crate::engine::persistence::{Effect, Urgency, encode_effects};
+use crate::error::ServerError;
+use crate::journal::interface::{Journal, Position};
+use crate::journal::pending::PendingBatches;
 
 /// A batch is cut into entries of this size, so that none holds up a heartbeat.
 const PIECE_BYTES: usize = 256 << 10;
@@ -27,17 +29,17 @@ struct Job {
     is_awaited: bool,
 }
 
-/// The end beside the engine. Once the reign is over, nothing more becomes safe.
+/// The end beside the engine. Once the leadership is over, nothing more becomes safe.
 pub struct RaftJournal {
     jobs: UnboundedSender<Job>,
     confirmations: UnboundedReceiver<Position>,
-    backlog: Backlog,
+    pending: PendingBatches,
 }
 
 /// The end beside Raft.
 pub struct Proposer {
     raft: Raft,
-    machine: Machine,
+    machine: StateMachine,
     claim: LogId,
     next_piece: u64,
     jobs: UnboundedReceiver<Job>,
@@ -51,18 +53,18 @@ impl Journal for RaftJournal {
         if batch.is_some() || has_output {
             let batch = batch.unwrap_or_default();
             let is_awaited = has_output || batch.urgency > Urgency::Lazy;
-            let (position, bytes) = self.backlog.add(&batch.effects, is_awaited);
+            let (position, bytes) = self.pending.add(&batch.effects, is_awaited);
             let _ = self.jobs.send(Job { position, effects: batch.effects, bytes, is_awaited });
         }
-        self.backlog.awaited
+        self.pending.awaited
     }
 
     fn safe(&self) -> Position {
-        self.backlog.safe
+        self.pending.safe
     }
 
     fn is_congested(&self) -> bool {
-        self.backlog.is_congested()
+        self.pending.is_congested()
     }
 
     fn poll_progress(
@@ -73,7 +75,7 @@ impl Journal for RaftJournal {
         let Some(position) = ready!(self.confirmations.poll_recv(context)) else {
             return Poll::Pending;
         };
-        self.backlog.confirm(position);
+        self.pending.confirm(position);
         Poll::Ready(Ok(()))
     }
 
@@ -83,11 +85,14 @@ impl Journal for RaftJournal {
 }
 
 impl Proposer {
-    pub fn new(raft: Raft, machine: Machine, claim: LogId) -> (Self, RaftJournal) {
+    pub fn new(raft: Raft, machine: StateMachine, claim: LogId) -> (Self, RaftJournal) {
         let ((job_sender, jobs), (confirmations, confirmed)) =
             (unbounded_channel(), unbounded_channel());
-        let journal =
-            RaftJournal { jobs: job_sender, confirmations: confirmed, backlog: Backlog::default() };
+        let journal = RaftJournal {
+            jobs: job_sender,
+            confirmations: confirmed,
+            pending: PendingBatches::default(),
+        };
         (Self { raft, machine, claim, next_piece: 0, jobs, confirmations }, journal)
     }
 
@@ -143,12 +148,20 @@ impl Proposer {
         } else {
             tokio::task::spawn_blocking(encode).await.ok()?
         };
-        let (reign, pieces) = (self.claim.index, rest.len().div_ceil(PIECE_BYTES) as u64);
-        self.machine.expect(OwnBatch { reign, last_piece: self.next_piece + pieces - 1, effects });
+        let (leadership, pieces) = (self.claim.index, rest.len().div_ceil(PIECE_BYTES) as u64);
+        self.machine.expect(OwnBatch {
+            leadership,
+            last_piece: self.next_piece + pieces - 1,
+            effects,
+        });
         while !rest.is_empty() {
             let bytes = rest.split_to(rest.len().min(PIECE_BYTES));
-            let piece =
-                Proposal::Piece { reign, number: self.next_piece, is_last: rest.is_empty(), bytes };
+            let piece = Proposal::Piece {
+                leadership,
+                number: self.next_piece,
+                is_last: rest.is_empty(),
+                bytes,
+            };
             self.raft.client_write(piece).await.ok()?.data.then_some(())?;
             self.next_piece += 1;
         }

@@ -3,9 +3,8 @@
 use openraft::{EntryPayload, StoredMembership};
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Entry, LogId, MemberId, Proposal};
-use crate::engine::effects::{Effect, decode_effects};
-use crate::engine::stored::Stored;
+use super::types::{Address, Entry, LogId, MemberId, Proposal};
+use crate::engine::persistence::{Effect, Stored, decode_effects};
 
 /// All that a snapshot holds beside the effects.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -14,7 +13,7 @@ pub struct Head {
     pub membership: StoredMembership<MemberId, Address>,
     pub highest_member: MemberId,
     /// The claim of the engine whose pieces are accepted.
-    pub reign: Option<LogId>,
+    pub leadership: Option<LogId>,
     pub next_piece: u64,
     /// The pieces of a batch whose last has yet to come.
     pub partial: Vec<u8>,
@@ -28,7 +27,7 @@ pub struct Replica {
 
 /// A batch as its own engine made it. Using it spares the leader a second copy of each entry.
 pub struct OwnBatch {
-    pub reign: u64,
+    pub leadership: u64,
     pub last_piece: u64,
     pub effects: Vec<Effect>,
 }
@@ -50,10 +49,10 @@ impl Replica {
                 head.membership = StoredMembership::new(Some(log_id), membership);
             }
             EntryPayload::Normal(Proposal::Claim) => {
-                (head.reign, head.next_piece, head.partial) = (Some(log_id), 0, Vec::new())
+                (head.leadership, head.next_piece, head.partial) = (Some(log_id), 0, Vec::new())
             }
-            EntryPayload::Normal(Proposal::Piece { reign, number, is_last, bytes }) => {
-                if head.reign != Some(LogId::new(log_id.leader_id, reign))
+            EntryPayload::Normal(Proposal::Piece { leadership, number, is_last, bytes }) => {
+                if head.leadership != Some(LogId::new(log_id.leader_id, leadership))
                     || number != head.next_piece
                 {
                     return Ok(false);
@@ -64,15 +63,16 @@ impl Replica {
                     return Ok(true);
                 }
                 let mut earlier = std::mem::take(&mut head.partial);
-                let effects =
-                    match own.take_if(|own| (own.reign, own.last_piece) == (reign, number)) {
-                        Some(own) => Ok(own.effects),
-                        None if earlier.is_empty() => decode_effects(&bytes),
-                        None => {
-                            earlier.extend_from_slice(&bytes);
-                            decode_effects(&earlier)
-                        }
-                    };
+                let effects = match own
+                    .take_if(|own| (own.leadership, own.last_piece) == (leadership, number))
+                {
+                    Some(own) => Ok(own.effects),
+                    None if earlier.is_empty() => decode_effects(&bytes),
+                    None => {
+                        earlier.extend_from_slice(&bytes);
+                        decode_effects(&earlier)
+                    }
+                };
                 let effects = effects.map_err(|cause| format!("entry {log_id} does not decode, so the leader may be of a newer version: {cause}"))?;
                 effects.into_iter().for_each(|effect| self.stored.apply(effect));
             }

@@ -1,20 +1,12 @@
 //! A member's snapshots: files that are named after the last entry in them.
 
-use std::sync::Arc;
-
 use super::replica::{Head, Replica};
-use crate::engine::effects::decode_effects;
-use crate::journal::disk::folder::{Folder, Listing, Part};
-use crate::journal::disk::format::{FILE_HEADER, RECORD_HEADER};
-use crate::journal::disk::reader::Reader;
-use crate::journal::disk::writer::Writer;
-use crate::{Damage, ServerError};
-
-#[derive(Clone)]
-pub struct SnapshotFile {
-    pub folder: Arc<dyn Folder>,
-    pub index: u64,
-}
+use super::types::SnapshotFile;
+use crate::engine::persistence::decode_effects;
+use crate::error::{Damage, ServerError};
+use crate::journal::files::{
+    DataFile, FILE_HEADER, Folder, FolderListing, RECORD_HEADER, Reader, Writer,
+};
 
 impl Replica {
     /// A snapshot's first record is the head, and the others are effects.
@@ -30,15 +22,15 @@ impl Replica {
 
     /// Gives the file's size.
     pub fn write(self, folder: &dyn Folder, index: u64) -> std::io::Result<u64> {
-        let mut writer = Writer::single(folder, Part::Snapshot(index), &self.head)?;
+        let mut writer = Writer::single(folder, DataFile::Snapshot(index), &self.head)?;
         writer.write_effects(self.stored.into_effects())?;
         writer.finish(folder)
     }
 }
 
 impl SnapshotFile {
-    pub fn part(&self) -> Part {
-        Part::Snapshot(self.index)
+    pub fn part(&self) -> DataFile {
+        DataFile::Snapshot(self.index)
     }
 
     /// Goes through the records one at a time, with their offsets. Gives the file's size.
@@ -81,8 +73,8 @@ impl SnapshotFile {
     }
 
     pub fn remove_older(&self) -> Result<(), ServerError> {
-        for part in Listing::of(&*self.folder)?.finished {
-            if matches!(part, Part::Snapshot(old) if old < self.index) {
+        for part in FolderListing::of(&*self.folder)?.finished {
+            if matches!(part, DataFile::Snapshot(old) if old < self.index) {
                 self.folder
                     .remove(&part.to_string())
                     .map_err(|cause| part.error(&*self.folder, &cause))?;

@@ -5,19 +5,20 @@ use std::sync::Arc;
 use fastrand::Rng;
 use openraft::testing::{StoreBuilder, Suite};
 use openraft::{CommittedLeaderId, EntryPayload};
+use space_core::SpaceId;
 
-use super::log::{RaftLog, Sizes, remove_files_before};
+use super::log::{RaftLog, SharedRaftLog, Sizes, remove_files_before};
+use super::machine::StateMachine;
+use super::open::{MemberIdentity, OpenedMember, open_member};
 use super::replica::{Head, Replica};
-use super::snapshots::SnapshotFile;
-use super::{
-    Address, Badge, Entry, LogId, Machine, MemberId, Opened, Proposal, SharedLog, StorageError,
-    Types, Vote, open,
+use super::types::{
+    Address, Entry, LogId, MemberId, Proposal, SnapshotFile, StorageError, Types, Vote,
 };
-use crate::engine::effects::{Effect, encode_effects};
-use crate::engine::tests::rig::{Epoch, LeaseId, Secret, Serial, SpaceId, Time, job};
-use crate::journal::disk::folder::Folder;
+use crate::engine::Time;
+use crate::engine::persistence::{Effect, encode_effects};
+use crate::engine::tests::rig::{Epoch, LeaseId, Secret, Serial, job};
 use crate::journal::disk::tests::simulated::{Image, SimulatedFolder};
-use crate::net::Secrets;
+use crate::journal::files::{Folder, Secrets};
 
 /// Tiny, so that a short history has many files, and reads most entries from them.
 const SIZES: Sizes = Sizes { file: 600, prewrite: 2000, cache: 200 };
@@ -29,7 +30,7 @@ impl From<u64> for MemberId {
 }
 
 fn new_member() -> SimulatedFolder {
-    let badge = Badge {
+    let identity = MemberIdentity {
         id: MemberId(1),
         address: Address::default(),
         space: SpaceId(1),
@@ -37,21 +38,21 @@ fn new_member() -> SimulatedFolder {
         first_members: Vec::new(),
     };
     let folder = SimulatedFolder::default();
-    badge.set_up(&folder, &Secrets::generate().unwrap(), None).unwrap();
+    identity.set_up(&folder, &Secrets::generate().unwrap(), None).unwrap();
     folder
 }
 
-fn reopen(folder: &SimulatedFolder) -> Opened {
-    open(Arc::new(folder.clone()), SIZES).unwrap_or_else(|error| panic!("{error}"))
+fn reopen(folder: &SimulatedFolder) -> OpenedMember {
+    open_member(Arc::new(folder.clone()), SIZES).unwrap_or_else(|error| panic!("{error}"))
 }
 
 struct Stores;
 
-impl StoreBuilder<Types, SharedLog, Machine> for Stores {
-    async fn build(&self) -> Result<((), SharedLog, Machine), StorageError> {
+impl StoreBuilder<Types, SharedRaftLog, StateMachine> for Stores {
+    async fn build(&self) -> Result<((), SharedRaftLog, StateMachine), StorageError> {
         let folder = new_member();
-        let Opened { log, replica, .. } = reopen(&folder);
-        Ok(((), SharedLog::new(log), Machine::new(Arc::new(folder), replica, 0, 10)))
+        let OpenedMember { log, replica, .. } = reopen(&folder);
+        Ok(((), SharedRaftLog::new(log), StateMachine::new(Arc::new(folder), replica, 0, 10)))
     }
 }
 
@@ -76,15 +77,10 @@ struct Kept {
 impl Kept {
     fn recovered(image: Image) -> Self {
         let folder = SimulatedFolder::holding(image);
-        let Opened { log, replica, .. } = reopen(&folder);
-        let (standing, entries) =
-            (log.index.standing, log.index.read(&folder, .., usize::MAX).unwrap());
-        Self {
-            vote: standing.vote,
-            snapshot: replica.head.applied,
-            purged: standing.purged,
-            entries,
-        }
+        let OpenedMember { log, replica, .. } = reopen(&folder);
+        let (markers, entries) =
+            (log.index.markers, log.index.read(&folder, .., usize::MAX).unwrap());
+        Self { vote: markers.vote, snapshot: replica.head.applied, purged: markers.purged, entries }
     }
 
     fn next_index(&self) -> u64 {
@@ -112,7 +108,7 @@ impl Kept {
         match (rng.u8(..14), rng.choice(loose)) {
             (0 | 1, _) => {
                 self.vote = Some(Vote::new(term + 1, MemberId(1)));
-                log.write(|standing| standing.vote = self.vote, None, Vec::new()).unwrap();
+                log.write(|markers| markers.vote = self.vote, None, Vec::new()).unwrap();
             }
             (2, Some(first)) => {
                 self.entries.retain(|entry| entry.log_id < first);
@@ -125,7 +121,7 @@ impl Kept {
                 let index =
                     rng.u64(self.snapshot.map_or(0, |id| id.index + 1)..self.next_index() + 3);
                 self.vote = Some(Vote::new(term + 1, MemberId(1)));
-                log.write(|standing| standing.vote = self.vote, None, Vec::new()).unwrap();
+                log.write(|markers| markers.vote = self.vote, None, Vec::new()).unwrap();
                 self.snapshot = snapshot(log_id(term + 1, index));
                 (self.purged, self.entries) = (self.snapshot, Vec::new());
                 *log = reopen(folder).log;
@@ -133,7 +129,7 @@ impl Kept {
             (8, _) => log.seal().unwrap(),
             _ => {
                 let mut piece = || Proposal::Piece {
-                    reign: 0,
+                    leadership: 0,
                     number: 0,
                     is_last: true,
                     bytes: vec![rng.u8(..); rng.usize(..120)].into(),
@@ -152,7 +148,7 @@ impl Kept {
     fn purge(&mut self, log: &mut RaftLog, folder: &dyn Folder) {
         self.entries.retain(|entry| Some(entry.log_id) > self.snapshot);
         self.purged = self.snapshot;
-        log.write(|standing| standing.purged = self.purged, None, Vec::new()).unwrap();
+        log.write(|markers| markers.purged = self.purged, None, Vec::new()).unwrap();
         remove_files_before(folder, log.first_needed_file()).unwrap();
     }
 }
@@ -201,7 +197,7 @@ fn a_missing_file_is_damage_unless_nothing_is_lost() {
     {
         let folder = SimulatedFolder::holding(image.clone());
         folder.remove(name).unwrap();
-        match open(Arc::new(folder.clone()), SIZES) {
+        match open_member(Arc::new(folder.clone()), SIZES) {
             Err(refusal) => assert!(refusal.to_string().contains("missing"), "{refusal}"),
             // The oldest log may hold nothing that is still needed.
             Ok(_) => {
@@ -219,8 +215,8 @@ fn only_the_next_piece_of_the_current_reign_in_its_own_term_applies() {
         &mut bytes,
     );
     let (front, back) = bytes.split_at(5);
-    let piece = |reign, number, is_last| Proposal::Piece {
-        reign,
+    let piece = |leadership, number, is_last| Proposal::Piece {
+        leadership,
         number,
         is_last,
         bytes: if is_last { back } else { front }.to_vec().into(),

@@ -51,7 +51,12 @@ impl Cluster {
     }
 
     pub async fn init(size: u64, more_words: &str) -> Self {
-        let (cuts, mut members, mut shell) = (Arc::default(), BTreeMap::new(), Shell::new(""));
+        Self::init_in(Shell::new(""), size, more_words).await
+    }
+
+    /// Members run whichever program the shell has when they are started.
+    pub async fn init_in(mut shell: Shell, size: u64, more_words: &str) -> Self {
+        let (cuts, mut members) = (Arc::default(), BTreeMap::new());
         for id in 1..=size {
             members.insert(id, place(&cuts).await);
         }

@@ -3,5 +3,6 @@
 mod behaviour;
 mod chaos;
 mod history;
-mod members;
+pub mod load;
+pub mod members;
 mod membership;

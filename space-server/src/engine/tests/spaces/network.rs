@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use crate::engine::effects::Effect;
+use crate::engine::persistence::Effect;
 use crate::engine::tests::rig::*;
-use crate::engine::{Query, Ticket};
+use crate::engine::transactions::{Query, QueryPurpose};
 use crate::journal::next_run;
 
 pub const SPACES: usize = 3;
@@ -27,7 +27,7 @@ pub struct Node {
 struct Asker {
     node: usize,
     crashes: usize,
-    ticket: Ticket,
+    purpose: QueryPurpose,
 }
 
 #[derive(Clone)]
@@ -92,11 +92,11 @@ impl Network {
                     None => node.open.push((key, asker)),
                 }
             }
-            for Query { manager, op, ticket } in node.rig.engine.poll_queries() {
+            for Query { manager, op, purpose } in node.rig.engine.poll_queries() {
                 self.packets.push(Packet::Query(
                     manager.0 as usize,
                     op,
-                    Some(Asker { node: number, crashes: node.crashes, ticket }),
+                    Some(Asker { node: number, crashes: node.crashes, purpose }),
                 ));
             }
             if let Some(batch) = node.rig.engine.poll_effects() {
@@ -129,11 +129,11 @@ impl Network {
                 }
             }
             Packet::Result(asker, _) if is_lost => self.packets.push(lost(asker)),
-            Packet::Result(Asker { node, crashes, ticket }, result)
+            Packet::Result(Asker { node, crashes, purpose }, result)
                 if self.nodes[node].crashes == crashes =>
             {
                 let rig = &mut self.nodes[node].rig;
-                rig.engine.handle_query_result(rig.now, ticket, result);
+                rig.engine.handle_query_result(rig.now, purpose, result);
                 rig.tick();
             }
             Packet::Demand(to, demand) if !is_lost => {
@@ -158,7 +158,7 @@ impl Network {
         let node = &mut self.nodes[number];
         let (now, run) = (node.rig.now, next_run(node.stored.run, false, node.rig.now));
         node.rig.restart(
-            Engine::recover(node.stored.clone(), run, node.rig.engine.limits.clone(), now),
+            Engine::recover(node.stored.clone(), run, node.rig.engine.limits().clone(), now),
             now,
         );
         self.packets.extend(node.open.drain(..).map(|(_, asker)| lost(asker)));
@@ -168,7 +168,7 @@ impl Network {
 
     pub fn is_at_rest(&mut self) -> bool {
         let is_idle = |node: &mut Node| {
-            node.rig.engine.stats().transactions == 0 && !node.rig.engine.mailboxes.has_demands()
+            node.rig.engine.stats().transactions == 0 && !node.rig.engine.has_demands()
         };
         self.packets.is_empty() && self.nodes.iter_mut().all(is_idle)
     }

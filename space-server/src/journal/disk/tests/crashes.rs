@@ -9,8 +9,8 @@ use super::workload::Machine;
 use crate::engine::tests::commands::Lasting;
 use crate::engine::tests::histories::History;
 use crate::engine::tests::rig::*;
-use crate::journal::disk::open::open;
-use crate::journal::{Journal, Position};
+use crate::journal::files::open;
+use crate::journal::interface::{Journal, Position};
 use crate::seeds::for_each_seed;
 
 const STEPS: usize = 60;

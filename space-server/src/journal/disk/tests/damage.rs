@@ -1,12 +1,10 @@
 use super::simulated::{Image, SimulatedFolder};
 use super::workload::Machine;
-use crate::ServerError;
 use crate::engine::tests::rig::*;
-use crate::journal::disk::folder::{Folder, Part};
-use crate::journal::disk::format::{FILE_HEADER, FileHeader, RECORD_HEADER};
-use crate::journal::disk::load::load;
-use crate::journal::disk::open::open;
-use crate::journal::disk::repair::copy_entries;
+use crate::error::ServerError;
+use crate::journal::files::{DataFile, FILE_HEADER, FileHeader, Folder, RECORD_HEADER, load, open};
+use crate::journal::repair::copy_entries;
+use crate::runtime::wall_time;
 
 /// A folder at rest with jobs 0 to 7: an identity, a snapshot and two logs, none with padding.
 fn sample() -> Image {
@@ -117,7 +115,7 @@ fn a_missing_file_stops_the_start() {
 
 #[test]
 fn a_newer_format_is_refused_as_such() {
-    let header = FileHeader { version: 2, ..FileHeader::new(0) }.encode(Part::Identity);
+    let header = FileHeader { version: 2, ..FileHeader::new(0) }.encode(DataFile::Identity);
     let folder =
         changed(&sample(), "identity", |bytes| bytes[..FILE_HEADER].copy_from_slice(&header));
     assert!(
@@ -142,7 +140,7 @@ fn a_salvage_loses_only_what_the_damaged_record_held() {
     for (name, at, jobs) in cases {
         let (source, target) =
             (changed(&image, name, |bytes| bytes[at] ^= 1), SimulatedFolder::default());
-        let findings = copy_entries(load(&source).unwrap(), &target).unwrap();
+        let findings = copy_entries(load(&source).unwrap(), &target, wall_time()).unwrap();
         assert_eq!(
             (findings.entries, findings.damage.len(), findings.has_identity),
             (jobs.len(), 1, name != "identity")
@@ -182,6 +180,6 @@ fn a_salvage_reads_on_past_a_lost_first_sector() {
         changed(&sample(), NEW_LOG, |bytes| bytes[..2 * FILE_HEADER].fill(0)),
         SimulatedFolder::default(),
     );
-    copy_entries(load(&source).unwrap(), &target).unwrap();
+    copy_entries(load(&source).unwrap(), &target, wall_time()).unwrap();
     assert_eq!(jobs_in(&target), [0, 1, 2, 3, 4, 5, 7]);
 }

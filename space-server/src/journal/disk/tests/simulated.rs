@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
 
-use crate::journal::disk::folder::{File, Folder, Mode};
+use crate::journal::files::{File, Folder, Mode};
 
 /// Smaller than a real one, so that small records tear too.
 const SECTOR: usize = 16;

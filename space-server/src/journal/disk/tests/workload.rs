@@ -7,11 +7,15 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::simulated::SimulatedFolder;
-use crate::ServerError;
 use crate::engine::tests::rig::*;
-use crate::journal::disk::workers::{LogWorker, Report, SnapshotWorker};
-use crate::journal::disk::{Disk, Settings, open};
-use crate::journal::{Journal, Position, next_run};
+use crate::error::ServerError;
+use crate::journal::disk::jobs::WorkerReport;
+use crate::journal::disk::journal::Disk;
+use crate::journal::disk::settings::DiskSettings;
+use crate::journal::disk::workers::{LogWorker, SnapshotWorker};
+use crate::journal::files::open;
+use crate::journal::interface::{Journal, Position};
+use crate::journal::runs::next_run;
 
 pub struct Machine {
     pub disk: Disk,
@@ -27,8 +31,8 @@ impl Machine {
         relaxed: bool,
         now: Time,
     ) -> Result<(Self, Rig), ServerError> {
-        let opened = open::open(folder)?;
-        let settings = Settings {
+        let opened = open(folder)?;
+        let settings = DiskSettings {
             sync_interval: relaxed.then_some(Duration::MAX),
             quick_sync: Duration::from_secs(if folder.state().is_quick { 3600 } else { 0 }),
             spare_bytes: 2000,
@@ -81,7 +85,7 @@ impl Machine {
 
     fn use_log(&mut self, work: impl FnOnce(&mut LogWorker) -> Result<(), ServerError>) {
         if let Some(Err(cause)) = self.log.as_mut().map(work) {
-            self.log.take().unwrap().report(Report::LogFailed(cause));
+            self.log.take().unwrap().report(WorkerReport::LogFailed(cause));
         }
     }
 

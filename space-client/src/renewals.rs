@@ -1,0 +1,37 @@
+//! Renews the leases of transactions. Most end long before their first renewal, and so must not
+//! cost a task or a timer each.
+
+use std::sync::{Mutex, PoisonError, Weak};
+use std::time::Duration;
+
+/// The longest that a transaction lives before it gets a task that renews it.
+const START_WITHIN: Duration = Duration::from_millis(20);
+
+/// A transaction, as the queue sees it.
+pub(crate) trait Renewed: Send + Sync {
+    fn start_renewing(&self);
+}
+
+#[derive(Default)]
+pub(crate) struct RenewalQueue {
+    queued: Mutex<Vec<Weak<dyn Renewed>>>,
+}
+
+impl RenewalQueue {
+    /// True if it was empty, so that `start_all` must be started.
+    pub fn add(&self, transaction: Weak<dyn Renewed>) -> bool {
+        let mut queued = self.queued.lock().unwrap_or_else(PoisonError::into_inner);
+        queued.push(transaction);
+        queued.len() == 1
+    }
+
+    pub async fn start_all(&self) {
+        tokio::time::sleep(START_WITHIN).await;
+        let queued =
+            std::mem::take(&mut *self.queued.lock().unwrap_or_else(PoisonError::into_inner));
+        queued
+            .iter()
+            .filter_map(Weak::upgrade)
+            .for_each(|transaction| transaction.start_renewing());
+    }
+}

@@ -1,0 +1,68 @@
+//! One call, from its first poll to its result.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll};
+
+use space_core::Error;
+use space_core::ids::RequestId;
+use space_core::wire::{Op, Reply};
+
+use super::calls::Answer;
+use super::shared::Session;
+
+/// Its owner must call [`abandon`](Self::abandon) when it is dropped.
+#[derive(Debug)]
+pub(crate) enum PendingCall {
+    Unsent(Result<Op, Error>),
+    Open(RequestId),
+    Over,
+}
+
+impl PendingCall {
+    /// The result is acknowledged as this returns it.
+    pub fn poll(
+        &mut self,
+        session: &Session,
+        context: &Context<'_>,
+    ) -> Poll<Result<Answer, Error>> {
+        match std::mem::replace(self, Self::Over) {
+            Self::Unsent(op) => {
+                let (op, waker) = (op?, context.waker().clone());
+                *self = Self::Open(session.update(|calls| calls.open(op, Some(waker)))?);
+                Poll::Pending
+            }
+            Self::Open(id) => {
+                let result = session.update(|calls| calls.poll(id, context.waker()));
+                if result.is_pending() {
+                    *self = Self::Open(id);
+                }
+                result
+            }
+            Self::Over => {
+                Poll::Ready(Err(Error::invalid("a call was polled after it had returned")))
+            }
+        }
+    }
+
+    pub fn abandon(&mut self, session: &Session) {
+        if let Self::Open(id) = *self {
+            session.update(|calls| calls.abandon(id));
+        }
+    }
+}
+
+impl Session {
+    /// Makes a call. Its result is acknowledged as this returns, and abandoned if this is dropped.
+    pub(crate) async fn call(&self, op: Op) -> Result<Reply, Error> {
+        struct Open<'a>(&'a Session, PendingCall);
+
+        impl Drop for Open<'_> {
+            fn drop(&mut self) {
+                self.1.abandon(self.0);
+            }
+        }
+
+        let mut open = Open(self, PendingCall::Unsent(Ok(op)));
+        poll_fn(|context| open.1.poll(self, context)).await.map(|(reply, _)| reply)
+    }
+}

@@ -1,0 +1,153 @@
+//! What a client remembers across connections, shared by its callers and its transport.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use space_core::wire::{ClientMessage, Grant, Op, ServerMessage, Span, Welcome};
+use space_core::{Error, SpaceId};
+use tokio::sync::watch;
+
+use super::calls::{Calls, Phase};
+
+/// A client's open calls, and the messages that it owes the server.
+#[derive(Debug, Default)]
+pub struct Session {
+    shared: Mutex<Shared>,
+    phase: watch::Sender<Phase>,
+}
+
+#[derive(Debug, Default)]
+struct Shared {
+    calls: Calls,
+    transport: Option<Waker>,
+}
+
+impl Session {
+    fn lock(&self) -> MutexGuard<'_, Shared> {
+        self.shared.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Changes the calls, then wakes whoever that concerns, outside the lock.
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut Calls) -> T) -> T {
+        let mut shared = self.lock();
+        let before = shared.calls.phase();
+        let result = change(&mut shared.calls);
+        let callers = shared.calls.take_wakers();
+        let transport = if shared.calls.has_outgoing() { shared.transport.take() } else { None };
+        let after = shared.calls.phase();
+        drop(shared);
+        if after != before {
+            self.phase.send_modify(|phase| *phase = after.max(*phase));
+        }
+        if let Some(callers) = callers {
+            callers.into_iter().for_each(Waker::wake);
+        }
+        if let Some(transport) = transport {
+            transport.wake();
+        }
+        result
+    }
+
+    pub(crate) fn take_reserved(&self, lease: Span) -> Option<(SpaceId, Grant, Instant)> {
+        self.update(|calls| {
+            calls.take_reserved(lease).map(|(grant, now)| (calls.welcome().space, grant, now))
+        })
+    }
+
+    pub(super) fn open_calls(&self) -> usize {
+        self.lock().calls.len()
+    }
+
+    /// Makes a call whose result nobody waits for.
+    pub(crate) fn detach(&self, op: Op) {
+        // After a close the server ends this client's transactions and registrations by itself.
+        let _ = self.update(|calls| calls.open(op, None));
+    }
+
+    /// The cluster's members, if the server has named them since the last call.
+    pub(crate) fn take_members(&self) -> Vec<String> {
+        std::mem::take(&mut self.lock().calls.members)
+    }
+
+    pub(crate) fn welcome(&self) -> Welcome {
+        self.lock().calls.welcome()
+    }
+
+    /// Refuses new calls, gives back open takes, and says goodbye.
+    pub fn begin_close(&self) {
+        self.update(Calls::begin_close);
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.lock().calls.phase() == Phase::Open
+    }
+
+    pub(crate) fn has_unconfirmed(&self) -> bool {
+        self.lock().calls.has_unconfirmed()
+    }
+
+    pub(crate) async fn closing(&self) {
+        self.reached(Phase::Closing).await;
+    }
+
+    /// Waits until the session is over. Dropping this changes nothing.
+    pub async fn ended(&self) {
+        self.reached(Phase::Ended).await;
+    }
+
+    async fn reached(&self, wanted: Phase) {
+        // This fails only when the sender is gone, and `self` holds it.
+        let _ = self.phase.subscribe().wait_for(|phase| *phase >= wanted).await;
+    }
+
+    /// Moves what is to be sent into `outgoing`, as soon as there is something.
+    pub(super) fn poll_outgoing(
+        &self,
+        context: &Context<'_>,
+        outgoing: &mut Vec<ClientMessage>,
+    ) -> Poll<()> {
+        let mut shared = self.lock();
+        if !shared.calls.has_outgoing() {
+            shared.transport = Some(context.waker().clone());
+            return Poll::Pending;
+        }
+        shared.calls.take_outgoing(outgoing);
+        let refused = shared.calls.take_wakers();
+        drop(shared);
+        refused.into_iter().flatten().for_each(Waker::wake);
+        Poll::Ready(())
+    }
+
+    /// Handles messages from the server.
+    pub fn receive(&self, incoming: impl IntoIterator<Item = ServerMessage>) {
+        self.update(|calls| {
+            incoming.into_iter().for_each(|message| calls.receive(message));
+            calls.reserve.note_reply();
+        });
+    }
+
+    /// Sends what has been put off, and a ping after `ping_ticks` quiet ticks. True if calls are open.
+    pub fn tick(&self, ping_ticks: u32) -> bool {
+        self.update(|calls| calls.tick(ping_ticks))
+    }
+
+    pub(crate) fn stamp_unsent(&self) {
+        self.lock().calls.stamp_unsent();
+    }
+
+    /// Fails the unanswered calls whose age is `overdue`.
+    pub(crate) fn give_up(&self, cause: &Error, overdue: impl Fn(Duration) -> bool) {
+        self.update(|calls| calls.give_up(cause, overdue));
+    }
+
+    /// Fails the calls that may have taken effect on a server that has since forgotten this client.
+    pub(crate) fn forgotten(&self) {
+        self.update(Calls::forgotten);
+    }
+
+    /// Fails all calls, now and later: nothing will carry them any more.
+    pub fn end(&self) {
+        self.update(Calls::end);
+    }
+}

@@ -1,0 +1,157 @@
+//! Sends each shape and selector once, and its number from then on.
+
+use std::borrow::Cow;
+use std::hash::Hash;
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::frame::{self, Kind, Malformed};
+use crate::condition::{Conditions, EncodedTemplate};
+use crate::keyed::Keyed;
+use crate::raw_entry::RawEntry;
+use crate::shape::{Selector, Shape};
+
+/// A sender forgets its definitions once they take this many bytes.
+const FORGET_AT_BYTES: usize = 1 << 20;
+
+/// What a receiver allows: the above, and room for the definitions of one more message.
+const MAX_DEFINED_BYTES: usize = 8 << 20;
+
+/// Charged for each definition beside its bytes, so that tiny ones are bounded too.
+const DEFINITION_OVERHEAD: usize = 128;
+
+/// An entry whose shape is given by number.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WireEntry<'a> {
+    shape: u32,
+    #[serde(serialize_with = "as_bytes")]
+    body: &'a [u8],
+}
+
+/// A template whose selector is given by number.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WireTemplate<'a> {
+    selector: u32,
+    conditions: Cow<'a, Conditions>,
+}
+
+fn as_bytes<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_bytes(bytes)
+}
+
+/// What a sender has defined so far.
+#[derive(Debug, Default)]
+pub struct SentNames {
+    shapes: HashMap<Keyed<Shape>, u32>,
+    selectors: HashMap<Keyed<Selector>, u32>,
+    bytes: usize,
+    /// Frames that must go out before the message that is being encoded.
+    definitions: Vec<u8>,
+}
+
+impl SentNames {
+    /// The wire form of an entry.
+    #[inline]
+    pub fn entry<'a>(&mut self, entry: &'a RawEntry) -> WireEntry<'a> {
+        let (shape, new) = number(&mut self.shapes, entry.shape());
+        if new {
+            self.define(Kind::Shape, entry.shape().encoded());
+        }
+        WireEntry { shape, body: entry.body() }
+    }
+
+    /// The wire form of a template.
+    #[inline]
+    pub fn template<'a>(&mut self, template: &'a EncodedTemplate) -> WireTemplate<'a> {
+        let (selector, new) = number(&mut self.selectors, &template.selector);
+        if new {
+            self.define(Kind::Selector, template.selector.encoded());
+        }
+        WireTemplate { selector, conditions: Cow::Borrowed(&template.conditions) }
+    }
+
+    pub(super) fn forget_if_full(&mut self, out: &mut Vec<u8>) {
+        if self.bytes >= FORGET_AT_BYTES {
+            *self = Self::default();
+            frame::write(out, Kind::Forget, |_| {});
+        }
+    }
+
+    pub(super) fn flush_definitions(&mut self, out: &mut Vec<u8>) {
+        if !self.definitions.is_empty() {
+            out.append(&mut self.definitions);
+        }
+    }
+
+    fn define(&mut self, kind: Kind, encoded: &[u8]) {
+        self.bytes += encoded.len() + DEFINITION_OVERHEAD;
+        frame::write(&mut self.definitions, kind, |out| out.extend_from_slice(encoded));
+    }
+}
+
+fn number<K: Hash + Eq + Clone>(numbers: &mut HashMap<K, u32>, key: &K) -> (u32, bool) {
+    if let Some(known) = numbers.get(key) {
+        return (*known, false);
+    }
+    let next = numbers.len() as u32;
+    numbers.insert(key.clone(), next);
+    (next, true)
+}
+
+/// What a receiver has been told so far.
+#[derive(Debug, Default)]
+pub struct ReceivedNames {
+    shapes: Vec<Keyed<Shape>>,
+    selectors: Vec<Keyed<Selector>>,
+    bytes: usize,
+}
+
+impl ReceivedNames {
+    /// The entry that a wire form stands for. Its values are not checked.
+    #[inline]
+    pub fn entry(&self, wire: &WireEntry<'_>) -> Result<RawEntry, Malformed> {
+        let shape = self
+            .shapes
+            .get(wire.shape as usize)
+            .ok_or_else(|| Malformed::new("an undefined shape is used"))?;
+        Ok(RawEntry::from_parts(shape.clone(), wire.body.into()))
+    }
+
+    /// The template that a wire form stands for.
+    #[inline]
+    pub fn template(&self, wire: &WireTemplate<'_>) -> Result<EncodedTemplate, Malformed> {
+        let selector = (self.selectors.get(wire.selector as usize))
+            .ok_or_else(|| Malformed::new("an undefined selector is used"))?;
+        let template = EncodedTemplate {
+            selector: selector.clone(),
+            conditions: Conditions::clone(&wire.conditions),
+        };
+        template.check().map_err(Malformed::new)?;
+        Ok(template)
+    }
+
+    pub(super) fn define_shape(&mut self, encoded: &[u8]) -> Result<(), Malformed> {
+        self.charge(encoded)?;
+        let shape: Keyed<Shape> = frame::parse(encoded)?;
+        shape.check().map_err(Malformed::new)?;
+        self.shapes.push(shape);
+        Ok(())
+    }
+
+    pub(super) fn define_selector(&mut self, encoded: &[u8]) -> Result<(), Malformed> {
+        self.charge(encoded)?;
+        let selector: Keyed<Selector> = frame::parse(encoded)?;
+        selector.check().map_err(Malformed::new)?;
+        self.selectors.push(selector);
+        Ok(())
+    }
+
+    fn charge(&mut self, encoded: &[u8]) -> Result<(), Malformed> {
+        self.bytes += encoded.len() + DEFINITION_OVERHEAD;
+        if self.bytes > MAX_DEFINED_BYTES {
+            return Err(Malformed::new("too much was defined without a Forget frame"));
+        }
+        Ok(())
+    }
+}

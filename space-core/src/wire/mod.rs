@@ -1,0 +1,26 @@
+//! The messages between a client and a server, and how they are put into bytes.
+//!
+//! Postcard numbers an enum's variants by position, so new variants go last.
+
+mod convert;
+mod dictionary;
+mod frame;
+mod greeting;
+mod limits;
+mod message;
+mod op;
+mod operator;
+mod participation;
+mod span;
+mod stream;
+
+pub use dictionary::{ReceivedNames, SentNames, WireEntry, WireTemplate};
+pub use frame::Malformed;
+pub use greeting::*;
+pub use limits::*;
+pub use message::*;
+pub use op::*;
+pub use operator::*;
+pub use participation::*;
+pub use span::*;
+pub use stream::*;

@@ -1,0 +1,41 @@
+//! What is kept of a call that was carried out, until its client acknowledges it.
+
+use space_core::wire::Reply;
+
+use crate::engine::store::{Slot, Store};
+
+/// Kept for a call that was carried out, so that sending it again only repeats the answer.
+#[derive(Debug)]
+pub struct Receipt {
+    pub kind: ReceiptKind,
+    pub is_stored: bool,
+}
+
+#[derive(Debug)]
+pub enum ReceiptKind {
+    Reply(Reply),
+    /// The entry stays in its slot, and so keeps its place and lease.
+    Delivery(Slot),
+    Deliveries(Vec<Slot>),
+}
+
+impl ReceiptKind {
+    /// The entries that were taken.
+    pub fn slots(&self) -> &[Slot] {
+        match self {
+            Self::Reply(_) => &[],
+            Self::Delivery(slot) => std::slice::from_ref(slot),
+            Self::Deliveries(slots) => slots,
+        }
+    }
+
+    pub fn reply(&self, store: &Store) -> Reply {
+        match self {
+            Self::Reply(reply) => reply.clone(),
+            Self::Delivery(slot) => Reply::Entry(store.entry(*slot)),
+            Self::Deliveries(slots) => {
+                Reply::Entries(slots.iter().map(|slot| store.entry(*slot)).collect())
+            }
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Owns the registrations, and the events that their clients have yet to fetch.
+//!
+//! It may read the `store`, and indexes its templates as `waiting` does.
+
+mod availability;
+mod backlog;
+mod registration;
+mod table;
+
+pub use availability::Availability;
+pub use registration::{StoredRegistration, Subject};
+pub use table::{NextEvents, Registrations};

@@ -1,0 +1,47 @@
+//! Decides which registrations get an event for a change.
+
+use space_core::ids::Serial;
+use space_core::wire::Change;
+
+use super::state::Engine;
+use crate::engine::events::{Availability, Subject};
+use crate::engine::store::{Lineage, Slot};
+
+impl Engine {
+    /// Tells of a new entry that has just become visible `within` a transaction, or to all.
+    pub(super) fn announce(&mut self, slot: Slot, within: Option<&Lineage>) {
+        if self.registrations.is_empty() || self.store.record(slot).due().is_some() {
+            return;
+        }
+        let entry = self.store.entry(slot);
+        for serial in self.registrations.audience(&entry, Subject::Writes, within) {
+            if within
+                .is_none_or(|within| within.encloses(self.registrations[serial].under.as_ref()))
+            {
+                self.push_event(serial, &entry, Change::Visible);
+            }
+        }
+    }
+
+    pub(super) fn announce_transition(
+        &mut self,
+        serial: Serial,
+        slot: Slot,
+        before: &Availability,
+    ) {
+        let record = self
+            .store
+            .try_record(slot)
+            .filter(|record| record.serial == serial && record.deadline > self.now);
+        let Some(after) = record.map(|record| Availability::of(record.locks())) else { return };
+        let Some(readers) = after.readers() else { return };
+        let entry = self.store.entry(slot);
+        for serial in self.registrations.audience(&entry, Subject::Availability, readers) {
+            let registration = &self.registrations[serial];
+            let under = registration.under.as_ref();
+            if let Some(change) = after.change_from(before, under, registration.interest) {
+                self.push_event(serial, &entry, change);
+            }
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Admits a call, runs it, and answers it or makes it wait.
+
+use space_core::wire::{Failure, Op, Reply, ServerMessage, Span};
+use space_core::{Error, RawEntry};
+
+use super::state::Engine;
+use super::step::{CallResult, Step};
+use crate::engine::clients::{CallStatus, Receipt, ReceiptKind};
+use crate::engine::ids::CallKey;
+use crate::engine::persistence::{Effect, Urgency};
+use crate::engine::time::Time;
+use crate::engine::waiting::{Call, Wait};
+
+impl Engine {
+    pub(super) fn start_call(&mut self, key: CallKey, op: Op) {
+        // An `Abandon` or `Acknowledge` may have overtaken a large call, and removed its receipt.
+        let is_new = match op.is_large() {
+            true => self.clients.stop_expecting(key),
+            false => self.check_is_new(key),
+        };
+        if !is_new {
+            return;
+        }
+        self.totals.calls += 1;
+        match self.admit(key, &op) {
+            Ok(()) => {
+                match &op {
+                    Op::Renew { leases, .. } => {
+                        leases.iter().for_each(|lease| self.begin_lease_if_reserved(*lease))
+                    }
+                    other => {
+                        other.transaction().into_iter().for_each(|id| self.begin_if_reserved(id))
+                    }
+                }
+                let id = self.waiters.new_id();
+                self.run(Call { key, id, arrived: self.now, op });
+            }
+            Err(failure) => self.reply(key, Reply::Failed(failure)),
+        }
+    }
+
+    pub(super) fn expect(&mut self, key: CallKey) {
+        if self.check_is_new(key) {
+            self.clients.expect(key);
+        }
+    }
+
+    /// False if the call has been seen before, or is one too many. It then needs nothing more.
+    fn check_is_new(&mut self, key: CallKey) -> bool {
+        let reply = match self.clients.note_call(key, self.limits.open_calls) {
+            CallStatus::New => return true,
+            CallStatus::UnderWay => return false,
+            CallStatus::Answered(receipt) => receipt.kind.reply(&self.store),
+            CallStatus::OverLimit => {
+                Reply::Failed(Failure::limit("open_calls", self.limits.open_calls))
+            }
+        };
+        self.reply(key, reply);
+        false
+    }
+
+    fn admit(&self, key: CallKey, op: &Op) -> Result<(), Failure> {
+        if self.clients[key.client].is_read_only() && !is_read_only(op) {
+            return Err(Failure::ReadOnly);
+        }
+        self.welcome().check_sizes(op)?;
+        op.entries().try_for_each(|entry| self.check_entry(entry))
+    }
+
+    fn check_entry(&self, entry: &RawEntry) -> Result<(), Failure> {
+        if entry.shape().fields.len() > self.limits.fields {
+            return Err(Failure::limit("fields", self.limits.fields));
+        }
+        match entry.check() {
+            Ok(depth) if depth <= self.limits.value_depth => Ok(()),
+            Ok(_) | Err(Error::Limit { .. }) => {
+                Err(Failure::limit("value_depth", self.limits.value_depth))
+            }
+            Err(malformed) => Err(Failure::Invalid(malformed.to_string())),
+        }
+    }
+
+    pub(super) fn run(&mut self, call: Call) {
+        let outcome = self.execute(&call);
+        self.conclude(call, outcome);
+    }
+
+    fn execute(&mut self, call: &Call) -> CallResult {
+        let under = match call.op.under().map(|id| self.enter(id)).transpose()? {
+            Some((_, false)) => return Ok(Step::Wait(Wait::Peer, Time::NEVER)),
+            entered => entered.map(|(lineage, _)| lineage),
+        };
+        let under = under.as_ref();
+        match &call.op {
+            Op::Write { entry, lease, .. } => {
+                self.store.make_room(|| [entry].into_iter(), &self.limits)?;
+                Ok(Step::Changed(Reply::Written(self.add_entry(entry, *lease, Span::ZERO, under))))
+            }
+            Op::WriteAll { writes, .. } => self.write_all(writes, under),
+            Op::TakeMany { max, timeout, .. } => {
+                self.take_many(call, *max, call.arrived.after(*timeout), under)
+            }
+            Op::NextPage { set, from, max, .. } => self.next_page(call, *set, *from, *max, under),
+            Op::Remove { before, .. } => self.remove_matches(call, *before, under),
+            Op::Blame { error, is_final, .. } => self.blame(error, *is_final, under),
+            Op::Lookup { template, timeout, .. } | Op::Update { template, timeout, .. } => {
+                self.look_up(call, template, call.arrived.after(*timeout), under)
+            }
+            Op::Count { template, .. } => {
+                let count =
+                    self.store.matches(template, self.now).and_then(|matches| matches.count(under));
+                Ok(count.map_or_else(Step::from, |count| Step::Answer(Reply::Count(count as u64))))
+            }
+            Op::Register { templates, interest, lease, .. } => {
+                self.register(call.key.client, templates, *interest, *lease, under)
+            }
+            Op::NextEvents { registration, from } => self.next_events(call, *registration, *from),
+            Op::Renew { leases, duration } => self.renew(call, leases, *duration),
+            Op::Begin { lease, .. } => self.begin(call.key.client, *lease, under),
+            Op::Commit { transaction, .. }
+            | Op::Abort { transaction, .. }
+            | Op::State { transaction }
+                if transaction.manager() != self.run.space =>
+            {
+                self.forward(call, transaction)
+            }
+            Op::Commit { transaction, wait } => self.request_commit(call, transaction, *wait),
+            Op::Abort { transaction, wait } => self.request_abort(call, transaction, *wait),
+            Op::State { transaction } => self.state_of(transaction),
+            Op::Join { transaction, participants } => self.enrol(transaction, participants),
+            Op::Attend { participant } => self.attend(call.id, participant),
+            Op::Answer { participant, demand, vote } => {
+                self.take_answer(participant, demand, *vote)
+            }
+            Op::Reserve { lease } => self.reserve(call.key.client, *lease),
+            Op::InDoubt => self.list_in_doubt(),
+            Op::Inspect(topic) => self.report(topic),
+            Op::OpenView { for_backup } => self.open_view(call.key.client, *for_backup),
+            Op::Scan { template, view, from, max } => {
+                self.scan_view(call.key.client, template, *view, *from, *max)
+            }
+            Op::Restore { entries, .. } => self.restore(entries, under),
+            Op::Swap { old, entry } => self.swap(*old, entry),
+            Op::Rotate { access, token, grace } => self.rotate(*access, token, *grace),
+            Op::Force { transaction, verdict } => self.force(transaction, *verdict),
+        }
+    }
+
+    pub(super) fn conclude(&mut self, call: Call, outcome: CallResult) {
+        let key = call.key;
+        let kind = match outcome {
+            Err(failure) => return self.reply(key, Reply::Failed(failure)),
+            Ok(Step::Answer(reply)) => {
+                self.totals.read += u64::from(matches!(reply, Reply::Entry(_)));
+                return self.reply(key, reply);
+            }
+            Ok(Step::Wait(wait, until)) => return self.park(call, wait, until),
+            Ok(Step::Changed(reply)) => ReceiptKind::Reply(reply),
+            Ok(Step::Delivered(slot)) => ReceiptKind::Delivery(slot),
+            Ok(Step::DeliveredMany(slots)) => ReceiptKind::Deliveries(slots),
+        };
+        let is_stored = outlasts_a_restart(&call.op);
+        if is_stored {
+            // Other receipts share a batch with the effects that they report, and so their urgency.
+            let urgency =
+                if kind.slots().is_empty() { Urgency::Lazy } else { Urgency::BeforeReplies };
+            self.recorder.record(urgency, || Effect::of_receipt(key, &kind, &self.store));
+        }
+        self.reply(key, kind.reply(&self.store));
+        self.clients.add_receipt(key, Receipt { kind, is_stored });
+    }
+
+    pub(super) fn reply(&mut self, key: CallKey, reply: Reply) {
+        self.totals.failed += u64::from(matches!(reply, Reply::Failed(_)));
+        self.output.push((key.client, ServerMessage::Reply(key.request, reply)));
+    }
+}
+
+/// Whose leases a renewal names is checked when it runs.
+fn is_read_only(op: &Op) -> bool {
+    let harmless = match op {
+        Op::Lookup { action, .. } => !action.takes(),
+        Op::Count { .. }
+        | Op::Register { .. }
+        | Op::NextPage { .. }
+        | Op::NextEvents { .. }
+        | Op::Renew { .. }
+        | Op::Inspect(_)
+        | Op::Scan { .. }
+        | Op::InDoubt => true,
+        Op::OpenView { for_backup } => !for_backup,
+        _ => false,
+    };
+    harmless && op.under().is_none()
+}
+
+/// A restart aborts open transactions, so only a top-level commit needs its receipt then.
+fn outlasts_a_restart(op: &Op) -> bool {
+    match op {
+        Op::Commit { transaction, .. } => transaction.parent().is_none(),
+        Op::Begin { .. } | Op::Reserve { .. } | Op::Abort { .. } => false,
+        _ => op.under().is_none(),
+    }
+}

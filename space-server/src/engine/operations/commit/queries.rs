@@ -1,0 +1,51 @@
+//! Calls that this space makes on other spaces' managers, and what it does with their results.
+
+use space_core::wire::{Failure, Op, Reply};
+use space_core::{SpaceId, TransactionId};
+
+use crate::engine::operations::state::Engine;
+use crate::engine::operations::step::{CallResult, Step};
+use crate::engine::time::Time;
+use crate::engine::transactions::{Query, QueryPurpose};
+use crate::engine::waiting::{Call, Wait};
+
+impl Engine {
+    pub(super) fn query(&mut self, manager: SpaceId, op: Op, purpose: QueryPurpose) {
+        self.queries.push(Query { manager, op, purpose });
+    }
+
+    /// Like other output, these must wait until the effects before them are safe.
+    pub fn poll_queries(&mut self) -> impl Iterator<Item = Query> {
+        self.queries.drain(..)
+    }
+
+    pub fn handle_query_result(
+        &mut self,
+        now: Time,
+        purpose: QueryPurpose,
+        result: Result<Reply, Failure>,
+    ) {
+        self.advance(now);
+        match purpose {
+            QueryPurpose::Join(serial) => self.handle_join_result(serial, result.map(drop)),
+            QueryPurpose::State(serial) => self.handle_state_result(serial, result),
+            QueryPurpose::Promote(serial) => self.handle_promote_result(serial, result.map(drop)),
+            QueryPurpose::Forward(waiter) if self.waiters.get(waiter).is_some() => {
+                let (call, _) = self.unpark(waiter);
+                self.conclude(call, result.map(Step::Answer));
+            }
+            QueryPurpose::Forward(_) | QueryPurpose::Unawaited => {}
+        }
+        self.wake_waiters();
+    }
+
+    /// Passes a commit, abort or state on, so that a handle from any of its spaces will do.
+    pub(in crate::engine::operations) fn forward(
+        &mut self,
+        call: &Call,
+        transaction: &TransactionId,
+    ) -> CallResult {
+        self.query(transaction.manager(), call.op.clone(), QueryPurpose::Forward(call.id));
+        Ok(Step::Wait(Wait::Peer, Time::NEVER))
+    }
+}

@@ -1,0 +1,126 @@
+//! Every change to an entry goes through here, so that those it concerns hear of it.
+
+use space_core::RawEntry;
+use space_core::ids::LeaseId;
+use space_core::wire::{Grant, Span};
+
+use super::state::Engine;
+use crate::engine::persistence::{Effect, Urgency};
+use crate::engine::store::{Hold, Lineage, Locks, Slot};
+use crate::engine::time::Time;
+
+impl Engine {
+    /// Writes an entry for which there is room.
+    pub(super) fn add_entry(
+        &mut self,
+        entry: &RawEntry,
+        lease: Span,
+        delay: Span,
+        under: Option<&Lineage>,
+    ) -> Grant {
+        let (grant, deadline) = self.grant(lease);
+        if deadline > self.now {
+            let due = (delay > Span::ZERO).then(|| self.now.after(delay));
+            self.insert_entry(grant.id, entry, deadline, due, under);
+        }
+        grant
+    }
+
+    pub(super) fn insert_entry(
+        &mut self,
+        id: LeaseId,
+        entry: &RawEntry,
+        deadline: Time,
+        due: Option<Time>,
+        under: Option<&Lineage>,
+    ) -> Slot {
+        let locks = (under.is_some() || due.is_some()).then(|| Locks {
+            writer: under.cloned(),
+            due,
+            ..Locks::default()
+        });
+        let slot = self.store.insert(id, entry, deadline, locks);
+        self.totals.written += 1;
+        for news in self.store.poll_news() {
+            self.recorder.record(Urgency::Lazy, || news.into());
+        }
+        if let Some(writer) = under {
+            self.transactions.add_entry(writer.own(), slot);
+        } else {
+            self.recorder
+                .record_all(Urgency::BeforeReplies, || Effect::of_entry(&self.store, slot));
+        }
+        self.announce(slot, under);
+        self.registrations.note_availability(&self.store, slot, true);
+        self.waiters.note_change(&self.store, slot);
+        slot
+    }
+
+    /// Stores an uncommitted entry, since its transaction is committing or has been prepared.
+    pub(super) fn store_entry(&mut self, slot: Slot) {
+        if !self.store.record(slot).is_stored() {
+            self.store.relock(slot, |locks| locks.is_write_stored = true);
+            self.recorder
+                .record_all(Urgency::BeforeReplies, || Effect::of_entry(&self.store, slot));
+        }
+    }
+
+    pub(super) fn set_entry_deadline(&mut self, slot: Slot, deadline: Time) {
+        self.store.set_deadline(slot, deadline);
+        let record = self.store.record(slot);
+        if record.is_stored() {
+            self.recorder
+                .record(Urgency::BeforeReplies, || Effect::Renewed(record.serial, deadline));
+        }
+        if deadline <= self.now {
+            self.expire_entry(slot);
+        }
+    }
+
+    pub(super) fn remove_entry(&mut self, slot: Slot) {
+        self.waiters.note_loss(&self.store, slot);
+        let record = self.store.record(slot);
+        if record.is_stored() {
+            // A delivered entry is stored as taken already, and only its client could give it back.
+            let was_delivered = matches!(record.hold(), Some(Hold::Delivered(_)));
+            let urgency = if was_delivered { Urgency::Lazy } else { Urgency::BeforeReplies };
+            self.recorder.record(urgency, || Effect::Removed(record.serial));
+        }
+        if let Some(locks) = record.locks() {
+            for holder in locks.holders() {
+                self.transactions.remove_entry(holder.own(), slot);
+            }
+            if let Some(Hold::Offered(waiter)) = locks.hold {
+                self.waiters.retry([waiter]);
+            }
+        }
+        self.store.remove(slot);
+    }
+
+    /// Changes an entry's locks, and removes it if it then has no future. True if it is still there.
+    pub(super) fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) -> bool {
+        self.registrations.note_availability(&self.store, slot, false);
+        self.store.relock(slot, change);
+        let record = self.store.record(slot);
+        let is_over = record.deadline <= self.now || record.locks().is_some_and(Locks::cancels_out);
+        if is_over && !matches!(record.hold(), Some(Hold::Delivered(_))) {
+            self.remove_entry(slot);
+            return false;
+        }
+        self.waiters.note_change(&self.store, slot);
+        true
+    }
+
+    /// A delivered entry outlasts its lease until it is settled, since its take may be sent again.
+    pub(super) fn expire_entry(&mut self, slot: Slot) {
+        // With the time stored, nothing that is seen to have expired by now can come back.
+        self.recorder.raise(Urgency::BeforeReplies);
+        match self.store.record(slot).hold() {
+            Some(Hold::Delivered(_)) => self.waiters.note_loss(&self.store, slot),
+            _ => {
+                self.totals.expired += 1;
+                self.remove_entry(slot);
+            }
+        }
+    }
+}

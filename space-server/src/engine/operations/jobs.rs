@@ -1,0 +1,124 @@
+//! Entries that are out of sight until they are due, and jobs: their attempts, back-off and end.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::time::Duration;
+
+use space_core::ids::Serial;
+use space_core::wire::{Failure, MAX_BLAME_BYTES, Reply, Retries, Span};
+use space_core::{DeadLetter, Entry, Writable};
+
+use super::state::Engine;
+use super::step::{CallResult, Step};
+use crate::engine::persistence::{Effect, Urgency};
+use crate::engine::store::{Lineage, SLICE, Slot};
+use crate::engine::time::Time;
+use crate::engine::transactions::JobFailure;
+
+/// Back-off doubles up to this, unless it starts longer.
+const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
+
+impl Engine {
+    /// Brings a slice of the entries that are due into sight.
+    pub(super) fn wake_due_entries(&mut self) {
+        for _ in 0..SLICE {
+            let Some(slot) = self.store.pop_due(self.now) else { return };
+            if self.relock(slot, |locks| locks.due = None) {
+                self.store_marks(slot);
+                // A job that has been backing off was announced before.
+                if self.store.marks(slot).attempts == 0 {
+                    let writer =
+                        self.store.record(slot).locks().and_then(|locks| locks.writer.clone());
+                    self.announce(slot, writer.as_ref());
+                }
+            }
+        }
+    }
+
+    fn store_marks(&mut self, slot: Slot) {
+        let record = self.store.record(slot);
+        if record.is_stored() {
+            self.recorder.record(Urgency::BeforeReplies, || {
+                Effect::Marked(record.serial, self.store.marks(slot))
+            });
+        }
+    }
+
+    /// An attempt is stored before the job is sent, since the job may kill whoever gets it.
+    pub(super) fn change_attempts(&mut self, slot: Slot, change: i32) {
+        self.store
+            .set_attempts(slot, self.store.marks(slot).attempts.saturating_add_signed(change));
+        self.store_marks(slot);
+    }
+
+    pub(super) fn blame(
+        &mut self,
+        error: &str,
+        is_final: bool,
+        under: Option<&Lineage>,
+    ) -> CallResult {
+        let Some(under) = under.filter(|_| error.len() <= MAX_BLAME_BYTES) else {
+            return Err(Failure::Invalid(format!(
+                "a blame needs a transaction, and at most {MAX_BLAME_BYTES} bytes of text"
+            )));
+        };
+        self.transactions
+            .set_job_failure(under.own(), JobFailure { error: error.to_owned(), is_final });
+        Ok(Step::Answer(Reply::Done))
+    }
+
+    /// Ends an aborted attempt, with a back-off or a dead letter.
+    pub(super) fn fail_job(
+        &mut self,
+        slot: Slot,
+        taker: &Lineage,
+        retries: Retries,
+        failure: &JobFailure,
+    ) {
+        let (serial, attempts) = (self.store.record(slot).serial, self.store.marks(slot).attempts);
+        if (failure.is_final || attempts >= retries.max_attempts)
+            && self.make_dead_letter(slot, &failure.error)
+        {
+            return;
+        }
+        let due = Some(self.now.after(backoff(retries.backoff, attempts, serial)))
+            .filter(|due| *due > self.now);
+        let is_there = self.relock(slot, |locks| {
+            locks.pass_on(taker, None);
+            locks.due = due;
+        });
+        if is_there && due.is_some() {
+            self.store_marks(slot);
+        }
+    }
+
+    /// Makes a dead letter of a job whose last attempt a restart has ended, or that a worker with more patience left.
+    pub(super) fn make_dead_letter_if_spent(&mut self, slot: Slot, retries: Retries) -> bool {
+        self.store.marks(slot).attempts >= retries.max_attempts
+            && self.make_dead_letter(slot, "it has no attempts left, and the last one left no report; the server may have restarted")
+    }
+
+    /// No limit applies, since a refusal would lose the job. False if its lease has ended, and for a
+    /// dead letter, which would nest without end.
+    fn make_dead_letter(&mut self, slot: Slot, error: &str) -> bool {
+        let (job, attempts) = (self.store.entry(slot), self.store.marks(slot).attempts);
+        if job.type_name() == DeadLetter::NAME || self.store.record(slot).deadline <= self.now {
+            return false;
+        }
+        let Ok(letter) = DeadLetter::new(job, attempts, error.to_owned()).to_raw() else {
+            return false;
+        };
+        self.remove_entry(slot);
+        self.totals.dead_letters += 1;
+        let id = self.new_id();
+        self.insert_entry(id, &letter, Time::NEVER, None, None);
+        true
+    }
+}
+
+/// Up to a quarter is added, so that jobs which died together do not come back together.
+fn backoff(first: Span, attempts: u32, job: Serial) -> Span {
+    let doubled = first.0.saturating_mul(1 << attempts.saturating_sub(1).min(63));
+    let base = doubled.min(first.max(LONGEST_BACKOFF.into()).0);
+    let scatter = BuildHasherDefault::<DefaultHasher>::default().hash_one((job, attempts));
+    Span(base.saturating_add(scatter % (base / 4).max(1)))
+}

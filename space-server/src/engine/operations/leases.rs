@@ -1,0 +1,91 @@
+//! Granting, renewing and cancelling the leases of entries, registrations and transactions.
+
+use std::time::Duration;
+
+use space_core::AbortCause;
+use space_core::ids::{LeaseId, Serial};
+use space_core::wire::{Failure, Grant, Reply, Span};
+
+use super::state::Engine;
+use super::step::{CallResult, Step};
+use crate::engine::store::{Hold, Locks, Slot};
+use crate::engine::time::Time;
+use crate::engine::waiting::{Call, Wait};
+
+/// Whether a delivered entry is gone for good is known within milliseconds, unless its taker is in
+/// trouble. A renewal waits this long to hear, and then treats the entry as merely locked.
+const SETTLEMENT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+enum Leased {
+    Entry(Slot),
+    Registration(Serial),
+    Transaction(Serial),
+}
+
+impl Engine {
+    /// A new lease, and when it ends.
+    pub(super) fn grant(&mut self, asked: Span) -> (Grant, Time) {
+        let deadline = self.now.after(asked.min(self.limits.lease.into()));
+        (Grant { id: self.new_id(), duration: self.granted(deadline, asked) }, deadline)
+    }
+
+    /// A deadline can saturate to "never" although less than for ever was asked for.
+    fn granted(&self, deadline: Time, asked: Span) -> Span {
+        self.now.until(deadline).min(asked)
+    }
+
+    pub(super) fn renew(&mut self, call: &Call, leases: &[LeaseId], duration: Span) -> CallResult {
+        let client = &self.clients[call.key.client];
+        let patience = call.arrived.after(SETTLEMENT);
+        for (leased, _) in leases.iter().filter_map(|id| self.leased(*id)) {
+            let is_own = matches!(leased, Leased::Registration(serial) if client.registrations.contains(&serial));
+            if client.is_read_only() && !is_own {
+                return Err(Failure::ReadOnly);
+            }
+            if let Leased::Entry(slot) = leased
+                && let record = self.store.record(slot)
+                && let Some(Locks { hold: Some(Hold::Delivered(_)), taker: None, .. }) =
+                    record.locks()
+                && self.now < patience
+            {
+                return Ok(Step::Wait(Wait::Settlement(record.serial), patience));
+            }
+        }
+        Ok(Step::Changed(Reply::Renewed(
+            leases.iter().map(|id| self.renew_one(*id, duration)).collect(),
+        )))
+    }
+
+    fn renew_one(&mut self, id: LeaseId, asked: Span) -> Option<Span> {
+        let (leased, old_deadline) = self.leased(id)?;
+        // The cap never takes away time that was granted before and is still wanted.
+        let deadline =
+            self.now.after(asked).min(old_deadline.max(self.now.after(self.limits.lease)));
+        match (leased, deadline > self.now) {
+            (Leased::Entry(slot), _) => self.set_entry_deadline(slot, deadline),
+            (Leased::Registration(serial), true) => {
+                self.set_registration_deadline(serial, deadline)
+            }
+            (Leased::Registration(serial), false) => self.remove_registration(serial),
+            (Leased::Transaction(serial), true) => self.set_transaction_deadline(serial, deadline),
+            (Leased::Transaction(serial), false) => self.abort(serial, AbortCause::Requested),
+        }
+        Some(self.granted(deadline, asked))
+    }
+
+    /// What a live lease covers, and when it ends.
+    fn leased(&self, id: LeaseId) -> Option<(Leased, Time)> {
+        let entry = || {
+            self.store.find(id).map(|slot| (Leased::Entry(slot), self.store.record(slot).deadline))
+        };
+        let registration =
+            || Some((Leased::Registration(id.serial), self.registrations.deadline(id)?));
+        let transaction =
+            || Some((Leased::Transaction(id.serial), self.transactions.deadline(id)?));
+        transaction()
+            .or_else(registration)
+            .or_else(entry)
+            .filter(|(_, deadline)| *deadline > self.now)
+    }
+}

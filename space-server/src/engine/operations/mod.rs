@@ -1,0 +1,29 @@
+//! What each call, timer and recovery does. Only this folder joins the parts, through their methods.
+//!
+//! A call enters in `inputs`, and `calls` runs it. It is answered, or `parking` files it until
+//! `wakeups` runs it again. Every change to an entry goes through `entries`.
+
+mod announcements;
+mod bulk;
+mod calls;
+mod commit;
+mod connections;
+mod deadlocks;
+mod deliveries;
+mod entries;
+mod inputs;
+mod inspect;
+mod jobs;
+mod leases;
+mod lookups;
+mod parking;
+mod recovery;
+mod registrations;
+mod scans;
+mod state;
+mod step;
+mod tokens;
+mod transactions;
+mod wakeups;
+
+pub use state::Engine;

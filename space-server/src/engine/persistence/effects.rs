@@ -1,0 +1,174 @@
+//! What the engine asks to have stored: effects, not commands, so that stored data does not depend
+//! on how a later engine matches.
+//!
+//! These types are the storage format. Postcard numbers variants by position, so new ones go last.
+
+use serde::{Deserialize, Serialize};
+use space_core::condition::EncodedTemplate;
+use space_core::ids::{Epoch, LeaseId, Level, RequestId, Serial};
+use space_core::keyed::Keyed;
+use space_core::shape::Shape;
+use space_core::wire::{
+    Decoder, Encoder, Interest, MAX_ENTRY_BYTES, Malformed, Message, ParticipantName,
+    ReceivedNames, Reply, SentNames, WireEntry, WireTemplate,
+};
+use space_core::{RawEntry, SpaceId, TransactionId};
+
+use crate::engine::clients::{ClientProfile, Keyring};
+use crate::engine::ids::{CallKey, ClientKey};
+use crate::engine::store::{Kinds, Lock, Marks};
+use crate::engine::time::Time;
+use crate::engine::transactions::Ending;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Effect<E = RawEntry, T = EncodedTemplate> {
+    /// The clock has reached this, and no serial from this one on has been used.
+    Reached(Time, Serial),
+    /// A run of the server has begun.
+    Started(Run),
+    /// The run has ended in good order, with everything stored.
+    Stopped,
+    /// An entry exists, until this time.
+    Added(LeaseId, E, Time),
+    /// An entry or a registration is gone.
+    Removed(Serial),
+    /// An entry's or a registration's lease now ends at this time.
+    Renewed(Serial, Time),
+    /// A registration exists. No event of it has a sequence number of `sequence` or more.
+    Registered {
+        id: LeaseId,
+        client: ClientKey,
+        templates: Vec<T>,
+        interest: Interest,
+        deadline: Time,
+        sequence: u64,
+    },
+    /// A client exists.
+    Joined(ClientKey, ClientProfile),
+    /// A client is forgotten, with its receipts.
+    Left(ClientKey),
+    /// A call was answered thus.
+    Answered(CallKey, Reply<E>),
+    /// A take was sent this entry, which stays stored until it is `Removed`.
+    Delivered(CallKey, Serial),
+    /// A client's receipts, from the first id to the second, are gone.
+    Released(ClientKey, RequestId, RequestId),
+    /// A top-level transaction has committed, or may have.
+    Ended(Level, Ending),
+    /// The endings of this manager's transactions, up to this one, may have been forgotten.
+    Forgot(Level),
+    /// This space has voted to commit another manager's transaction, which it knows by this serial.
+    Prepared(Serial, TransactionId),
+    /// That transaction holds this lock on this entry. An entry that it wrote has been `Added`.
+    Locked(Serial, Serial, Lock),
+    /// This manager has left a transaction's outcome to this participant.
+    HandedOver(TransactionId, ParticipantName),
+    /// This manager has decided to commit, and must tell these participants.
+    Decided(TransactionId, Vec<ParticipantName>),
+    /// What was prepared, handed over or decided under this serial is finished, and its locks are gone.
+    Resolved(Serial),
+    /// An entry now has these marks. One that is `Added` has none.
+    Marked(Serial, Marks),
+    /// A batch take was sent these entries, which stay stored until they are `Removed`.
+    DeliveredMany(CallKey, Vec<Serial>),
+    /// Entries of this shape have been written, with values of these kinds.
+    Seen(Keyed<Shape>, Box<Kinds>),
+    /// This shape, which has no entries, is forgotten.
+    Unseen(Keyed<Shape>),
+    /// These tokens replace those of the identity.
+    Rotated(Box<Keyring>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub space: SpaceId,
+    pub epoch: Epoch,
+    /// Whether it answers before it syncs, so that a crash can lose what it has acknowledged.
+    pub relaxed: bool,
+}
+
+/// Each record defines the names that it uses, so that it can be read without those before it.
+pub fn encode_effects<'a>(effects: impl IntoIterator<Item = &'a Effect>, out: &mut Vec<u8>) {
+    let mut encoder = Encoder::default();
+    effects.into_iter().for_each(|effect| encoder.encode(effect, out));
+}
+
+pub fn decode_effects(mut content: &[u8]) -> Result<Vec<Effect>, Malformed> {
+    let mut decoder = Decoder::new(MAX_ENTRY_BYTES);
+    let effects = std::iter::from_fn(|| decoder.decode(&mut content).transpose())
+        .collect::<Result<_, _>>()?;
+    if content.is_empty() {
+        Ok(effects)
+    } else {
+        Err(Malformed::new("its last frame is cut short"))
+    }
+}
+
+impl Message for Effect {
+    type Wire<'a> = Effect<WireEntry<'a>, WireTemplate<'a>>;
+
+    fn to_wire(&self, names: &mut SentNames) -> Self::Wire<'_> {
+        let names = std::cell::RefCell::new(names);
+        let Ok(wire) = self.convert::<_, _, std::convert::Infallible>(
+            |entry| Ok(names.borrow_mut().entry(entry)),
+            |template| Ok(names.borrow_mut().template(template)),
+        );
+        wire
+    }
+
+    fn from_wire(wire: Self::Wire<'_>, names: &ReceivedNames) -> Result<Self, Malformed> {
+        wire.convert(|entry| names.entry(entry), |template| names.template(template))
+    }
+
+    fn entry_bytes(&self) -> usize {
+        match self {
+            Self::Added(_, entry, _) => entry.body().len(),
+            Self::Answered(_, reply) => reply.entry_bytes(),
+            _ => 0,
+        }
+    }
+}
+
+impl<E, T> Effect<E, T> {
+    fn convert<'a, E2, T2, X>(
+        &'a self,
+        mut map_entry: impl FnMut(&'a E) -> Result<E2, X>,
+        map_template: impl FnMut(&'a T) -> Result<T2, X>,
+    ) -> Result<Effect<E2, T2>, X> {
+        Ok(match *self {
+            Self::Reached(time, serial) => Effect::Reached(time, serial),
+            Self::Started(run) => Effect::Started(run),
+            Self::Stopped => Effect::Stopped,
+            Self::Seen(ref shape, ref kinds) => Effect::Seen(shape.clone(), kinds.clone()),
+            Self::Unseen(ref shape) => Effect::Unseen(shape.clone()),
+            Self::Rotated(ref keyring) => Effect::Rotated(keyring.clone()),
+            Self::Added(id, ref entry, deadline) => Effect::Added(id, map_entry(entry)?, deadline),
+            Self::Removed(serial) => Effect::Removed(serial),
+            Self::Renewed(serial, deadline) => Effect::Renewed(serial, deadline),
+            Self::Registered { id, client, ref templates, interest, deadline, sequence } => {
+                Effect::Registered {
+                    id,
+                    client,
+                    templates: templates.iter().map(map_template).collect::<Result<_, _>>()?,
+                    interest,
+                    deadline,
+                    sequence,
+                }
+            }
+            Self::Joined(client, member) => Effect::Joined(client, member),
+            Self::Left(client) => Effect::Left(client),
+            Self::Answered(call, ref reply) => Effect::Answered(call, reply.convert(map_entry)?),
+            Self::Delivered(call, entry) => Effect::Delivered(call, entry),
+            Self::Released(client, first, last) => Effect::Released(client, first, last),
+            Self::Ended(level, ending) => Effect::Ended(level, ending),
+            Self::Forgot(level) => Effect::Forgot(level),
+            Self::Prepared(serial, ref id) => Effect::Prepared(serial, id.clone()),
+            Self::Locked(transaction, entry, lock) => Effect::Locked(transaction, entry, lock),
+            Self::HandedOver(ref id, ref name) => Effect::HandedOver(id.clone(), name.clone()),
+            Self::Decided(ref id, ref names) => Effect::Decided(id.clone(), names.clone()),
+            Self::Resolved(serial) => Effect::Resolved(serial),
+            Self::Marked(serial, marks) => Effect::Marked(serial, marks),
+            Self::DeliveredMany(call, ref entries) => Effect::DeliveredMany(call, entries.clone()),
+        })
+    }
+}

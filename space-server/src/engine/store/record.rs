@@ -1,0 +1,93 @@
+//! What the store keeps of one entry.
+
+use std::ops::{Index, IndexMut};
+
+use serde::{Deserialize, Serialize};
+use space_core::codec::Body;
+use space_core::ids::{Epoch, Serial};
+
+use super::locks::{Hold, Locks, Shelf, Shelves};
+use crate::engine::collections::Pages;
+use crate::engine::cost::count_look;
+use crate::engine::time::Time;
+
+/// The most entries that one step of background work, or one lookup, handles before others go on.
+pub const SLICE: usize = 1024;
+
+/// Charged for each entry beside its values: its record, and its place in about two indexes.
+pub(super) const ENTRY_OVERHEAD: usize = 192;
+
+/// Where a record is kept. It is used again once the entry is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot(pub(super) u32);
+
+/// Where a shape is kept in the catalog.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ShapeKey(pub(super) u32);
+
+#[derive(Debug)]
+pub struct Record {
+    /// Also its place in line.
+    pub serial: Serial,
+    pub epoch: Epoch,
+    pub deadline: Time,
+    pub(super) body: Body,
+    pub(super) shape: ShapeKey,
+    /// Its position among its shape's members.
+    pub(super) member: u32,
+    /// `None` rather than empty.
+    pub(super) locks: Option<Box<Locks>>,
+}
+
+impl Record {
+    pub fn locks(&self) -> Option<&Locks> {
+        self.locks.as_deref()
+    }
+
+    pub fn hold(&self) -> Option<Hold> {
+        self.locks()?.hold
+    }
+
+    pub fn due(&self) -> Option<Time> {
+        self.locks()?.due
+    }
+
+    pub fn is_stored(&self) -> bool {
+        self.locks().is_none_or(|locks| locks.writer.is_none() || locks.is_write_stored)
+    }
+
+    pub fn value_bytes(&self) -> usize {
+        self.body.len()
+    }
+
+    pub(super) fn shelves(&self) -> Shelves {
+        Shelf::of(self.locks())
+    }
+}
+
+/// What only some entries have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marks {
+    /// Until then it is out of sight.
+    pub due: Option<Time>,
+    /// How often a worker has started on it.
+    pub attempts: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Records(pub(super) Pages<Record>);
+
+impl Index<Slot> for Records {
+    type Output = Record;
+
+    fn index(&self, slot: Slot) -> &Record {
+        count_look();
+        &self.0[slot.0]
+    }
+}
+
+impl IndexMut<Slot> for Records {
+    fn index_mut(&mut self, slot: Slot) -> &mut Record {
+        &mut self.0[slot.0]
+    }
+}

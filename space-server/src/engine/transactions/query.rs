@@ -1,0 +1,25 @@
+//! A call that this space makes on another space's manager.
+
+use space_core::SpaceId;
+use space_core::ids::Serial;
+use space_core::wire::Op;
+
+use crate::engine::ids::WaiterId;
+
+/// Its result must be handed back with its purpose, a failure too.
+#[derive(Clone, Debug)]
+pub struct Query {
+    pub manager: SpaceId,
+    pub op: Op,
+    pub purpose: QueryPurpose,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum QueryPurpose {
+    Join(Serial),
+    State(Serial),
+    Promote(Serial),
+    Forward(WaiterId),
+    /// The manager asks again, or finds out by itself, if this is lost.
+    Unawaited,
+}

@@ -1,0 +1,90 @@
+//! One open transaction. Other parts read this, and change it only through `Transactions`.
+
+use std::collections::BTreeSet;
+
+use space_core::TransactionId;
+use space_core::ids::{Level, Serial};
+
+use super::manager::Manager;
+use super::outcomes::Ending;
+use super::participant::Participant;
+use crate::engine::collections::FewSet;
+use crate::engine::ids::{CallKey, WaiterId};
+use crate::engine::store::{Lineage, Slot};
+use crate::engine::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Active,
+    /// It takes no more work, and waits for its deliveries and its children to be settled.
+    Settling,
+    /// Its manager, this space, waits for the participants or for the parent's manager.
+    Voting,
+    /// This space has voted to commit, or has left the outcome to a participant. It can no longer
+    /// abort by itself.
+    Bound,
+}
+
+#[derive(Debug)]
+pub enum Role {
+    Manager(Manager),
+    Participant(Participant),
+}
+
+/// Why a transaction's jobs have failed.
+#[derive(Debug)]
+pub struct JobFailure {
+    pub error: String,
+    /// Whether another attempt would be pointless.
+    pub is_final: bool,
+}
+
+impl JobFailure {
+    pub fn unreported(ending: Ending) -> Self {
+        let error = match ending {
+            Ending::Aborted(cause) => {
+                format!("its worker made no report, and its transaction ended: {cause}")
+            }
+            _ => "its worker made no report, and its transaction ended".to_owned(),
+        };
+        Self { error, is_final: false }
+    }
+}
+
+#[derive(Debug)]
+pub struct Transaction {
+    pub id: TransactionId,
+    /// In this space's own serials, also where another space is the manager.
+    pub lineage: Lineage,
+    pub phase: Phase,
+    pub role: Role,
+    /// When its timer fires. What that means depends on its role and phase.
+    pub deadline: Time,
+    pub began: Time,
+    /// When its phase began.
+    pub since: Time,
+    pub children: BTreeSet<Serial>,
+    /// Each entry on which it has any lock.
+    pub entries: FewSet<Slot>,
+    pub deliveries: FewSet<(CallKey, Slot)>,
+    pub job_failure: Option<JobFailure>,
+    pub waiters: BTreeSet<WaiterId>,
+    pub registrations: BTreeSet<Serial>,
+    /// At the top level: other managers' descendants that this space has aborted by itself.
+    pub given_up: BTreeSet<Level>,
+}
+
+impl Transaction {
+    pub fn is_active(&self) -> bool {
+        self.phase == Phase::Active
+    }
+
+    pub fn is_top_level(&self) -> bool {
+        self.lineage.parent().is_none()
+    }
+
+    /// Whether it is stored, and so outlasts a restart.
+    pub fn is_stored(&self) -> bool {
+        self.phase == Phase::Bound && self.is_top_level()
+    }
+}

@@ -1,0 +1,15 @@
+//! Owns the calls that wait, and works out which of them a change concerns or a deadlock holds.
+//!
+//! It may read the `store`. It runs no call.
+
+mod call;
+mod deadlocks;
+mod table;
+mod waiter;
+mod watches;
+
+pub use call::Call;
+pub use deadlocks::{Suspects, WaitGraph};
+pub use table::Waiters;
+pub use waiter::{Lane, Wait, Waiter};
+pub use watches::{WatchKey, WatchKeys, Watches, template_bytes};

@@ -1,0 +1,183 @@
+//! What the page asks for. These routes are its own, and may change with it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Query, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use space_core::condition::EncodedTemplate;
+use space_core::ids::Serial;
+use space_core::wire::{Row, Span};
+use space_core::{DeadLetter, Entry, RawEntry, RawTemplate, Template};
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use crate::engine::Engine;
+use crate::engine::reports::{Overview, TypeReport};
+use crate::json::{Schema, cut, json_value, tame};
+use crate::runtime::Inspector;
+
+/// Anyone can ask for the overview, so the engine makes one no more often than this.
+const PAUSE: Duration = Duration::from_millis(50);
+const HEALTH_PATIENCE: Duration = Duration::from_secs(2);
+/// The most types, calls or transactions that the page gets.
+const ITEMS: usize = 200;
+const ENTRIES: usize = 25;
+/// A search gives up after this many pages of a scan, and says where to go on.
+const PAGES: usize = 64;
+const VALUE_CHARS: usize = 1000;
+
+type Refusal = (StatusCode, String);
+
+pub struct Source {
+    pub inspector: Inspector,
+    next_overview: Mutex<Instant>,
+    /// The types that have a series of their own among the metrics.
+    pub labelled: Mutex<BTreeSet<String>>,
+}
+
+fn not_serving() -> Refusal {
+    (StatusCode::SERVICE_UNAVAILABLE, "this server is not serving the space now".to_owned())
+}
+
+impl Source {
+    pub fn new(inspector: Inspector) -> Self {
+        Self { inspector, next_overview: Mutex::new(Instant::now()), labelled: Mutex::default() }
+    }
+
+    pub async fn overview(&self) -> Option<(Overview, Vec<TypeReport>)> {
+        let mut next = self.next_overview.lock().await;
+        tokio::time::sleep_until(*next).await;
+        *next = Instant::now() + PAUSE;
+        self.inspector.peek(|engine, _| (engine.overview(), engine.reporter().types())).await
+    }
+
+    async fn authorize(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let token = headers
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
+        let token = token.unwrap_or_default().to_owned();
+        let access =
+            self.inspector.peek(move |engine, now| engine.credentials().check(&token, now)).await;
+        access
+            .ok_or_else(not_serving)?
+            .map(drop)
+            .ok_or((StatusCode::UNAUTHORIZED, "the token is missing or wrong".to_owned()))
+    }
+
+    async fn look<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.inspector.look(|engine, _| look(engine)).await.ok_or_else(not_serving)
+    }
+
+    async fn search(
+        &self,
+        template: EncodedTemplate,
+        from: Serial,
+    ) -> Result<(Vec<Row>, Option<Serial>), Refusal> {
+        let (mut found, mut next) = (Vec::new(), Some(from));
+        for _ in 0..PAGES {
+            let Some(from) = next.filter(|_| found.len() < ENTRIES) else { break };
+            let (template, max) = (template.clone(), ENTRIES - found.len());
+            let (rows, rest) =
+                self.look(move |engine| engine.scan(&template, None, from, max)).await?;
+            found.extend(rows);
+            next = rest;
+        }
+        Ok((found, next))
+    }
+}
+
+pub async fn health(State(source): State<Arc<Source>>) -> (StatusCode, &'static str) {
+    match tokio::time::timeout(HEALTH_PATIENCE, source.inspector.is_ready()).await {
+        Ok(true) => (StatusCode::OK, "ready\n"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+    }
+}
+
+pub async fn overview(State(source): State<Arc<Source>>) -> Json<Value> {
+    let (overview, types) = source.overview().await.unzip();
+    let mut types = types.unwrap_or_default();
+    let count = types.len();
+    types.sort_by_key(|known| std::cmp::Reverse(known.entries));
+    types.truncate(ITEMS);
+    types.sort_by(|one, other| one.name.cmp(&other.name));
+    // The names within values can be users' data, as the keys of a map are.
+    let types = types.iter().map(|known| json!({ "type": known.name, "entries": known.entries, "oldest_seconds": known.oldest_seconds, "tags": known.tags }));
+    #[cfg(feature = "cluster")]
+    let cluster = crate::cluster::cluster_status(&source.inspector).await;
+    #[cfg(not(feature = "cluster"))]
+    let cluster = ();
+    Json(
+        json!({ "overview": overview, "types": types.collect::<Vec<_>>(), "type_count": count, "cluster": cluster }),
+    )
+}
+
+pub async fn activity(
+    State(source): State<Arc<Source>>,
+    headers: HeaderMap,
+) -> Result<Json<Value>, Refusal> {
+    source.authorize(&headers).await?;
+    let (mut waits, mut transactions) = source
+        .look(|engine| (engine.reporter().waits(), engine.reporter().transaction_tree()))
+        .await?;
+    waits.truncate(ITEMS);
+    transactions.truncate(ITEMS);
+    let (rows, _) =
+        source.search(encode(&RawTemplate::of_type(DeadLetter::NAME))?, Serial::MIN).await?;
+    let letters = rows.iter().filter_map(|row| {
+        let DeadLetter { type_name, attempts, error, entry, .. } = DeadLetter::from_raw(&row.saved.entry).ok()?;
+        Some(json!({ "type": type_name, "attempts": attempts, "error": cut(tame(&error), VALUE_CHARS), "fields": fields(&entry), "seconds": seconds(row.age) }))
+    });
+    Ok(Json(
+        json!({ "waits": waits, "transactions": transactions, "dead_letters": letters.collect::<Vec<_>>() }),
+    ))
+}
+
+#[derive(Deserialize)]
+pub struct Search {
+    #[serde(rename = "type")]
+    name: String,
+    /// One on each line.
+    filters: String,
+    from: u64,
+}
+
+pub async fn entries(
+    State(source): State<Arc<Source>>,
+    headers: HeaderMap,
+    Query(search): Query<Search>,
+) -> Result<Json<Value>, Refusal> {
+    source.authorize(&headers).await?;
+    let schema = Schema::new(source.look(|engine| engine.reporter().types()).await?);
+    let template = schema.template(&search.name, &search.filters.lines().collect::<Vec<_>>());
+    let template = template.map_err(|cause| (StatusCode::BAD_REQUEST, cause))?;
+    let (rows, next) = source.search(encode(&template)?, Serial(search.from)).await?;
+    let rows = rows.iter().map(|Row { saved, id, age, state, holder }| {
+        let holder = holder.as_ref().map(ToString::to_string);
+        json!({ "entry": id.serial, "type": saved.entry.type_name(), "state": state, "transaction": holder, "seconds": seconds(*age), "fields": fields(&saved.entry) })
+    });
+    Ok(Json(json!({ "entries": rows.collect::<Vec<_>>(), "next": next })))
+}
+
+fn encode(template: &RawTemplate) -> Result<EncodedTemplate, Refusal> {
+    template.__encode().map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))
+}
+
+/// Values go as text, since a browser would round large integers.
+fn fields(entry: &RawEntry) -> Vec<[String; 2]> {
+    entry
+        .fields()
+        .map(|(name, value)| [tame(name), tame(&cut(json_value(value), VALUE_CHARS))])
+        .collect()
+}
+
+fn seconds(span: Span) -> u64 {
+    Duration::from(span).as_secs()
+}

@@ -1,0 +1,46 @@
+//! The files of a data folder, which the disk journal and the Raft journal share.
+
+mod folder;
+mod format;
+#[cfg(feature = "cli")]
+mod handover;
+mod load;
+mod log;
+mod moved;
+#[cfg(feature = "cli")]
+mod new_folder;
+mod open;
+mod reader;
+mod real;
+mod secrets;
+mod writer;
+
+pub use folder::{DataFile, Folder, FolderListing, remove_older};
+#[cfg(test)]
+pub use folder::{File, Mode};
+#[cfg(test)]
+pub use format::FileHeader;
+#[cfg(any(feature = "cluster", test))]
+pub use format::{FILE_HEADER, RECORD_HEADER};
+#[cfg(feature = "cli")]
+pub use handover::{mark_moved, read_for_cluster};
+#[cfg(any(feature = "cli", test))]
+pub use load::load;
+#[cfg(feature = "cluster")]
+pub use load::{Loaded, read_files};
+pub use log::{Log, keep_spare};
+pub use moved::check_unmarked;
+#[cfg(feature = "cli")]
+pub use new_folder::NewFolder;
+pub use open::open;
+#[cfg(feature = "cluster")]
+pub use open::resume;
+#[cfg(feature = "cli")]
+pub use open::set_up;
+#[cfg(feature = "cluster")]
+pub use reader::Reader;
+pub use real::RealFolder;
+pub use secrets::Secrets;
+#[cfg(feature = "cli")]
+pub use secrets::new_token;
+pub use writer::Writer;

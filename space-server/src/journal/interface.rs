@@ -1,0 +1,56 @@
+//! What the driver needs of a journal, and the journal that keeps nothing.
+
+use std::task::{Context, Poll};
+
+use crate::engine::Engine;
+use crate::error::ServerError;
+
+/// The number of a batch. Those of one run count from 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position(pub(super) u64);
+
+pub trait Journal {
+    /// Takes the engine's new effects. Gives the position that all its output so far must wait for.
+    fn append(&mut self, engine: &mut Engine, has_output: bool) -> Position;
+
+    /// The position up to which all batches are safe.
+    fn safe(&self) -> Position;
+
+    /// Whether the engine should be given no more calls for now.
+    fn is_congested(&self) -> bool;
+
+    /// Ready whenever something has advanced. After an error nothing more becomes safe.
+    fn poll_progress(
+        &mut self,
+        context: &mut Context<'_>,
+        engine: &Engine,
+    ) -> Poll<Result<(), ServerError>>;
+
+    /// Makes all that was appended last, and lets go of the storage. This blocks.
+    fn close(&mut self) -> Result<(), ServerError>;
+}
+
+/// The journal of a space that lasts only as long as its process.
+pub struct Memory;
+
+impl Journal for Memory {
+    fn append(&mut self, _: &mut Engine, _: bool) -> Position {
+        Position::default()
+    }
+
+    fn safe(&self) -> Position {
+        Position::default()
+    }
+
+    fn is_congested(&self) -> bool {
+        false
+    }
+
+    fn poll_progress(&mut self, _: &mut Context<'_>, _: &Engine) -> Poll<Result<(), ServerError>> {
+        Poll::Pending
+    }
+
+    fn close(&mut self) -> Result<(), ServerError> {
+        Ok(())
+    }
+}

@@ -1,0 +1,70 @@
+//! Sets up and reads the folder of a member that is not running.
+
+use openraft::StoredMembership;
+
+use super::log::SIZES;
+use super::open::{MemberIdentity, Unopened};
+use super::replica::{Head, Replica};
+use super::types::{LogId, Membership, Proposal};
+use crate::engine::persistence::Stored;
+use crate::error::{Damage, ServerError};
+use crate::journal::files::{
+    DataFile, Folder, FolderListing, Loaded, Log, Secrets, Writer, set_up,
+};
+
+impl MemberIdentity {
+    /// A founding member starts from a state and a membership. One that joins later gets those from the leader.
+    pub fn set_up(
+        &self,
+        folder: &dyn Folder,
+        secrets: &Secrets,
+        founding: Option<(Stored, Membership)>,
+    ) -> Result<(), ServerError> {
+        FolderListing::of(folder)?.require_fresh(folder)?;
+        set_up(folder, secrets, |folder| {
+            Writer::single(folder, DataFile::Member, self)?.finish(folder)?;
+            if let Some((stored, membership)) = founding {
+                // This is the entry with which openraft itself would begin a cluster.
+                let (applied, highest_member) =
+                    (Some(LogId::default()), membership.voter_ids().max().unwrap_or_default());
+                let head = Head {
+                    applied,
+                    highest_member,
+                    membership: StoredMembership::new(applied, membership),
+                    ..Head::default()
+                };
+                Replica { head, stored }.write(folder, 0)?;
+            }
+            Log::create(folder, 1, 0).map(drop)
+        })
+    }
+}
+
+/// The space as far as this member knows it. Entries that it has not seen committed count too, since
+/// they may have been.
+pub fn load_stored(folder: &dyn Folder) -> Result<Loaded, ServerError> {
+    let unopened = Unopened::read(folder, SIZES)?;
+    let goes_on = unopened.log_goes_on_from_snapshot() || !unopened.files.damage.is_empty();
+    let Unopened { mut files, mut replica, index, .. } = unopened;
+    let next = |replica: &Replica| replica.head.applied.map_or(0, |id| id.index.saturating_add(1));
+    while goes_on
+        && let entries = index.read(folder, next(&replica).., 1 << 20)?
+        && !entries.is_empty()
+    {
+        for entry in entries {
+            // After damage, what follows a gap is better than nothing.
+            if let openraft::EntryPayload::Normal(Proposal::Piece { leadership, number, .. }) =
+                entry.payload
+                && entry.log_id.index != next(&replica)
+            {
+                let head = &mut replica.head;
+                (head.leadership, head.next_piece, head.partial) =
+                    (Some(LogId::new(entry.log_id.leader_id, leadership)), number, Vec::new());
+            }
+            if let Err(cause) = replica.apply(entry, &mut None) {
+                files.damage.push(Damage::at(folder, DataFile::Member, 0, cause));
+            }
+        }
+    }
+    Ok(Loaded { stored: replica.stored, ..files })
+}

@@ -1,0 +1,117 @@
+//! Checks a data folder, and saves what can be saved of a damaged one.
+
+use std::path::Path;
+
+use space_core::ids::{LeaseId, Serial};
+
+use super::files::{Folder, FolderListing, Loaded, NewFolder, RealFolder, Secrets, load};
+use super::raft::load_stored;
+use crate::engine::Time;
+use crate::engine::persistence::{Effect, StoredEntry};
+use crate::error::{Damage, ServerError};
+
+/// What is in a data folder.
+#[derive(Debug)]
+pub struct Findings {
+    /// The entries that can be read.
+    pub entries: usize,
+    /// Whether a crash left a last write unfinished. That is no damage: a start cuts it off.
+    pub has_torn_tail: bool,
+    /// Whether the key and the tokens can be read.
+    pub has_identity: bool,
+    /// All that is wrong. A server starts on the folder only if this is empty.
+    pub damage: Vec<Damage>,
+}
+
+/// Reads all of a data folder that no server is using, and changes nothing. This blocks.
+///
+/// # Errors
+///
+/// If the folder cannot be read, is in use, is not a space's, or has a newer format.
+pub fn check_folder(data_dir: impl AsRef<Path>, wall: Time) -> Result<Findings, ServerError> {
+    let loaded = load_any(&RealFolder::for_reading(data_dir.as_ref())?)?;
+    let findings = findings(&loaded);
+    let now = wall.max(loaded.stored.time);
+    Ok(Findings { entries: loaded.stored.into_available_entries(now).count(), ..findings })
+}
+
+/// Writes the entries that can be read from a data folder to a new one. This blocks.
+///
+/// The original is not changed. What the damaged records held is skipped, so entries can be
+/// missing, and taken ones can be back. The new space has a new id and knows no clients. From the
+/// folder of a cluster's member it makes a sole server's, with all that this member had received.
+///
+/// # Errors
+///
+/// As for [`check_folder`], and if `new_dir` is not empty or cannot be written.
+pub fn salvage_folder(
+    data_dir: impl AsRef<Path>,
+    new_dir: impl AsRef<Path>,
+    wall: Time,
+) -> Result<Findings, ServerError> {
+    let (data_dir, new_dir) = (data_dir.as_ref(), new_dir.as_ref());
+    let source = RealFolder::for_reading(data_dir)?;
+    let resolve = |path: &Path| {
+        std::path::absolute(path).ok()?.ancestors().find_map(|folder| folder.canonicalize().ok())
+    };
+    if resolve(new_dir)
+        .zip(resolve(data_dir))
+        .is_some_and(|(new, original)| new.starts_with(original))
+    {
+        return Err(ServerError::file(
+            new_dir,
+            "it lies in the original, which must stay as it is; name a folder outside",
+        ));
+    }
+    let loaded = load_any(&source)?;
+    copy_entries(loaded, &RealFolder::for_writing(new_dir)?, wall)
+}
+
+fn load_any(folder: &dyn Folder) -> Result<Loaded, ServerError> {
+    if !FolderListing::of(folder)?.is_member() {
+        return load(folder);
+    }
+    load_stored(folder)
+}
+
+pub(super) fn copy_entries(
+    loaded: Loaded,
+    target: &dyn Folder,
+    wall: Time,
+) -> Result<Findings, ServerError> {
+    let findings = findings(&loaded);
+    let Loaded { secrets, stored, .. } = loaded;
+    let now = wall.max(stored.time);
+    let mut secrets = secrets.map_or_else(Secrets::generate, Ok)?;
+    secrets.tokens =
+        stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
+    let mut copy = NewFolder::begin(target)?;
+    let last_serial = stored
+        .entries
+        .last_serial()
+        .max(stored.pending.keys().last().copied())
+        .map_or(0, |serial| serial.0);
+    let mut effects: Vec<_> = stored.time_and_type_effects().collect();
+    effects.push(Effect::Reached(stored.time, Serial(last_serial + 1)));
+    // Their managers can still be asked. What this space had decided, it can no longer vouch for.
+    effects.extend(stored.prepared_effects());
+    let mut entries = 0;
+    for (serial, StoredEntry { epoch, entry, deadline }, marks) in
+        stored.into_available_entries(now)
+    {
+        effects.extend(Effect::entry(LeaseId { epoch, serial }, entry, deadline, marks));
+        entries += 1;
+    }
+    copy.write(effects)?;
+    copy.finish(&secrets)?;
+    Ok(Findings { entries, ..findings })
+}
+
+fn findings(loaded: &Loaded) -> Findings {
+    Findings {
+        entries: 0,
+        has_torn_tail: loaded.tail.is_some_and(|tail| tail.is_torn),
+        has_identity: loaded.secrets.is_some(),
+        damage: loaded.damage.clone(),
+    }
+}

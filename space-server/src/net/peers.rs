@@ -1,0 +1,200 @@
+//! This server as a client of the servers whose transactions it takes part in.
+//!
+//! It dials only the peers that its operator has configured, and knows a manager by its identity.
+
+use std::cell::RefCell;
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::time::Duration;
+
+use space_client::{Error, Space, SpaceId, SpaceUrl};
+use space_core::wire::{Failure, Op, ParticipantName, Reply};
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+
+use crate::engine::transactions::{Query, QueryPurpose};
+use crate::runtime::EngineDriver;
+
+/// How long a call waits for a peer that is out of reach, or has yet to be reached for the first
+/// time. The engine repeats what must get through.
+const PATIENCE: Duration = Duration::from_secs(4);
+
+/// Keeps calls that fail at once from being repeated in a tight loop.
+const PAUSE: Duration = Duration::from_millis(200);
+
+struct Peer {
+    url: SpaceUrl,
+    /// Or why it has never been reached.
+    space: Result<Space, String>,
+    attendant: AbortHandle,
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.attendant.abort();
+    }
+}
+
+struct Peers {
+    driver: Rc<EngineDriver>,
+    own: SpaceId,
+    peers: RefCell<Vec<Peer>>,
+    reached: Notify,
+}
+
+/// Carries the engine's queries, and fetches its peers' demands, until this is dropped.
+pub async fn carry_queries(
+    driver: &Rc<EngineDriver>,
+    mut queries: mpsc::UnboundedReceiver<Query>,
+    mut urls: watch::Receiver<Vec<SpaceUrl>>,
+) -> Infallible {
+    let peers = Rc::new(Peers {
+        driver: Rc::clone(driver),
+        own: driver.welcome().space,
+        peers: RefCell::default(),
+        reached: Notify::new(),
+    });
+    let mut tasks = JoinSet::new();
+    urls.mark_changed();
+    loop {
+        tokio::select! {
+            // A call that was made after `add_peer` returned must not overtake the change.
+            biased;
+            Ok(()) = urls.changed() => peers.follow(&urls.borrow_and_update(), &mut tasks),
+            Some(_) = tasks.join_next() => {}
+            Some(query) = queries.recv() => drop(tasks.spawn_local(Rc::clone(&peers).carry(query))),
+            else => std::future::pending().await,
+        }
+    }
+}
+
+impl Peers {
+    fn follow(self: &Rc<Self>, urls: &[SpaceUrl], tasks: &mut JoinSet<()>) {
+        let mut peers = self.peers.borrow_mut();
+        peers.retain(|peer| urls.contains(&peer.url));
+        for url in urls {
+            if peers.iter().all(|peer| peer.url != *url) {
+                let attendant = tasks.spawn_local(Rc::clone(self).attend(url.clone()));
+                peers.push(Peer {
+                    space: Err(format!("{} has not answered yet", url.address())),
+                    url: url.clone(),
+                    attendant,
+                });
+            }
+        }
+    }
+
+    fn set(&self, url: &SpaceUrl, space: Result<Space, String>) {
+        if let Some(peer) = self.peers.borrow_mut().iter_mut().find(|peer| peer.url == *url) {
+            peer.space = space;
+        }
+    }
+
+    /// Connects, however long that takes, and then fetches the peer's demands for good.
+    async fn attend(self: Rc<Self>, url: SpaceUrl) {
+        let mut last_fault = None;
+        let mut report = |fault: Option<&Error>| {
+            match (fault, last_fault.as_ref() == fault) {
+                (Some(error), false) => {
+                    tracing::warn!(peer = url.address(), %error, "cannot use a peer; trying on")
+                }
+                (None, false) => tracing::info!(peer = url.address(), "a peer can be used again"),
+                (_, true) => {}
+            }
+            last_fault = fault.cloned();
+        };
+        let space = loop {
+            match Space::builder()
+                .retry_window(PATIENCE)
+                .connect_timeout(PATIENCE / 2)
+                .connect(&url)
+                .await
+            {
+                Ok(space) => break space,
+                Err(error) => {
+                    report(Some(&error));
+                    self.set(&url, Err(error.to_string()));
+                }
+            }
+            sleep(PAUSE).await;
+        };
+        report(None);
+        tracing::info!(peer = url.address(), space = %space.id(), "reached a peer");
+        self.set(&url, Ok(space.clone()));
+        self.reached.notify_waiters();
+        loop {
+            let fetched =
+                space.__call(Op::Attend { participant: ParticipantName::Space(self.own) }).await;
+            report(fetched.as_ref().err());
+            let Ok(Reply::Demands(mut demands)) = fetched else {
+                sleep(PAUSE).await;
+                continue;
+            };
+            // A peer has a say only in the transactions that it manages.
+            demands.retain(|demand| demand.transaction.manager() == space.id());
+            self.driver.drive(|engine, now| {
+                demands.into_iter().for_each(|demand| engine.handle_demand(now, demand))
+            });
+        }
+    }
+
+    async fn carry(self: Rc<Self>, query: Query) {
+        let (started, purpose) = (Instant::now(), query.purpose);
+        let result = self.call(query, started + PATIENCE).await;
+        if let (Err(Failure::Unreachable(_)), QueryPurpose::Promote(_)) = (&result, purpose) {
+            sleep_until(started + PAUSE).await;
+        }
+        self.driver.drive(|engine, now| engine.handle_query_result(now, purpose, result));
+    }
+
+    async fn call(
+        &self,
+        Query { manager, op, purpose }: Query,
+        deadline: Instant,
+    ) -> Result<Reply, Failure> {
+        if let (Op::Join { transaction, .. }, QueryPurpose::Join(_)) = (&op, purpose) {
+            // A promotion hands this space to the ancestors' managers, which must be able to reach it.
+            for ancestor in transaction.managers().filter(|ancestor| *ancestor != self.own) {
+                self.find(ancestor, deadline).await?;
+            }
+        }
+        let is_forwarded = matches!(purpose, QueryPurpose::Forward(_));
+        self.find(manager, deadline).await?.__call(op).await.map_err(|error| match error {
+            Error::Transaction(error) => error.into(),
+            Error::Limit { name, maximum, .. } => Failure::Limit(name, maximum as usize),
+            Error::Invalid { cause, .. } => Failure::Invalid(cause),
+            Error::OutcomeUnknown if is_forwarded => Failure::OutcomeUnknown,
+            Error::OutcomeUnknown => {
+                Failure::Unreachable(format!("its manager, the space {manager}, does not answer"))
+            }
+            other => Failure::Unreachable(format!(
+                "this server cannot use its manager, the space {manager}: {other}"
+            )),
+        })
+    }
+
+    async fn find(&self, manager: SpaceId, deadline: Instant) -> Result<Space, Failure> {
+        loop {
+            let unreached: Vec<_> = {
+                let peers = self.peers.borrow();
+                // Of two URLs for one space, the later is the operator's correction.
+                let mut reached = peers.iter().rev().filter_map(|peer| peer.space.as_ref().ok());
+                if let Some(space) = reached.find(|space| space.id() == manager) {
+                    return Ok(space.clone());
+                }
+                peers.iter().filter_map(|peer| peer.space.clone().err()).collect()
+            };
+            if unreached.is_empty() || timeout_at(deadline, self.reached.notified()).await.is_err()
+            {
+                let hint = unreached.first().map(|fault| {
+                    format!(", unless it is the peer that has not been reached: {fault}")
+                });
+                return Err(Failure::Unreachable(format!(
+                    "the space {manager}, which manages it or an ancestor, is not a known peer of this server; give this server its URL with --peer-file or `peer`{}",
+                    hint.unwrap_or_default()
+                )));
+            }
+        }
+    }
+}

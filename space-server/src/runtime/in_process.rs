@@ -1,0 +1,143 @@
+//! Serves a `Space` in the server's own process, without the network.
+//!
+//! As over the network, the session is driven on the caller's runtime, and only whole batches of
+//! messages cross between the threads.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use space_client::Space;
+use space_client::random::random;
+use space_client::session::Session;
+use space_core::RawEntry;
+use space_core::ids::ClientId;
+use space_core::wire::{Access, ClientMessage, Op, ServerMessage, Welcome};
+use tokio::runtime::Handle;
+use tokio::sync::{mpsc, watch};
+
+use super::channel::ClientChannel;
+use super::driver::EngineDriver;
+use crate::engine::clients::ConnectRequest;
+
+/// How often acknowledgements that were in no hurry are collected.
+const TICK: Duration = Duration::from_secs(1);
+
+/// How long a stop waits for a client's goodbye. Its runtime may be busy with something else.
+const GOODBYE: Duration = Duration::from_secs(1);
+
+/// How many batches may be on their way, in each direction.
+const BATCHES: usize = 16;
+
+/// The largest entry that is copied rather than shared.
+const COPIED_BYTES: usize = 4096;
+
+/// The server's end.
+pub struct InProcessLink {
+    session: Arc<Session>,
+    calls: mpsc::Receiver<Vec<ClientMessage>>,
+    replies: mpsc::Sender<Vec<ServerMessage>>,
+}
+
+/// So that no call waits for a server or a runtime that is gone.
+struct EndOnDrop(Arc<Session>);
+
+impl Drop for EndOnDrop {
+    fn drop(&mut self) {
+        self.0.end();
+    }
+}
+
+pub fn connect_in_process(welcome: Welcome, runtime: Handle) -> (Space, InProcessLink) {
+    let ((call_sender, calls), (replies, mut reply_receiver)) =
+        (mpsc::channel(BATCHES), mpsc::channel(BATCHES));
+    let session = Arc::new(Session::default());
+    session.receive([ServerMessage::Welcome(welcome)]);
+    let guard = EndOnDrop(Arc::clone(&session));
+    runtime.spawn(async move {
+        let session = &*guard.0;
+        let send = async move |batch: &mut Vec<_>| {
+            call_sender
+                .send(std::mem::replace(batch, Vec::with_capacity(batch.len())))
+                .await
+                .map_err(drop)
+        };
+        let receive = async move |batch: &mut Vec<_>| {
+            reply_receiver.recv().await.map(|replies| *batch = replies).ok_or(())
+        };
+        let ticks = async {
+            loop {
+                tokio::time::sleep(TICK).await;
+                session.tick(u32::MAX);
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = session.pump(send, receive) => {}
+            () = ticks => {}
+            () = session.ended() => {}
+        }
+    });
+    (
+        Space::from_session(Arc::clone(&session), runtime, Duration::ZERO),
+        InProcessLink { session, calls, replies },
+    )
+}
+
+pub async fn serve(
+    driver: Rc<EngineDriver>,
+    link: InProcessLink,
+    mut stopping: watch::Receiver<bool>,
+) {
+    let InProcessLink { session, mut calls, replies } = link;
+    let request = ConnectRequest {
+        id: ClientId(random()),
+        access: Access::Full,
+        resume: false,
+        retry_window: None,
+    };
+    let Ok(channel) = ClientChannel::open(&driver, request, None) else { return };
+    let inward = async {
+        while let Some(mut messages) = calls.recv().await {
+            messages.iter_mut().for_each(adopt_entry);
+            channel.submit(&mut messages).await;
+            // The replies leave now, so that the client works on them during the next batch.
+            tokio::task::yield_now().await;
+        }
+    };
+    let outward = async {
+        let mut messages = Vec::new();
+        while channel.next_batch(&mut messages).await {
+            // The session was welcomed when it was made. A second welcome would make it resend its calls.
+            if let Some(ServerMessage::Welcome(_)) = messages.first() {
+                messages.remove(0);
+            }
+            let next = Vec::with_capacity(messages.len());
+            if replies.send(std::mem::replace(&mut messages, next)).await.is_err() {
+                return;
+            }
+        }
+    };
+    let close_on_stop = async {
+        let _ = stopping.wait_for(|stopping| *stopping).await;
+        // An ordinary close gives back the takes that have not returned.
+        session.begin_close();
+        tokio::time::sleep(GOODBYE).await;
+    };
+    tokio::select! {
+        biased;
+        () = inward => {}
+        () = outward => {}
+        () = close_on_stop => {}
+    }
+}
+
+/// Copies a small entry to this thread. Freeing what another thread has allocated would cost more,
+/// since the two would then fight over the allocator's lock.
+fn adopt_entry(message: &mut ClientMessage) {
+    if let ClientMessage::Call(_, Op::Write { entry, .. }) = message
+        && entry.body().len() <= COPIED_BYTES
+    {
+        *entry = RawEntry::from_parts(entry.shape().clone(), entry.body()[..].into());
+    }
+}

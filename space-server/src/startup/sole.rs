@@ -1,0 +1,129 @@
+//! Makes the parts of a server that is in no cluster.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use space_client::SpaceUrl;
+use tokio::sync::watch;
+
+use super::parts::{PeerUrls, ServerParts, certificate, credentials};
+use crate::builder::ServerBuilder;
+use crate::engine::Engine;
+use crate::engine::persistence::Stored;
+use crate::error::ServerError;
+use crate::journal::disk::Disk;
+use crate::journal::files::{Folder, Secrets};
+use crate::journal::{Journal, Memory, next_run};
+use crate::limits::Limits;
+use crate::net::{QuicListener, carry_queries};
+use crate::runtime::{Clock, EngineDriver, SoleBackend};
+
+/// Everything that can refuse the start comes before the run is recorded, which would count as a crash.
+pub(super) fn start_sole(
+    folder: Option<Arc<dyn Folder>>,
+    settings: ServerBuilder,
+    peer_urls: PeerUrls,
+) -> Result<ServerParts, ServerError> {
+    let (folder, secrets) = match (folder, settings.sync_interval) {
+        (Some(folder), interval) => Disk::open(folder, interval)
+            .map(|(disk, secrets, stored)| (Some((disk, stored)), secrets))?,
+        (None, None) => (None, Secrets::generate()?),
+        (None, Some(_)) => {
+            return Err(ServerError::Config("a sync interval needs a data folder".to_owned()));
+        }
+    };
+    let (credentials, certificate) =
+        (credentials(&secrets, &settings)?, certificate(&secrets, &settings)?);
+    let pin =
+        (settings.certificate.is_none() || settings.host.is_none()).then_some(certificate.pin);
+    let listener = QuicListener::bind(
+        settings.listen.unwrap_or(settings.default_listen),
+        certificate,
+        &secrets,
+        false,
+    )?;
+    let url = SpaceUrl::from_parts(
+        &secrets.tokens.full.0,
+        &[address(settings.host.as_deref(), listener.address)],
+        pin,
+    )
+    .map_err(|_| {
+        ServerError::Config(format!(
+            "{:?} is not a host name or an IP address; give it without a port",
+            settings.host.unwrap_or_default()
+        ))
+    })?;
+
+    let clock = Clock::start(folder.as_ref().map(|(_, stored)| stored.time).unwrap_or_default());
+    let (engine, journal): (_, Box<dyn Journal>) = match folder {
+        Some((disk, stored)) => {
+            (recover(stored, settings.limits, settings.sync_interval, clock), Box::new(disk))
+        }
+        None => (
+            Engine::new(next_run(None, false, clock.now()), settings.limits, clock.now()),
+            Box::new(Memory),
+        ),
+    };
+    let engine = engine.with_credentials(credentials);
+    let (rotations, tokens) = watch::channel(engine.credentials().current());
+    let (driver, queries) = EngineDriver::new(engine, journal, clock, rotations);
+    let (backend, welcome) = (Rc::new(SoleBackend(Rc::clone(&driver))), driver.welcome());
+    let work = async move {
+        tokio::select! {
+            error = driver.run() => Err(error),
+            never = carry_queries(&driver, queries, peer_urls) => match never {},
+        }
+    };
+    Ok(ServerParts {
+        backend,
+        other_protocols: None,
+        work: Box::pin(work),
+        listener,
+        url,
+        tokens,
+        welcome,
+    })
+}
+
+fn recover(
+    stored: Stored,
+    limits: Limits,
+    sync_interval: Option<Duration>,
+    clock: Clock,
+) -> Engine {
+    tracing::info!(
+        entries = stored.entries.len(),
+        in_doubt = stored.pending.len(),
+        "opened the data folder"
+    );
+    if stored.may_have_lost_effects() {
+        tracing::warn!(
+            "the last run synced on an interval and did not stop cleanly: its last changes may be lost, so all clients are forgotten"
+        );
+    }
+    if let Some(interval) = sync_interval {
+        tracing::warn!(
+            ?interval,
+            "answering before syncing: a power cut can lose acknowledged writes, and bring back taken entries"
+        );
+    }
+    let run = next_run(stored.run, sync_interval.is_some(), clock.now());
+    Engine::recover(stored, run, limits, clock.now())
+}
+
+/// Where a URL says that a sole server is.
+pub(super) fn address(host: Option<&str>, listen: SocketAddr) -> String {
+    let reachable = match listen.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        ip => ip,
+    };
+    let host = host.map_or_else(|| reachable.to_string(), str::to_owned);
+    if host.parse::<Ipv6Addr>().is_ok() {
+        format!("[{host}]:{}", listen.port())
+    } else {
+        format!("{host}:{}", listen.port())
+    }
+}
