@@ -4,7 +4,7 @@
 //! space. The sellers bid in the public space, each with a type of its own, and the buyer compares
 //! the bids through their common trait.
 //!
-//!     cargo run --example book_orders
+//!     cargo run -p space-examples --example book_orders
 
 use std::time::Duration;
 

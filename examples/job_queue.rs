@@ -1,6 +1,6 @@
 //! A job queue: retries with back-off, a delayed job, and a dead letter that is put back.
 //!
-//!     cargo run --example job_queue
+//!     cargo run -p space-examples --example job_queue
 
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
 //! Pays invoices. One transaction takes the invoice from one server, writes a receipt to another,
 //! and books the amount in the program's own ledger file. All three happen, or none.
 //!
-//!     cargo run --example ledger
+//!     cargo run -p space-examples --example ledger
 
 use std::collections::HashMap;
 use std::fs::File;

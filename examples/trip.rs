@@ -1,7 +1,7 @@
 //! Books a trip in one transaction. One leg fails inside a child, and falls back to another way,
 //! while the rest of the trip stands.
 //!
-//!     cargo run --example trip
+//!     cargo run -p space-examples --example trip
 
 use space_client::prelude::*;
 use space_server::Server;

@@ -1,6 +1,6 @@
 //! Prints the ten most frequent words in some files, counted by workers that share a space.
 //!
-//!     cargo run --release --example word_count -- FILE...
+//!     cargo run -p space-examples --example word_count -- FILE...
 
 use std::cmp::Reverse;
 use std::collections::HashMap;

@@ -24,6 +24,8 @@ mod processes;
 mod ranges;
 mod relay;
 #[cfg(target_os = "linux")]
+mod released;
+#[cfg(target_os = "linux")]
 mod settings;
 #[cfg(unix)]
 mod spaces;
