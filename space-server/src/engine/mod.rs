@@ -7,6 +7,7 @@
 pub mod clients;
 mod collections;
 mod cost;
+pub mod ending;
 pub mod events;
 pub mod ids;
 mod operations;

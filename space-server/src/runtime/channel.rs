@@ -92,8 +92,9 @@ fn log_if_alarming(message: &ClientMessage) {
         ClientMessage::Call(_, Op::OpenView { for_backup: true }) => {
             tracing::info!("asked for a backup")
         }
+        // A child's commit is rightly undone when an ancestor aborts.
         ClientMessage::Call(_, Op::Answer { participant, demand, vote: Vote::Aborted })
-            if demand.order == Order::Commit =>
+            if demand.order == Order::Commit && demand.transaction.parent().is_none() =>
         {
             tracing::error!(transaction = %demand.transaction, %participant, "a committed transaction is half done: a participant was forced to abort it");
         }

@@ -99,12 +99,12 @@ impl Clients {
         self.keys.insert(profile.id, key);
     }
 
-    pub fn remove(&mut self, key: ClientKey) -> Option<Client> {
+    pub fn remove(&mut self, key: ClientKey) {
         self.set_forget_at(key, Time::NEVER);
         self.speaker = None;
-        let client = self.known.remove(self.places.remove(&key)?);
-        self.keys.remove(&client.profile.id);
-        Some(client)
+        if let Some(place) = self.places.remove(&key) {
+            self.keys.remove(&self.known.remove(place).profile.id);
+        }
     }
 
     /// Remembers a client without a connection until its retry window has ended.

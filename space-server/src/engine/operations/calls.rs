@@ -22,18 +22,10 @@ impl Engine {
             return;
         }
         self.totals.calls += 1;
-        match self.admit(key, &op) {
+        match self.admit(key, &op).and_then(|()| self.begin_reserved_ids(&op)) {
             Ok(()) => {
-                match &op {
-                    Op::Renew { leases, .. } => {
-                        leases.iter().for_each(|lease| self.begin_lease_if_reserved(*lease))
-                    }
-                    other => {
-                        other.transaction().into_iter().for_each(|id| self.begin_if_reserved(id))
-                    }
-                }
                 let id = self.waiters.new_id();
-                self.run(Call { key, id, arrived: self.now, op });
+                self.run(Call { key, id, arrived: self.now, op, ending: None });
             }
             Err(failure) => self.reply(key, Reply::Failed(failure)),
         }

@@ -1,5 +1,6 @@
 //! Clients connect, lose their connection, say goodbye, and are forgotten.
 
+use space_core::AbortCause;
 use space_core::wire::{Failure, Reply, ServerMessage};
 
 use super::state::Engine;
@@ -68,6 +69,7 @@ impl Engine {
         for (serial, ()) in begun {
             self.abort_if_active(serial);
         }
+        self.abort_reserved_ids(key, AbortCause::Requested);
         self.forget(key);
         self.output.push((key, ServerMessage::Farewell));
     }
@@ -91,11 +93,8 @@ impl Engine {
             self.remove_registration(*serial);
         }
 
-        if let Some(client) = self.clients.remove(key) {
-            for (serial, ()) in client.reserved.iter() {
-                self.transactions.take_reserved(*serial);
-            }
-        }
+        self.abort_reserved_ids(key, AbortCause::ClientGone);
+        self.clients.remove(key);
         self.recorder.record(Urgency::BeforeReplies, || Effect::Left(key));
     }
 }

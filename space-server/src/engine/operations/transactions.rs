@@ -11,14 +11,16 @@ use space_core::wire::Failure;
 
 use super::state::{Engine, Timer};
 use crate::engine::collections::FewSet;
+use crate::engine::ending::Ending;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::{Lineage, Slot, path};
 use crate::engine::time::Time;
-use crate::engine::transactions::{Ending, JobFailure, Phase, Role, Transaction};
+use crate::engine::transactions::{JobFailure, Phase, Role, Transaction};
+use crate::engine::waiting::Call;
 
 impl Engine {
     pub(super) fn transactions_in_use(&self) -> usize {
-        self.transactions.len() + self.transactions.reserved_len() + self.completions.len()
+        self.transactions.len() + self.completions.len()
     }
 
     pub(super) fn check_room_for_transaction(
@@ -168,7 +170,7 @@ impl Engine {
             }
         }
         transaction.registrations.iter().for_each(|registration| self.stop_events(*registration));
-        calls.into_iter().for_each(|call| self.run(call));
+        calls.into_iter().for_each(|call| self.run(Call { ending: Some(ending), ..call }));
         transaction
     }
 

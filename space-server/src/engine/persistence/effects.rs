@@ -15,10 +15,10 @@ use space_core::wire::{
 use space_core::{RawEntry, SpaceId, TransactionId};
 
 use crate::engine::clients::{ClientProfile, Keyring};
+use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, ClientKey};
 use crate::engine::store::{Kinds, Lock, Marks};
 use crate::engine::time::Time;
-use crate::engine::transactions::Ending;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Effect<E = RawEntry, T = EncodedTemplate> {

@@ -12,11 +12,11 @@ use space_core::{RawEntry, SpaceId, TransactionId};
 use super::effects::{Effect, Run};
 use super::stored_entries::{StoredEntries, StoredEntry};
 use crate::engine::clients::{ClientProfile, Keyring};
+use crate::engine::ending::Ending;
 use crate::engine::events::StoredRegistration;
 use crate::engine::ids::{CallKey, ClientKey};
 use crate::engine::store::{Ages, Kinds, Lock, Marks};
 use crate::engine::time::Time;
-use crate::engine::transactions::Ending;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum StoredReceipt {

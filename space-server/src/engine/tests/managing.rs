@@ -41,7 +41,7 @@ impl Rig {
 
     /// Fetches the participant's one demand, and answers it.
     #[track_caller]
-    fn carry_out_demand(&mut self, number: usize, order: Order, vote: Vote) {
+    fn obey(&mut self, number: usize, order: Order, vote: Vote) {
         let [demand] = &self.demands(number)[..] else {
             panic!("participant {number} was not asked one thing")
         };
@@ -66,16 +66,10 @@ fn only_those_who_vote_prepared_hear_the_commit() {
         // The last is asked before the first has answered.
         for number in (0..count).rev() {
             assert_eq!((rig.state(&t), rig.poll(committing)), (TransactionState::Voting, Waiting));
-            rig.carry_out_demand(
-                number,
-                Order::Prepare,
-                [Vote::Prepared, Vote::NotChanged][number % 2],
-            );
+            rig.obey(number, Order::Prepare, [Vote::Prepared, Vote::NotChanged][number % 2]);
         }
         assert_eq!((rig.state(&t), rig.poll(committing)), (TransactionState::Committed, Done));
-        (0..count)
-            .step_by(2)
-            .for_each(|number| rig.carry_out_demand(number, Order::Commit, Vote::Committed));
+        (0..count).step_by(2).for_each(|number| rig.obey(number, Order::Commit, Vote::Committed));
         assert!(rig.is_at_rest());
     }
 }
@@ -114,12 +108,10 @@ fn one_veto_or_unknown_aborts_the_prepared_and_the_unasked() {
         let t = rig.with_participants(3);
         rig.ok(write(job(1)).within(&t));
         let committing = rig.block(commit(&t));
-        rig.carry_out_demand(0, Order::Prepare, Vote::Prepared);
-        rig.carry_out_demand(1, Order::Prepare, vote);
+        rig.obey(0, Order::Prepare, Vote::Prepared);
+        rig.obey(1, Order::Prepare, vote);
         assert_eq!(rig.poll(committing), cannot_commit(cause));
-        [0, 2]
-            .into_iter()
-            .for_each(|number| rig.carry_out_demand(number, Order::Abort(cause), Vote::Aborted));
+        [0, 2].into_iter().for_each(|number| rig.obey(number, Order::Abort(cause), Vote::Aborted));
         assert!(rig.is_at_rest() && rig.drain().is_empty());
     }
 }
@@ -154,9 +146,9 @@ fn a_wait_limit_ends_only_after_the_decision_and_the_commit_is_told_without_end(
         (rig.block(waiting(commit(&t), ms(10))), rig.block(waiting(commit(&t), Span::FOREVER)));
     rig.pass(ms(100));
     assert_eq!(rig.poll(hasty), Waiting);
-    (0..2).for_each(|number| rig.carry_out_demand(number, Order::Prepare, Vote::Prepared));
+    (0..2).for_each(|number| rig.obey(number, Order::Prepare, Vote::Prepared));
     assert_eq!(rig.poll(hasty), Failed(TransactionError::timeout_expired(true).into()));
-    rig.carry_out_demand(0, Order::Commit, Vote::Committed);
+    rig.obey(0, Order::Commit, Vote::Committed);
     for _ in 0..100 {
         assert_eq!(
             (rig.demands(1).len(), rig.demands(1).len(), rig.poll(patient)),
@@ -164,7 +156,7 @@ fn a_wait_limit_ends_only_after_the_decision_and_the_commit_is_told_without_end(
         );
         rig.pass(ms(100_000));
     }
-    rig.carry_out_demand(1, Order::Commit, Vote::Unknown);
+    rig.obey(1, Order::Commit, Vote::Unknown);
     assert_eq!(rig.poll(patient), Done);
 }
 
@@ -207,7 +199,7 @@ fn unknown_to_a_repeated_hand_over_leaves_doubt_for_good() {
     let committing = space.rig.block(commit(&t));
     space.rig.demands(0);
     space.rig.pass(ms(1000));
-    space.rig.carry_out_demand(0, Order::PrepareAndCommit, Vote::Unknown);
+    space.rig.obey(0, Order::PrepareAndCommit, Vote::Unknown);
     assert_eq!(space.rig.poll(committing), Failed(Failure::OutcomeUnknown));
     let rig = space.restart();
     for op in [commit(&t), abort(&t), Op::State { transaction: t.clone() }] {
@@ -221,7 +213,7 @@ fn a_restart_drives_a_decision_on_asks_again_after_a_hand_over_and_aborts_the_re
     let [decided, voting] = [(); 2].map(|()| space.rig.with_participants(2));
     space.rig.ok(write(job(1)).within(&decided));
     space.rig.block(commit(&decided));
-    (0..2).for_each(|number| space.rig.carry_out_demand(number, Order::Prepare, Vote::Prepared));
+    (0..2).for_each(|number| space.rig.obey(number, Order::Prepare, Vote::Prepared));
     assert_eq!(space.store(), Some(Urgency::Always));
     let handed_over = space.rig.begin();
     space.rig.ok(join(&handed_over, 2, 1));
@@ -236,8 +228,8 @@ fn a_restart_drives_a_decision_on_asks_again_after_a_hand_over_and_aborts_the_re
     let rig = space.restart();
     let states = [TransactionState::Committed, TransactionState::Voting, TransactionState::Aborted];
     assert_eq!([&decided, &handed_over, &voting].map(|t| rig.state(t)), states);
-    (0..2).for_each(|number| rig.carry_out_demand(number, Order::Commit, Vote::Committed));
-    rig.carry_out_demand(2, Order::PrepareAndCommit, Vote::Committed);
+    (0..2).for_each(|number| rig.obey(number, Order::Commit, Vote::Committed));
+    rig.obey(2, Order::PrepareAndCommit, Vote::Committed);
     let rig = space.restart();
     assert_eq!((rig.call(commit(&handed_over)), rig.drain()), (Done, vec![1]));
     assert!(rig.is_at_rest());
@@ -250,12 +242,12 @@ fn a_child_is_never_handed_over_and_its_prepared_participants_become_the_parents
     let c = rig.child(&p);
     rig.ok(join(&c, 0, 1));
     let committing = rig.block(commit(&c));
-    rig.carry_out_demand(0, Order::Prepare, Vote::Prepared);
+    rig.obey(0, Order::Prepare, Vote::Prepared);
     assert_eq!(rig.poll(committing), Waiting);
-    rig.carry_out_demand(0, Order::Commit, Vote::Committed);
+    rig.obey(0, Order::Commit, Vote::Committed);
     assert_eq!(rig.poll(committing), Done);
     rig.block(commit(&p));
-    rig.carry_out_demand(0, Order::PrepareAndCommit, Vote::Committed);
+    rig.obey(0, Order::PrepareAndCommit, Vote::Committed);
 }
 
 #[test]
@@ -280,8 +272,8 @@ fn an_operator_can_let_a_vanished_participant_go_but_not_undo_a_commit() {
     let force = |verdict| Op::Force { transaction: t.clone(), verdict };
     assert!(matches!(rig.call(force(Verdict::Commit)), Failed(Failure::Invalid(_))));
     rig.block(commit(&t));
-    (0..2).for_each(|number| rig.carry_out_demand(number, Order::Prepare, Vote::Prepared));
-    rig.carry_out_demand(0, Order::Commit, Vote::Committed);
+    (0..2).for_each(|number| rig.obey(number, Order::Prepare, Vote::Prepared));
+    rig.obey(0, Order::Commit, Vote::Committed);
     let Reply::InDoubt(doubts) = rig.ok(Op::InDoubt) else { panic!("no list") };
     assert_eq!(doubts[0].doubt.to_string(), "committed; not confirmed by 0001");
     assert_eq!(
@@ -319,7 +311,7 @@ fn a_hand_over_that_nobody_has_fetched_can_still_abort() {
         }
         space.rig.pass(ms(30_000));
         assert_eq!(space.rig.poll(committing), cannot_commit(cause));
-        space.rig.carry_out_demand(0, Order::Abort(cause), Vote::Aborted);
+        space.rig.obey(0, Order::Abort(cause), Vote::Aborted);
         assert!(space.restart().is_at_rest());
     }
 }
@@ -340,6 +332,25 @@ fn unconfirmed_commits_count_as_open_transactions() {
     let mut rig = Rig::with(|limits| limits.transactions = 1);
     let t = rig.with_participants(2);
     rig.block(commit(&t));
-    (0..2).for_each(|number| rig.carry_out_demand(number, Order::Prepare, Vote::Prepared));
+    (0..2).for_each(|number| rig.obey(number, Order::Prepare, Vote::Prepared));
     assert_eq!(rig.call(begin()), limit("transactions", 1));
+}
+
+#[test]
+fn a_call_that_waits_for_participants_gets_the_outcome_however_many_others_have_ended() {
+    let abort_order = Order::Abort(AbortCause::Requested);
+    for (end, order) in ENDINGS.into_iter().zip([Order::Commit, abort_order]) {
+        let mut rig = Rig::with(|limits| limits.outcomes = 1);
+        let t = rig.with_participants(1);
+        rig.ok(write(job(1)).within(&t));
+        let ending = rig.block(waiting(end(&t), Span::FOREVER));
+        if order == Order::Commit {
+            rig.obey(0, Order::Prepare, Vote::Prepared);
+        }
+        let other = rig.begin();
+        rig.ok(commit(&other));
+        let again = rig.block(waiting(end(&t), Span::FOREVER));
+        rig.obey(0, order, Vote::Committed);
+        assert_eq!([rig.poll(ending), rig.poll(again)], [Done, Done]);
+    }
 }

@@ -26,8 +26,23 @@ fn old_outcomes_are_forgotten() {
     transactions.iter().for_each(|t| drop(rig.ok(commit(t))));
     assert_eq!(
         transactions.map(|t| rig.call(commit(&t))),
-        [Failed(TransactionError::Unknown.into()), Done, Done]
+        [Failed(Failure::OutcomeUnknown), Done, Done]
     );
+}
+
+#[test]
+fn a_forgotten_transaction_is_called_unknown_only_if_it_cannot_have_committed() {
+    let mut rig = Rig::with(|limits| limits.outcomes = 1);
+    let (committed, aborted, parent) = (rig.begin(), rig.begin(), rig.begin());
+    let (child, last) = (rig.child(&parent), rig.begin());
+    for op in [commit(&committed), abort(&aborted), commit(&child), abort(&last)] {
+        rig.ok(op);
+    }
+    for end in ENDINGS {
+        assert_eq!(rig.call(end(&committed)), Failed(Failure::OutcomeUnknown));
+        assert_eq!(rig.call(end(&child)), Failed(Failure::OutcomeUnknown));
+        assert_eq!(rig.call(end(&aborted)), Failed(TransactionError::Unknown.into()));
+    }
 }
 
 #[test]

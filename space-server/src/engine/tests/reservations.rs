@@ -80,3 +80,33 @@ fn reserving_takes_at_most_half_the_limit_and_is_bounded_for_each_client() {
     let reader = rig.connect(ConnectRequest { access: Access::ReadOnly, ..arrival(1) }).unwrap();
     assert_eq!(rig.call_as(reader, RESERVE), Failed(Failure::ReadOnly));
 }
+
+#[test]
+fn only_a_reserved_id_that_is_used_counts_against_the_limit() {
+    let limit = 4 * RESERVED_IDS as usize;
+    let mut rig = Rig::with(|limits| limits.transactions = limit);
+    let holder = rig.remote(1);
+    let ids = reserve(&mut rig, holder, Span::FOREVER);
+    let open: Vec<_> = (0..limit).map(|_| rig.begin()).collect();
+    let refusal = || super::rig::limit("transactions", limit);
+    assert_eq!(
+        [rig.call(begin()), rig.call(write(job(1)).within(&ids[0]))],
+        [refusal(), refusal()]
+    );
+    assert_eq!(rig.call(commit(&ids[1])), Done);
+    rig.ok(abort(&open[0]));
+    assert_eq!([rig.call(write(job(1)).within(&ids[0])), rig.call(begin())], [Done, refusal()]);
+}
+
+#[test]
+fn an_id_that_was_never_used_has_aborted_once_its_client_is_gone() {
+    let mut rig = Rig::new();
+    let (leaving, dying) = (rig.remote(1), rig.remote(2));
+    let [left, lost] =
+        [leaving, dying].map(|client| reserve(&mut rig, client, Span::FOREVER).remove(7));
+    rig.send(leaving, ClientMessage::Goodbye);
+    rig.disconnect(dying);
+    rig.pass(ms(60_000));
+    assert_eq!([rig.state(&left), rig.state(&lost)], [TransactionState::Aborted; 2]);
+    assert_eq!(rig.call(commit(&lost)), cannot_commit(AbortCause::ClientGone));
+}

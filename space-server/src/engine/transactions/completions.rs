@@ -6,13 +6,14 @@ use space_core::ids::{Level, Serial};
 use space_core::wire::ParticipantName;
 use space_core::{Doubt, InDoubt, TransactionId};
 
+use crate::engine::ending::Ending;
 use crate::engine::ids::WaiterId;
 use crate::engine::time::Time;
 
 #[derive(Debug)]
 pub struct Completion {
     pub id: TransactionId,
-    pub is_commit: bool,
+    pub ending: Ending,
     pub unconfirmed: BTreeSet<ParticipantName>,
     pub waiters: BTreeSet<WaiterId>,
     pub since: Time,
@@ -20,6 +21,10 @@ pub struct Completion {
 }
 
 impl Completion {
+    pub fn is_commit(&self) -> bool {
+        !matches!(self.ending, Ending::Aborted(_))
+    }
+
     pub fn is_stored(&self) -> bool {
         self.give_up_at == Time::NEVER
     }
@@ -38,7 +43,7 @@ impl Completions {
     }
 
     pub fn is_committing(&self, level: Level) -> bool {
-        self.find(level).is_some_and(|completion| completion.is_commit)
+        self.find(level).is_some_and(|completion| completion.is_commit())
     }
 
     pub fn in_doubt(&self, now: Time) -> impl Iterator<Item = InDoubt> {

@@ -2,42 +2,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use serde::{Deserialize, Serialize};
+use space_core::SpaceId;
 use space_core::ids::{LeaseId, Level};
-use space_core::{AbortCause, SpaceId, TransactionError};
 
 use crate::engine::collections::RisingMap;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Ending {
-    /// A top-level transaction's work is real.
-    Committed,
-    /// The outcome was left to a participant, which no longer knows it.
-    Unknowable,
-    /// A child's work has passed to its parent.
-    Promoted,
-    /// This space voted that it has nothing to commit.
-    NotChanged,
-    Aborted(AbortCause),
-}
-
-impl Ending {
-    /// After a restart, a top-level transaction without a stored ending counts as aborted.
-    fn is_stored(self) -> bool {
-        matches!(self, Self::Committed | Self::Unknowable)
-    }
-
-    /// Why no more work is taken.
-    pub fn refusal(self) -> TransactionError {
-        match self {
-            Self::Aborted(cause) => {
-                TransactionError::cannot_join(format_args!("{cause}; begin a new one"))
-            }
-            Self::Committed | Self::Promoted => TransactionError::cannot_join("it has committed"),
-            Self::Unknowable | Self::NotChanged => still_committing(),
-        }
-    }
-}
+use crate::engine::ending::Ending;
 
 #[derive(Debug, Default)]
 pub struct Outcomes {
@@ -86,8 +55,4 @@ impl Outcomes {
     pub fn forgotten(&self) -> impl Iterator<Item = Level> {
         self.forgot.iter().map(|(manager, lease)| Level { manager: *manager, lease: *lease })
     }
-}
-
-pub fn still_committing() -> TransactionError {
-    TransactionError::cannot_join("it is committing")
 }

@@ -236,7 +236,12 @@ impl Transactions {
         self.reserved.insert(serial, (client, lease));
     }
 
-    pub fn take_reserved(&mut self, serial: Serial) -> Option<(ClientKey, Span)> {
-        self.reserved.remove(&serial)
+    /// The client that holds an unused id, and the lease that it will get.
+    pub fn reserved(&self, serial: Serial) -> Option<(ClientKey, Span)> {
+        self.reserved.get(&serial).copied()
+    }
+
+    pub fn unreserve(&mut self, serial: Serial) {
+        self.reserved.remove(&serial);
     }
 }

@@ -6,9 +6,9 @@ use space_core::TransactionId;
 use space_core::ids::{Level, Serial};
 
 use super::manager::Manager;
-use super::outcomes::Ending;
 use super::participant::Participant;
 use crate::engine::collections::FewSet;
+use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, WaiterId};
 use crate::engine::store::{Lineage, Slot};
 use crate::engine::time::Time;

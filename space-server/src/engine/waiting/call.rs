@@ -2,6 +2,7 @@
 
 use space_core::wire::{Action, Op, Retries};
 
+use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, WaiterId};
 use crate::engine::store::Want;
 use crate::engine::time::Time;
@@ -14,6 +15,9 @@ pub struct Call {
     pub id: WaiterId,
     pub arrived: Time,
     pub op: Op,
+    /// For a commit or abort that has waited: how its transaction ended. The memory of outcomes may
+    /// have lost that by the time it runs again.
+    pub ending: Option<Ending>,
 }
 
 impl Call {

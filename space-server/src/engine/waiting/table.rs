@@ -10,6 +10,7 @@ use space_core::ids::Serial;
 use super::waiter::{Lane, Wait, Waiter};
 use super::watches::{WatchKey, Watches};
 use crate::engine::cost::count_look;
+use crate::engine::ending::Ending;
 use crate::engine::ids::WaiterId;
 use crate::engine::store::{Gate, Locks, Slot, Store, Want};
 
@@ -117,6 +118,12 @@ impl Waiters {
 impl Waiters {
     pub fn retry(&mut self, ids: impl IntoIterator<Item = WaiterId>) {
         self.to_retry.extend(ids);
+    }
+
+    /// Retries a commit or abort, whose transaction has ended thus.
+    pub fn retry_knowing(&mut self, id: WaiterId, ending: Ending) {
+        self.parked.entry(id).and_modify(|waiter| waiter.call.ending = Some(ending));
+        self.retry([id]);
     }
 
     pub fn has_deferred(&self) -> bool {

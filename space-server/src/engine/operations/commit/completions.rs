@@ -7,6 +7,7 @@ use space_core::ids::{Level, Serial};
 use space_core::wire::{Failure, Order, ParticipantName, Reply, Span};
 use space_core::{TransactionError, TransactionId};
 
+use crate::engine::ending::Ending;
 use crate::engine::operations::state::{Engine, Timer};
 use crate::engine::operations::step::{CallResult, Step};
 use crate::engine::persistence::{Effect, Urgency};
@@ -40,7 +41,10 @@ impl Engine {
             if is_commit && id.parent().is_none() { Time::NEVER } else { self.now.after(TELL_FOR) };
         let completion = Completion {
             id: id.clone(),
-            is_commit,
+            ending: match order {
+                Order::Abort(cause) => Ending::Aborted(cause),
+                _ => Ending::Committed,
+            },
             unconfirmed: participants,
             waiters: BTreeSet::new(),
             since: self.now,
@@ -82,7 +86,7 @@ impl Engine {
             // If this is lost, the participants are merely told again.
             self.recorder.record(Urgency::Lazy, || Effect::Resolved(serial));
         }
-        self.waiters.retry(completion.waiters);
+        completion.waiters.iter().for_each(|id| self.waiters.retry_knowing(*id, completion.ending));
     }
 
     /// Gives the result of a commit or abort, once the participants have acted or `wait` is over (TX.2.5).
@@ -100,7 +104,7 @@ impl Engine {
             if until > self.now {
                 return Ok(Step::Wait(Wait::Completion(id.lease().serial), until));
             } else if wait.is_some() {
-                return Err(TransactionError::timeout_expired(completion.is_commit).into());
+                return Err(TransactionError::timeout_expired(completion.is_commit()).into());
             }
         }
         result.map(|()| Step::Changed(Reply::Done))

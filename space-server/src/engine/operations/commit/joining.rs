@@ -4,11 +4,10 @@ use space_core::ids::Serial;
 use space_core::wire::{CrashCount, Failure, Op, ParticipantName};
 use space_core::{AbortCause, TransactionError, TransactionId};
 
+use crate::engine::ending::{Ending, still_committing};
 use crate::engine::operations::state::Engine;
 use crate::engine::store::Lineage;
-use crate::engine::transactions::{
-    Ending, JoinState, Participant, QueryPurpose, Role, Transaction, still_committing,
-};
+use crate::engine::transactions::{JoinState, Participant, QueryPurpose, Role, Transaction};
 
 /// Trusting such an id would file a real transaction under a false parent.
 pub(super) fn wrong_ancestors() -> Failure {

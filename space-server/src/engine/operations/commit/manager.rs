@@ -8,15 +8,14 @@ use space_core::{AbortCause, TransactionError, TransactionId, TransactionState, 
 
 use super::joining::wrong_ancestors;
 use super::settling::SETTLING;
+use crate::engine::ending::{Ending, still_committing};
 use crate::engine::ids::ClientKey;
 use crate::engine::operations::state::Engine;
 use crate::engine::operations::step::{CallResult, Step};
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::Lineage;
 use crate::engine::time::Time;
-use crate::engine::transactions::{
-    Ending, Manager, Phase, QueryPurpose, Role, Transaction, still_committing,
-};
+use crate::engine::transactions::{Manager, Phase, QueryPurpose, Role, Transaction};
 use crate::engine::waiting::{Call, Wait};
 
 /// How long the votes are waited for, and how long a caller waits for an outcome that was handed over.
@@ -78,11 +77,9 @@ impl Engine {
         }
         let top = id.top_level();
         let is_from_before = top.manager == self.run.space && top.lease.epoch < self.run.epoch;
-        match self.outcomes.get(id.level()) {
+        let unconfirmed = || self.completions.find(id.level()).map(|completion| completion.ending);
+        match self.outcomes.get(id.level()).or_else(unconfirmed) {
             Some(ending) => Ok(KnownState::Ended(ending)),
-            None if self.completions.is_committing(id.level()) => {
-                Ok(KnownState::Ended(Ending::Committed))
-            }
             None if is_from_before
                 && self.transactions.find(top).is_none()
                 && self.outcomes.rules_out_commit(top) =>
@@ -90,6 +87,20 @@ impl Engine {
                 Ok(KnownState::Ended(Ending::Aborted(AbortCause::Restart)))
             }
             None => Err(TransactionError::Unknown),
+        }
+    }
+
+    /// For a commit or abort. "Unknown" would tell its caller that nothing has been committed, so
+    /// it is said only where that is certain.
+    fn state_for(&self, call: &Call, id: &TransactionId) -> Result<KnownState, Failure> {
+        let may_have_committed =
+            || id.parent().is_some() || !self.outcomes.rules_out_commit(id.level());
+        match call
+            .ending
+            .map_or_else(|| self.known_state(id), |ending| Ok(KnownState::Ended(ending)))
+        {
+            Err(TransactionError::Unknown) if may_have_committed() => Err(Failure::OutcomeUnknown),
+            state => Ok(state?),
         }
     }
 
@@ -137,7 +148,7 @@ impl Engine {
         id: &TransactionId,
         wait: Option<Span>,
     ) -> CallResult {
-        if let KnownState::Open(Phase::Active) = self.known_state(id)? {
+        if let KnownState::Open(Phase::Active) = self.state_for(call, id)? {
             self.start_settling(id.lease().serial);
         }
         self.await_outcome(call, id, |this, aborted| {
@@ -153,7 +164,7 @@ impl Engine {
         id: &TransactionId,
         wait: Option<Span>,
     ) -> CallResult {
-        if let KnownState::Open(_) = self.known_state(id)? {
+        if let KnownState::Open(_) = self.state_for(call, id)? {
             self.abort_unless_bound(id.lease().serial, AbortCause::Requested);
         }
         self.await_outcome(call, id, |this, aborted| match aborted {
@@ -186,7 +197,7 @@ impl Engine {
         then: impl FnOnce(&Self, Option<AbortCause>) -> CallResult,
     ) -> CallResult {
         let (wait, patience) = (Wait::CallResult(id.lease().serial), call.arrived.after(VOTING));
-        match self.known_state(id)? {
+        match self.state_for(call, id)? {
             // It never says "aborted" of what may have committed.
             KnownState::Ended(Ending::Unknowable) => Err(Failure::OutcomeUnknown),
             KnownState::Open(Phase::Bound) if patience <= self.now => Err(Failure::OutcomeUnknown),

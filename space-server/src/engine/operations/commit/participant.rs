@@ -6,12 +6,11 @@ use space_core::ids::Serial;
 use space_core::wire::{Demand, Failure, Op, Order, ParticipantName, Reply};
 use space_core::{AbortCause, TransactionError, TransactionState, Vote};
 
+use crate::engine::ending::Ending;
 use crate::engine::operations::state::Engine;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::time::Time;
-use crate::engine::transactions::{
-    Ending, JoinState, Participant, Phase, QueryPurpose, Role, Transaction,
-};
+use crate::engine::transactions::{JoinState, Participant, Phase, QueryPurpose, Role, Transaction};
 
 /// How often the manager is asked about a transaction that it says nothing of.
 const ASK_EVERY: Duration = Duration::from_secs(2);

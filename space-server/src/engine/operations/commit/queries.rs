@@ -32,7 +32,10 @@ impl Engine {
             QueryPurpose::Promote(serial) => self.handle_promote_result(serial, result.map(drop)),
             QueryPurpose::Forward(waiter) if self.waiters.get(waiter).is_some() => {
                 let (call, _) = self.unpark(waiter);
-                self.conclude(call, result.map(Step::Answer));
+                // With a receipt, a resend need not ask a manager that may have forgotten by then.
+                let step =
+                    if let Op::State { .. } = call.op { Step::Answer } else { Step::Changed };
+                self.conclude(call, result.map(step));
             }
             QueryPurpose::Forward(_) | QueryPurpose::Unawaited => {}
         }

@@ -108,16 +108,18 @@ impl Application {
             (Step::Commit | Step::Abort, reply) => {
                 let record = &mut self.records[self.stack.pop().unwrap()];
                 record.wanted = Some(matches!(step, Step::Commit));
+                // Every failure but these two says that nothing has been committed.
                 record.committed = match (step, reply) {
                     (Step::Commit, Reply::Done) => Some(true),
                     (
-                        Step::Commit,
-                        Reply::Failed(Failure::Transaction(TransactionError::CannotCommit {
+                        _,
+                        Reply::Failed(Failure::Transaction(TransactionError::TimeoutExpired {
+                            committed,
                             ..
                         })),
-                    )
-                    | (Step::Abort, _) => Some(false),
-                    _ => None,
+                    ) => Some(committed),
+                    (Step::Commit, Reply::Failed(Failure::OutcomeUnknown)) => None,
+                    _ => Some(false),
                 };
             }
             _ => self.is_unwinding = true,
@@ -141,7 +143,12 @@ impl Application {
             (Step::Commit | Step::Abort, Some(id)) => {
                 // Mostly at its manager, and now and then through another space.
                 node = if network.rng.u8(..4) == 0 { node } else { id.manager().0 as usize };
-                if let Step::Commit = step { commit(id) } else { abort(id) }
+                let (transaction, wait) = (id.clone(), network.rng.bool().then(|| ms(20_000)));
+                if let Step::Commit = step {
+                    Op::Commit { transaction, wait }
+                } else {
+                    Op::Abort { transaction, wait }
+                }
             }
             (Step::Take, Some(id)) => take(jobs()).within(id),
             (Step::Put, Some(id)) => match self.token.take() {

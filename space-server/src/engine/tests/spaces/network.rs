@@ -45,8 +45,13 @@ pub struct Network {
     pub fault_rate: f64,
 }
 
+/// As between real servers, a call that was passed on and got no answer may have taken effect.
 fn lost(asker: Asker) -> Packet {
-    Packet::Result(asker, Err(Failure::Unreachable("lost".to_owned())))
+    let failure = match asker.purpose {
+        QueryPurpose::Forward(_) => Failure::OutcomeUnknown,
+        _ => Failure::Unreachable("lost".to_owned()),
+    };
+    Packet::Result(asker, Err(failure))
 }
 
 impl Network {
@@ -119,6 +124,7 @@ impl Network {
         match packet {
             Packet::Query(to, op, asker) => {
                 if is_repeated {
+                    // A repeat that comes first leaves the asker only what the manager still remembers.
                     self.packets.push(Packet::Query(to, op.clone(), None));
                 }
                 if is_lost {
