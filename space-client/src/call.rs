@@ -30,7 +30,7 @@ impl<T> Call<T> {
     }
 
     pub(crate) fn plain(space: Space, op: Result<Op, Error>, conclude: Conclude<T>) -> Self {
-        Self(Work::Plain(PendingCall::Unsent(op), Some(space), conclude))
+        Self(Work::Plain(PendingCall::Unsent(op, Vec::new()), Some(space), conclude))
     }
 }
 

@@ -4,12 +4,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use space_core::Error;
-use space_core::wire::{ALPN, Welcome};
+use space_core::wire::{Protocol, Welcome, check_client_name};
 use tokio::runtime::Handle;
 
 use crate::call::Call;
-use crate::net::{ConnectionDriver, Dialer, SpaceUrl};
+use crate::net::{ConnectionDriver, Dialer};
 use crate::space::Space;
+use crate::url::SpaceUrl;
 
 /// Connects with other than the default options. Start from [`Space::builder`].
 #[derive(Clone, Debug)]
@@ -18,6 +19,7 @@ pub struct SpaceBuilder {
     connect_timeout: Duration,
     retry_window: Duration,
     ca_file: Option<PathBuf>,
+    name: Option<String>,
 }
 
 impl Default for SpaceBuilder {
@@ -26,12 +28,15 @@ impl Default for SpaceBuilder {
             connect_timeout: Duration::from_secs(4),
             retry_window: Duration::from_secs(30),
             ca_file: None,
+            name: None,
         }
     }
 }
 
 impl SpaceBuilder {
     /// How long to wait for a server to answer a new connection. The default is 4 s.
+    ///
+    /// Once one has answered, 30 round trips are added, so that a slow link needs no setting.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
         self.connect_timeout = timeout;
         self
@@ -52,7 +57,38 @@ impl SpaceBuilder {
         self
     }
 
-    /// Gives a space at once, whose calls wait for the connection.
+    /// Shows this client under this name in `space waits`, `space txns` and the dashboard.
+    ///
+    /// It has 1 to 128 bytes and no control characters, or connecting fails.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Gives a space at once and connects in the background, so that a program can start before
+    /// its server does.
+    ///
+    /// Calls wait for the connection as they would after losing one: for the retry window. A wrong
+    /// token or pin shows as their error.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] for a malformed URL or name, a CA file that cannot be used, or outside a
+    /// tokio runtime.
+    pub fn connect_lazy(self, url: impl AsRef<str>) -> Result<Space, Error> {
+        let (runtime, retry_window) = (current_runtime()?, self.retry_window);
+        let session = self.driver(url.as_ref().parse()?)?.start_unconnected(None, &runtime);
+        Ok(Space::from_session(session, runtime, retry_window))
+    }
+
+    fn driver(self, url: SpaceUrl) -> Result<ConnectionDriver, Error> {
+        self.name.as_deref().map(check_client_name).transpose()?;
+        let protocols = Protocol::ALL.map(Protocol::alpn);
+        let dialer = Dialer::new(&protocols, url, self.ca_file.as_deref(), self.connect_timeout)?;
+        Ok(ConnectionDriver::new(dialer, self.retry_window, self.name))
+    }
+
+    /// As `connect_lazy`, for a caller that knows the space and names the runtime.
     #[doc(hidden)]
     pub fn connect_later(
         self,
@@ -60,24 +96,17 @@ impl SpaceBuilder {
         welcome: Welcome,
         runtime: Handle,
     ) -> Result<Space, Error> {
-        let dialer = Dialer::new(ALPN, url, self.ca_file.as_deref(), self.connect_timeout)?;
-        let session =
-            ConnectionDriver::start_unconnected(dialer, self.retry_window, welcome, &runtime);
-        Ok(Space::from_session(session, runtime, self.retry_window))
+        let retry_window = self.retry_window;
+        let session = self.driver(url)?.start_unconnected(Some(welcome), &runtime);
+        Ok(Space::from_session(session, runtime, retry_window))
     }
 
     /// Connects, as [`Space::connect`] does. Dropping the future leaves nothing behind.
     pub fn connect(self, url: impl AsRef<str>) -> Call<Space> {
         let url = url.as_ref().parse();
         Call::new(async move {
-            let runtime = Handle::try_current()
-                .map_err(|_| Error::invalid("connecting needs a tokio runtime"))?;
-            let dialer = Dialer::new(ALPN, url?, self.ca_file.as_deref(), self.connect_timeout)?;
-            Ok(Space::from_session(
-                ConnectionDriver::start(dialer, self.retry_window).await?,
-                runtime,
-                self.retry_window,
-            ))
+            let (runtime, retry_window) = (current_runtime()?, self.retry_window);
+            Ok(Space::from_session(self.driver(url?)?.start().await?, runtime, retry_window))
         })
     }
 }
@@ -112,4 +141,8 @@ impl Space {
     pub fn builder() -> SpaceBuilder {
         SpaceBuilder::default()
     }
+}
+
+fn current_runtime() -> Result<Handle, Error> {
+    Handle::try_current().map_err(|_| Error::invalid("connecting needs a tokio runtime"))
 }

@@ -13,7 +13,8 @@ use space_core::{Error, RawEntry, SpaceId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::call::{Decode, unexpected};
-use crate::lease::{KeepAlive, Lease};
+use crate::keep_alive::KeepAlive;
+use crate::lease::Lease;
 use crate::task::Task;
 
 /// Events are fetched ahead of the listener up to this many bytes. The server keeps a backlog too.

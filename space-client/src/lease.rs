@@ -1,4 +1,4 @@
-//! Leases: renewing, cancelling, and keeping alive.
+//! Leases: renewing and cancelling.
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -6,14 +6,10 @@ use std::time::{Duration, Instant};
 
 use space_core::Error;
 use space_core::ids::LeaseId;
-use space_core::wire::{Grant, MAX_BATCH, Op, Reply, Span};
+use space_core::wire::{CallOption, Grant, MAX_BATCH, Op, Reply, Span};
 
 use crate::call::{Call, unexpected};
 use crate::space::Space;
-use crate::task::Task;
-
-/// Keeps a renewal loop from spinning on a tiny lease.
-const SHORTEST_RENEWAL_PAUSE: Duration = Duration::from_millis(1);
 
 /// The right of an entry, a registration or a transaction to exist for a time.
 ///
@@ -66,26 +62,7 @@ impl Lease {
     }
 
     pub(crate) fn cancel_in_background(&self) {
-        self.space.session().detach(Op::Renew { leases: vec![self.id], duration: Span::ZERO });
-    }
-
-    /// Renews the lease for its granted length, again and again, until the guard is dropped.
-    pub fn keep_alive(&self) -> KeepAlive {
-        KeepAlive { renewals: self.space.spawn(self.clone().renew_until_lost()), lost: None }
-    }
-
-    async fn renew_until_lost(mut self) -> Error {
-        let length = self.granted();
-        loop {
-            // Two renewals in a row can fail before the lease ends.
-            tokio::time::sleep((self.remaining() / 3).max(SHORTEST_RENEWAL_PAUSE)).await;
-            match self.renew(length).await {
-                Ok(_) => {}
-                Err(Error::Unreachable { .. } | Error::OutcomeUnknown)
-                    if !self.remaining().is_zero() => {}
-                Err(error) => return error,
-            }
-        }
+        _ = self.space.session().detach(Op::Renew { leases: vec![self.id], duration: Span::ZERO });
     }
 }
 
@@ -102,6 +79,15 @@ impl Space {
         leases: &mut [Lease],
         duration: Duration,
     ) -> Result<Vec<Result<Duration, Error>>, Error> {
+        self.renew_with(leases, duration, &[]).await
+    }
+
+    pub(crate) async fn renew_with(
+        &self,
+        leases: &mut [Lease],
+        duration: Duration,
+        options: &[CallOption],
+    ) -> Result<Vec<Result<Duration, Error>>, Error> {
         let mut results = Vec::with_capacity(leases.len());
         for batch in leases.chunks_mut(MAX_BATCH) {
             let asked = Instant::now();
@@ -109,7 +95,7 @@ impl Space {
                 leases: batch.iter().map(|lease| lease.id).collect(),
                 duration: duration.into(),
             };
-            let grants = match self.session().call(op).await? {
+            let grants = match self.session().call_with(op, options.to_vec()).await? {
                 Reply::Renewed(grants) if grants.len() == batch.len() => grants,
                 other => return Err(unexpected(other)),
             };
@@ -151,29 +137,5 @@ impl Hash for Lease {
 impl fmt::Debug for Lease {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Lease").field("id", &self.id).field("granted", &self.granted()).finish()
-    }
-}
-
-/// Renews a lease until it is dropped. The lease then runs out by itself.
-#[derive(Debug)]
-#[must_use = "the lease is renewed only while this is held"]
-pub struct KeepAlive {
-    renewals: Task<Error>,
-    lost: Option<Error>,
-}
-
-impl KeepAlive {
-    /// Waits until the lease can no longer be renewed, and says why.
-    ///
-    /// Dropping the future does not stop the renewals.
-    pub async fn lost(&mut self) -> Error {
-        match &self.lost {
-            Some(cause) => cause.clone(),
-            None => self.lost.insert((&mut self.renewals.0).await.unwrap_or(Error::Closed)).clone(),
-        }
-    }
-
-    pub(crate) fn stop(&self) {
-        self.renewals.0.abort();
     }
 }

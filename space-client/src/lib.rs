@@ -32,6 +32,7 @@ pub mod builders;
 mod call;
 mod connect;
 mod events;
+mod keep_alive;
 mod lease;
 mod match_set;
 mod operations;
@@ -40,6 +41,7 @@ mod renewals;
 mod space;
 mod task;
 mod transaction;
+mod url;
 mod worker;
 
 // For the server, which is a client too. Nothing in these is promised.
@@ -53,9 +55,9 @@ pub mod session;
 pub use builders::write::Updated;
 pub use connect::SpaceBuilder;
 pub use events::{Event, Events, RegistrationId};
-pub use lease::{KeepAlive, Lease};
+pub use keep_alive::KeepAlive;
+pub use lease::Lease;
 pub use match_set::MatchSet;
-pub use net::SpaceUrl;
 pub use participant::{Enrolment, Participant, ParticipantError};
 pub use space::Space;
 #[doc(inline)]
@@ -66,6 +68,7 @@ pub use space_core::{
     entry_trait,
 };
 pub use transaction::Transaction;
+pub use url::SpaceUrl;
 pub use worker::{JobError, Worker};
 
 /// What most programs need.

@@ -11,7 +11,8 @@ use space_core::wire::{Op, Reply};
 use space_core::{Error, RawEntry, TransactionId};
 
 use crate::call::{Call, Decode, unexpected};
-use crate::lease::{KeepAlive, Lease};
+use crate::keep_alive::KeepAlive;
+use crate::lease::Lease;
 
 /// The entries of a [`contents`](crate::Space::contents), fetched a page at a time as they are asked for.
 ///

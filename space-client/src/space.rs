@@ -37,20 +37,45 @@ impl Drop for Client {
 }
 
 impl Space {
-    /// The identity of the space.
+    /// The identity of the space. After `connect_lazy` it is all zeros until a server has answered.
     pub fn id(&self) -> SpaceId {
-        self.session().welcome().space
+        self.session().welcome().map_or(SpaceId(0), |welcome| welcome.space)
+    }
+
+    /// Whether a server is answering, for a health check. It does not wait.
+    ///
+    /// It is false while the client connects or reconnects, and after a close. Asking has the
+    /// client check, so a server that has gone silent shows within 2 s and a few round trips.
+    pub fn is_connected(&self) -> bool {
+        self.session().is_connected()
     }
 
     /// Closes the connection for all clones. Call it before the program exits.
     ///
-    /// Takes that have not returned are given back, transactions that this client began
-    /// are aborted, and waiting calls fail with [`Error::Closed`]. If the server is out of reach,
-    /// this gives up after 5 s. If the future is dropped, closing goes on in the background, as it
-    /// does when the last handle is dropped.
+    /// Takes that have not returned are given back, transactions that this client began are
+    /// aborted, and waiting calls fail with [`Error::Closed`]. It waits as long as data is moving,
+    /// and gives up after 5 s of silence, or somewhat more on a slow link. It then logs a warning
+    /// where [`try_close`](Self::try_close) would give an error. If the future is dropped, closing
+    /// goes on in the background, as it does when the last handle is dropped.
     pub async fn close(&self) {
+        if self.try_close().await.is_err() {
+            tracing::warn!(
+                "closed before the server confirmed a give-back or an abort: an entry that was being taken may be lost, and locks last until their leases end"
+            );
+        }
+    }
+
+    /// As [`close`](Self::close), but says whether the server has confirmed it. If the future is
+    /// dropped, closing goes on in the background.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::OutcomeUnknown`] if a give-back or an abort was not confirmed. An entry that a
+    /// dropped take had got may then be lost, and a transaction keeps its locks until its lease ends.
+    pub async fn try_close(&self) -> Result<(), Error> {
         self.session().begin_close();
         self.session().ended().await;
+        if self.session().is_close_confirmed() { Ok(()) } else { Err(Error::OutcomeUnknown) }
     }
 
     /// Wraps a session whose transport is the caller's business.
@@ -76,7 +101,7 @@ impl Space {
 
     #[doc(hidden)]
     pub fn __entry_bytes(&self) -> usize {
-        self.session().welcome().entry_bytes
+        self.session().welcome().map_or(0, |welcome| welcome.entry_bytes)
     }
 
     /// Lets `enrolment` answer for `name`, unless it does already.

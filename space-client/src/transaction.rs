@@ -8,7 +8,8 @@ use space_core::wire::{Op, Reply};
 use space_core::{InDoubt, TransactionId, TransactionState, Verdict};
 
 use crate::call::{Call, unexpected};
-use crate::lease::{KeepAlive, Lease};
+use crate::keep_alive::KeepAlive;
+use crate::lease::Lease;
 use crate::renewals::Renewed;
 use crate::space::Space;
 
@@ -30,8 +31,13 @@ struct TransactionInner {
 
 impl TransactionInner {
     fn abort_in_background(&self) {
-        if !self.ended.swap(true, Ordering::Relaxed) {
-            self.space.session().detach(Op::Abort { transaction: self.id.clone(), wait: None });
+        let (session, abort) =
+            (self.space.session(), || Op::Abort { transaction: self.id.clone(), wait: None });
+        if !self.ended.swap(true, Ordering::Relaxed)
+            && session.detach(abort())
+            && self.lease.is_some()
+        {
+            session.note_transaction_ended();
         }
     }
 }
@@ -53,6 +59,7 @@ impl Transaction {
             renewal: OnceLock::new(),
             ended: false.into(),
         });
+        shared.space.session().note_transaction_begun();
         if is_renewed {
             shared.space.renew_soon(Arc::<TransactionInner>::downgrade(&shared));
         }
@@ -95,7 +102,9 @@ impl Transaction {
     }
 
     pub(crate) fn mark_ended(&self) {
-        self.0.ended.store(true, Ordering::Relaxed);
+        if !self.0.ended.swap(true, Ordering::Relaxed) && self.0.lease.is_some() {
+            self.space().session().note_transaction_ended();
+        }
         self.0.renewal.get().into_iter().for_each(KeepAlive::stop);
     }
 }
@@ -147,7 +156,7 @@ impl Space {
 impl Renewed for TransactionInner {
     fn start_renewing(&self) {
         if let Some(lease) = self.lease.as_ref().filter(|_| !self.ended.load(Ordering::Relaxed)) {
-            self.renewal.get_or_init(|| lease.keep_alive());
+            self.renewal.get_or_init(|| lease.renew_in_background());
         }
     }
 }

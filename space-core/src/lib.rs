@@ -24,6 +24,7 @@
 extern crate self as space_core;
 
 mod dead_letter;
+mod decision;
 mod description;
 mod entry;
 mod error;
@@ -34,11 +35,13 @@ mod raw_builder;
 mod raw_entry;
 mod raw_template;
 mod shape_checks;
+mod space_id;
 mod subtype;
 mod template;
 mod transaction;
 
-// For the other crates of this project. Nothing in these is promised.
+// For the other crates of this project. Nothing in these is promised, so nothing that is promised
+// may be defined in them: tools would take it for hidden too.
 #[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
@@ -57,17 +60,17 @@ pub mod text;
 pub mod wire;
 
 pub use dead_letter::{DeadLetter, DeadLetterTemplate};
+pub use decision::{Doubt, InDoubt, Verdict, Vote};
 pub use entry::{Entry, Writable};
 pub use error::{BadField, Error, PartlyUnusable, Unusable};
-pub use ids::SpaceId;
 pub use matching::Match;
 pub use raw_builder::RawEntryBuilder;
 pub use raw_entry::RawEntry;
 pub use raw_template::RawTemplate;
 pub use space_derive::{Entry, entry_trait};
+pub use space_id::SpaceId;
 pub use template::{Snapshot, Template};
 pub use transaction::{AbortCause, TransactionError, TransactionId, TransactionState};
-pub use wire::{Doubt, InDoubt, Verdict, Vote};
 
 /// For generated code. Nothing here is promised.
 #[doc(hidden)]

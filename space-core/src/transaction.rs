@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::{LeaseId, Level, MAX_TRANSACTION_DEPTH, SpaceId};
+use crate::ids::{LeaseId, Level, MAX_TRANSACTION_DEPTH};
 use crate::lists::at_most;
+use crate::space_id::SpaceId;
 
 /// Names a transaction and its ancestors.
 ///

@@ -9,7 +9,8 @@ use space_core::{Error, Template};
 use super::target::{Target, Templates};
 use crate::call::{Call, Decode, unexpected};
 use crate::events::Events;
-use crate::lease::{KeepAlive, Lease};
+use crate::keep_alive::KeepAlive;
+use crate::lease::Lease;
 use crate::match_set::MatchSet;
 
 /// The least lease of a registration that is renewed while it is held.
@@ -135,6 +136,6 @@ async fn register(
         Reply::Registered(grant) => Lease::new(space, grant, asked),
         other => return Err(unexpected(other)),
     };
-    let renewal = fixed_lease.is_none().then(|| lease.keep_alive());
+    let renewal = fixed_lease.is_none().then(|| lease.renew_in_background());
     Ok((lease, renewal))
 }

@@ -3,8 +3,9 @@
 use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
+use std::pin::pin;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{
@@ -12,28 +13,42 @@ use quinn::{
 };
 use rustls::AlertDescription;
 use space_core::Error;
-use space_core::wire::{ALPN, CloseCode, Hello, MAX_ENTRY_BYTES, ServerMessage};
+use space_core::wire::{
+    ClientMessage, CloseCode, Features, Hello, Introduction, MAX_ENTRY_BYTES, Protocol,
+    ServerMessage,
+};
 use tokio::task::JoinSet;
 
-use super::link::{self, LinkError, Receiver, Sender};
+use super::link::{self, LinkError, Streams, alpn};
+use super::receiver::{Reading, Receiver};
+use super::sender::Sender;
+use super::side::Transfers;
 use super::tls;
 use super::transport;
-use super::url::{Host, SpaceUrl};
+use crate::url::{Host, SpaceUrl};
 
 /// Each costs an idle server up to 170 µs. NAT mappings tend to last for 30 s.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// The longest that one handshake is waited for. By then QUIC's own tries are far apart.
 const ATTEMPT: Duration = Duration::from_secs(5);
 
+/// On a slow link, this many round trips are added to each wait. Each lost packet doubles QUIC's
+/// pause before it tries again, so it takes about this many to outlast three in a row.
+const ROUND_TRIPS: u32 = 30;
+const LONGEST_ALLOWANCE: Duration = Duration::from_secs(30);
 /// No more of the members that a server names are dialled.
 const MEMBERS: usize = 16;
+
+/// What a client says first.
+pub(crate) type Greeting = (Hello, Introduction);
 
 /// A connection on which the client has been welcomed.
 pub(crate) struct Link {
     pub connection: Connection,
-    pub sender: Sender,
+    pub sender: Sender<ClientMessage>,
+    pub transfers: Transfers,
     pub receiver: Receiver<ServerMessage>,
-    /// The `Welcome`, and whatever came with it.
+    /// What the server knows, its `Welcome`, and whatever came with that.
     pub first: Vec<ServerMessage>,
 }
 
@@ -56,6 +71,8 @@ pub(crate) struct Dialer {
     pub url: SpaceUrl,
     pub timeout: Duration,
     config: ClientConfig,
+    /// The latest that was measured. Zero until a server has answered.
+    round_trip: Mutex<Duration>,
     /// The cluster's members as they were last named, which the URL may lack.
     members: Mutex<Vec<Host>>,
     /// One for each local address that has been needed.
@@ -72,24 +89,54 @@ pub async fn dial_for(
 ) -> Result<Connection, Error> {
     let host = Host::parse(address)?;
     let url = SpaceUrl::from_parts(&url.token, &[address.to_owned()], url.pin)?;
-    Arc::new(Dialer::new(protocol, url, ca_file, timeout)?).dial(host).await
+    Arc::new(Dialer::new(&[protocol], url, ca_file, timeout)?).dial(host).await
 }
 
 impl Dialer {
     pub fn new(
-        protocol: &[u8],
+        protocols: &[&[u8]],
         url: SpaceUrl,
         ca_file: Option<&Path>,
         timeout: Duration,
     ) -> Result<Self, Error> {
         let mut tls = tls::client_config(url.pin, ca_file)?;
-        tls.alpn_protocols = vec![protocol.to_vec()];
+        tls.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
         let mut transport = transport::transport();
         transport.keep_alive_interval(Some(KEEP_ALIVE));
         let mut config =
             ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(Error::invalid)?));
         config.transport_config(Arc::new(transport));
-        Ok(Self { url, timeout, config, members: Mutex::default(), endpoints: Mutex::default() })
+        Ok(Self {
+            url,
+            timeout,
+            config,
+            round_trip: Mutex::default(),
+            members: Mutex::default(),
+            endpoints: Mutex::default(),
+        })
+    }
+
+    /// How much longer than on a quick link to wait for anything.
+    pub fn allowance(&self) -> Duration {
+        let round_trip = *self.round_trip.lock().unwrap_or_else(PoisonError::into_inner);
+        round_trip.saturating_mul(ROUND_TRIPS).min(LONGEST_ALLOWANCE)
+    }
+
+    pub fn note_round_trip(&self, round_trip: Duration) {
+        *self.round_trip.lock().unwrap_or_else(PoisonError::into_inner) = round_trip;
+    }
+
+    /// As `timeout`, plus the allowance, which may grow meanwhile.
+    pub async fn within<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+        let (started, mut work) = (tokio::time::Instant::now(), pin!(work));
+        loop {
+            let left = limit.saturating_add(self.allowance()).saturating_sub(started.elapsed());
+            match tokio::time::timeout(left, &mut work).await {
+                Ok(result) => return Some(result),
+                Err(_) if left.is_zero() => return None,
+                Err(_) => {}
+            }
+        }
     }
 
     pub fn hosts(&self) -> Vec<Host> {
@@ -129,11 +176,16 @@ impl Dialer {
         address: SocketAddr,
     ) -> Result<Connection, Error> {
         let endpoint = self.endpoint(address).map_err(|cause| Error::unreachable(&host, cause))?;
-        let connecting = endpoint.connect_with(self.config.clone(), address, &host.name);
-        connecting
-            .map_err(|cause| Error::unreachable(&host, cause))?
-            .await
-            .map_err(|error| self.explain(error))
+        let (started, connecting) =
+            (Instant::now(), endpoint.connect_with(self.config.clone(), address, &host.name));
+        let mut connecting = connecting.map_err(|cause| Error::unreachable(&host, cause))?;
+        // This is the server's first answer. From here on the handshake is known to be slow, not blocked.
+        if connecting.handshake_data().await.is_ok() {
+            self.note_round_trip(started.elapsed());
+        }
+        let connection = connecting.await.map_err(|error| self.explain(error))?;
+        self.note_round_trip(connection.rtt());
+        Ok(connection)
     }
 
     async fn first_success(
@@ -152,9 +204,9 @@ impl Dialer {
             }
             None
         };
-        match (tokio::time::timeout(limit, search).await, failure) {
-            (Ok(Some(connection)), _) => Ok(connection),
-            (Err(_), Some(Error::Unreachable { .. })) | (_, None) => Err(self.no_answer()),
+        match (self.within(limit, search).await, failure) {
+            (Some(Some(connection)), _) => Ok(connection),
+            (None, Some(Error::Unreachable { .. })) | (_, None) => Err(self.no_answer()),
             (_, Some(error)) => Err(error),
         }
     }
@@ -179,20 +231,40 @@ impl Dialer {
     pub async fn greet(
         &self,
         connection: Connection,
-        hello: &Hello,
+        (hello, introduction): &Greeting,
         limit: Duration,
     ) -> Result<Link, Refusal> {
         let exchange = async {
-            let (mut send, receive) = connection.open_bi().await?;
-            send.write_all(&hello.encode()).await?;
-            let mut receiver = Receiver::new(connection.clone(), receive, MAX_ENTRY_BYTES);
-            let mut first = Vec::new();
-            receiver.receive(&mut first).await?;
-            let sender = Sender::new(connection.clone(), send);
-            Ok(Link { connection: connection.clone(), sender, receiver, first })
+            let protocol = alpn(&connection).and_then(|name| Protocol::from_alpn(&name));
+            let (mut main_out, main_in) = connection.open_bi().await?;
+            let (control, mut first, reading) = if protocol == Some(Protocol::V2) {
+                let (mut control_out, control_in) = connection.open_bi().await?;
+                control_out.write_all(&hello.encode(Some(introduction))).await?;
+                (Some((control_out, control_in)), Vec::new(), Reading::ControlOnly)
+            } else {
+                main_out.write_all(&hello.encode(None)).await?;
+                (None, vec![ServerMessage::Knows(Features::NONE)], Reading::Everything)
+            };
+            let ((control_out, control_in), transfers) = (control.unzip(), Transfers::default());
+            let incoming = Streams { main: main_in, control: control_in };
+            let mut receiver =
+                Receiver::new(connection.clone(), incoming, MAX_ENTRY_BYTES, transfers.clone());
+            while first.len() < 2 {
+                let mut more = Vec::new();
+                receiver.receive(&mut more, reading).await?;
+                first.append(&mut more);
+            }
+            let outgoing = Streams { main: main_out, control: control_out };
+            let sender = Sender::new(connection.clone(), outgoing, transfers.clone());
+            Ok(Link { connection: connection.clone(), sender, transfers, receiver, first })
         };
         let refusal = match tokio::time::timeout(limit, exchange).await {
-            Ok(Ok(link)) if matches!(link.first[..], [ServerMessage::Welcome(_), ..]) => {
+            Ok(Ok(link))
+                if matches!(
+                    link.first[..],
+                    [ServerMessage::Knows(_), ServerMessage::Welcome(_), ..]
+                ) =>
+            {
                 return Ok(link);
             }
             Ok(Ok(_)) => Error::protocol("its first message is not a Welcome").into(),
@@ -208,7 +280,7 @@ impl Dialer {
                 }
                 None => self.explain(error).into(),
             },
-            Err(_) => self.no_answer().into(),
+            Err(_) => self.too_slow().into(),
         };
         link::close(&connection, CloseCode::Done, "");
         Err(refusal)
@@ -216,6 +288,10 @@ impl Dialer {
 
     pub fn no_answer(&self) -> Error {
         self.unreachable("no answer; check that the server runs there, and that nothing blocks the port, which is UDP, not TCP")
+    }
+
+    pub fn too_slow(&self) -> Error {
+        self.unreachable("it has answered, but the handshake did not end in time; the link or the server is very slow, so try a longer `connect_timeout`")
     }
 
     pub fn no_leader(&self) -> Error {
@@ -248,8 +324,7 @@ impl Dialer {
             | ConnectionError::TransportError(quinn_proto::TransportError { code, .. })
                 if code == no_common_protocol =>
             {
-                let version = String::from_utf8_lossy(ALPN);
-                Error::protocol(format_args!("it does not offer {version}; upgrade the server, or check that it is a space"))
+                Error::protocol("it offers neither space/2 nor space/1; upgrade this client, or check that it is a space")
             }
             ConnectionError::TransportError(error) if is_tls(error.code) => Error::untrusted(
                 self.url.address(),

@@ -1,94 +1,86 @@
 //! Carries a session's messages, over one connection after another.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use quinn::Connection;
 use space_core::Error;
 use space_core::ids::ClientId;
-use space_core::wire::{CloseCode, Hello, ServerMessage, Welcome};
+use space_core::wire::{CloseCode, Features, Hello, Introduction, ServerMessage, Welcome};
 use tokio::runtime::Handle;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
-use super::dial::{Dialer, Link, Refusal};
+use super::dial::{Dialer, Greeting, Link, Refusal};
 use super::link::{self, LinkError};
+use super::receiver::Reading;
 use super::search::{HostSearch, Pace};
+use super::side::Transfers;
+use super::silence::{PING_TICKS, SilenceWatch, TICK};
 use crate::random::random;
 use crate::session::Session;
 use crate::task::Task;
 
-/// Silence is counted in ticks, not time, so that a stall of this process does not look like one.
-const TICK: Duration = Duration::from_millis(250);
-
-/// With calls open, something is sent at least this often.
-const PING_TICKS: u32 = 3;
-
-/// After this long with calls open and no packet, another connection is tried beside the first.
-const SILENT_TICKS: u32 = PING_TICKS + 2;
-
-/// How long closing waits for the server, when there is a give-back to confirm and when not.
+/// How long closing waits while nothing moves, when there is a give-back to confirm and when not.
 const CLOSE_UNCONFIRMED: Duration = Duration::from_secs(5);
 const CLOSE_CONFIRMED: Duration = Duration::from_secs(1);
 
 pub(crate) struct ConnectionDriver {
     dialer: Arc<Dialer>,
     session: Arc<Session>,
-    hello: Hello,
+    greeting: Greeting,
     retry_window: Duration,
     /// Since when the server has been out of reach.
     lost_at: Option<Instant>,
 }
 
 impl ConnectionDriver {
-    fn new(dialer: Dialer, retry_window: Duration) -> Self {
+    pub fn new(dialer: Dialer, retry_window: Duration, name: Option<String>) -> Self {
         let (token, client) = (dialer.url.token.clone(), ClientId(random()));
         let hello = Hello { token, client, resume: false, retry_window: retry_window.into() };
         Self {
             dialer: Arc::new(dialer),
             session: Arc::default(),
-            hello,
+            greeting: (hello, Introduction { knows: Features::KNOWN, name }),
             retry_window,
             lost_at: None,
         }
     }
 
     /// Makes the first connection, and spawns the task that keeps it up.
-    pub async fn start(dialer: Dialer, retry_window: Duration) -> Result<Arc<Session>, Error> {
-        let mut driver = Self::new(dialer, retry_window);
-        let mut link = driver.connect().await?;
-        driver.welcome(&mut link);
-        let session = Arc::clone(&driver.session);
-        tokio::spawn(driver.run(Some(link)));
+    pub async fn start(mut self) -> Result<Arc<Session>, Error> {
+        let mut link = self.connect().await?;
+        self.welcome(&mut link);
+        let session = Arc::clone(&self.session);
+        tokio::spawn(self.run(Some(link)));
         Ok(session)
     }
 
-    /// For a caller that knows the space, and cannot wait for a connection.
-    pub fn start_unconnected(
-        dialer: Dialer,
-        retry_window: Duration,
-        welcome: Welcome,
-        runtime: &Handle,
-    ) -> Arc<Session> {
-        let driver = Self::new(dialer, retry_window);
-        let session = Arc::clone(&driver.session);
-        session.receive([ServerMessage::Welcome(welcome)]);
-        runtime.spawn(driver.run(None));
+    /// Leaves the first connection to that task too. A caller may know the welcome beforehand.
+    pub fn start_unconnected(self, welcome: Option<Welcome>, runtime: &Handle) -> Arc<Session> {
+        let session = Arc::clone(&self.session);
+        session.receive(welcome.map(ServerMessage::Welcome));
+        runtime.spawn(self.run(None));
         session
     }
 
     async fn connect(&self) -> Result<Link, Error> {
         let (mut search, started, mut cause) =
             (HostSearch::new(&self.dialer, Pace::Patient), Instant::now(), None);
-        while let Some(left) = self.dialer.timeout.checked_sub(started.elapsed())
-            && let Ok(found) = timeout(left, search.next()).await
+        while started.elapsed() < self.dialer.timeout.saturating_add(self.dialer.allowance())
+            && let Some(found) = self
+                .dialer
+                .within(self.dialer.timeout.saturating_sub(started.elapsed()), search.next())
+                .await
         {
             let connection = match found {
                 Err(error) if error == self.dialer.no_answer() => continue,
                 found => found?,
             };
-            cause = Some(match search.greet(connection, &self.hello).await {
+            cause = Some(match search.greet(connection, &self.greeting).await {
                 Ok(link) => return Ok(link),
                 Err(Refusal::NotLeader(_)) => self.dialer.no_leader(),
                 // The server may have stopped leading, or its refusal may have been lost.
@@ -99,12 +91,18 @@ impl ConnectionDriver {
                 }
             });
         }
-        Err(cause.unwrap_or_else(|| search.failure()))
+        Err(cause.unwrap_or_else(|| match search.failure() {
+            failure if failure == self.dialer.no_answer() && !self.dialer.allowance().is_zero() => {
+                self.dialer.too_slow()
+            }
+            failure => failure,
+        }))
     }
 
     fn welcome(&mut self, link: &mut Link) {
-        (self.hello.resume, self.lost_at) = (true, None);
+        (self.greeting.0.resume, self.lost_at) = (true, None);
         self.session.receive(link.first.drain(..));
+        self.session.set_connected(true);
     }
 
     fn search(&self) -> HostSearch {
@@ -113,19 +111,12 @@ impl ConnectionDriver {
     }
 
     async fn run(mut self, link: Option<Link>) {
-        let session = Arc::clone(&self.session);
-        let out_of_patience = async {
-            session.closing().await;
-            sleep(CLOSE_CONFIRMED).await;
-            if session.has_unconfirmed() {
-                sleep(CLOSE_UNCONFIRMED - CLOSE_CONFIRMED).await;
-            }
-        };
+        let (session, dialer) = (Arc::clone(&self.session), Arc::clone(&self.dialer));
         // Dropping the link closes its connection.
         tokio::select! {
             never = self.stay_connected(link) => match never {},
             () = session.ended() => {}
-            () = out_of_patience => {}
+            () = close_gets_stuck(&session, &dialer) => {}
         }
     }
 
@@ -135,13 +126,14 @@ impl ConnectionDriver {
             None => self.reconnect(None, self.dialer.no_answer()).await,
         };
         loop {
-            let connection = link.connection.clone();
+            let (connection, transfers) = (link.connection.clone(), link.transfers.clone());
             // In a task of its own, each message does not also poll the timers and watches here.
             let mut carrier = Task(tokio::spawn(exchange(Arc::clone(&self.session), link)));
             let (replacement, cause) = tokio::select! {
                 Ok(Err(error)) = &mut carrier.0 => (None, self.explain(&connection, error)),
-                replacement = self.replace_when_silent(&connection) => (replacement.ok(), self.dialer.no_answer()),
+                replacement = self.replace_when_silent(&connection, &transfers) => (replacement.ok(), self.dialer.no_answer()),
             };
+            self.session.set_connected(false);
             link::close(&connection, CloseCode::Done, "");
             // The old connection must be done with the session before a new one starts on it.
             carrier.stop().await;
@@ -165,8 +157,12 @@ impl ConnectionDriver {
     }
 
     /// Pings while calls are open, and ends if the server answers only a new connection.
-    async fn replace_when_silent(&mut self, connection: &Connection) -> Result<Connection, Error> {
-        let mut watch = SilenceWatch { connection, packets: 0, silent_ticks: 0 };
+    async fn replace_when_silent(
+        &mut self,
+        connection: &Connection,
+        transfers: &Transfers,
+    ) -> Result<Connection, Error> {
+        let mut watch = SilenceWatch::new(connection);
         let mut ticks = interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut redial = None;
@@ -174,12 +170,17 @@ impl ConnectionDriver {
             tokio::select! {
                 _ = ticks.tick() => {}
                 attempt = next_attempt(&mut redial) => match attempt {
-                    Ok(replacement) => return Ok(replacement),
-                    Err(Error::Unreachable { .. }) => continue,
+                    Ok(other) if !transfers.any() || watch.is_past_grace(&other) => return Ok(other),
+                    Ok(_) | Err(Error::Unreachable { .. }) => continue,
                     Err(refusal) => return Err(refusal),
                 },
             }
-            if watch.is_silent(self.session.tick(PING_TICKS)) {
+            if let Some(round_trip) = watch.tick(self.session.tick(PING_TICKS)) {
+                self.dialer.note_round_trip(round_trip);
+                self.session.note_heard();
+            }
+            self.session.set_connected(!watch.is_silent());
+            if watch.is_silent() {
                 redial.get_or_insert_with(|| self.search());
                 self.give_up_overdue(&self.dialer.no_answer());
             } else {
@@ -191,14 +192,14 @@ impl ConnectionDriver {
     async fn reconnect(&mut self, mut connection: Option<Connection>, mut cause: Error) -> Link {
         let mut redial = self.search();
         loop {
-            let hello = self.hello.clone();
+            let greeting = self.greeting.clone();
             let outcome = {
                 let mut attempt = pin!(async {
                     let connection = match connection.take() {
                         Some(connection) => connection,
                         None => redial.next().await?,
                     };
-                    redial.greet(connection, &hello).await
+                    redial.greet(connection, &greeting).await
                 });
                 loop {
                     self.give_up_overdue(&cause);
@@ -216,8 +217,7 @@ impl ConnectionDriver {
                 Err(Refusal::Forgotten) => {
                     self.session.forgotten();
                     // Under the old id, a lost Welcome could make a resend look welcome.
-                    self.hello =
-                        Hello { client: ClientId(random()), resume: false, ..self.hello.clone() };
+                    (self.greeting.0.client, self.greeting.0.resume) = (ClientId(random()), false);
                 }
                 Err(Refusal::Failed(error)) => {
                     if !matches!(error, Error::Unreachable { .. } | Error::Limit { .. }) {
@@ -247,37 +247,35 @@ impl Drop for ConnectionDriver {
     }
 }
 
-async fn exchange(session: Arc<Session>, link: Link) -> Result<Infallible, LinkError> {
-    let Link { mut sender, mut receiver, .. } = link;
-    session
-        .pump(
-            async move |batch| sender.send(batch).await,
-            async move |batch| receiver.receive(batch).await,
-        )
-        .await
-}
-
-/// Notices when a connection has gone quiet although answers are due.
-struct SilenceWatch<'a> {
-    connection: &'a Connection,
-    packets: u64,
-    silent_ticks: u32,
-}
-
-impl SilenceWatch<'_> {
-    fn is_silent(&mut self, calls_are_open: bool) -> bool {
-        let stats = self.connection.stats();
-        // Frames, unlike datagrams, count only what came from the peer.
-        let packets = stats.frame_rx.acks + stats.frame_rx.stream;
-        if packets != self.packets {
-            self.silent_ticks = 0;
-        } else if calls_are_open || self.silent_ticks >= SILENT_TICKS {
-            self.silent_ticks = self.silent_ticks.saturating_add(1);
-        }
-        self.packets = packets;
-        TICK.saturating_mul(self.silent_ticks)
-            >= TICK * SILENT_TICKS + stats.path.rtt.saturating_sub(TICK / 4) * 4
+/// Ends once the session is closing, and nothing has come from the server for too long.
+async fn close_gets_stuck(session: &Session, dialer: &Dialer) {
+    session.closing().await;
+    let (mut heard, mut waited) = (session.times_heard(), Duration::ZERO);
+    while waited
+        < dialer.allowance()
+            + if session.has_unconfirmed() { CLOSE_UNCONFIRMED } else { CLOSE_CONFIRMED }
+    {
+        sleep(TICK).await;
+        let before = std::mem::replace(&mut heard, session.times_heard());
+        waited = if heard == before { waited + TICK } else { Duration::ZERO };
     }
+}
+
+async fn exchange(session: Arc<Session>, link: Link) -> Result<Infallible, LinkError> {
+    let (Link { mut sender, mut receiver, .. }, mut outgoing) = (link, Vec::new());
+    let sending = poll_fn(|context| {
+        loop {
+            let is_drained = session.poll_outgoing(context, &mut outgoing).is_pending();
+            outgoing.drain(..).for_each(|message| sender.push(message));
+            sender.poll_flush(context)?;
+            if is_drained {
+                return Poll::Pending;
+            }
+        }
+    });
+    session
+        .pump(sending, async move |batch| receiver.receive(batch, Reading::Everything).await)
+        .await
 }
 
 async fn next_attempt(redial: &mut Option<HostSearch>) -> Result<Connection, Error> {

@@ -1,18 +1,26 @@
 //! The client's QUIC, and the parts of it that the server shares.
 
+mod congestion;
 mod dial;
 mod driver;
 mod link;
+mod receiver;
 mod search;
+mod sender;
+mod side;
+mod silence;
+mod skipped;
 mod socket;
 mod tls;
 mod transport;
-mod url;
 
+pub use crate::url::check_address;
 pub(crate) use dial::Dialer;
 pub use dial::dial_for;
 pub(crate) use driver::ConnectionDriver;
-pub use link::{LinkError, Receiver, Sender, close};
+pub use link::{LinkError, Streams, alpn, close};
+pub use receiver::{Reading, Receiver};
+pub use sender::{Sender, Unsent};
+pub use side::Transfers;
 pub use tls::{Pin, client_config, provider};
 pub use transport::{RECEIVE_WINDOW, SIDE_STREAMS, endpoint, transport};
-pub use url::{SpaceUrl, check_address};

@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use quinn::Connection;
 use space_core::Error;
-use space_core::wire::Hello;
+
 use tokio::task::JoinSet;
 use tokio::time::{Interval, MissedTickBehavior, interval};
 
-use super::dial::{Dialer, Link, Refusal};
-use super::url::Host;
+use super::dial::{Dialer, Greeting, Link, Refusal};
+use crate::url::Host;
 
 const REDIAL: Duration = Duration::from_millis(400);
 /// How long one of several hosts may at first keep a greeting, and so hold up the others.
@@ -84,18 +84,23 @@ impl HostSearch {
     }
 
     /// A host may have died since its handshake, or may only be slow. So each wait in vain makes the next longer.
-    pub async fn greet(&mut self, connection: Connection, hello: &Hello) -> Result<Link, Refusal> {
+    pub async fn greet(
+        &mut self,
+        connection: Connection,
+        greeting: &Greeting,
+    ) -> Result<Link, Refusal> {
         let is_alone = self.dialer.hosts().len() == 1;
         let limit = if is_alone {
-            self.dialer.timeout
+            self.dialer.timeout.saturating_add(self.dialer.allowance())
         } else {
-            self.dialer.timeout.min(self.greeting + 2 * connection.rtt())
+            self.dialer.timeout.min(self.greeting) + self.dialer.allowance() / 4
         };
-        let outcome = self.dialer.greet(connection, hello, limit).await;
+        let outcome = self.dialer.greet(connection, greeting, limit).await;
         match &outcome {
             Err(Refusal::NotLeader(members)) => self.learn(members),
-            Err(Refusal::Failed(error)) if *error == self.dialer.no_answer() => {
-                self.greeting = limit.saturating_add(limit / 2).min(self.dialer.timeout)
+            Err(Refusal::Failed(error)) if *error == self.dialer.too_slow() => {
+                self.greeting =
+                    self.greeting.saturating_add(self.greeting / 2).min(self.dialer.timeout)
             }
             _ => {}
         }

@@ -10,6 +10,7 @@ use quinn::{
     TransportConfig, VarInt,
 };
 
+use super::congestion;
 use super::socket::Socket;
 
 /// How many large messages may be under way at once, in each direction.
@@ -17,7 +18,7 @@ pub const SIDE_STREAMS: u32 = 8;
 
 const STREAM_WINDOW: u32 = 2 << 20;
 
-/// Enough for every stream at once, so that large messages cannot starve the main stream.
+/// Enough for every stream at once, so that large messages cannot starve the others.
 pub const RECEIVE_WINDOW: u32 = (SIDE_STREAMS + 4) * STREAM_WINDOW;
 
 const IDLE_TIMEOUT_MS: u32 = 25_000;
@@ -44,6 +45,7 @@ pub fn transport() -> TransportConfig {
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         // The default of 333 ms makes a lost first packet cost a whole second.
         .initial_rtt(Duration::from_millis(100))
+        .congestion_controller_factory(Arc::new(congestion::Factory))
         .mtu_discovery_config(Some(discovery))
         .ack_frequency_config(Some(acknowledgements))
         .datagram_receive_buffer_size(None);

@@ -90,12 +90,9 @@ impl Responder {
 
     pub fn session(&self, manager: SpaceId) -> Option<Arc<Session>> {
         let state = self.state();
-        state
-            .managers
-            .iter()
-            .rev()
-            .filter_map(Weak::upgrade)
-            .find(|session| session.is_open() && session.welcome().space == manager)
+        state.managers.iter().rev().filter_map(Weak::upgrade).find(|session| {
+            session.is_open() && session.welcome().is_some_and(|welcome| welcome.space == manager)
+        })
     }
 
     pub fn watch(&self, id: TransactionId) {

@@ -1,6 +1,6 @@
 //! The client's half of the delivery promises, free of IO and locks.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::mem;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use space_core::Error;
 use space_core::ids::RequestId;
-use space_core::wire::{ClientMessage, Failure, Grant, Op, Reply, ServerMessage, Span, Welcome};
+use space_core::wire::{
+    CallOption, ClientMessage, Failure, Features, Grant, Op, Reply, ServerMessage, Span, Welcome,
+};
 
 use super::reserve::Reserve;
 
@@ -89,6 +91,7 @@ enum Sent {
 #[derive(Debug)]
 struct OpenCall {
     stage: Stage,
+    options: Vec<CallOption>,
     server_holds: ServerHolds,
     /// Set when the call is first sent or found waiting, which spares it a look at the clock.
     opened: Option<Instant>,
@@ -135,12 +138,19 @@ pub(super) struct Calls {
     /// Whether a notice is worth a packet of its own.
     urgent: bool,
     /// Repeated on each new connection until the server confirms them.
-    abandoned: BTreeSet<RequestId>,
+    abandoned: BTreeMap<RequestId, ServerHolds>,
     welcome: Option<Welcome>,
+    server_knows: Features,
     pub members: Vec<String>,
     pub reserve: Reserve,
     phase: Phase,
     said_goodbye: bool,
+    /// Whether the server has confirmed the goodbye, and so all that came before it.
+    has_farewell: bool,
+    /// Whether a give-back or an abort will never be confirmed.
+    has_given_up: bool,
+    /// Whether to ping although no call is open, until the server is heard.
+    pub is_probing: bool,
     quiet_ticks: u32,
     wakers: Vec<Waker>,
 }
@@ -154,8 +164,8 @@ impl Calls {
         self.open.len()
     }
 
-    pub fn welcome(&self) -> Welcome {
-        self.welcome.expect("a session is welcomed before it is handed out")
+    pub fn welcome(&self) -> Option<Welcome> {
+        self.welcome
     }
 
     pub fn take_wakers(&mut self) -> Option<Vec<Waker>> {
@@ -164,7 +174,12 @@ impl Calls {
     }
 
     #[inline]
-    pub fn open(&mut self, op: Op, waker: Option<Waker>) -> Result<RequestId, Error> {
+    pub fn open(
+        &mut self,
+        op: Op,
+        options: Vec<CallOption>,
+        waker: Option<Waker>,
+    ) -> Result<RequestId, Error> {
         if self.phase != Phase::Open {
             return Err(Error::Closed);
         }
@@ -176,6 +191,7 @@ impl Calls {
             OpenCall {
                 server_holds: ServerHolds::of(&op),
                 stage: Stage::Asking(op),
+                options,
                 opened: None,
                 sent: Sent::Never,
                 caller,
@@ -191,7 +207,7 @@ impl Calls {
             return None;
         }
         if self.reserve.should_ask() {
-            self.open(Op::Reserve { lease }, None).ok()?;
+            self.open(Op::Reserve { lease }, Vec::new(), None).ok()?;
         }
         self.reserve.take()
     }
@@ -233,13 +249,13 @@ impl Calls {
 
     /// The caller has dropped its future.
     pub fn abandon(&mut self, id: RequestId) {
-        if self.open.remove(&id).is_some_and(|call| call.is_known_to_server()) {
-            self.tell_abandoned(id);
+        if let Some(call) = self.open.remove(&id).filter(OpenCall::is_known_to_server) {
+            self.tell_abandoned(id, call.server_holds);
         }
     }
 
-    fn tell_abandoned(&mut self, id: RequestId) {
-        self.abandoned.insert(id);
+    fn tell_abandoned(&mut self, id: RequestId, server_holds: ServerHolds) {
+        self.abandoned.insert(id, server_holds);
         self.notify_now(ClientMessage::Abandon(id));
     }
 
@@ -262,7 +278,7 @@ impl Calls {
         let waiting = self.urgent || self.first_new < self.next_id || !self.resend.is_empty();
         match self.phase {
             Phase::Open => waiting,
-            Phase::Closing => !self.said_goodbye,
+            Phase::Closing => !self.said_goodbye || self.urgent,
             Phase::Ended => false,
         }
     }
@@ -275,15 +291,15 @@ impl Calls {
         for id in mem::take(&mut self.resend).into_iter().chain(new) {
             self.send(id, now, outgoing);
         }
-        if self.phase == Phase::Closing {
-            self.said_goodbye = true;
+        if self.phase == Phase::Closing && !mem::replace(&mut self.said_goodbye, true) {
             outgoing.push(ClientMessage::Goodbye);
         }
     }
 
     #[inline]
     fn send(&mut self, id: RequestId, now: Instant, outgoing: &mut Vec<ClientMessage>) {
-        let Some(OpenCall { stage: Stage::Asking(op), sent, opened, .. }) = self.open.get_mut(&id)
+        let Some(OpenCall { stage: Stage::Asking(op), options, sent, opened, .. }) =
+            self.open.get_mut(&id)
         else {
             return;
         };
@@ -296,9 +312,14 @@ impl Calls {
         if op.is_large() {
             outgoing.push(ClientMessage::Expect(id));
         }
-        let call = outgoing.push_mut(ClientMessage::Call(id, op.clone()));
+        // Each option so far only improves a call, so an older server gets the call without it.
+        let known = options.iter().filter(|option| self.server_knows.includes(option.feature()));
+        let call = outgoing.push_mut(match known.copied().collect::<Vec<_>>() {
+            known if known.is_empty() => ClientMessage::Call(id, op.clone()),
+            known => ClientMessage::CallWith(id, known, op.clone()),
+        });
         match (*opened, call) {
-            (Some(opened), ClientMessage::Call(_, op)) => {
+            (Some(opened), ClientMessage::Call(_, op) | ClientMessage::CallWith(_, _, op)) => {
                 shorten_timeout(op, now.saturating_duration_since(opened))
             }
             _ => *opened = Some(now),
@@ -322,7 +343,11 @@ impl Calls {
                 self.withdraw(id, cause.into());
             }
             ServerMessage::Abandoned(id) => drop(self.abandoned.remove(&id)),
-            ServerMessage::Farewell => self.end(),
+            ServerMessage::Farewell => {
+                self.has_farewell = true;
+                self.end();
+            }
+            ServerMessage::Knows(features) => self.server_knows = features,
             ServerMessage::Members(addresses) => self.members = addresses,
         }
     }
@@ -333,7 +358,7 @@ impl Calls {
             self.reserve.clear();
         }
         self.said_goodbye = false;
-        self.notices = self.abandoned.iter().copied().map(ClientMessage::Abandon).collect();
+        self.notices = self.abandoned.keys().copied().map(ClientMessage::Abandon).collect();
         let mut open: Vec<_> = self.open.keys().copied().collect();
         open.sort_unstable();
         let mut settled_from = 0;
@@ -375,8 +400,8 @@ impl Calls {
 
     /// Ends a call with `error`, and tells the server to undo what it can.
     fn withdraw(&mut self, id: RequestId, error: Error) {
-        if self.open.get(&id).is_some_and(OpenCall::is_known_to_server) {
-            self.tell_abandoned(id);
+        if let Some(call) = self.open.get(&id).filter(|call| call.is_known_to_server()) {
+            self.tell_abandoned(id, call.server_holds);
         }
         self.finish(id, Stage::Failed(error));
     }
@@ -405,9 +430,14 @@ impl Calls {
 
     pub fn tick(&mut self, ping_ticks: u32) -> bool {
         self.stamp_unsent();
-        let busy = !self.open.is_empty() || !self.abandoned.is_empty();
+        let busy = !self.open.is_empty() || !self.abandoned.is_empty() || self.is_probing;
         self.quiet_ticks = self.quiet_ticks.saturating_add(1);
-        if busy && self.quiet_ticks >= ping_ticks && self.notices.is_empty() {
+        // While closing, an answer to a ping would look like progress.
+        if busy
+            && self.quiet_ticks >= ping_ticks
+            && self.notices.is_empty()
+            && self.phase == Phase::Open
+        {
             self.notices.push(ClientMessage::Ping);
         }
         self.urgent |= !self.notices.is_empty();
@@ -427,6 +457,7 @@ impl Calls {
         for id in self.select(OpenCall::may_have_taken_effect) {
             self.finish(id, Stage::Failed(Error::OutcomeUnknown));
         }
+        self.has_given_up |= self.owes_a_give_back();
         self.abandoned.clear();
         self.reserve.clear();
     }
@@ -455,7 +486,20 @@ impl Calls {
                 .any(|call| call.server_holds == ServerHolds::Change && call.is_unanswered())
     }
 
+    fn owes_a_give_back(&self) -> bool {
+        self.abandoned.values().any(|held| *held == ServerHolds::Entry)
+    }
+
+    /// Once it has ended: whether the server is known to have done all that closing asks of it.
+    pub fn is_close_confirmed(&self, has_open_transactions: bool) -> bool {
+        !self.has_given_up && (self.has_farewell || !has_open_transactions)
+    }
+
     pub fn end(&mut self) {
+        if self.phase != Phase::Ended && !self.has_farewell {
+            let is_abort = |call: &OpenCall| matches!(call.stage, Stage::Asking(Op::Abort { .. }));
+            self.has_given_up |= self.owes_a_give_back() || self.open.values().any(is_abort);
+        }
         self.phase = Phase::Ended;
         self.give_up(&Error::Closed, |_| true);
     }

@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use space_core::Error;
 use space_core::ids::RequestId;
-use space_core::wire::{Op, Reply};
+use space_core::wire::{CallOption, Op, Reply};
 
 use super::calls::Answer;
 use super::shared::Session;
@@ -13,7 +13,7 @@ use super::shared::Session;
 /// Its owner must call [`abandon`](Self::abandon) when it is dropped.
 #[derive(Debug)]
 pub(crate) enum PendingCall {
-    Unsent(Result<Op, Error>),
+    Unsent(Result<Op, Error>, Vec<CallOption>),
     Open(RequestId),
     Over,
 }
@@ -26,9 +26,9 @@ impl PendingCall {
         context: &Context<'_>,
     ) -> Poll<Result<Answer, Error>> {
         match std::mem::replace(self, Self::Over) {
-            Self::Unsent(op) => {
+            Self::Unsent(op, options) => {
                 let (op, waker) = (op?, context.waker().clone());
-                *self = Self::Open(session.update(|calls| calls.open(op, Some(waker)))?);
+                *self = Self::Open(session.update(|calls| calls.open(op, options, Some(waker)))?);
                 Poll::Pending
             }
             Self::Open(id) => {
@@ -53,7 +53,11 @@ impl PendingCall {
 
 impl Session {
     /// Makes a call. Its result is acknowledged as this returns, and abandoned if this is dropped.
-    pub(crate) async fn call(&self, op: Op) -> Result<Reply, Error> {
+    pub(crate) fn call(&self, op: Op) -> impl Future<Output = Result<Reply, Error>> {
+        self.call_with(op, Vec::new())
+    }
+
+    pub(crate) async fn call_with(&self, op: Op, options: Vec<CallOption>) -> Result<Reply, Error> {
         struct Open<'a>(&'a Session, PendingCall);
 
         impl Drop for Open<'_> {
@@ -62,7 +66,7 @@ impl Session {
             }
         }
 
-        let mut open = Open(self, PendingCall::Unsent(Ok(op)));
+        let mut open = Open(self, PendingCall::Unsent(Ok(op), options));
         poll_fn(|context| open.1.poll(self, context)).await.map(|(reply, _)| reply)
     }
 }

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::task::Poll;
 
-use space_core::wire::{ClientMessage, Reply, ServerMessage};
+use space_core::wire::{Reply, ServerMessage};
 
 use super::shared::Session;
 
@@ -15,19 +15,12 @@ const GROUPS: usize = 3;
 const LEAST_GROUP: usize = 16;
 
 impl Session {
-    /// Sends and receives until either fails. `send` empties its list, and `receive` fills its own.
+    /// Sends and receives until either fails. `sending` must carry what `poll_outgoing` gives.
     pub async fn pump<E>(
         &self,
-        mut send: impl AsyncFnMut(&mut Vec<ClientMessage>) -> Result<(), E>,
+        sending: impl Future<Output = Result<Infallible, E>>,
         mut receive: impl AsyncFnMut(&mut Vec<ServerMessage>) -> Result<(), E>,
     ) -> Result<Infallible, E> {
-        let sending = async {
-            let mut outgoing = Vec::new();
-            loop {
-                poll_fn(|context| self.poll_outgoing(context, &mut outgoing)).await;
-                send(&mut outgoing).await?;
-            }
-        };
         let receiving = async {
             let mut incoming = Vec::new();
             loop {

@@ -1,5 +1,6 @@
 //! What a client remembers across connections, shared by its callers and its transport.
 
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
@@ -15,6 +16,11 @@ use super::calls::{Calls, Phase};
 pub struct Session {
     shared: Mutex<Shared>,
     phase: watch::Sender<Phase>,
+    is_connected: AtomicBool,
+    /// In how many ticks something has come from the server.
+    times_heard: AtomicU64,
+    /// Those that this client has begun, and has not yet asked to end.
+    open_transactions: AtomicUsize,
 }
 
 #[derive(Debug, Default)]
@@ -51,7 +57,8 @@ impl Session {
 
     pub(crate) fn take_reserved(&self, lease: Span) -> Option<(SpaceId, Grant, Instant)> {
         self.update(|calls| {
-            calls.take_reserved(lease).map(|(grant, now)| (calls.welcome().space, grant, now))
+            let (grant, now) = calls.take_reserved(lease)?;
+            Some((calls.welcome()?.space, grant, now))
         })
     }
 
@@ -59,10 +66,10 @@ impl Session {
         self.lock().calls.len()
     }
 
-    /// Makes a call whose result nobody waits for.
-    pub(crate) fn detach(&self, op: Op) {
-        // After a close the server ends this client's transactions and registrations by itself.
-        let _ = self.update(|calls| calls.open(op, None));
+    /// Makes a call whose result nobody waits for. False after a close, when the server ends this
+    /// client's transactions and registrations by itself.
+    pub(crate) fn detach(&self, op: Op) -> bool {
+        self.update(|calls| calls.open(op, Vec::new(), None)).is_ok()
     }
 
     /// The cluster's members, if the server has named them since the last call.
@@ -70,7 +77,8 @@ impl Session {
         std::mem::take(&mut self.lock().calls.members)
     }
 
-    pub(crate) fn welcome(&self) -> Welcome {
+    /// `None` until a server has first been reached.
+    pub(crate) fn welcome(&self) -> Option<Welcome> {
         self.lock().calls.welcome()
     }
 
@@ -85,6 +93,38 @@ impl Session {
 
     pub(crate) fn has_unconfirmed(&self) -> bool {
         self.lock().calls.has_unconfirmed()
+    }
+
+    pub fn set_connected(&self, is_connected: bool) {
+        self.is_connected.store(is_connected, Relaxed);
+    }
+
+    /// Asking has an idle client ping, so that a server that has gone is soon noticed.
+    pub(crate) fn is_connected(&self) -> bool {
+        let calls = &mut self.lock().calls;
+        calls.is_probing = true;
+        calls.phase() == Phase::Open && self.is_connected.load(Relaxed)
+    }
+
+    pub(crate) fn note_heard(&self) {
+        self.lock().calls.is_probing = false;
+        self.times_heard.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn times_heard(&self) -> u64 {
+        self.times_heard.load(Relaxed)
+    }
+
+    pub(crate) fn note_transaction_begun(&self) {
+        self.open_transactions.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn note_transaction_ended(&self) {
+        self.open_transactions.fetch_sub(1, Relaxed);
+    }
+
+    pub(crate) fn is_close_confirmed(&self) -> bool {
+        self.lock().calls.is_close_confirmed(self.open_transactions.load(Relaxed) > 0)
     }
 
     pub(crate) async fn closing(&self) {
@@ -102,7 +142,7 @@ impl Session {
     }
 
     /// Moves what is to be sent into `outgoing`, as soon as there is something.
-    pub(super) fn poll_outgoing(
+    pub fn poll_outgoing(
         &self,
         context: &Context<'_>,
         outgoing: &mut Vec<ClientMessage>,

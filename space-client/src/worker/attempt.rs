@@ -15,7 +15,7 @@ use space_core::{Error, RawEntry};
 use tokio::sync::watch;
 
 use crate::call::{Decode, unexpected};
-use crate::lease::KeepAlive;
+use crate::keep_alive::KeepAlive;
 use crate::space::Space;
 use crate::transaction::{AbortUnlessEnded, Transaction};
 
@@ -102,7 +102,7 @@ impl JobSource {
             .into_iter()
             .fold(self.space.begin(), |begin, lease| begin.lease(lease))
             .await?;
-        let renewal = self.lease.and_then(|_| txn.lease()).map(|lease| lease.keep_alive());
+        let renewal = self.lease.and_then(|_| txn.lease()).map(|lease| lease.renew_in_background());
         let take = Op::Lookup {
             template: self.template.clone(),
             action: Action::Work(self.retries),

@@ -26,10 +26,7 @@ impl Message for ClientMessage {
     }
 
     fn entry_bytes(&self) -> usize {
-        match self {
-            Self::Call(_, op) => op.entry_bytes(),
-            _ => 0,
-        }
+        self.as_call().map_or(0, |(_, op)| op.entry_bytes())
     }
 }
 
@@ -61,6 +58,9 @@ impl<E, T> ClientMessage<E, T> {
     ) -> Result<ClientMessage<E2, T2>, X> {
         Ok(match *self {
             Self::Call(id, ref op) => ClientMessage::Call(id, op.convert(entry, template)?),
+            Self::CallWith(id, ref options, ref op) => {
+                ClientMessage::CallWith(id, options.clone(), op.convert(entry, template)?)
+            }
             Self::Acknowledge(first, last) => ClientMessage::Acknowledge(first, last),
             Self::Abandon(id) => ClientMessage::Abandon(id),
             Self::Claim(id) => ClientMessage::Claim(id),
@@ -171,6 +171,7 @@ impl<E> ServerMessage<E> {
             Self::Offer(id) => ServerMessage::Offer(id),
             Self::Recall(id) => ServerMessage::Recall(id),
             Self::Abandoned(id) => ServerMessage::Abandoned(id),
+            Self::Knows(features) => ServerMessage::Knows(features),
             Self::Farewell => ServerMessage::Farewell,
             Self::Members(ref addresses) => ServerMessage::Members(addresses.clone()),
         })

@@ -14,6 +14,8 @@ pub(super) enum Kind {
     Shape,
     Selector,
     Forget,
+    After,
+    Skip,
 }
 
 /// The peer sent something that is not the protocol.
@@ -65,9 +67,15 @@ pub(super) fn append(value: &impl Serialize, out: &mut Vec<u8>) {
 }
 
 pub(super) fn parse<'a, T: Deserialize<'a>>(content: &'a [u8]) -> Result<T, Malformed> {
-    match postcard::take_from_bytes(content) {
-        Ok((value, [])) => Ok(value),
-        Ok(_) => Err(Malformed::new("a frame is longer than its content")),
-        Err(cause) => Err(Malformed::new(format_args!("a frame does not decode: {cause}"))),
+    match parse_front(content)? {
+        (value, []) => Ok(value),
+        _ => Err(Malformed::new("a frame is longer than its content")),
     }
+}
+
+pub(super) fn parse_front<'a, T: Deserialize<'a>>(
+    content: &'a [u8],
+) -> Result<(T, &'a [u8]), Malformed> {
+    postcard::take_from_bytes(content)
+        .map_err(|cause| Malformed::new(format_args!("a frame does not decode: {cause}")))
 }

@@ -4,16 +4,65 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::frame::{Kind, LENGTH_BYTES, Malformed, append, parse, split, write};
+use super::frame::{Kind, LENGTH_BYTES, Malformed, append, parse, parse_front, split, write};
 use super::limits::MAX_HELLO_BYTES;
 use super::span::Span;
 use crate::error::Error;
 use crate::ids::ClientId;
 
-/// The protocol's name and version in the TLS handshake.
-pub const ALPN: &[u8] = b"space/1";
-
 const MAX_TOKEN_BYTES: usize = 256;
+const MAX_CLIENT_NAME_BYTES: usize = 128;
+
+/// A version of the clients' protocol. Servers speak all of them, for good.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    /// All but large messages share one stream.
+    V1,
+    /// Adds a stream for control, and grows through `Features`.
+    V2,
+}
+
+impl Protocol {
+    /// The preferred one first.
+    pub const ALL: [Self; 2] = [Self::V2, Self::V1];
+
+    /// Its name in the TLS handshake.
+    pub fn alpn(self) -> &'static [u8] {
+        match self {
+            Self::V1 => b"space/1",
+            Self::V2 => b"space/2",
+        }
+    }
+
+    pub fn from_alpn(name: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|protocol| protocol.alpn() == name)
+    }
+}
+
+/// The additions to `space/2` that one side knows, a bit each. Neither side sends what the other
+/// does not know, so that calls and options can be added without a third protocol.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features(u64);
+
+impl Features {
+    pub const NONE: Self = Self(0);
+    /// `CallOption::KeptAlive`.
+    pub const KEPT_ALIVE: Self = Self(1);
+    /// All that this release knows.
+    pub const KNOWN: Self = Self::KEPT_ALIVE;
+
+    pub fn includes(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
+
+/// What follows the `Hello` in its frame, in `space/2`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Introduction {
+    pub knows: Features,
+    /// What operators see the client as.
+    pub name: Option<String>,
+}
 
 /// Why a connection was closed, as its QUIC application error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,30 +102,57 @@ impl fmt::Debug for Hello {
     }
 }
 
-impl Hello {
-    /// The greeting as a frame.
-    pub fn encode(&self) -> Vec<u8> {
-        let mut frame = Vec::new();
-        write(&mut frame, Kind::Message, |out| append(self, out));
-        frame
-    }
-
-    /// Decodes a greeting that fills `input`, or gives `None` if more is to come.
-    pub fn decode(mut input: &[u8]) -> Result<Option<Self>, Malformed> {
-        match (split(&mut input, MAX_HELLO_BYTES - LENGTH_BYTES)?, input) {
-            (None, _) => Ok(None),
-            (Some((Kind::Message, content)), []) => parse(content).map(Some),
-            _ => Err(Malformed::new("a client must send a Hello, then wait for the Welcome")),
-        }
-    }
-}
-
 /// Checks that a token can stand in a URL.
 pub fn check_token(token: &str) -> Result<(), Error> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-._~".contains(c);
     if token.is_empty() || token.len() > MAX_TOKEN_BYTES || !token.chars().all(allowed) {
         return Err(Error::invalid(format_args!(
             "a token has 1 to {MAX_TOKEN_BYTES} letters, digits, or any of -._~"
+        )));
+    }
+    Ok(())
+}
+
+impl Hello {
+    /// The greeting as a frame. `space/1` has no introduction.
+    pub fn encode(&self, introduction: Option<&Introduction>) -> Vec<u8> {
+        let mut frame = Vec::new();
+        write(&mut frame, Kind::Message, |out| {
+            append(self, out);
+            introduction.inspect(|introduction| append(introduction, out));
+        });
+        frame
+    }
+
+    /// Decodes a greeting that fills `input`, or gives `None` if more is to come.
+    pub fn decode(
+        mut input: &[u8],
+        protocol: Protocol,
+    ) -> Result<Option<(Self, Introduction)>, Malformed> {
+        let content = match (split(&mut input, MAX_HELLO_BYTES - LENGTH_BYTES)?, input) {
+            (None, _) => return Ok(None),
+            (Some((Kind::Message, content)), []) => content,
+            _ => {
+                return Err(Malformed::new(
+                    "a client must send a Hello, then wait for the Welcome",
+                ));
+            }
+        };
+        if protocol == Protocol::V1 {
+            return Ok(Some((parse(content)?, Introduction::default())));
+        }
+        // A newer client may say more, which is ignored.
+        let ((hello, introduction), _): ((Self, Introduction), _) = parse_front(content)?;
+        introduction.name.as_deref().map(check_client_name).transpose().map_err(Malformed::new)?;
+        Ok(Some((hello, introduction)))
+    }
+}
+
+/// Checks that a client's name fits its greeting, and a line of a table.
+pub fn check_client_name(name: &str) -> Result<(), Error> {
+    if name.is_empty() || name.len() > MAX_CLIENT_NAME_BYTES || name.contains(char::is_control) {
+        return Err(Error::invalid(format_args!(
+            "a client's name has 1 to {MAX_CLIENT_NAME_BYTES} bytes, and no control characters"
         )));
     }
     Ok(())

@@ -43,3 +43,6 @@ impl MessageFill {
 
 /// How many transaction ids one `Reserve` gives.
 pub const RESERVED_IDS: u64 = 256;
+
+/// The most options of one call.
+pub const MAX_OPTIONS: usize = 16;

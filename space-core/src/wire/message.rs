@@ -2,15 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::limits::MAX_BATCH;
-use super::op::Op;
+use super::greeting::Features;
+use super::limits::{MAX_BATCH, MAX_OPTIONS};
+use super::op::{CallOption, Op};
 use super::operator::{Row, Secret};
-use super::participation::{Demand, InDoubt};
+use super::participation::Demand;
 use super::span::Span;
 use crate::condition::EncodedTemplate;
+use crate::decision::InDoubt;
 use crate::error::Error;
-use crate::ids::{Epoch, LeaseId, RequestId, Serial, SpaceId};
+use crate::ids::{Epoch, LeaseId, RequestId, Serial};
+use crate::lists::at_most;
 use crate::raw_entry::RawEntry;
+use crate::space_id::SpaceId;
 use crate::transaction::{TransactionError, TransactionId, TransactionState};
 
 /// The server's answer to a [`Hello`].
@@ -67,6 +71,23 @@ pub enum ClientMessage<E = RawEntry, T = EncodedTemplate> {
     Goodbye,
     /// This call is large, and follows. Unless it is still expected when it comes, it is dropped.
     Expect(RequestId),
+    /// A `Call` with options.
+    CallWith(
+        RequestId,
+        #[serde(deserialize_with = "at_most::<MAX_OPTIONS, _, _>")] Vec<CallOption>,
+        Op<E, T>,
+    ),
+}
+
+impl ClientMessage {
+    /// Its id and operation, if it is a call.
+    #[inline]
+    pub fn as_call(&self) -> Option<(RequestId, &Op)> {
+        match self {
+            Self::Call(id, op) | Self::CallWith(id, _, op) => Some((*id, op)),
+            _ => None,
+        }
+    }
 }
 
 /// What a server sends.
@@ -86,6 +107,8 @@ pub enum ServerMessage<E = RawEntry> {
     Farewell,
     /// The addresses of all the members of the cluster, now.
     Members(Vec<String>),
+    /// What the server knows. In `space/2` it comes before the `Welcome`.
+    Knows(Features),
 }
 
 /// A lease as it was granted.

@@ -11,6 +11,7 @@ mod message;
 mod op;
 mod operator;
 mod participation;
+mod routes;
 mod span;
 mod stream;
 
@@ -22,5 +23,6 @@ pub use message::*;
 pub use op::*;
 pub use operator::*;
 pub use participation::*;
+pub use routes::*;
 pub use span::*;
 pub use stream::*;

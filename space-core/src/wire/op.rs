@@ -2,11 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::greeting::Features;
 use super::limits::{LARGE_BYTES, MAX_BATCH};
 use super::operator::{Access, Saved, Secret, Topic};
-use super::participation::{CrashCount, Demand, MAX_PARTICIPANTS, ParticipantName, Verdict, Vote};
+use super::participation::{CrashCount, Demand, MAX_PARTICIPANTS, ParticipantName};
 use super::span::Span;
 use crate::condition::EncodedTemplate;
+use crate::decision::{Verdict, Vote};
 use crate::ids::{LeaseId, Serial};
 use crate::lists::at_most;
 use crate::raw_entry::RawEntry;
@@ -107,6 +109,27 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
     Swap { old: LeaseId, entry: E },
     /// Replaces a token. The old one works for `grace` more. Gives `Done`.
     Rotate { access: Access, token: Secret<String>, grace: Span },
+}
+
+/// Changes what an operation does. Each needs a feature of the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CallOption {
+    /// On `Renew`: the client will go on renewing, so a stall of the server must not end the lease.
+    KeptAlive,
+}
+
+impl CallOption {
+    pub fn feature(self) -> Features {
+        match self {
+            Self::KeptAlive => Features::KEPT_ALIVE,
+        }
+    }
+
+    pub fn applies_to(self, op: &Op) -> bool {
+        match self {
+            Self::KeptAlive => matches!(op, Op::Renew { .. }),
+        }
+    }
 }
 
 /// One entry of a `WriteAll`.

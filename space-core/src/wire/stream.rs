@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::dictionary::{ReceivedNames, SentNames};
 use super::frame::{Kind, Malformed, append, parse, split, write};
+use crate::ids::RequestId;
 
 /// Something that travels in frames, with its entries and templates in their wire forms.
 pub trait Message: Sized {
@@ -18,6 +19,31 @@ pub trait Message: Sized {
 
     /// The size of the entries that it carries.
     fn entry_bytes(&self) -> usize;
+}
+
+/// Relates the two streams of `space/2`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Marker {
+    /// On the main stream: what follows waits for this many messages of the control stream.
+    After(u64),
+    /// On the control stream: among this many messages of the main stream, drop those of this call.
+    Skip(RequestId, u64),
+}
+
+impl Marker {
+    pub fn encode(self, out: &mut Vec<u8>) {
+        match self {
+            Self::After(count) => write(out, Kind::After, |out| append(&count, out)),
+            Self::Skip(call, count) => write(out, Kind::Skip, |out| append(&(call, count), out)),
+        }
+    }
+}
+
+/// A frame that is no definition.
+#[derive(Debug)]
+pub enum Frame<M> {
+    Message(M),
+    Marker(Marker),
 }
 
 /// Writes the frames of one stream.
@@ -59,14 +85,41 @@ impl Decoder {
     ///
     /// Gives `None` when no whole frame is left.
     pub fn decode<M: Message>(&mut self, input: &mut &[u8]) -> Result<Option<M>, Malformed> {
+        match self.decode_frame(input)? {
+            Some(Frame::Message(message)) => Ok(Some(message)),
+            Some(Frame::Marker(marker)) => Err(Malformed::misplaced(marker)),
+            None => Ok(None),
+        }
+    }
+
+    /// The same, on a stream that may have markers.
+    #[inline]
+    pub fn decode_frame<M: Message>(
+        &mut self,
+        input: &mut &[u8],
+    ) -> Result<Option<Frame<M>>, Malformed> {
         while let Some((kind, content)) = split(input, self.max_frame)? {
+            let marker = |marker| Ok(Some(Frame::Marker(marker)));
             match kind {
-                Kind::Message => return M::from_wire(parse(content)?, &self.names).map(Some),
+                Kind::Message => {
+                    return Ok(Some(Frame::Message(M::from_wire(parse(content)?, &self.names)?)));
+                }
+                Kind::After => return marker(Marker::After(parse(content)?)),
+                Kind::Skip => {
+                    return parse(content)
+                        .and_then(|(call, count)| marker(Marker::Skip(call, count)));
+                }
                 Kind::Shape => self.names.define_shape(content)?,
                 Kind::Selector => self.names.define_selector(content)?,
                 Kind::Forget => self.names = ReceivedNames::default(),
             }
         }
         Ok(None)
+    }
+}
+
+impl Malformed {
+    pub fn misplaced(marker: Marker) -> Self {
+        Self::new(format_args!("the frame {marker:?} does not belong on this stream"))
     }
 }

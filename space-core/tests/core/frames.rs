@@ -61,7 +61,9 @@ fn an_oversized_frame_is_refused_from_its_length_alone() {
     assert!(
         decode_all(&u32::MAX.to_le_bytes()).unwrap_err().to_string().contains("4294967295 bytes")
     );
-    assert!(Hello::decode(&600_u32.to_le_bytes()).is_err());
+    for protocol in Protocol::ALL {
+        assert!(Hello::decode(&600_u32.to_le_bytes(, protocol)).is_err());
+    }
 }
 
 proptest! {

@@ -4,9 +4,15 @@
 //!     cargo bench -p space-server -- 256 pause   # the rows whose names contain one of the words
 
 mod cluster;
+#[path = "../../tests/product/link.rs"]
+mod link;
+mod links;
 mod measure;
 mod pauses;
 mod rates;
+#[path = "../../tests/product/relay.rs"]
+#[expect(dead_code, reason = "the tests use its other faults")]
+mod relay;
 mod scale;
 mod servers;
 mod work;
@@ -39,4 +45,5 @@ fn main() {
     cluster::run(&filter);
     scale::run(&filter);
     pauses::run(&filter);
+    links::run(&filter);
 }

@@ -22,7 +22,7 @@ use crate::journal::files::{FolderListing, RealFolder, Secrets, mark_moved, read
 use crate::journal::next_run;
 use crate::journal::raft::{Address, MemberId, MemberIdentity, Membership};
 use crate::net::{ADMIN_ALPN, Certificate};
-use crate::runtime::Clock;
+use crate::runtime::wall_time;
 
 /// How long a member has to answer, and how long an election is waited for.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -110,7 +110,7 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
         None => (Secrets::generate()?, Stored::default()),
     };
     // The run fixes the space's id. One that is there may still say that its clients must be forgotten.
-    let run = stored.run.unwrap_or_else(|| next_run(None, false, Clock::start(stored.time).now()));
+    let run = stored.run.unwrap_or_else(|| next_run(None, false, stored.time_at(wall_time())));
     match (stored.run, &source) {
         // The mark comes first, so that no crash leaves two that can start. A backup has no id to share.
         (Some(_), Some(source)) => mark_moved(source)?,

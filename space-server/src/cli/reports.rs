@@ -8,6 +8,7 @@ use super::connection::Connection;
 use super::output::{Output, joined, note, say, span, table};
 use super::stop::{Outcome, Stop};
 use crate::cluster::Status;
+use crate::engine::ids::ClientKey;
 use crate::engine::reports::{FieldReport, Latency, Oldest, Overview, TypeReport, WaitReport};
 use crate::engine::store::Kind;
 use crate::json::Schema;
@@ -141,7 +142,7 @@ pub async fn waits(connection: &Connection, output: &Output) -> Outcome {
             };
             let under = wait.transaction.clone().unwrap_or_default();
             [
-                wait.client.0.to_string(),
+                client_label(wait.client, wait.client_name.as_deref()),
                 wait.call.clone(),
                 wait.template.clone(),
                 span(wait.seconds),
@@ -158,4 +159,9 @@ pub fn note_left_out<T>(list: &Oldest<T>) {
     if list.left_out > 0 {
         note(format_args!("these are the oldest; there are {} more", list.left_out));
     }
+}
+
+/// Many processes of one program have the same name, so the number is shown too.
+pub fn client_label(client: ClientKey, name: Option<&str>) -> String {
+    name.map_or(client.0.to_string(), |name| format!("{name} #{}", client.0))
 }

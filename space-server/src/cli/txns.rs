@@ -5,7 +5,7 @@ use space_core::wire::Topic;
 
 use super::connection::Connection;
 use super::output::{Output, confirm, joined, note, span};
-use super::reports::note_left_out;
+use super::reports::{client_label, note_left_out};
 use super::stop::Outcome;
 use crate::engine::reports::{Oldest, TransactionReport};
 
@@ -91,7 +91,10 @@ async fn list(connection: &Connection, output: &Output) -> Outcome {
                 .checked_sub(open.some_locks.len())
                 .filter(|more| *more > 0)
                 .map(|more| format!("and {more} more"));
-            let client = open.client.map(|client| client.0.to_string()).unwrap_or_default();
+            let client = open
+                .client
+                .map(|client| client_label(client, open.client_name.as_deref()))
+                .unwrap_or_default();
             [
                 branch + &open.id,
                 span(open.seconds),

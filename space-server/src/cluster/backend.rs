@@ -24,8 +24,8 @@ use crate::error::ServerError;
 use crate::journal::files::Folder;
 use crate::journal::raft::{OpenedMember, SharedRaftLog, StateMachine};
 use crate::limits::Limits;
-use crate::net::{Certificate, MEMBER_ALPN, carry_queries};
-use crate::runtime::{Admission, Backend, ClientChannel, EngineDriver, wall_time};
+use crate::net::{Certificate, MEMBER_ALPNS, carry_queries};
+use crate::runtime::{Admission, Backend, ClientChannel, EngineDriver};
 
 /// During an election a client is kept this long, so that it hears of the result at once.
 const HOLD: Duration = Duration::from_millis(500);
@@ -108,14 +108,14 @@ impl MemberBackend {
             }
         }
         // Only the leader may call a token wrong: this member may not have heard of a new one.
-        let is_known = self.node.credentials().check(&hello.token, wall_time()).is_some();
+        let is_known = self.node.check_token(&hello.token).is_some();
         Err(Rejection::NotLeader(if is_known { self.addresses() } else { Vec::new() }))
     }
 
     /// Hands a member's or an operator's connection to Raft's thread.
     pub fn adopt(&self, protocol: &[u8], connection: Connection, place: OwnedSemaphorePermit) {
         let node = Arc::clone(&self.node);
-        if protocol == MEMBER_ALPN {
+        if MEMBER_ALPNS.contains(&protocol) {
             self.node.runtime.spawn(service::serve(node, connection, place));
         } else {
             self.node.runtime.spawn(operator::serve(node, connection, place));
@@ -151,7 +151,10 @@ impl MemberBackend {
         let mut status = self.node.status.subscribe();
         loop {
             let addresses = status.borrow_and_update().addresses();
-            driver.drive(|engine, _| engine.handle_addresses(addresses));
+            driver.drive(|engine, _| {
+                engine.handle_addresses(addresses);
+                engine.allow_format(self.node.links.common_format());
+            });
             // The node holds the sender.
             let _ = status.changed().await;
         }

@@ -31,7 +31,7 @@ pub(super) async fn lead(
             .filter(|replica| replica.head.leadership == Some(claim))?
             .stored
             .clone();
-        let clock = Clock::start(stored.time);
+        let clock = Clock::starting_at(builder.time_of(&stored));
         let run = next_run(stored.run, false, clock.now());
         let engine = Engine::recover(stored, run, builder.limits.clone(), clock.now());
         Some((engine.with_credentials(builder.credentials().clone()), clock))

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig};
-use space_client::net::{Pin, client_config, close, endpoint, transport};
+use space_client::net::{Pin, alpn, client_config, close, endpoint, transport};
 use space_core::text::printable;
 use space_core::wire::CloseCode;
 use tokio::task::AbortHandle;
@@ -18,9 +18,10 @@ use tokio::time::{sleep, timeout};
 
 use super::timing::{HEARTBEAT, SILENCE};
 use super::wire::{self, Fault, Greeting, Pong, Request, Side};
+use crate::engine::persistence::Format;
 use crate::error::ServerError;
 use crate::journal::raft::{Address, LogId, MemberId, MemberIdentity, Vote};
-use crate::net::MEMBER_ALPN;
+use crate::net::MEMBER_ALPNS;
 
 pub struct MemberDialer {
     endpoint: Endpoint,
@@ -63,6 +64,8 @@ pub struct LinkState {
     pub matched: Option<(Vote, LogId)>,
     /// The vote under which it was found to have lost entries. A new leader starts afresh with it.
     pub damaged: Option<Vote>,
+    /// The newest format that it could read when it was last reached.
+    pub reads: Format,
 }
 
 impl MemberLink {
@@ -90,6 +93,8 @@ impl MemberLink {
             let fault = match dialer.dial(self.id, &self.address).await {
                 Ok(connection) => {
                     tracing::info!(member = %self.id, address = self.address.0, "reached a member");
+                    let is_new = alpn(&connection).as_deref() == Some(MEMBER_ALPNS[0]);
+                    self.state().reads = if is_new { Format::V2 } else { Format::V1 };
                     (self.state().connection, last_fault) = (Some(connection.clone()), None);
                     let Err(fault) = self.ping(&connection).await;
                     self.state().connection = None;
@@ -137,7 +142,7 @@ impl MemberLinks {
         pin: Pin,
     ) -> Result<Self, ServerError> {
         let mut tls = client_config(Some(pin), None).map_err(ServerError::internal)?;
-        tls.alpn_protocols = vec![MEMBER_ALPN.to_vec()];
+        tls.alpn_protocols = MEMBER_ALPNS.map(Vec::from).into();
         let mut config = ClientConfig::new(Arc::new(
             QuicClientConfig::try_from(tls).map_err(ServerError::internal)?,
         ));
@@ -164,6 +169,11 @@ impl MemberLinks {
             (Arc::clone(&link), tokio::spawn(link.keep_up(Arc::clone(&self.dialer))).abort_handle())
         };
         Arc::clone(&self.lock().entry(id).or_insert_with(start).0)
+    }
+
+    /// The newest format that all the other members are known to read.
+    pub fn common_format(&self) -> Format {
+        self.lock().values().map(|(link, _)| link.state().reads).min().unwrap_or(Format::NEWEST)
     }
 
     pub fn retain(&self, is_member: impl Fn(&MemberId) -> bool) {

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use space_core::wire::Access;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
@@ -11,8 +12,11 @@ use super::status::{Role, Status};
 use super::timing::FRESH;
 use super::wire::Pong;
 use crate::engine::clients::Credentials;
+use crate::engine::persistence::Stored;
+use crate::engine::time::Time;
 use crate::journal::raft::{MemberIdentity, Raft, StateMachine};
 use crate::limits::Limits;
+use crate::runtime::{Clock, wall_time};
 
 pub struct Node {
     pub identity: MemberIdentity,
@@ -25,6 +29,8 @@ pub struct Node {
     /// Held through each change of the membership.
     pub changing: tokio::sync::Mutex<()>,
     pub(super) credentials: Mutex<Credentials>,
+    /// The wall clock as it would be, had it not stepped since this member started.
+    pub(super) steady_wall: Clock,
     pub(super) leader_heard: Mutex<Option<Instant>>,
 }
 
@@ -36,6 +42,22 @@ impl Node {
             credentials.restore_keyring(replica.stored.keyring.clone());
         }
         credentials
+    }
+
+    pub fn check_token(&self, token: &str) -> Option<Access> {
+        let now = self
+            .machine
+            .try_replica()
+            .map_or_else(wall_time, |replica| self.time_of(&replica.stored));
+        self.credentials().check(token, now)
+    }
+
+    /// The space's time, for an engine that would start now. Neither of the two ways to reckon it
+    /// is misled by a step of this machine's wall clock while the member runs.
+    pub fn time_of(&self, stored: &Stored) -> Time {
+        stored
+            .time_at(self.steady_wall.now())
+            .max(stored.time.after(self.machine.since_stored_time()))
     }
 
     pub fn note_leader(&self) {

@@ -14,7 +14,6 @@ use super::membership::{add, remove};
 use super::node::Node;
 use super::wire::{self, Fault, GREETING_BYTES};
 use crate::net::GREETING;
-use crate::runtime::wall_time;
 
 pub(super) async fn serve(
     node: Arc<Node>,
@@ -27,7 +26,7 @@ pub(super) async fn serve(
     };
     let (mut out, OperatorRequest { token, command }, _input) =
         timeout(GREETING, greeting).await??;
-    let access = node.credentials().check(&token.0, wall_time());
+    let access = node.check_token(&token.0);
     let answer = match (access, command) {
         (None, _) => Err("not authorized: the server does not know the token".into()),
         (_, Command::Status) => Ok(Answer::Status(node.status.borrow().clone())),

@@ -20,6 +20,7 @@ use crate::engine::clients::{Credentials, Tokens};
 use crate::error::ServerError;
 use crate::journal::raft::{MemberIdentity, Raft, SharedRaftLog, StateMachine};
 use crate::limits::Limits;
+use crate::runtime::{Clock, wall_time};
 
 pub struct NodeSetup {
     pub identity: MemberIdentity,
@@ -120,6 +121,7 @@ async fn run(
         runtime: Handle::current(),
         changing: tokio::sync::Mutex::default(),
         credentials: Mutex::new(credentials),
+        steady_wall: Clock::starting_at(wall_time()),
         leader_heard: Mutex::default(),
     });
     let supervisor = Supervisor::new(Arc::clone(&node), log.clone(), leaderships, tokens);

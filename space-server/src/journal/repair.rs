@@ -4,7 +4,9 @@ use std::path::Path;
 
 use space_core::ids::{LeaseId, Serial};
 
-use super::files::{Folder, FolderListing, Loaded, NewFolder, RealFolder, Secrets, load};
+use super::files::{
+    Folder, FolderListing, Loaded, NewFolder, RealFolder, Secrets, load, raise_format,
+};
 use super::raft::load_stored;
 use crate::engine::Time;
 use crate::engine::persistence::{Effect, StoredEntry};
@@ -31,7 +33,7 @@ pub struct Findings {
 pub fn check_folder(data_dir: impl AsRef<Path>, wall: Time) -> Result<Findings, ServerError> {
     let loaded = load_any(&RealFolder::for_reading(data_dir.as_ref())?)?;
     let findings = findings(&loaded);
-    let now = wall.max(loaded.stored.time);
+    let now = loaded.stored.time_at(wall);
     Ok(Findings { entries: loaded.stored.into_available_entries(now).count(), ..findings })
 }
 
@@ -81,7 +83,7 @@ pub(super) fn copy_entries(
 ) -> Result<Findings, ServerError> {
     let findings = findings(&loaded);
     let Loaded { secrets, stored, .. } = loaded;
-    let now = wall.max(stored.time);
+    let (now, format) = (stored.time_at(wall), stored.format());
     let mut secrets = secrets.map_or_else(Secrets::generate, Ok)?;
     secrets.tokens =
         stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
@@ -104,6 +106,7 @@ pub(super) fn copy_entries(
     }
     copy.write(effects)?;
     copy.finish(&secrets)?;
+    raise_format(target, format).map_err(|cause| ServerError::file(target.path(), cause))?;
     Ok(Findings { entries, ..findings })
 }
 

@@ -1,26 +1,30 @@
-//! One client's connection: the greeting, then messages both ways.
+//! One client's connection: the handshake, the greeting, and why it ends.
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use quinn::{Connection, Incoming, RecvStream, SendStream};
-use space_client::net::{LinkError, RECEIVE_WINDOW, Receiver, SIDE_STREAMS, Sender, close};
+use space_client::net::{
+    LinkError, RECEIVE_WINDOW, Receiver, SIDE_STREAMS, Sender, Streams, Transfers, alpn, close,
+};
 use space_core::text::printable;
 use space_core::wire::{
-    ALPN, ClientMessage, CloseCode, Hello, MAX_HELLO_BYTES, Malformed, ServerMessage,
+    CloseCode, Features, Hello, Introduction, MAX_HELLO_BYTES, Malformed, Protocol, ServerMessage,
 };
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::timeout;
 use tracing::debug;
 
+use super::exchange::exchange;
 use crate::engine::clients::Rejection;
-use crate::runtime::{Backend, ClientChannel};
+use crate::runtime::Backend;
 
-/// The time allowed for the handshake and the greeting together.
+/// The time allowed for the handshake. Each lost packet doubles QUIC's pause before it tries again.
+const HANDSHAKE: Duration = Duration::from_secs(15);
+/// The time allowed for the greeting, on a quick link.
 pub const GREETING: Duration = Duration::from_secs(5);
-
-/// Closing discards what is unsent, so a farewell gets this long to arrive.
-const FAREWELL: Duration = Duration::from_secs(2);
+/// This many round trips are added to that, up to the handshake's time.
+const ROUND_TRIPS: u32 = 30;
 
 /// Takes over a connection that speaks another protocol than the clients'.
 pub type OtherProtocols = Rc<dyn Fn(&[u8], Connection, OwnedSemaphorePermit)>;
@@ -60,29 +64,38 @@ pub async fn serve(
     backend: Rc<dyn Backend>,
     others: Option<OtherProtocols>,
 ) {
-    let (peer, deadline) = (incoming.remote_address(), Instant::now() + GREETING);
-    let Ok(Ok(connection)) = timeout_at(deadline, incoming).await else {
+    let peer = incoming.remote_address();
+    let Ok(Ok(connection)) = timeout(HANDSHAKE, incoming).await else {
         return debug!(%peer, "a handshake failed");
     };
-    if let Some(adopt) = others
-        && let Some(protocol) = protocol(&connection).filter(|protocol| protocol != ALPN)
-    {
-        return adopt(&protocol, connection, place);
-    }
+    let name = alpn(&connection).unwrap_or_default();
+    let Some(protocol) = Protocol::from_alpn(&name) else {
+        if let Some(adopt) = others {
+            adopt(&name, connection, place);
+        }
+        return;
+    };
     let session = async {
-        let greeting = timeout_at(deadline, read_hello(&connection)).await;
+        let patience = (GREETING + connection.rtt() * ROUND_TRIPS).min(HANDSHAKE);
+        let greeting = timeout(patience, read_hello(&connection, protocol)).await;
         // Being late is no breach of the protocol, after which a client would fail its calls.
-        let (hello, send, receive) =
+        let ((hello, introduction), outgoing, incoming) =
             greeting.map_err(|_| Ending(CloseCode::Done, "no Hello came in time".to_owned()))??;
         let channel = backend.admit(&hello).await?;
         drop(place);
-        debug!(%peer, resumed = hello.resume, "a client connected");
+        debug!(%peer, resumed = hello.resume, name = ?introduction.name, "a client connected");
+        channel.set_name(introduction.name);
         connection.set_receive_window(RECEIVE_WINDOW.into());
         connection.set_max_concurrent_uni_streams(SIDE_STREAMS.into());
         let sizes = channel.welcome();
-        let receiver =
-            Receiver::new(connection.clone(), receive, sizes.entry_bytes + sizes.template_bytes);
-        Ok(exchange(&connection, &channel, Sender::new(connection.clone(), send), receiver).await?)
+        let (max_content, transfers) =
+            (sizes.entry_bytes + sizes.template_bytes, Transfers::default());
+        let receiver = Receiver::new(connection.clone(), incoming, max_content, transfers.clone());
+        let mut sender = Sender::new(connection.clone(), outgoing, transfers);
+        if protocol != Protocol::V1 {
+            sender.push(ServerMessage::Knows(Features::KNOWN));
+        }
+        Ok(exchange(&connection, &channel, sender, receiver).await?)
     };
     let Ending(code, reason) = session
         .await
@@ -91,53 +104,26 @@ pub async fn serve(
     close(&connection, code, &reason);
 }
 
-fn protocol(connection: &Connection) -> Option<Vec<u8>> {
-    connection.handshake_data()?.downcast::<quinn::crypto::rustls::HandshakeData>().ok()?.protocol
-}
-
-async fn read_hello(connection: &Connection) -> Result<(Hello, SendStream, RecvStream), LinkError> {
-    let (send, mut receive) = connection.accept_bi().await?;
+async fn read_hello(
+    connection: &Connection,
+    protocol: Protocol,
+) -> Result<((Hello, Introduction), Streams<SendStream>, Streams<RecvStream>), LinkError> {
+    let (main_out, main_in) = connection.accept_bi().await?;
+    let (control_out, control_in) = match protocol {
+        Protocol::V1 => None,
+        Protocol::V2 => Some(connection.accept_bi().await?),
+    }
+    .unzip();
+    let mut incoming = Streams { main: main_in, control: control_in };
+    let stream = incoming.control.as_mut().unwrap_or(&mut incoming.main);
     let (mut buffer, mut filled) = ([0; MAX_HELLO_BYTES], 0);
     loop {
-        if let Some(hello) = Hello::decode(&buffer[..filled])? {
-            return Ok((hello, send, receive));
+        if let Some(greeting) = Hello::decode(&buffer[..filled], protocol)? {
+            return Ok((greeting, Streams { main: main_out, control: control_out }, incoming));
         }
-        filled += receive
+        filled += stream
             .read(&mut buffer[filled..])
             .await?
             .ok_or_else(|| Malformed::new("the Hello is cut short"))?;
-    }
-}
-
-/// Gives the reason for an orderly end.
-async fn exchange(
-    connection: &Connection,
-    channel: &ClientChannel,
-    mut sender: Sender,
-    mut receiver: Receiver<ClientMessage>,
-) -> Result<&'static str, LinkError> {
-    let inward = async {
-        let mut messages = Vec::new();
-        loop {
-            receiver.receive(&mut messages).await?;
-            channel.submit(&mut messages).await;
-        }
-    };
-    let outward = async {
-        let mut messages = Vec::new();
-        while channel.next_batch(&mut messages).await {
-            let is_last = messages.contains(&ServerMessage::Farewell);
-            sender.send(&mut messages).await?;
-            if is_last {
-                let _ = timeout(FAREWELL, connection.closed()).await;
-                return Ok("the client said goodbye");
-            }
-        }
-        Ok("the client has a newer connection, or may no longer use this one")
-    };
-    tokio::select! {
-        biased;
-        ended = inward => ended,
-        ended = outward => ended,
     }
 }

@@ -13,7 +13,7 @@ use ring::hmac;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use space_client::net::{endpoint, provider, transport};
-use space_core::wire::{ALPN, CloseCode, MAX_HELLO_BYTES};
+use space_core::wire::{CloseCode, MAX_HELLO_BYTES, Protocol};
 use tokio::sync::Semaphore;
 
 use super::certificate::Certificate;
@@ -29,7 +29,9 @@ const MAX_UNAUTHENTICATED: usize = 4096;
 const CLOSE_NOTICE: Duration = Duration::from_millis(250);
 
 /// What members speak to each other, and operators to members.
-pub const MEMBER_ALPN: &[u8] = b"space-member/1";
+///
+/// The members' two have the same messages. The newer one says that a member reads format 2.
+pub const MEMBER_ALPNS: [&[u8]; 2] = [b"space-member/2", b"space-member/1"];
 pub const ADMIN_ALPN: &[u8] = b"space-admin/1";
 
 /// Members know each other by the space's own key, whatever certificate clients are shown.
@@ -41,7 +43,8 @@ struct Keys {
 
 impl ResolvesServerCert for Keys {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let is_member = hello.alpn().is_some_and(|mut names| names.any(|name| name == MEMBER_ALPN));
+        let is_member =
+            hello.alpn().is_some_and(|mut names| names.any(|name| MEMBER_ALPNS.contains(&name)));
         Some(Arc::clone(if is_member { &self.for_members } else { &self.for_clients }))
     }
 }
@@ -76,15 +79,18 @@ impl QuicListener {
             .map_err(ServerError::internal)?
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(keys));
-        tls.alpn_protocols = [ALPN, MEMBER_ALPN, ADMIN_ALPN][..if is_member { 3 } else { 1 }]
-            .iter()
-            .map(|name| name.to_vec())
+        let for_members = MEMBER_ALPNS.into_iter().chain([ADMIN_ALPN]).filter(|_| is_member);
+        tls.alpn_protocols = Protocol::ALL
+            .map(Protocol::alpn)
+            .into_iter()
+            .chain(for_members)
+            .map(Vec::from)
             .collect();
 
         // A stranger gets room for a greeting and no more. A good token opens the windows.
         let mut transport = transport();
         transport
-            .max_concurrent_bidi_streams(1_u32.into())
+            .max_concurrent_bidi_streams(2_u32.into())
             .max_concurrent_uni_streams(0_u32.into())
             .receive_window((MAX_HELLO_BYTES as u32).into());
         let mut server = ServerConfig::with_crypto(Arc::new(

@@ -1,8 +1,10 @@
 //! QUIC: clients' connections, which it hands to the `runtime`, and this server's calls on its peers.
 
+mod announced;
 mod certificate;
 mod connection;
 mod endpoint;
+mod exchange;
 mod peers;
 
 pub use certificate::Certificate;
@@ -14,6 +16,6 @@ pub use connection::OtherProtocols;
 #[cfg(feature = "cli")]
 pub use endpoint::ADMIN_ALPN;
 #[cfg(feature = "cluster")]
-pub use endpoint::MEMBER_ALPN;
+pub use endpoint::MEMBER_ALPNS;
 pub use endpoint::QuicListener;
 pub use peers::carry_queries;

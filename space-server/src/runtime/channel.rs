@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use space_client::net::{Reading, Unsent};
 use space_core::Vote;
 use space_core::wire::{ClientMessage, Hello, Op, Order, ServerMessage, Welcome};
 
@@ -51,7 +52,37 @@ impl ClientChannel {
         self.driver.welcome()
     }
 
-    /// Hands over and removes all of `messages`, then waits until more are welcome.
+    pub fn set_name(&self, name: Option<String>) {
+        if !self.outbox.is_retired() {
+            self.driver.drive(|engine, _| engine.name_client(self.client, name));
+        }
+    }
+
+    /// What may be read from the client now. Control goes on while its calls must wait.
+    pub fn room_for(&self) -> Reading {
+        self.outbox.room_for().min(if self.driver.is_congested() {
+            Reading::ControlOnly
+        } else {
+            Reading::Everything
+        })
+    }
+
+    /// Waits until there is room for more than `reading`.
+    pub async fn room_beyond(&self, reading: Reading) {
+        while self.room_for() <= reading {
+            tokio::select! {
+                () = self.outbox.emptied() => {}
+                () = self.driver.journal_progress() => {}
+            }
+        }
+    }
+
+    /// Says how much of what `next_batch` gave has yet to be sent.
+    pub fn set_unsent(&self, unsent: Unsent) {
+        self.outbox.set_unsent(unsent);
+    }
+
+    /// Hands over and removes all of `messages`.
     pub async fn submit(&self, messages: &mut Vec<ClientMessage>) {
         if !self.outbox.is_retired() {
             messages.iter().for_each(log_if_alarming);
@@ -59,8 +90,7 @@ impl ClientChannel {
         }
         messages.clear();
         self.driver.busy_poll.note_call();
-        self.outbox.room().await;
-        self.driver.room().await;
+
         // A busy client must not keep the thread from the others.
         tokio::task::coop::consume_budget().await;
     }
@@ -82,18 +112,19 @@ impl Drop for ClientChannel {
 
 /// The engine does no IO, so what an operator must know of is logged on the way in.
 fn log_if_alarming(message: &ClientMessage) {
-    match message {
-        ClientMessage::Call(_, Op::Force { transaction, verdict }) => {
+    let Some((_, op)) = message.as_call() else { return };
+    match op {
+        Op::Force { transaction, verdict } => {
             tracing::warn!(%transaction, ?verdict, "asked to force a transaction's outcome, which can leave it half done");
         }
-        ClientMessage::Call(_, Op::Rotate { access, grace, .. }) => {
+        Op::Rotate { access, grace, .. } => {
             tracing::info!(?access, grace = ?std::time::Duration::from(*grace), "asked to replace a token");
         }
-        ClientMessage::Call(_, Op::OpenView { for_backup: true }) => {
+        Op::OpenView { for_backup: true } => {
             tracing::info!("asked for a backup")
         }
         // A child's commit is rightly undone when an ancestor aborts.
-        ClientMessage::Call(_, Op::Answer { participant, demand, vote: Vote::Aborted })
+        Op::Answer { participant, demand, vote: Vote::Aborted }
             if demand.order == Order::Commit && demand.transaction.parent().is_none() =>
         {
             tracing::error!(transaction = %demand.transaction, %participant, "a committed transaction is half done: a participant was forced to abort it");

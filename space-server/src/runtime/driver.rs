@@ -15,6 +15,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use super::busy_poll::BusyPoll;
 use super::clock::Clock;
 use super::outbox::Outbox;
+use super::timekeeper::{TICK, Timekeeper};
 use crate::engine::clients::{ConnectRequest, Rejection, Tokens};
 use crate::engine::transactions::Query;
 use crate::engine::{ClientKey, Engine, Time};
@@ -34,7 +35,7 @@ pub struct EngineDriver {
 
 struct Core {
     state: State,
-    clock: Clock,
+    time: Timekeeper,
     engine: Engine,
     journal: Box<dyn Journal>,
     outboxes: HashMap<ClientKey, Rc<Outbox>>,
@@ -72,7 +73,7 @@ impl EngineDriver {
         let (queries, to_carry) = mpsc::unbounded_channel();
         let core = Core {
             state: State::Running,
-            clock,
+            time: Timekeeper::new(clock),
             engine,
             journal,
             outboxes: HashMap::new(),
@@ -127,9 +128,13 @@ impl EngineDriver {
         if core.state != State::Running {
             return None;
         }
-        let now = core.clock.now();
         // The runtime would swallow a panic with its task, and leave the others a half-changed engine.
-        let Ok(result) = catch_unwind(AssertUnwindSafe(|| input(&mut core, now))) else {
+        let step = || {
+            let Core { time, engine, .. } = &mut *core;
+            let now = time.now_for(engine);
+            (input(&mut core, now), now)
+        };
+        let Ok((result, now)) = catch_unwind(AssertUnwindSafe(step)) else {
             core.state = State::Broken;
             sooner.notify_one();
             return None;
@@ -141,13 +146,15 @@ impl EngineDriver {
         Some(result)
     }
 
-    /// Waits while the journal is too far behind the engine.
-    pub async fn room(&self) {
-        let is_congested =
-            |core: &Core| core.journal.is_congested() && core.state == State::Running;
-        while is_congested(&self.core.borrow()) {
-            self.journal_progressed.notified().await;
-        }
+    /// Whether the journal is too far behind the engine.
+    pub fn is_congested(&self) -> bool {
+        let core = self.core.borrow();
+        core.journal.is_congested() && core.state == State::Running
+    }
+
+    /// Waits until that may have changed.
+    pub async fn journal_progress(&self) {
+        self.journal_progressed.notified().await;
     }
 
     /// Waits, while `run` is polled, until all that the engine has done so far is safe. False if it
@@ -176,8 +183,9 @@ impl EngineDriver {
     async fn keep_time(&self) -> ServerError {
         let (armed, sooner) = &self.timer;
         while self.core.borrow().state != State::Broken {
-            armed.set(self.core.borrow().engine.poll_timeout());
-            let wait = self.core.borrow().clock.until(armed.get());
+            let clock = self.core.borrow().time.clock;
+            armed.set(self.core.borrow().engine.poll_timeout().min(clock.now().after(TICK)));
+            let wait = clock.until(armed.get());
             if wait.is_zero() {
                 tokio::task::yield_now().await;
             } else {
@@ -211,7 +219,7 @@ impl EngineDriver {
     async fn enforce_tokens(&self) -> Infallible {
         let (clock, mut rotations) = {
             let core = self.core.borrow();
-            (core.clock, core.tokens.subscribe())
+            (core.time.clock, core.tokens.subscribe())
         };
         loop {
             let now = clock.now();
@@ -296,7 +304,7 @@ impl Core {
                 // Nobody carries queries once the server is going down.
                 Output::Query(query) => drop(self.queries.send(query)),
                 Output::Replies(count, began) => {
-                    self.engine.note_latency(began.until(self.clock.now()), count)
+                    self.engine.note_latency(began.until(self.time.clock.now()), count)
                 }
                 Output::Tokens(tokens) => drop(self.tokens.send_replace(tokens)),
                 Output::Confirmation(confirm) => drop(confirm.send(())),

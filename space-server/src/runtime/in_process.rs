@@ -3,16 +3,18 @@
 //! As over the network, the session is driven on the caller's runtime, and only whole batches of
 //! messages cross between the threads.
 
+use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use space_client::Space;
+use space_client::net::Reading;
 use space_client::random::random;
 use space_client::session::Session;
 use space_core::RawEntry;
 use space_core::ids::ClientId;
-use space_core::wire::{Access, ClientMessage, Op, ServerMessage, Welcome};
+use space_core::wire::{Access, ClientMessage, Features, Op, ServerMessage, Welcome};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 
@@ -52,15 +54,18 @@ pub fn connect_in_process(welcome: Welcome, runtime: Handle) -> (Space, InProces
     let ((call_sender, calls), (replies, mut reply_receiver)) =
         (mpsc::channel(BATCHES), mpsc::channel(BATCHES));
     let session = Arc::new(Session::default());
-    session.receive([ServerMessage::Welcome(welcome)]);
+    session.receive([ServerMessage::Knows(Features::KNOWN), ServerMessage::Welcome(welcome)]);
+    session.set_connected(true);
     let guard = EndOnDrop(Arc::clone(&session));
     runtime.spawn(async move {
         let session = &*guard.0;
-        let send = async move |batch: &mut Vec<_>| {
-            call_sender
-                .send(std::mem::replace(batch, Vec::with_capacity(batch.len())))
-                .await
-                .map_err(drop)
+        let send = async {
+            let mut batch = Vec::new();
+            loop {
+                poll_fn(|context| session.poll_outgoing(context, &mut batch)).await;
+                let next = Vec::with_capacity(batch.len());
+                call_sender.send(std::mem::replace(&mut batch, next)).await.map_err(drop)?;
+            }
         };
         let receive = async move |batch: &mut Vec<_>| {
             reply_receiver.recv().await.map(|replies| *batch = replies).ok_or(())
@@ -101,6 +106,7 @@ pub async fn serve(
         while let Some(mut messages) = calls.recv().await {
             messages.iter_mut().for_each(adopt_entry);
             channel.submit(&mut messages).await;
+            channel.room_beyond(Reading::ControlOnly).await;
             // The replies leave now, so that the client works on them during the next batch.
             tokio::task::yield_now().await;
         }

@@ -11,14 +11,13 @@ mod in_process;
 mod inspector;
 mod outbox;
 mod requests;
+mod timekeeper;
 
 #[cfg(feature = "cluster")]
 pub use backend::Admission;
 pub use backend::{Backend, SoleBackend};
 pub use channel::ClientChannel;
-pub use clock::Clock;
-#[cfg(feature = "cluster")]
-pub use clock::wall_time;
+pub use clock::{Clock, wall_time};
 pub use driver::EngineDriver;
 pub use in_process::connect_in_process;
 pub use inspector::Inspector;

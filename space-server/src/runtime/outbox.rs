@@ -2,11 +2,16 @@
 
 use std::cell::{Cell, RefCell};
 
+use space_client::net::{Reading, Unsent};
 use space_core::wire::{Message, ServerMessage};
 use tokio::sync::Notify;
 
-/// A client is not read from while more than this is waiting to be sent to it.
+/// A client's calls are not read while more than this is waiting to be sent to it.
 const OUTBOX_BYTES: usize = 64 << 20;
+/// The same for large messages, which wait apart and hold up no small ones.
+const SIDE_BYTES: usize = 256 << 20;
+/// Even its control messages are not read while it leaves this much of the server's unread.
+const CONTROL_BYTES: usize = 4 << 20;
 
 /// Charged for each message beside its entries' bytes.
 const MESSAGE_OVERHEAD: usize = 512;
@@ -16,6 +21,8 @@ pub struct Outbox {
     messages: RefCell<Vec<ServerMessage>>,
     /// With the messages that the driver still holds back.
     bytes: Cell<usize>,
+    /// What has left here, and waits in the link.
+    unsent: Cell<Unsent>,
     is_retired: Cell<bool>,
     /// What let the client in. One in this process needs none.
     pub token: Option<String>,
@@ -55,10 +62,32 @@ impl Outbox {
         self.is_retired.get()
     }
 
-    /// Waits while too much is waiting to be sent.
-    pub async fn room(&self) {
-        while self.bytes.get() > OUTBOX_BYTES {
-            self.emptied.notified().await;
+    /// What there is room to answer.
+    pub fn room_for(&self) -> Reading {
+        let (held, unsent) = (self.bytes.get(), self.unsent.get());
+        if unsent.control > CONTROL_BYTES || held > 2 * OUTBOX_BYTES {
+            Reading::Nothing
+        } else if held + unsent.main > OUTBOX_BYTES || unsent.side > SIDE_BYTES {
+            Reading::ControlOnly
+        } else {
+            Reading::Everything
+        }
+    }
+
+    /// Waits until there may be more room.
+    pub async fn emptied(&self) {
+        self.emptied.notified().await;
+    }
+
+    pub fn set_unsent(&self, unsent: Unsent) {
+        self.make_room(|| self.unsent.set(unsent));
+    }
+
+    fn make_room(&self, change: impl FnOnce()) {
+        let before = self.room_for();
+        change();
+        if self.room_for() > before {
+            self.emptied.notify_one();
         }
     }
 
@@ -68,11 +97,9 @@ impl Outbox {
         while !self.is_retired.get() {
             std::mem::swap(&mut *self.messages.borrow_mut(), batch);
             if !batch.is_empty() {
-                let before = self.bytes.get();
-                self.bytes.set(before - batch.iter().map(size).sum::<usize>());
-                if before > OUTBOX_BYTES {
-                    self.emptied.notify_one();
-                }
+                self.make_room(|| {
+                    self.bytes.update(|bytes| bytes - batch.iter().map(size).sum::<usize>())
+                });
                 return true;
             }
             self.filled.notified().await;

@@ -11,14 +11,14 @@ use tokio::sync::watch;
 use super::parts::{PeerUrls, ServerParts, certificate, credentials};
 use crate::builder::ServerBuilder;
 use crate::engine::Engine;
-use crate::engine::persistence::Stored;
+use crate::engine::persistence::{Format, Stored};
 use crate::error::ServerError;
 use crate::journal::disk::Disk;
 use crate::journal::files::{Folder, Secrets};
 use crate::journal::{Journal, Memory, next_run};
 use crate::limits::Limits;
 use crate::net::{QuicListener, carry_queries};
-use crate::runtime::{Clock, EngineDriver, SoleBackend};
+use crate::runtime::{Clock, EngineDriver, SoleBackend, wall_time};
 
 /// Everything that can refuse the start comes before the run is recorded, which would count as a crash.
 pub(super) fn start_sole(
@@ -56,7 +56,9 @@ pub(super) fn start_sole(
         ))
     })?;
 
-    let clock = Clock::start(folder.as_ref().map(|(_, stored)| stored.time).unwrap_or_default());
+    let clock = Clock::starting_at(
+        folder.as_ref().map_or_else(wall_time, |(_, stored)| stored.time_at(wall_time())),
+    );
     let (engine, journal): (_, Box<dyn Journal>) = match folder {
         Some((disk, stored)) => {
             (recover(stored, settings.limits, settings.sync_interval, clock), Box::new(disk))
@@ -66,7 +68,8 @@ pub(super) fn start_sole(
             Box::new(Memory),
         ),
     };
-    let engine = engine.with_credentials(credentials);
+    let mut engine = engine.with_credentials(credentials);
+    engine.allow_format(Format::NEWEST);
     let (rotations, tokens) = watch::channel(engine.credentials().current());
     let (driver, queries) = EngineDriver::new(engine, journal, clock, rotations);
     let (backend, welcome) = (Rc::new(SoleBackend(Rc::clone(&driver))), driver.welcome());

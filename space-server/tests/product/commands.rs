@@ -403,3 +403,29 @@ fn a_filter_across_types_that_disagree_is_refused() {
         Ok(())
     });
 }
+
+#[test]
+fn a_clients_name_shows_in_its_waits_and_transactions() {
+    run(async {
+        let world = World::new(Transport::InProcess).await;
+        let (shell, url) = (Shell::new(world.server.url()), world.server.url());
+        let txn = Space::builder().name("billing \u{202e}").connect(&url).await?.begin().await?;
+        let _take = tokio::spawn(txn.take(Job::template()).into_future());
+        world.until(|stats| stats.waiters == 1).await;
+        for command in ["waits", "txns"] {
+            assert_says(
+                shell.run(command).await.json()[0]["client_name"].as_str().unwrap(),
+                &["billing"],
+            );
+            let screen = shell.at_terminal(command, "").await;
+            assert!(screen.contains("billing") && !screen.contains('\u{202e}'), "{screen}");
+        }
+        for name in [String::new(), "a\nb".to_owned(), "x".repeat(129)] {
+            assert_says(
+                Space::builder().name(name).connect(&url).await.unwrap_err(),
+                &["1 to 128 bytes"],
+            );
+        }
+        Ok(())
+    });
+}

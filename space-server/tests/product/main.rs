@@ -5,6 +5,8 @@ mod browser;
 mod bulk;
 mod cancellation;
 #[cfg(target_os = "linux")]
+mod clocks;
+#[cfg(target_os = "linux")]
 mod cluster;
 #[cfg(target_os = "linux")]
 mod commands;
@@ -16,9 +18,13 @@ mod events;
 mod faults;
 mod http;
 mod leases;
+mod link;
+mod links;
 mod load;
 mod misbehaving;
 mod participants;
+#[cfg(target_os = "linux")]
+mod preload;
 #[cfg(unix)]
 mod processes;
 mod ranges;
@@ -27,8 +33,11 @@ mod relay;
 mod released;
 #[cfg(target_os = "linux")]
 mod settings;
+mod soak;
 #[cfg(unix)]
 mod spaces;
+#[cfg(target_os = "linux")]
+mod stalls;
 mod support;
 #[cfg(target_os = "linux")]
 mod terminal;

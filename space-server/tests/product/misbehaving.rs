@@ -7,10 +7,14 @@ use quinn::{Connection, ConnectionError, Endpoint};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use space_client::net::provider;
-use space_core::ids::ClientId;
-use space_core::wire::{ALPN, CloseCode, Hello, Span};
+use space_core::Writable;
+use space_core::ids::{ClientId, RequestId};
+use space_core::wire::{
+    CallOption, ClientMessage, CloseCode, Encoder, Hello, Introduction, Marker, Op, Protocol, Span,
+};
 
 use crate::connecting::Certificates;
+use crate::relay::Relay;
 use crate::support::*;
 
 struct Target {
@@ -20,6 +24,10 @@ struct Target {
 
 impl Target {
     async fn new() -> Self {
+        Self::speaking(Protocol::V1).await
+    }
+
+    async fn speaking(protocol: Protocol) -> Self {
         let files = Certificates::new();
         let server = Server::builder()
             .token("secret")
@@ -36,7 +44,7 @@ impl Target {
             .with_safe_default_protocol_versions()
             .unwrap();
         let mut tls = tls.with_root_certificates(roots).with_no_client_auth();
-        tls.alpn_protocols = vec![ALPN.to_vec()];
+        tls.alpn_protocols = vec![protocol.alpn().to_vec()];
         let mut endpoint = Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
         endpoint.set_default_client_config(quinn::ClientConfig::new(Arc::new(
             QuicClientConfig::try_from(tls).unwrap(),
@@ -85,7 +93,7 @@ fn a_malformed_frame_closes_only_its_own_connection() {
                 resume: false,
                 retry_window: Span::ZERO,
             };
-            send.write_all(&hello.encode()).await.unwrap();
+            send.write_all(&hello.encode(None)).await.unwrap();
             receive.read_exact(&mut [0; 4]).await.unwrap();
             if on_side_stream {
                 connection.open_uni().await.unwrap().write_all(bytes).await.unwrap();
@@ -140,6 +148,143 @@ fn a_server_of_another_version_has_an_error_of_its_own() {
             tokio::join!(Space::connect(url), async { endpoint.accept().await.unwrap().await });
         assert!(matches!(connected, Err(Error::Protocol { .. })), "{connected:?}");
         assert_says(connected.unwrap_err(), &["space/1"]);
+        Ok(())
+    });
+}
+
+/// What a client with a fault sends, stream by stream.
+enum Sent {
+    Main(ClientMessage),
+    Control(ClientMessage),
+    Side(ClientMessage),
+    UnfinishedSide(ClientMessage),
+    MarkerOnMain(Marker),
+}
+
+async fn assert_refused(protocol: Protocol, sent: Vec<Sent>, cause: &str) {
+    let target = Target::speaking(protocol).await;
+    let connection = target.dial().await;
+    let hello = Hello {
+        token: "secret".into(),
+        client: ClientId([1; 16]),
+        resume: false,
+        retry_window: Span::ZERO,
+    };
+    let mut streams = vec![connection.open_bi().await.unwrap()];
+    let introduction = (protocol == Protocol::V2).then(Introduction::default);
+    if introduction.is_some() {
+        streams.push(connection.open_bi().await.unwrap());
+    }
+    let (out, input) = streams.last_mut().unwrap();
+    out.write_all(&hello.encode(introduction.as_ref())).await.unwrap();
+    input.read_exact(&mut [0; 4]).await.unwrap();
+
+    let (mut on_main, mut open) = (0_u64, Vec::new());
+    for part in sent {
+        let mut bytes = Vec::new();
+        match &part {
+            Sent::MarkerOnMain(marker) => marker.encode(&mut bytes),
+            Sent::Main(message)
+            | Sent::Control(message)
+            | Sent::Side(message)
+            | Sent::UnfinishedSide(message) => Encoder::default().encode(message, &mut bytes),
+        }
+        // The server may close before all is written.
+        match part {
+            Sent::Main(_) | Sent::MarkerOnMain(_) => {
+                on_main += 1;
+                let _ = streams[0].0.write_all(&bytes).await;
+            }
+            Sent::Control(_) => drop(streams[1].0.write_all(&bytes).await),
+            Sent::Side(_) | Sent::UnfinishedSide(_) => {
+                let mut side = connection.open_uni().await.unwrap();
+                let _ = side.write_all(&[&on_main.to_le_bytes()[..], &bytes].concat()).await;
+                open.extend(matches!(part, Sent::UnfinishedSide(_)).then_some(side));
+            }
+        }
+    }
+    assert_closed_as_malformed(&connection, cause).await;
+}
+
+#[test]
+fn a_call_that_could_never_be_answered_is_a_protocol_error_that_says_why() {
+    use Sent::*;
+    let write = |size| Op::Write {
+        entry: Blob::new(1, size).to_raw().unwrap(),
+        lease: Span::FOREVER,
+        under: None,
+    };
+    let (small, large) = (
+        || ClientMessage::Call(RequestId(1), write(1)),
+        || ClientMessage::Call(RequestId(1), write(200_000)),
+    );
+    let expect = || Main(ClientMessage::Expect(RequestId(1)));
+    let mut cases = vec![
+        (Protocol::V1, vec![Main(large())], "an Expect must come before it"),
+        (Protocol::V1, vec![MarkerOnMain(Marker::After(0))], "does not belong"),
+        (Protocol::V2, vec![expect(), Main(large())], "needs a side stream"),
+        (Protocol::V2, vec![Control(small())], "no place on the control stream"),
+        (Protocol::V2, vec![MarkerOnMain(Marker::Skip(RequestId(1), 1))], "does not belong"),
+        (
+            Protocol::V2,
+            vec![Main(ClientMessage::CallWith(
+                RequestId(1),
+                vec![CallOption::KeptAlive; 17],
+                write(1),
+            ))],
+            "does not decode",
+        ),
+    ];
+    for protocol in Protocol::ALL {
+        cases.extend([
+            (protocol, vec![Side(large())], "an Expect must come before it"),
+            (protocol, vec![expect(), Side(small())], "at most 128 KiB"),
+            (protocol, vec![expect(), Main(small())], "must have no Expect"),
+            (protocol, vec![expect(), UnfinishedSide(large())], "not finished"),
+        ]);
+    }
+    run(async {
+        futures_util::future::join_all(
+            cases.into_iter().map(|(protocol, sent, cause)| assert_refused(protocol, sent, cause)),
+        )
+        .await;
+        Ok(())
+    });
+}
+
+#[test]
+fn the_reason_for_a_close_arrives_although_the_window_is_full() {
+    run(async {
+        let target = Target::new().await;
+        let relay = Relay::start(target.server.local_addr()).await;
+        let connection =
+            target.endpoint.connect(relay.address, "localhost").unwrap().await.unwrap();
+        target.server.space().write(Blob::new(1, 100_000)).await?;
+        let hello = Hello {
+            token: "secret".into(),
+            client: ClientId([1; 16]),
+            resume: false,
+            retry_window: Span::ZERO,
+        };
+        let (mut send, mut receive) = connection.open_bi().await.unwrap();
+        send.write_all(&hello.encode(None)).await.unwrap();
+        receive.read_exact(&mut [0; 4]).await.unwrap();
+
+        // The reply fills the window long before any of it is acknowledged.
+        relay.set_link(Link::new(600, 0.0, 100.0));
+        let (template, mut frames) = (Blob::template().__encode()?, Vec::new());
+        let read = Op::Lookup {
+            template,
+            action: space_core::wire::Action::Read,
+            if_exists: false,
+            timeout: Span::ZERO,
+            under: None,
+        };
+        Encoder::default().encode(&ClientMessage::Call(RequestId(1), read), &mut frames);
+        send.write_all(&frames).await.unwrap();
+        tokio::time::sleep(ms(50)).await;
+        send.write_all(&[0, 0, 0, 0]).await.unwrap();
+        assert_closed_as_malformed(&connection, "no known kind").await;
         Ok(())
     });
 }

@@ -6,6 +6,9 @@ pub use space_client::prelude::*;
 pub use space_client::{RawEntry, RawTemplate, SpaceUrl, TransactionError, TransactionState};
 pub use space_server::{Limits, Server, Stats};
 
+pub use crate::link::{Link, seeded};
+use crate::relay::Relay;
+
 /// Only a hang takes this long.
 const PATIENCE: Duration = Duration::from_secs(180);
 
@@ -33,23 +36,19 @@ pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
-/// `SPACE_SEED` picks other random choices. A failing test shows what it printed.
-pub fn seeded() -> fastrand::Rng {
-    let seed = std::env::var("SPACE_SEED").map_or(0, |seed| seed.parse().unwrap());
-    println!("SPACE_SEED={seed}");
-    fastrand::Rng::with_seed(seed)
-}
-
 #[derive(Clone, Copy, Debug)]
 pub enum Transport {
     Quic,
     InProcess,
+    /// QUIC, through a relay.
+    Over(Link),
 }
 
 pub struct World {
     pub server: Server,
     pub space: Space,
     transport: Transport,
+    pub relay: Option<Relay>,
 }
 
 impl World {
@@ -61,11 +60,15 @@ impl World {
         let mut limits = Limits::default();
         set(&mut limits);
         let server = Server::builder().limits(limits).start().await.unwrap();
-        Self { space: connect(&server, transport).await, server, transport }
+        let relay = match transport {
+            Transport::Over(link) => Some(Relay::over(link, server.local_addr()).await),
+            _ => None,
+        };
+        Self { space: connect(&server, transport, relay.as_ref()).await, server, transport, relay }
     }
 
     pub async fn another_client(&self) -> Space {
-        connect(&self.server, self.transport).await
+        connect(&self.server, self.transport, self.relay.as_ref()).await
     }
 
     pub async fn until(&self, reached: impl Fn(Stats) -> bool) {
@@ -73,10 +76,11 @@ impl World {
     }
 }
 
-async fn connect(server: &Server, transport: Transport) -> Space {
-    match transport {
-        Transport::Quic => Space::connect(server.url()).await.unwrap(),
-        Transport::InProcess => server.space(),
+async fn connect(server: &Server, transport: Transport, relay: Option<&Relay>) -> Space {
+    match (transport, relay) {
+        (Transport::InProcess, _) => server.space(),
+        (_, Some(relay)) => Space::connect(redirect(&server.url(), relay.address)).await.unwrap(),
+        (_, None) => Space::connect(server.url()).await.unwrap(),
     }
 }
 
@@ -149,8 +153,23 @@ pub fn run_for(patience: Duration, test: impl Future<Output = Done>) {
     });
 }
 
-/// Runs a test over QUIC, and then in process.
+/// Runs a test that keeps the processor busy. Several at once would starve each other and the rest.
+pub fn run_alone(test: impl Future<Output = Done>) {
+    static BUSY: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    let _alone = BUSY.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+    run(test);
+}
+
+/// The link that `SPACE_LINK` asks for.
+pub fn chosen_link() -> Option<Link> {
+    std::env::var("SPACE_LINK").ok().map(|link| link.parse().unwrap())
+}
+
+/// Runs a test over QUIC and then in process, or else over the chosen link.
 pub fn on_both_transports(test: impl AsyncFn(Transport) -> Done) {
+    if let Some(link) = chosen_link() {
+        return run_for(20 * PATIENCE, test(Transport::Over(link)));
+    }
     for transport in [Transport::Quic, Transport::InProcess] {
         println!("transport: {transport:?}");
         run(test(transport));

@@ -29,6 +29,8 @@ pub enum Liveness {
 #[derive(Debug)]
 pub struct Client {
     pub profile: ClientProfile,
+    /// What it calls itself. It says so on each connection, so this is not stored.
+    pub name: Option<String>,
     /// When it is forgotten. `NEVER` while it is connected.
     pub(super) forget_at: Time,
     active_until: Time,
@@ -53,6 +55,7 @@ impl Client {
     pub(super) fn new(profile: ClientProfile) -> Self {
         Self {
             profile,
+            name: None,
             forget_at: Time::NEVER,
             active_until: Time(0),
             alive_until: Time(0),

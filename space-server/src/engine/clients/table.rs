@@ -7,7 +7,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use slab::Slab;
 use space_core::ids::{ClientId, RequestId, Serial};
-use space_core::wire::{ClientMessage, Failure, Reply};
+use space_core::wire::{ClientMessage, Failure, Reply, Span};
 
 use super::admission::{ClientProfile, ConnectRequest, Rejection};
 use super::client::Client;
@@ -113,6 +113,13 @@ impl Clients {
         self.set_forget_at(key, window_ends.after(RETENTION_MARGIN).min(Time(u64::MAX - 1)));
     }
 
+    /// Gives this much more time to those that would be forgotten by `horizon`.
+    pub fn remember_longer(&mut self, horizon: Time, more: Span) {
+        for (due, key) in self.away.until(horizon).collect::<Vec<_>>() {
+            self.set_forget_at(key, due.after(more));
+        }
+    }
+
     pub fn next_overdue(&self) -> Time {
         self.away.next()
     }
@@ -139,6 +146,10 @@ impl Clients {
         self.speaker = Some((key, place));
         self.known[place].note_message(message, now);
         Some(&self.known[place])
+    }
+
+    pub fn set_name(&mut self, key: ClientKey, name: Option<String>) {
+        self.change(key).name = name;
     }
 
     pub fn mark_silent(&mut self, key: ClientKey) {

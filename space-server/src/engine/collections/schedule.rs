@@ -51,6 +51,14 @@ impl<K: Ord> Schedule<K> {
         if self.next() > now { None } else { self.0.pop_first().map(|(_, key)| key) }
     }
 
+    /// The keys that are due by `time`, with their deadlines.
+    pub fn until(&self, time: Time) -> impl Iterator<Item = (Time, K)>
+    where
+        K: Copy,
+    {
+        self.0.iter().copied().take_while(move |(due, _)| *due <= time)
+    }
+
     pub fn len(&self) -> usize {
         self.0.len()
     }

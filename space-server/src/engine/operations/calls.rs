@@ -1,6 +1,6 @@
 //! Admits a call, runs it, and answers it or makes it wait.
 
-use space_core::wire::{Failure, Op, Reply, ServerMessage, Span};
+use space_core::wire::{CallOption, Failure, Op, Reply, ServerMessage, Span};
 use space_core::{Error, RawEntry};
 
 use super::state::Engine;
@@ -12,7 +12,7 @@ use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait};
 
 impl Engine {
-    pub(super) fn start_call(&mut self, key: CallKey, op: Op) {
+    pub(super) fn start_call(&mut self, key: CallKey, op: Op, options: Vec<CallOption>) {
         // An `Abandon` or `Acknowledge` may have overtaken a large call, and removed its receipt.
         let is_new = match op.is_large() {
             true => self.clients.stop_expecting(key),
@@ -22,10 +22,10 @@ impl Engine {
             return;
         }
         self.totals.calls += 1;
-        match self.admit(key, &op).and_then(|()| self.begin_reserved_ids(&op)) {
+        match self.admit(key, &op, &options).and_then(|()| self.begin_reserved_ids(&op)) {
             Ok(()) => {
                 let id = self.waiters.new_id();
-                self.run(Call { key, id, arrived: self.now, op, ending: None });
+                self.run(Call { key, id, arrived: self.now, op, options, ending: None });
             }
             Err(failure) => self.reply(key, Reply::Failed(failure)),
         }
@@ -51,7 +51,12 @@ impl Engine {
         false
     }
 
-    fn admit(&self, key: CallKey, op: &Op) -> Result<(), Failure> {
+    fn admit(&self, key: CallKey, op: &Op, options: &[CallOption]) -> Result<(), Failure> {
+        if let Some(option) = options.iter().find(|option| !option.applies_to(op)) {
+            return Err(Failure::Invalid(format!(
+                "this operation does not take the option {option:?}"
+            )));
+        }
         if self.clients[key.client].is_read_only() && !is_read_only(op) {
             return Err(Failure::ReadOnly);
         }

@@ -33,6 +33,10 @@ impl Engine {
         Ok(key)
     }
 
+    pub fn name_client(&mut self, client: ClientKey, name: Option<String>) {
+        self.clients.set_name(client, name);
+    }
+
     /// Tells all clients where else the space may turn up.
     #[cfg(feature = "cluster")]
     pub fn handle_addresses(&mut self, addresses: Vec<String>) {

@@ -65,8 +65,8 @@ impl Engine {
         }
     }
 
-    pub(super) fn set_entry_deadline(&mut self, slot: Slot, deadline: Time) {
-        self.store.set_deadline(slot, deadline);
+    pub(super) fn set_entry_deadline(&mut self, slot: Slot, deadline: Time, is_kept_alive: bool) {
+        self.store.set_deadline(slot, deadline, is_kept_alive);
         let record = self.store.record(slot);
         if record.is_stored() {
             self.recorder

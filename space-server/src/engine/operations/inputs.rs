@@ -18,10 +18,7 @@ impl Engine {
         let mut rest = messages.drain(..);
         while rest.len() > 0 {
             let next = rest.as_slice().iter().take(WARMED);
-            self.store.warm(next.filter_map(|message| match message {
-                ClientMessage::Call(_, op) => op.templates().first(),
-                _ => None,
-            }));
+            self.store.warm(next.filter_map(|message| message.as_call()?.1.templates().first()));
             rest.by_ref()
                 .take(WARMED)
                 .for_each(|message| self.handle_message(now, client, message));
@@ -35,7 +32,12 @@ impl Engine {
             self.waiters.retry(sender.passed_over.iter().copied());
         }
         match message {
-            ClientMessage::Call(request, op) => self.start_call(CallKey { client, request }, op),
+            ClientMessage::Call(request, op) => {
+                self.start_call(CallKey { client, request }, op, Vec::new())
+            }
+            ClientMessage::CallWith(request, options, op) => {
+                self.start_call(CallKey { client, request }, op, options)
+            }
             ClientMessage::Acknowledge(first, last) => self.acknowledge(client, first, last),
             ClientMessage::Abandon(request) => self.abandon(CallKey { client, request }),
             ClientMessage::Claim(request) => self.claim(CallKey { client, request }),

@@ -25,6 +25,7 @@ impl Engine {
             now: self.now,
             store: &mut self.store,
             ages: &self.ages,
+            clients: &self.clients,
             waiters: &self.waiters,
             transactions: &self.transactions,
             completions: &self.completions,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use space_core::AbortCause;
 use space_core::ids::{LeaseId, Serial};
-use space_core::wire::{Failure, Grant, Reply, Span};
+use space_core::wire::{CallOption, Failure, Grant, Reply, Span};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
@@ -52,18 +52,19 @@ impl Engine {
                 return Ok(Step::Wait(Wait::Settlement(record.serial), patience));
             }
         }
+        let is_kept_alive = call.options.contains(&CallOption::KeptAlive);
         Ok(Step::Changed(Reply::Renewed(
-            leases.iter().map(|id| self.renew_one(*id, duration)).collect(),
+            leases.iter().map(|id| self.renew_one(*id, duration, is_kept_alive)).collect(),
         )))
     }
 
-    fn renew_one(&mut self, id: LeaseId, asked: Span) -> Option<Span> {
+    fn renew_one(&mut self, id: LeaseId, asked: Span, is_kept_alive: bool) -> Option<Span> {
         let (leased, old_deadline) = self.leased(id)?;
         // The cap never takes away time that was granted before and is still wanted.
         let deadline =
             self.now.after(asked).min(old_deadline.max(self.now.after(self.limits.lease)));
         match (leased, deadline > self.now) {
-            (Leased::Entry(slot), _) => self.set_entry_deadline(slot, deadline),
+            (Leased::Entry(slot), _) => self.set_entry_deadline(slot, deadline, is_kept_alive),
             (Leased::Registration(serial), true) => {
                 self.set_registration_deadline(serial, deadline)
             }

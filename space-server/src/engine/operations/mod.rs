@@ -6,6 +6,7 @@
 mod announcements;
 mod bulk;
 mod calls;
+mod clock;
 mod commit;
 mod connections;
 mod deadlocks;

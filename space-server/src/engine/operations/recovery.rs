@@ -20,6 +20,8 @@ impl Engine {
         let mut engine = Self::new(run, limits, now.max(stored.time));
         let must_forget_clients = stored.may_have_lost_effects();
         engine.next_serial = engine.next_serial.max(stored.next_serial);
+        (engine.format, engine.stored_offset) = (stored.format(), stored.clock_offset);
+        engine.clock_offset = stored.clock_offset.unwrap_or_default();
         engine.ages = stored.ages;
         engine.credentials.restore_keyring(stored.keyring);
         stored
@@ -114,6 +116,7 @@ impl Engine {
     pub fn begin_snapshot(&self) -> (Vec<Effect>, SnapshotCursor) {
         let mut effects = vec![Effect::Started(self.run)];
         effects.extend(self.time_and_type_effects());
+        effects.extend(self.stored_offset.map(Effect::ClockStepped));
         effects.extend(
             self.credentials.keyring().cloned().map(|keyring| Effect::Rotated(Box::new(keyring))),
         );

@@ -8,9 +8,8 @@ use space_core::wire::{Failure, Reply, Row, Saved, Secret, Span};
 use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::ids::ClientKey;
-use crate::engine::persistence::{BackupHead, encode_effects};
+use crate::engine::persistence::{BackupHead, Effect, encode_effects};
 use crate::engine::store::{EntryCopy, Lineage, Record, View};
-use crate::engine::time::Time;
 
 impl Engine {
     pub(super) fn open_view(&mut self, client: ClientKey, for_backup: bool) -> CallResult {
@@ -36,9 +35,19 @@ impl Engine {
     /// No run and no clients, so that a server on the copy is a new space. Its managers can still be
     /// asked about what this space has prepared.
     fn backup_head(&self) -> Result<Vec<u8>, Failure> {
+        let by_wall_clock = |effect| match effect {
+            Effect::Reached(time, serial) => {
+                Effect::Reached(self.clock_offset.to_wall(time), serial)
+            }
+            other => other,
+        };
         let mut effects = Vec::new();
         encode_effects(
-            &self.time_and_type_effects().chain(self.prepared_effects()).collect::<Vec<_>>(),
+            &self
+                .time_and_type_effects()
+                .map(by_wall_clock)
+                .chain(self.prepared_effects())
+                .collect::<Vec<_>>(),
             &mut effects,
         );
         let head = BackupHead {
@@ -74,8 +83,9 @@ impl Engine {
         max: usize,
     ) -> (Vec<Row>, Option<Serial>) {
         let (copies, next) = self.store.scan(template, view, from, max.max(1), self.now);
+        let to_wall = |time: Span| self.clock_offset.to_wall(time.into()).into();
         let row = |EntryCopy { saved, id, state, holder }| Row {
-            saved,
+            saved: Saved { expires: to_wall(saved.expires), due: saved.due.map(to_wall), ..saved },
             id,
             age: self.ages.age_of(id.serial, self.now),
             state,
@@ -96,22 +106,22 @@ impl Engine {
     }
 
     pub(super) fn restore(&mut self, entries: &[Saved], under: Option<&Lineage>) -> CallResult {
-        let now = self.now;
-        let live = || entries.iter().filter(move |saved| Time::from(saved.expires) > now);
+        let (now, offset) = (self.now, self.clock_offset);
+        let time = move |wall: Span| offset.to_engine(wall.into());
+        let live = || entries.iter().filter(move |saved| time(saved.expires) > now);
         let cap = now.after(self.limits.lease);
-        if live()
-            .any(|saved| saved.due.is_some_and(|due| Time::from(due) >= cap && due < saved.expires))
+        if live().any(|saved| saved.due.is_some_and(|due| time(due) >= cap && due < saved.expires))
         {
             return Err(Failure::Invalid("an entry would never be seen: the server's `lease` limit would end it before it is due".to_owned()));
         }
         self.store.make_room(|| live().map(|saved| &saved.entry), &self.limits)?;
         for Saved { entry, expires, due, attempts } in live() {
-            let (id, deadline) = (self.new_id(), Time::from(*expires).min(cap));
+            let (id, deadline) = (self.new_id(), time(*expires).min(cap));
             let slot = self.insert_entry(
                 id,
                 entry,
                 deadline,
-                due.map(Time::from).filter(|due| *due > now),
+                due.map(time).filter(|due| *due > now),
                 under,
             );
             if *attempts > 0 {

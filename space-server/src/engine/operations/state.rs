@@ -7,10 +7,10 @@ use crate::engine::clients::{Clients, Credentials};
 use crate::engine::collections::Schedule;
 use crate::engine::events::Registrations;
 use crate::engine::ids::{ClientKey, WaiterId};
-use crate::engine::persistence::{Recorder, Run};
+use crate::engine::persistence::{Format, Recorder, Run};
 use crate::engine::reports::{Latency, Totals};
 use crate::engine::store::{Ages, Store};
-use crate::engine::time::Time;
+use crate::engine::time::{ClockOffset, Time};
 use crate::engine::transactions::{Completions, Mailboxes, Outcomes, Query, Transactions};
 use crate::engine::waiting::{Suspects, Waiters};
 use crate::limits::Limits;
@@ -31,6 +31,13 @@ pub struct Engine {
     pub(super) limits: Limits,
     pub(super) now: Time,
     pub(super) started: Time,
+    pub(super) clock_offset: ClockOffset,
+    /// The offset that the journal has.
+    pub(super) stored_offset: Option<ClockOffset>,
+    /// The newest format that all who keep the journal can read.
+    pub(super) format: Format,
+    /// When the server's last stall ended.
+    pub(super) stalled_until: Time,
     pub(super) next_serial: Serial,
     pub(super) ages: Ages,
     pub(super) credentials: Credentials,
@@ -62,6 +69,10 @@ impl Engine {
             limits,
             now,
             started: now,
+            clock_offset: ClockOffset::default(),
+            stored_offset: None,
+            format: Format::V1,
+            stalled_until: Time(0),
             next_serial: Serial(1),
             ages: Ages::default(),
             credentials: Credentials::default(),

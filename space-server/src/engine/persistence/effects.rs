@@ -18,7 +18,7 @@ use crate::engine::clients::{ClientProfile, Keyring};
 use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, ClientKey};
 use crate::engine::store::{Kinds, Lock, Marks};
-use crate::engine::time::Time;
+use crate::engine::time::{ClockOffset, Time};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Effect<E = RawEntry, T = EncodedTemplate> {
@@ -77,6 +77,32 @@ pub enum Effect<E = RawEntry, T = EncodedTemplate> {
     Unseen(Keyed<Shape>),
     /// These tokens replace those of the identity.
     Rotated(Box<Keyring>),
+    /// The wall clock has stepped, and now has this offset. It needs format 2.
+    ClockStepped(ClockOffset),
+}
+
+/// A version of the storage format. A folder keeps its version until something newer is written to
+/// it, so that an earlier release can open it for as long as possible.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Format {
+    #[default]
+    V1 = 1,
+    V2 = 2,
+}
+
+impl Format {
+    pub const NEWEST: Self = Self::V2;
+}
+
+impl Effect {
+    /// The oldest format that can hold it.
+    #[inline]
+    pub fn format(&self) -> Format {
+        match self {
+            Self::ClockStepped(_) => Format::V2,
+            _ => Format::V1,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -139,6 +165,7 @@ impl<E, T> Effect<E, T> {
             Self::Reached(time, serial) => Effect::Reached(time, serial),
             Self::Started(run) => Effect::Started(run),
             Self::Stopped => Effect::Stopped,
+            Self::ClockStepped(offset) => Effect::ClockStepped(offset),
             Self::Seen(ref shape, ref kinds) => Effect::Seen(shape.clone(), kinds.clone()),
             Self::Unseen(ref shape) => Effect::Unseen(shape.clone()),
             Self::Rotated(ref keyring) => Effect::Rotated(keyring.clone()),

@@ -9,7 +9,7 @@ mod snapshot;
 mod stored;
 mod stored_entries;
 
-pub use effects::{Effect, Run, decode_effects, encode_effects};
+pub use effects::{Effect, Format, Run, decode_effects, encode_effects};
 pub use recorder::{Batch, Recorder, Urgency};
 pub use snapshot::{BackupHead, SnapshotCursor};
 pub use stored::{Pending, Stored, StoredReceipt};

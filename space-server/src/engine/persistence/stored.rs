@@ -9,14 +9,14 @@ use space_core::shape::Shape;
 use space_core::wire::{ParticipantName, Reply};
 use space_core::{RawEntry, SpaceId, TransactionId};
 
-use super::effects::{Effect, Run};
+use super::effects::{Effect, Format, Run};
 use super::stored_entries::{StoredEntries, StoredEntry};
 use crate::engine::clients::{ClientProfile, Keyring};
 use crate::engine::ending::Ending;
 use crate::engine::events::StoredRegistration;
 use crate::engine::ids::{CallKey, ClientKey};
 use crate::engine::store::{Ages, Kinds, Lock, Marks};
-use crate::engine::time::Time;
+use crate::engine::time::{ClockOffset, Time};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum StoredReceipt {
@@ -41,6 +41,8 @@ pub struct Stored {
     pub run: Option<Run>,
     pub stopped: bool,
     pub time: Time,
+    /// `None` until the wall clock has first stepped.
+    pub clock_offset: Option<ClockOffset>,
     pub next_serial: Serial,
     pub entries: StoredEntries,
     /// Only of entries that have any.
@@ -73,6 +75,7 @@ impl Stored {
             }
             Effect::Started(run) => (self.run, self.stopped) = (Some(run), false),
             Effect::Stopped => self.stopped = true,
+            Effect::ClockStepped(offset) => self.clock_offset = Some(offset),
             Effect::Added(LeaseId { epoch, serial }, entry, deadline) => {
                 let shape = match self.shapes.get_key_value(entry.shape()) {
                     Some((shared, _)) => shared.clone(),
@@ -169,6 +172,20 @@ impl Stored {
         self.receipts.extract_if(calls, |_, _| true).for_each(drop);
     }
 
+    /// The oldest format that can hold it.
+    pub fn format(&self) -> Format {
+        if self.clock_offset.is_some() { Format::V2 } else { Format::V1 }
+    }
+
+    /// The engine's time at a start, when the wall clock says `wall`. It is never before the stored time.
+    pub fn time_at(&self, wall: Time) -> Time {
+        match self.clock_offset.unwrap_or_default() {
+            // A clock that had been set back may have been put right since. That must cut no lease short.
+            ClockOffset(..0) if wall >= self.time => wall,
+            offset => offset.to_engine(wall).max(self.time),
+        }
+    }
+
     /// Whether effects that were acknowledged may be missing, so that no receipt can be trusted to be there.
     pub fn may_have_lost_effects(&self) -> bool {
         self.run.is_some_and(|run| run.relaxed) && !self.stopped
@@ -181,7 +198,8 @@ impl Stored {
             .shapes
             .iter()
             .map(|(shape, kinds)| Effect::Seen(shape.clone(), Box::new(kinds.clone())));
-        Effect::of_time(&self.ages, self.time, self.next_serial).chain(types)
+        let offset = self.clock_offset.map(Effect::ClockStepped);
+        Effect::of_time(&self.ages, self.time, self.next_serial).chain(offset).chain(types)
     }
 
     /// What stores the prepared transactions again, apart from their entries.

@@ -1,9 +1,12 @@
 //! What reports are made from, and what they share.
 
 use serde::{Deserialize, Serialize};
+use space_core::text::printable;
 use space_core::wire::Span;
 use space_core::{Doubt, InDoubt};
 
+use crate::engine::clients::Clients;
+use crate::engine::ids::ClientKey;
 use crate::engine::store::{Ages, Store};
 use crate::engine::time::Time;
 use crate::engine::transactions::{Completions, Role, Transactions};
@@ -44,12 +47,17 @@ pub struct Reporter<'a> {
     pub now: Time,
     pub store: &'a mut Store,
     pub ages: &'a Ages,
+    pub clients: &'a Clients,
     pub waiters: &'a Waiters,
     pub transactions: &'a Transactions,
     pub completions: &'a Completions,
 }
 
 impl Reporter<'_> {
+    pub(super) fn name_of(&self, client: ClientKey) -> Option<String> {
+        self.clients.get(client)?.name.as_deref().map(printable)
+    }
+
     pub(super) fn seconds_since(&self, time: Time) -> f64 {
         seconds(time.until(self.now))
     }

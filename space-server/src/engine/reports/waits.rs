@@ -24,6 +24,7 @@ const LOOKS: usize = 64;
 #[derive(Debug, Serialize, Deserialize)]
 pub struct WaitReport {
     pub client: ClientKey,
+    pub client_name: Option<String>,
     pub call: String,
     pub template: String,
     pub waits_for: String,
@@ -43,6 +44,7 @@ pub struct TransactionReport {
     pub state: String,
     pub seconds: f64,
     pub client: Option<ClientKey>,
+    pub client_name: Option<String>,
     pub locks: usize,
     pub some_locks: Vec<LockReport>,
     /// The transactions that hold what its calls wait for.
@@ -103,6 +105,7 @@ impl Reporter<'_> {
             .collect();
         WaitReport {
             client: waiter.call.key.client,
+            client_name: self.name_of(waiter.call.key.client),
             call: call.to_owned(),
             template: printable(&templates.join(" or ")),
             waits_for: waits_for.to_owned(),
@@ -184,13 +187,14 @@ impl Reporter<'_> {
             })
         });
         let state = doubt.unwrap_or_else(|| state.to_owned());
+        let client = match &transaction.role {
+            Role::Manager(manager) => manager.creator(),
+            Role::Participant(_) => None,
+        };
         TransactionReport {
             depth: transaction.lineage.path().len() - 1,
-            client: if let Role::Manager(manager) = &transaction.role {
-                manager.creator()
-            } else {
-                None
-            },
+            client,
+            client_name: client.and_then(|client| self.name_of(client)),
             locks: transaction.entries.len(),
             some_locks: some_locks.collect(),
             blocked_by,
@@ -218,6 +222,7 @@ impl TransactionReport {
             state,
             seconds,
             client: None,
+            client_name: None,
             locks: 0,
             some_locks: Vec::new(),
             blocked_by: BTreeSet::new(),

@@ -25,6 +25,8 @@ pub struct Store {
     pub(super) records: Records,
     pub(super) by_serial: RisingMap<Serial, Slot>,
     expiries: Schedule<Slot>,
+    /// The same, of the entries whose clients have said that they go on renewing.
+    kept_alive: Schedule<Slot>,
     delayed: Schedule<(Serial, Slot)>,
     /// Only of entries that have had any.
     attempts: RisingMap<Serial, u32>,
@@ -41,6 +43,7 @@ impl Store {
             records: Records::default(),
             by_serial: RisingMap::default(),
             expiries: Schedule::default(),
+            kept_alive: Schedule::default(),
             delayed: Schedule::default(),
             attempts: RisingMap::default(),
             spare_locks: SpareLocks::default(),
@@ -197,6 +200,7 @@ impl Store {
         }
         self.by_serial.remove(record.serial);
         self.expiries.remove(record.deadline, slot);
+        self.kept_alive.remove(record.deadline, slot);
         self.delayed.remove(record.due().unwrap_or(Time::NEVER), (record.serial, slot));
         self.attempts.remove(record.serial);
         self.bytes -= record.body.len() + ENTRY_OVERHEAD;
@@ -225,9 +229,18 @@ impl Store {
         }
     }
 
-    pub fn set_deadline(&mut self, slot: Slot, deadline: Time) {
+    pub fn set_deadline(&mut self, slot: Slot, deadline: Time, is_kept_alive: bool) {
         self.preserve(slot);
+        self.kept_alive.reschedule(
+            self.records[slot].deadline,
+            if is_kept_alive { deadline } else { Time::NEVER },
+            slot,
+        );
         self.expiries.change(&mut self.records[slot].deadline, deadline, slot);
+    }
+
+    pub fn kept_alive_until(&self, time: Time) -> impl Iterator<Item = (Time, Slot)> {
+        self.kept_alive.until(time)
     }
 
     pub fn next_expiry(&self) -> Time {

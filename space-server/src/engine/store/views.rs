@@ -80,6 +80,10 @@ impl Views {
         self.by_client.insert(client, View::new(id, now));
     }
 
+    pub fn close_all(&mut self) {
+        self.by_client.clear();
+    }
+
     pub fn close(&mut self, client: ClientKey) {
         self.by_client.remove(&client);
     }

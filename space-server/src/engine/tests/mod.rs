@@ -2,6 +2,7 @@
 
 mod availability;
 mod bulk;
+mod clock;
 pub mod commands;
 mod deadlocks;
 mod delivery;

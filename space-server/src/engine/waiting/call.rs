@@ -1,6 +1,6 @@
 //! A call that has not been answered, and what it needs of an entry.
 
-use space_core::wire::{Action, Op, Retries};
+use space_core::wire::{Action, CallOption, Op, Retries};
 
 use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, WaiterId};
@@ -15,6 +15,7 @@ pub struct Call {
     pub id: WaiterId,
     pub arrived: Time,
     pub op: Op,
+    pub options: Vec<CallOption>,
     /// For a commit or abort that has waited: how its transaction ended. The memory of outcomes may
     /// have lost that by the time it runs again.
     pub ending: Option<Ending>,

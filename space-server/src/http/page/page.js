@@ -133,14 +133,17 @@ async function showActivity() {
     ...open.some_locks.map((lock) => `${lock.lock} ${lock.type} #${lock.entry}`),
     ...(open.locks > open.some_locks.length ? [`${whole(open.locks - open.some_locks.length)} more`] : []),
   ].join(", ");
+  const client = (item) => item.client_name ?? (item.client === null ? "–" : `#${item.client}`);
   table("transactions", transactions.items, [
     ["Transaction", "id", (open) => (open.depth ? `${"\u00a0\u00a0".repeat(Math.min(open.depth, 8) - 1)}└ ` : "") + open.id],
+    ["Client", "short", client],
     ["Holds", "prose", (open) => [open.state === "active" ? null : element("div", "amber", open.state), locks(open) || "–"]],
     ["Waits for", "", (open) => holders(open.blocked_by)],
     ["Age", "number", (open) => age(open.seconds)],
   ], "No transaction is open.", transactions.left_out);
   table("waits", waits.items, [
     ["Call", "short", (wait) => [wait.call, wait.transaction && element("div", "id dim", wait.transaction)]],
+    ["Client", "short", client],
     ["Template", "code", (wait) => wait.template],
     ["Waits for", "short", (wait) => [wait.waits_for, ...holders(wait.blocked_by)]],
     ["Age", "number", (wait) => age(wait.seconds)],

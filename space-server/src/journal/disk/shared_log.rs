@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::jobs::WorkerReport;
 use super::settings::DiskSettings;
-use crate::engine::persistence::{Batch, Urgency};
+use crate::engine::persistence::{Batch, Effect, Urgency};
 use crate::error::ServerError;
-use crate::journal::files::{DataFile, Folder, Log};
+use crate::journal::files::{DataFile, Folder, Log, raise_format};
 use crate::journal::interface::Position;
 
 #[derive(Clone)]
@@ -78,9 +78,10 @@ impl SharedLog {
         let DiskSettings { sync_interval, quick_sync, prewrite_bytes, .. } = self.settings;
         let synced_from =
             if sync_interval.is_some() { Urgency::Always } else { Urgency::BeforeReplies };
-        self.use_log(&mut state.log, |log, _| {
-            let bytes =
-                log.append(batches.iter().flat_map(|(_, batch)| &batch.effects), prewrite_bytes)?;
+        self.use_log(&mut state.log, |log, folder| {
+            let effects = || batches.iter().flat_map(|(_, batch)| &batch.effects);
+            raise_format(folder, effects().map(Effect::format).max().unwrap_or_default())?;
+            let bytes = log.append(effects(), prewrite_bytes)?;
             if batches.iter().any(|(_, batch)| batch.urgency >= synced_from) {
                 let started = Instant::now();
                 log.sync()?;

@@ -3,8 +3,8 @@
 use space_client::random::random;
 
 use super::folder::DataFile;
+use crate::engine::persistence::Format;
 
-pub const VERSION: u32 = 1;
 pub const FILE_HEADER: usize = 40;
 pub const RECORD_HEADER: usize = 32;
 
@@ -14,6 +14,7 @@ pub type Marker = [u8; 8];
 /// This layout is the same in every version, so that a newer one can be told from damage.
 #[derive(Clone, Copy, Debug)]
 pub struct FileHeader {
+    /// The identity's is that of the whole folder. All other files have 1.
     pub version: u32,
     pub marker: Marker,
     /// For a log, the length of the log before it. For any other file, its own.
@@ -47,7 +48,7 @@ fn field<const N: usize>(header: &[u8], at: usize) -> [u8; N] {
 
 impl FileHeader {
     pub fn new(length: u64) -> Self {
-        Self { version: VERSION, marker: random(), length }
+        Self { version: Format::V1 as u32, marker: random(), length }
     }
 
     pub fn encode(&self, part: DataFile) -> [u8; FILE_HEADER] {

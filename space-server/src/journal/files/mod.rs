@@ -13,6 +13,7 @@ mod open;
 mod reader;
 mod real;
 mod secrets;
+mod upgrade;
 mod writer;
 
 pub use folder::{DataFile, Folder, FolderListing, remove_older};
@@ -43,4 +44,5 @@ pub use real::RealFolder;
 pub use secrets::Secrets;
 #[cfg(feature = "cli")]
 pub use secrets::new_token;
+pub use upgrade::raise_format;
 pub use writer::Writer;

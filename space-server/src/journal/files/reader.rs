@@ -3,9 +3,11 @@
 use std::io;
 
 use super::folder::{DataFile, File, Folder, Mode};
-use super::format::{FILE_HEADER, FileHeader, Marker, RECORD_HEADER, RecordHeader, VERSION};
+use super::format::{FILE_HEADER, FileHeader, Marker, RECORD_HEADER, RecordHeader};
+use crate::engine::persistence::Format;
 use crate::error::ServerError;
 
+const VERSION: u32 = Format::NEWEST as u32;
 /// Small records are read this many bytes at a time.
 const WINDOW: usize = 256 << 10;
 

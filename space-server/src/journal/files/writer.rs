@@ -6,7 +6,7 @@ use space_core::wire::Message;
 
 use super::folder::{DataFile, File, Folder, Mode};
 use super::format::{FILE_HEADER, FileHeader, encode_record};
-use crate::engine::persistence::{Effect, encode_effects};
+use crate::engine::persistence::{Effect, Format, encode_effects};
 
 /// One huge sync at the end would hold up the log's syncs for as long as it takes.
 const SYNC_EVERY: u64 = 4 << 20;
@@ -71,6 +71,10 @@ impl Writer {
             }
         }
         Ok(())
+    }
+
+    pub fn set_format(&mut self, format: Format) {
+        self.header.version = format as u32;
     }
 
     /// Makes the file real, and gives its length.

@@ -1,6 +1,7 @@
 //! openraft's state machine: the replica in memory, and its newest snapshot on disk.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use openraft::storage::RaftStateMachine;
 use openraft::{RaftSnapshotBuilder, Snapshot, SnapshotMeta, StoredMembership};
@@ -10,7 +11,7 @@ use super::types::{
     Address, Entry, LogId, MemberId, SnapshotFile, StorageError, Types, entry_bytes, storage_error,
 };
 use crate::error::ServerError;
-use crate::journal::files::Folder;
+use crate::journal::files::{Folder, raise_format};
 
 /// More than this is applied on another thread, so that heartbeats go on.
 const INLINE_BYTES: usize = 1 << 20;
@@ -39,6 +40,8 @@ struct Shared {
     /// Held while a snapshot is being written or received.
     files: Arc<tokio::sync::Mutex<()>>,
     outcomes: usize,
+    /// When the stored time last moved.
+    time_applied: Mutex<Instant>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -76,6 +79,7 @@ impl StateMachine {
             current: current.into(),
             files: Arc::default(),
             outcomes,
+            time_applied: Mutex::new(Instant::now()),
         }))
     }
 
@@ -112,12 +116,29 @@ impl StateMachine {
 
     fn apply_all(&self, entries: Vec<Entry>) -> Result<Vec<bool>, ServerError> {
         let (mut replica, mut own) = (self.replica(), lock(&self.0.own).take());
+        let (format, time) = (replica.stored.format(), replica.stored.time);
         let verdicts: Result<_, _> =
             entries.into_iter().map(|entry| replica.apply(entry, &mut own)).collect();
         replica.stored.forget_old_endings(self.0.outcomes);
+        if replica.stored.time > time {
+            *lock(&self.0.time_applied) = Instant::now();
+        }
+        if replica.stored.format() > format {
+            self.raise_format(&replica)?;
+        }
         let mut expected = lock(&self.0.own);
         *expected = expected.take().or(own);
         verdicts.map_err(ServerError::Config)
+    }
+
+    fn raise_format(&self, replica: &Replica) -> Result<(), ServerError> {
+        raise_format(&*self.0.folder, replica.stored.format())
+            .map_err(|cause| ServerError::file(self.0.folder.path(), cause))
+    }
+
+    /// At least this long has passed since the stored time, whatever any wall clock says.
+    pub fn since_stored_time(&self) -> Duration {
+        lock(&self.0.time_applied).elapsed()
     }
 
     /// A snapshot that was built slowly may have been overtaken by one that was received.
@@ -189,6 +210,8 @@ impl RaftStateMachine<Types> for StateMachine {
             *replica = Replica::default();
             let bytes = file.read(|offset, content| replica.read_record(offset, content))?;
             let current = Current::of(&replica.head, replica.stored.entries.bytes(), bytes);
+            *lock(&machine.0.time_applied) = Instant::now();
+            machine.raise_format(&replica)?;
             drop(replica);
             machine.adopt(current)
         })

@@ -9,7 +9,7 @@ use super::types::{LogId, Membership, Proposal};
 use crate::engine::persistence::Stored;
 use crate::error::{Damage, ServerError};
 use crate::journal::files::{
-    DataFile, Folder, FolderListing, Loaded, Log, Secrets, Writer, set_up,
+    DataFile, Folder, FolderListing, Loaded, Log, Secrets, Writer, raise_format, set_up,
 };
 
 impl MemberIdentity {
@@ -21,6 +21,7 @@ impl MemberIdentity {
         founding: Option<(Stored, Membership)>,
     ) -> Result<(), ServerError> {
         FolderListing::of(folder)?.require_fresh(folder)?;
+        let format = founding.as_ref().map(|(stored, _)| stored.format()).unwrap_or_default();
         set_up(folder, secrets, |folder| {
             Writer::single(folder, DataFile::Member, self)?.finish(folder)?;
             if let Some((stored, membership)) = founding {
@@ -36,7 +37,8 @@ impl MemberIdentity {
                 Replica { head, stored }.write(folder, 0)?;
             }
             Log::create(folder, 1, 0).map(drop)
-        })
+        })?;
+        raise_format(folder, format).map_err(|cause| ServerError::file(folder.path(), cause))
     }
 }
 

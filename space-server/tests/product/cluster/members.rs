@@ -30,6 +30,8 @@ pub struct Cluster {
     pub url: SpaceUrl,
     pub members: BTreeMap<u64, Member>,
     pub arguments: String,
+    /// Members that are started from now on get `preload.c`.
+    pub preloaded: BTreeSet<u64>,
     cuts: Arc<Mutex<BTreeSet<(IpAddr, IpAddr)>>>,
 }
 
@@ -64,7 +66,14 @@ impl Cluster {
             members.values().map(|member| format!(" --member {}", member.relay.address)).collect();
         shell.run(&format!("cluster init c{flags}{more_words}")).await.ok();
         shell.url = std::fs::read_to_string(shell.path().join("c/url")).unwrap();
-        Self { url: shell.url.parse().unwrap(), shell, members, arguments: String::new(), cuts }
+        Self {
+            url: shell.url.parse().unwrap(),
+            shell,
+            members,
+            arguments: String::new(),
+            preloaded: BTreeSet::new(),
+            cuts,
+        }
     }
 
     pub fn ids(&self) -> Vec<u64> {
@@ -96,6 +105,9 @@ impl Cluster {
             "serve --data c/{id} --listen {listen} --http {listen}{}",
             self.arguments
         ));
+        if self.preloaded.contains(&id) {
+            command.env("LD_PRELOAD", &*crate::preload::LIBRARY);
+        }
         self.members.get_mut(&id).unwrap().child =
             Some(command.stderr(log.unwrap()).spawn().unwrap());
     }

@@ -172,7 +172,14 @@ impl Engine {
                 return self.abort(doomed, AbortCause::ManagerLost);
             }
             Ok(_) => participant.note_manager_heard(now),
-            Err(_) if !is_stored && participant.manager_heard().after(MANAGER_PATIENCE) <= now => {
+            Err(_)
+                if !is_stored
+                    && participant
+                        .manager_heard()
+                        .max(self.stalled_until)
+                        .after(MANAGER_PATIENCE)
+                        <= now =>
+            {
                 return self.abort(doomed, AbortCause::ManagerLost);
             }
             Err(_) => {}

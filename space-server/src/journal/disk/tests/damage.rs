@@ -115,7 +115,7 @@ fn a_missing_file_stops_the_start() {
 
 #[test]
 fn a_newer_format_is_refused_as_such() {
-    let header = FileHeader { version: 2, ..FileHeader::new(0) }.encode(DataFile::Identity);
+    let header = FileHeader { version: 3, ..FileHeader::new(0) }.encode(DataFile::Identity);
     let folder =
         changed(&sample(), "identity", |bytes| bytes[..FILE_HEADER].copy_from_slice(&header));
     assert!(
@@ -123,7 +123,7 @@ fn a_newer_format_is_refused_as_such() {
             .err()
             .unwrap()
             .to_string()
-            .contains("format version 2, and this server knows only up to 1")
+            .contains("format version 3, and this server knows only up to 2")
     );
 }
 

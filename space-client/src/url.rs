@@ -7,7 +7,7 @@ use std::str::FromStr;
 use space_core::Error;
 use space_core::wire::check_token;
 
-use super::tls::Pin;
+use crate::net::Pin;
 
 const SCHEME: &str = "space://";
 /// A parsed `space://TOKEN@HOST:PORT[,HOST:PORT…][?pin=SHA256]`.

@@ -1,0 +1,106 @@
+//! Renews a lease in the background.
+
+use std::convert::Infallible;
+use std::future::pending;
+use std::time::Duration;
+
+use space_core::Error;
+use space_core::wire::CallOption;
+use tokio::time::{sleep, timeout};
+
+use crate::lease::Lease;
+use crate::task::Task;
+
+/// Keeps a renewal loop from spinning on a tiny lease.
+const SHORTEST_RENEWAL_PAUSE: Duration = Duration::from_millis(1);
+
+impl Lease {
+    /// Renews the lease for its granted length, again and again, until the guard is dropped.
+    ///
+    /// While the client is connected, neither its own traffic nor a stall of the server ends it.
+    pub fn keep_alive(&self) -> KeepAlive {
+        // The first renewal goes at once, since it tells the server to make up for its stalls.
+        self.renew_after(if self.granted() == Duration::MAX {
+            Duration::MAX
+        } else {
+            Duration::ZERO
+        })
+    }
+
+    /// For a transaction or a registration, for which the server makes up unasked.
+    pub(crate) fn renew_in_background(&self) -> KeepAlive {
+        self.renew_after(self.pause())
+    }
+
+    fn renew_after(&self, pause: Duration) -> KeepAlive {
+        KeepAlive { renewals: self.space.spawn(self.clone().renew_until_lost(pause)), lost: None }
+    }
+
+    /// Two renewals in a row can fail before the lease ends.
+    fn pause(&self) -> Duration {
+        (self.remaining() / 3).max(SHORTEST_RENEWAL_PAUSE)
+    }
+
+    async fn renew_until_lost(mut self, mut pause: Duration) -> Error {
+        let length = self.granted();
+        loop {
+            sleep(pause).await;
+            let unheard = self.clone().renew_without_answers(length);
+            let renewed = tokio::select! {
+                biased;
+                renewed = self.renew_once(length) => renewed,
+                never = unheard => match never {},
+            };
+            match renewed {
+                Ok(_) => {}
+                Err(Error::Unreachable { .. } | Error::OutcomeUnknown | Error::Limit { .. })
+                    if !self.remaining().is_zero() => {}
+                Err(error) => return error,
+            }
+            pause = self.pause();
+        }
+    }
+
+    /// The server renews at once, but its answer can wait for a slow disk, or for a majority.
+    async fn renew_without_answers(mut self, length: Duration) -> Infallible {
+        let period = (length / 3).max(SHORTEST_RENEWAL_PAUSE);
+        sleep(period).await;
+        loop {
+            let _ =
+                timeout(period, async { (self.renew_once(length).await, pending::<()>().await) })
+                    .await;
+        }
+    }
+
+    async fn renew_once(&mut self, length: Duration) -> Result<Duration, Error> {
+        let space = self.space.clone();
+        space
+            .renew_with(std::slice::from_mut(self), length, &[CallOption::KeptAlive])
+            .await?
+            .remove(0)
+    }
+}
+
+/// Renews a lease until it is dropped. The lease then runs out by itself.
+#[derive(Debug)]
+#[must_use = "the lease is renewed only while this is held"]
+pub struct KeepAlive {
+    renewals: Task<Error>,
+    lost: Option<Error>,
+}
+
+impl KeepAlive {
+    /// Waits until the lease can no longer be renewed, and says why.
+    ///
+    /// Dropping the future does not stop the renewals.
+    pub async fn lost(&mut self) -> Error {
+        match &self.lost {
+            Some(cause) => cause.clone(),
+            None => self.lost.insert((&mut self.renewals.0).await.unwrap_or(Error::Closed)).clone(),
+        }
+    }
+
+    pub(crate) fn stop(&self) {
+        self.renewals.0.abort();
+    }
+}

@@ -1,0 +1,127 @@
+//! How fast a connection sends.
+//!
+//! Cubic takes every lost packet for a full queue, and so crawls on a link that loses packets at
+//! random. quinn's BBR does not, but floods a narrow link, and control then waits in that flood.
+//! So this is quinn's Cubic, told only of the losses that come with another sign of congestion.
+//! `docs/performance.md` has the figures of all three.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use quinn::Connection;
+use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
+use quinn_proto::RttEstimator;
+
+/// Below this round trip, Cubic recovers so fast that no loss need be doubted.
+const NEARBY: Duration = Duration::from_millis(5);
+/// A round trip that is longer than the shortest by this share of it has waited in a queue.
+const QUEUE_SHARE: u32 = 4;
+/// Losing more than one byte in so many is congestion, even where the queue is too short to show.
+const HEAVY_LOSS: u64 = 8;
+/// The share of losses is taken over about this many bytes, or two windows if that is more.
+const SAMPLE_BYTES: u64 = 128 << 10;
+
+pub(super) struct Factory;
+
+impl ControllerFactory for Factory {
+    fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
+        let cubic = if std::env::var("CC").as_deref() == Ok("bbr") {
+            Arc::new(quinn::congestion::BbrConfig::default()).build(now, mtu)
+        } else {
+            Arc::new(CubicConfig::default()).build(now, mtu)
+        };
+        Box::new(Window { cubic, signs: Signs::default(), is_lifted: Arc::default() })
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Signs {
+    round_trip: Duration,
+    shortest_round_trip: Duration,
+    acknowledged: u64,
+    lost: u64,
+}
+
+impl Signs {
+    fn show_congestion(&self) -> bool {
+        std::env::var("CC").is_ok()
+            || self.shortest_round_trip < NEARBY
+            || self.round_trip > self.shortest_round_trip + self.shortest_round_trip / QUEUE_SHARE
+            || self.lost * HEAVY_LOSS > (self.acknowledged + self.lost).max(SAMPLE_BYTES / 2)
+    }
+}
+
+struct Window {
+    cubic: Box<dyn Controller>,
+    signs: Signs,
+    is_lifted: Arc<AtomicBool>,
+}
+
+/// For a connection that is about to be closed. quinn holds the closing packet back while the
+/// window is full, and then never sends it, so the peer would not learn why it was closed.
+pub(super) fn lift_window(connection: &Connection) {
+    if let Ok(window) = connection.congestion_state().into_any().downcast::<Window>() {
+        window.is_lifted.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Controller for Window {
+    fn on_sent(&mut self, now: Instant, bytes: u64, last_packet: u64) {
+        self.cubic.on_sent(now, bytes, last_packet);
+    }
+
+    fn on_ack(
+        &mut self,
+        now: Instant,
+        sent: Instant,
+        bytes: u64,
+        is_idle: bool,
+        rtt: &RttEstimator,
+    ) {
+        let signs = &mut self.signs;
+        (signs.round_trip, signs.shortest_round_trip) = (rtt.get(), rtt.min());
+        signs.acknowledged += bytes;
+        if signs.acknowledged > SAMPLE_BYTES.max(2 * self.cubic.window()) {
+            (signs.acknowledged, signs.lost) = (signs.acknowledged / 2, signs.lost / 2);
+        }
+        self.cubic.on_ack(now, sent, bytes, is_idle, rtt);
+    }
+
+    fn on_end_acks(&mut self, now: Instant, in_flight: u64, is_idle: bool, largest: Option<u64>) {
+        self.cubic.on_end_acks(now, in_flight, is_idle, largest);
+    }
+
+    fn on_congestion_event(&mut self, now: Instant, sent: Instant, is_persistent: bool, lost: u64) {
+        self.signs.lost += lost;
+        // With nothing lost, a router has marked a packet to say that its queue is filling.
+        if is_persistent || lost == 0 || self.signs.show_congestion() {
+            self.cubic.on_congestion_event(now, sent, is_persistent, lost);
+        }
+    }
+
+    fn on_mtu_update(&mut self, mtu: u16) {
+        self.cubic.on_mtu_update(mtu);
+    }
+
+    fn window(&self) -> u64 {
+        if self.is_lifted.load(Ordering::Relaxed) { u64::MAX } else { self.cubic.window() }
+    }
+
+    fn clone_box(&self) -> Box<dyn Controller> {
+        Box::new(Self {
+            cubic: self.cubic.clone_box(),
+            signs: self.signs,
+            is_lifted: Arc::clone(&self.is_lifted),
+        })
+    }
+
+    fn initial_window(&self) -> u64 {
+        self.cubic.initial_window()
+    }
+
+    fn into_any(self: Box<Self>) -> Box<dyn Any> {
+        self
+    }
+}

@@ -1,0 +1,176 @@
+//! The sending half of a link. It never makes its caller wait, so control passes whatever is queued.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use quinn::{Connection, SendStream};
+use space_core::ids::RequestId;
+use space_core::wire::{Encoder, Marker, Message, Protocol, Route, Routed, Settles};
+
+use super::link::{BUFFER_BYTES, LinkError, Streams};
+use super::side::{SideSender, Transfers};
+use super::skipped::Skipped;
+
+/// Charged for each queued message beside its entries' bytes.
+const MESSAGE_OVERHEAD: usize = 512;
+
+/// About how many bytes have yet to be handed to QUIC, or on side streams, to arrive.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Unsent {
+    pub control: usize,
+    pub main: usize,
+    pub side: usize,
+}
+
+#[derive(Debug)]
+struct Outgoing {
+    stream: SendStream,
+    encoder: Encoder,
+    buffer: Vec<u8>,
+    /// How much of the buffer QUIC has taken.
+    written: usize,
+    messages: u64,
+}
+
+impl Outgoing {
+    fn new(stream: SendStream, priority: i32) -> Self {
+        // This fails only on a closed stream, which the first write reports.
+        let _ = stream.set_priority(priority);
+        Self { stream, encoder: Encoder::default(), buffer: Vec::new(), written: 0, messages: 0 }
+    }
+
+    #[inline]
+    fn encode(&mut self, message: &impl Message) {
+        self.encoder.encode(message, &mut self.buffer);
+        self.messages += 1;
+    }
+
+    fn poll_flush(&mut self, context: &mut Context<'_>) -> Poll<Result<(), LinkError>> {
+        // A stream that is never quite drained must not keep all that it has sent.
+        if self.written > self.buffer.len() / 2 {
+            self.buffer.drain(..std::mem::take(&mut self.written));
+        }
+        while self.written < self.buffer.len() {
+            self.written += ready!(
+                Pin::new(&mut self.stream).poll_write(context, &self.buffer[self.written..])
+            )?;
+        }
+        self.written = 0;
+        self.buffer.clear();
+        self.buffer.shrink_to(2 * BUFFER_BYTES);
+        Poll::Ready(Ok(()))
+    }
+}
+
+#[derive(Debug)]
+pub struct Sender<M> {
+    main: Outgoing,
+    control: Option<Outgoing>,
+    side: SideSender,
+    /// The count in the main stream's last `After`.
+    follows: u64,
+    /// What waits for room on the main stream.
+    queue: VecDeque<M>,
+    queued_bytes: usize,
+    /// How many messages have left the queue.
+    dequeued: u64,
+    /// Calls whose messages in the queue are not to be sent.
+    abandoned: Skipped,
+}
+
+impl<M: Routed> Sender<M> {
+    pub fn new(connection: Connection, streams: Streams<SendStream>, transfers: Transfers) -> Self {
+        // With a control stream, the main one can take turns with the side streams, and starves none.
+        let (protocol, priority) =
+            if streams.control.is_some() { (Protocol::V2, 0) } else { (Protocol::V1, 1) };
+        Self {
+            main: Outgoing::new(streams.main, priority),
+            control: streams.control.map(|stream| Outgoing::new(stream, 1)),
+            side: SideSender::new(connection, protocol, transfers),
+            follows: 0,
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            dequeued: 0,
+            abandoned: Skipped::default(),
+        }
+    }
+
+    pub fn unsent(&self) -> Unsent {
+        Unsent {
+            control: self.control.as_ref().map_or(0, |control| control.buffer.len()),
+            main: self.main.buffer.len() + self.queued_bytes,
+            side: self.side.bytes(),
+        }
+    }
+
+    /// Queues a message. `poll_flush` must follow.
+    #[inline]
+    pub fn push(&mut self, message: M) {
+        match message.settles() {
+            Settles::Nothing => {}
+            Settles::Answered(first, last) => self.side.stop(first, last),
+            Settles::Abandoned(call) => self.abandon(call, message.follows_control()),
+        }
+        match (message.route(), &mut self.control) {
+            (Route::Control, Some(control)) => control.encode(&message),
+            (route, _) if self.queue.is_empty() && self.main.buffer.len() < BUFFER_BYTES => {
+                self.send(message, route)
+            }
+            _ => {
+                self.queued_bytes += message.entry_bytes() + MESSAGE_OVERHEAD;
+                self.queue.push_back(message);
+            }
+        }
+    }
+
+    /// A reply that comes too late is ignored. A call that did would be run, unless it is skipped.
+    fn abandon(&mut self, call: RequestId, must_skip: bool) {
+        self.side.stop(call, call);
+        if !self.queue.is_empty() {
+            self.abandoned.insert(call, self.dequeued + self.queue.len() as u64);
+        }
+        if let Some(control) = self.control.as_mut().filter(|_| must_skip) {
+            Marker::Skip(call, self.main.messages).encode(&mut control.buffer);
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, message: M, route: Route) {
+        if route == Route::Side {
+            return self.side.start(message, self.main.messages);
+        }
+        if let Some(control) = &self.control
+            && control.messages > self.follows
+            && message.follows_control()
+        {
+            self.follows = control.messages;
+            Marker::After(self.follows).encode(&mut self.main.buffer);
+        }
+        self.main.encode(&message);
+    }
+
+    /// Hands QUIC all that it will take. The context is woken when there is more to do.
+    pub fn poll_flush(&mut self, context: &mut Context<'_>) -> Result<(), LinkError> {
+        if let Some(control) = &mut self.control {
+            _ = control.poll_flush(context)?;
+        }
+        while self.main.poll_flush(context)?.is_ready() && !self.queue.is_empty() {
+            while self.main.buffer.len() < BUFFER_BYTES
+                && let Some(message) = self.queue.pop_front()
+            {
+                self.queued_bytes -= message.entry_bytes() + MESSAGE_OVERHEAD;
+                self.dequeued += 1;
+                if !self.abandoned.drops(&message, self.dequeued) {
+                    let route = message.route();
+                    self.send(message, route);
+                }
+            }
+        }
+        if self.queue.is_empty() {
+            self.queue.shrink_to(1024);
+        }
+        self.side.poll_ended(context);
+        Ok(())
+    }
+}

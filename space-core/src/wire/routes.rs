@@ -1,0 +1,144 @@
+//! Which stream each message travels on, and what it may overtake.
+
+use super::frame::Malformed;
+use super::limits::LARGE_BYTES;
+use super::message::{ClientMessage, Grant, Reply, ServerMessage};
+use super::op::Op;
+use super::span::Span;
+use super::stream::Message;
+use crate::ids::RequestId;
+
+/// The kinds of stream, by what they carry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// What a deadline hangs on. It is small, and overtakes all else. In `space/1` it shares `Main`.
+    Control,
+    Main,
+    /// A stream of its own, for one large message.
+    Side,
+}
+
+/// What a message says of calls, whose other messages then need not be sent.
+#[derive(Clone, Copy, Debug)]
+pub enum Settles {
+    Nothing,
+    /// These have been answered, so a resend of one that is under way is of no use.
+    Answered(RequestId, RequestId),
+    Abandoned(RequestId),
+}
+
+/// A message between a client and a server.
+pub trait Routed: Message + Send + 'static {
+    fn route(&self) -> Route;
+
+    /// The call that it is a part of, or the reply to.
+    fn call_id(&self) -> Option<RequestId>;
+
+    fn settles(&self) -> Settles;
+
+    /// Whether the control messages that were sent before it must be handled before it.
+    fn follows_control(&self) -> bool;
+
+    /// Refuses a message that has come on a stream which `space/2` does not allow for it.
+    fn check_route(&self, came_on: Route) -> Result<(), Malformed> {
+        let fault = match (self.route(), came_on) {
+            (Route::Side, Route::Main | Route::Control) => {
+                "more than 128 KiB of entries, so it needs a side stream"
+            }
+            (Route::Main | Route::Control, Route::Side) => {
+                "at most 128 KiB of entries, so it must not have a side stream"
+            }
+            (Route::Main, Route::Control) => "no place on the control stream",
+            _ => return Ok(()),
+        };
+        let subject = self.call_id().map_or("a message".to_owned(), |id| format!("call {}", id.0));
+        Err(Malformed::new(format_args!("{subject} has {fault}")))
+    }
+}
+
+impl Routed for ClientMessage {
+    #[inline]
+    fn route(&self) -> Route {
+        match self {
+            Self::Acknowledge(..) | Self::Abandon(_) | Self::Claim(_) | Self::Ping => {
+                Route::Control
+            }
+            Self::Expect(_) | Self::Goodbye => Route::Main,
+            Self::Call(_, op) | Self::CallWith(_, _, op) => match op {
+                Op::Renew { .. }
+                | Op::Abort { .. }
+                | Op::State { .. }
+                | Op::Join { .. }
+                | Op::Attend { .. }
+                | Op::Answer { .. } => Route::Control,
+                _ if op.is_large() => Route::Side,
+                _ => Route::Main,
+            },
+        }
+    }
+
+    fn call_id(&self) -> Option<RequestId> {
+        match self {
+            Self::Call(id, _) | Self::CallWith(id, ..) | Self::Expect(id) => Some(*id),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn settles(&self) -> Settles {
+        match *self {
+            Self::Acknowledge(first, last) => Settles::Answered(first, last),
+            Self::Abandon(id) => Settles::Abandoned(id),
+            _ => Settles::Nothing,
+        }
+    }
+
+    /// An entry that is given back must be there for the client's later calls.
+    fn follows_control(&self) -> bool {
+        true
+    }
+}
+
+impl Routed for ServerMessage {
+    #[inline]
+    fn route(&self) -> Route {
+        // A lease runs from its grant, and cannot be renewed until the client has heard of it.
+        let ends = |grant: &Grant| grant.duration != Span::FOREVER;
+        match self {
+            Self::Farewell => Route::Main,
+            Self::Reply(_, reply) => match reply {
+                Reply::Failed(_)
+                | Reply::Done
+                | Reply::Renewed(_)
+                | Reply::Begun(..)
+                | Reply::Reserved(_)
+                | Reply::Registered(_)
+                | Reply::State(_)
+                | Reply::Demands(_) => Route::Control,
+                Reply::Written(grant) if ends(grant) => Route::Control,
+                Reply::AllWritten(grants) if grants.iter().any(ends) => Route::Control,
+                _ if reply.entry_bytes() > LARGE_BYTES => Route::Side,
+                _ => Route::Main,
+            },
+            _ => Route::Control,
+        }
+    }
+
+    fn call_id(&self) -> Option<RequestId> {
+        if let Self::Reply(id, _) = self { Some(*id) } else { None }
+    }
+
+    #[inline]
+    fn settles(&self) -> Settles {
+        if let Self::Abandoned(id) = self { Settles::Abandoned(*id) } else { Settles::Nothing }
+    }
+
+    fn follows_control(&self) -> bool {
+        matches!(self, Self::Farewell)
+    }
+
+    /// A client takes any message from any stream, so that servers can route them better.
+    fn check_route(&self, _: Route) -> Result<(), Malformed> {
+        Ok(())
+    }
+}

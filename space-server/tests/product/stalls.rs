@@ -1,0 +1,61 @@
+//! Servers that freeze, and disks that hang.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use rustix::process::Signal;
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use crate::preload::Preloaded;
+use crate::processes::signal;
+use crate::support::*;
+
+/// Longer than a transaction's lease.
+const STALL: Duration = Duration::from_secs(12);
+
+/// Eight jobs are running, and a lease is kept alive, from before `stall` until after it.
+async fn nothing_that_is_kept_alive_is_lost(stall: impl AsyncFn(&Preloaded)) -> Done {
+    let server = Preloaded::start().await;
+    let space = Space::connect(&server.shell.url).await?;
+    write_jobs(&space, 0..8).await;
+    let _kept = space.write(Blob::new(1, 1)).lease(ms(6000)).await?.keep_alive();
+    space.write(Blob::new(2, 1)).lease(ms(6000)).await?;
+
+    let (runs, may_end) = (Arc::new(AtomicU64::new(0)), watch::Sender::new(false));
+    let handler = |_: Job, _| {
+        runs.fetch_add(1, SeqCst);
+        let mut may_end = may_end.subscribe();
+        async move { Ok(may_end.wait_for(|may_end| *may_end).await.map(drop)?) }
+    };
+    let events = async {
+        until(async || runs.load(SeqCst) == 8).await;
+        stall(&server).await;
+        let (kept, plain) = (Blob::template().id(1), Blob::template().id(2));
+        assert_eq!((space.count(kept).await, space.count(plain).await), (Ok(1), Ok(0)));
+        may_end.send_replace(true);
+    };
+    space.worker(Job::template()).concurrency(8).backoff(ms(0)).run_until(events, handler).await?;
+    assert_eq!((runs.load(SeqCst), drain(&space).await), (8, vec![]));
+    Ok(())
+}
+
+#[test]
+fn a_frozen_server_does_not_charge_its_stall_to_clients() {
+    run(nothing_that_is_kept_alive_is_lost(async |server| {
+        signal(&server.child, Signal::STOP);
+        sleep(STALL).await;
+        signal(&server.child, Signal::CONT);
+        until(async || server.log().contains("the server stalled for")).await;
+    }));
+}
+
+#[test]
+fn a_hanging_disk_does_not_stop_renewals() {
+    run(nothing_that_is_kept_alive_is_lost(async |server| {
+        let flag = server.shell.path().join("disk-hangs");
+        std::fs::write(&flag, "").unwrap();
+        sleep(STALL).await;
+        std::fs::remove_file(flag).unwrap();
+    }));
+}
