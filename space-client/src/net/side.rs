@@ -24,16 +24,20 @@ const QUIET_BYTES: u64 = 8 << 10;
 
 /// Counts the large messages that are under way on one link, in either direction.
 #[derive(Clone, Debug, Default)]
-pub struct Transfers(Arc<Arc<()>>);
+pub struct Transfers(Arc<Count>);
+
+/// Each transfer holds a clone of the inner `Arc`.
+#[derive(Debug, Default)]
+struct Count(Arc<()>);
 
 impl Transfers {
     pub fn any(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
+        Arc::strong_count(&self.0.0) > 1
     }
 
     /// Counts one until the result is dropped.
     pub(super) fn begin(&self) -> Arc<()> {
-        Arc::clone(&self.0)
+        Arc::clone(&self.0.0)
     }
 }
 

@@ -62,7 +62,7 @@ fn an_oversized_frame_is_refused_from_its_length_alone() {
         decode_all(&u32::MAX.to_le_bytes()).unwrap_err().to_string().contains("4294967295 bytes")
     );
     for protocol in Protocol::ALL {
-        assert!(Hello::decode(&600_u32.to_le_bytes(, protocol)).is_err());
+        assert!(Hello::decode(&600_u32.to_le_bytes(), protocol).is_err());
     }
 }
 

@@ -14,6 +14,7 @@ use tokio::task::JoinSet;
 
 use crate::processes::space_command;
 use crate::support::*;
+use crate::terminal::Shell;
 
 /// A `space serve` process that comes back on the same port and folder.
 pub struct Served {
@@ -398,7 +399,7 @@ fn a_folder_of_format_version_1_opens_whole() {
     });
 }
 
-fn copy_fixture(name: &str, to: &Path) {
+pub fn copy_fixture(name: &str, to: &Path) {
     for (path, bytes) in
         files(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats").join(name))
     {
@@ -424,6 +425,26 @@ fn a_members_folder_of_format_1_opens_whole() {
             drain(&Space::connect(redirect(&server.url(), server.local_addr())).await?).await,
             [2, 3]
         );
+        Ok(())
+    });
+}
+
+/// Two jobs were imported with the same end. The clock stepped back by two hours between them, so
+/// the first, whose lease keeps its length, ends two hours earlier by that clock.
+#[test]
+fn folders_of_format_2_open_whole() {
+    run(async {
+        for name in ["2", "2-member"] {
+            let folder = tempfile::tempdir().unwrap();
+            copy_fixture(name, folder.path());
+            let builder = Server::builder().data_dir(folder.path()).listen(private_address());
+            let server = builder.start().await.unwrap();
+            until(async || server.stats().await.is_ok()).await;
+            let shell = Shell::new(redirect(&server.url(), server.local_addr()));
+            let exported = shell.run("export").await.json();
+            let ends = exported.iter().map(|entry| &entry["expires"].as_str().unwrap()[..16]);
+            assert_eq!(ends.collect::<Vec<_>>(), ["2499-01-01T10:30", "2499-01-01T12:30"]);
+        }
         Ok(())
     });
 }

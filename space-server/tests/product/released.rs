@@ -11,6 +11,7 @@ use tokio::process::Child;
 
 use crate::cluster::load::Load;
 use crate::cluster::members::Cluster;
+use crate::durability::copy_fixture;
 use crate::http::get;
 use crate::processes::{SPACE, command_of, signal};
 use crate::support::*;
@@ -297,6 +298,26 @@ fn a_released_cluster_is_upgraded_one_member_at_a_time_under_load() {
         load.finish().await?;
         assert_eq!(old_client.run("cluster status").await.json().len(), 3);
         assert_each_once(drain(&cluster.connect().await).await, written);
+        Ok(())
+    });
+}
+
+#[test]
+#[ignore = "needs a released binary"]
+fn a_folder_opens_in_the_release_until_something_new_is_written_to_it() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        let mut serving = Today.serve(folder.path(), &[]).await;
+        fill(&Today.shell(&serving.url)).await?;
+        serving.child.kill().await.unwrap();
+        let serving = Released.serve(folder.path(), &[]).await;
+        assert_eq!(Released.shell(&serving.url).run("export").await.json().len(), 5);
+
+        let shell = Released.shell("");
+        std::fs::create_dir(shell.path().join("data")).unwrap();
+        copy_fixture("2", &shell.path().join("data"));
+        let refused = shell.run(&format!("serve --data data --listen {}", private_address())).await;
+        assert_says(refused.err, &["format version 2"]);
         Ok(())
     });
 }
