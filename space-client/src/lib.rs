@@ -37,6 +37,7 @@ mod lease;
 mod match_set;
 mod operations;
 mod participant;
+mod pin;
 mod renewals;
 mod space;
 mod task;

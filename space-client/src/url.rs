@@ -7,7 +7,7 @@ use std::str::FromStr;
 use space_core::Error;
 use space_core::wire::check_token;
 
-use crate::net::Pin;
+use crate::pin::Pin;
 
 const SCHEME: &str = "space://";
 /// A parsed `space://TOKEN@HOST:PORT[,HOST:PORT…][?pin=SHA256]`.

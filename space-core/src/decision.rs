@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::lists::at_most;
 use crate::text::printable;
 use crate::transaction::TransactionId;
-use crate::wire::MAX_PARTICIPANTS;
+
+/// The most participants that any server can be set to accept in one transaction.
+pub const MAX_PARTICIPANTS: usize = 4096;
 
 /// A participant's answer to its manager (TX.2.6).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

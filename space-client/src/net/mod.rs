@@ -14,6 +14,7 @@ mod socket;
 mod tls;
 mod transport;
 
+pub use crate::pin::Pin;
 pub use crate::url::check_address;
 pub(crate) use dial::Dialer;
 pub use dial::dial_for;
@@ -22,5 +23,5 @@ pub use link::{LinkError, Streams, alpn, close};
 pub use receiver::{Reading, Receiver};
 pub use sender::{Sender, Unsent};
 pub use side::Transfers;
-pub use tls::{Pin, client_config, provider};
+pub use tls::{client_config, provider};
 pub use transport::{RECEIVE_WINDOW, SIDE_STREAMS, endpoint, transport};

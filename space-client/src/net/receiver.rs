@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use quinn::{Connection, RecvStream};
-use space_core::wire::{Decoder, Frame, Malformed, Marker, Protocol, Route, Routed};
+use space_core::wire::{Decoder, Frame, Malformed, Marker, Protocol, Routed, StreamKind};
 use tokio::task::JoinSet;
 
 use super::link::{BUFFER_BYTES, LinkError, Streams};
@@ -84,6 +84,8 @@ pub struct Receiver<M> {
     large: JoinSet<Result<Option<(u64, M)>, LinkError>>,
     /// Large messages that overtook some of the main stream, with how much of it precedes them.
     early: Vec<(u64, M)>,
+    /// The last message, until the side streams that have arrived before it are read.
+    last: Option<M>,
 }
 
 impl<M: Routed> Receiver<M> {
@@ -104,6 +106,7 @@ impl<M: Routed> Receiver<M> {
             skipped: Skipped::default(),
             large: JoinSet::new(),
             early: Vec::new(),
+            last: None,
         }
     }
 
@@ -142,6 +145,9 @@ impl<M: Routed> Receiver<M> {
                         next_stream.set(connection.accept_uni());
                         has_moved = true;
                     }
+                    if !has_moved && self.large.is_empty() {
+                        messages.extend(self.last.take());
+                    }
                 }
                 match (messages.is_empty(), has_moved) {
                     (false, _) => return Poll::Ready(Ok(())),
@@ -165,7 +171,7 @@ impl<M: Routed> Receiver<M> {
         control.decode(|frame: Frame<M>, _| {
             match frame {
                 Frame::Message(message) => {
-                    message.check_route(Route::Control)?;
+                    message.check_route(StreamKind::Control)?;
                     messages.push(message);
                 }
                 Frame::Marker(Marker::Skip(_, count)) if count <= self.main.messages => {}
@@ -197,9 +203,13 @@ impl<M: Routed> Receiver<M> {
         self.main.decode(|frame: Frame<M>, number| {
             match (frame, control) {
                 (Frame::Message(message), _) => {
-                    control.map(|_| message.check_route(Route::Main)).transpose()?;
-                    if !self.skipped.drops(&message, number) {
-                        messages.push(message);
+                    control.map(|_| message.check_route(StreamKind::Main)).transpose()?;
+                    match self.skipped.drops(&message, number) {
+                        true => {}
+                        false if message.is_last() && control.is_some() => {
+                            self.last = Some(message)
+                        }
+                        false => messages.push(message),
                     }
                 }
                 (Frame::Marker(Marker::After(count)), Some(control)) => {
@@ -222,7 +232,7 @@ impl<M: Routed> Receiver<M> {
             && let Poll::Ready(Some(read)) = self.large.poll_join_next(context)
         {
             let Some((after, message)) = read.map_err(Malformed::new)?? else { continue };
-            self.control.as_ref().map(|_| message.check_route(Route::Side)).transpose()?;
+            self.control.as_ref().map(|_| message.check_route(StreamKind::Side)).transpose()?;
             self.early.push((after, message));
         }
         let due = self.early.extract_if(.., |(after, _)| *after <= self.main.messages);

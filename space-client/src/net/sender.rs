@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use quinn::{Connection, SendStream};
 use space_core::ids::RequestId;
-use space_core::wire::{Encoder, Marker, Message, Protocol, Route, Routed, Settles};
+use space_core::wire::{Encoder, Marker, Message, Protocol, Routed, Settles, StreamKind};
 
 use super::link::{BUFFER_BYTES, LinkError, Streams};
 use super::side::{SideSender, Transfers};
@@ -77,6 +77,8 @@ pub struct Sender<M> {
     dequeued: u64,
     /// Calls whose messages in the queue are not to be sent.
     abandoned: Skipped,
+    /// The last message, until all before it have gone.
+    last: Option<M>,
 }
 
 impl<M: Routed> Sender<M> {
@@ -93,6 +95,7 @@ impl<M: Routed> Sender<M> {
             queued_bytes: 0,
             dequeued: 0,
             abandoned: Skipped::default(),
+            last: None,
         }
     }
 
@@ -113,7 +116,8 @@ impl<M: Routed> Sender<M> {
             Settles::Abandoned(call) => self.abandon(call, message.follows_control()),
         }
         match (message.route(), &mut self.control) {
-            (Route::Control, Some(control)) => control.encode(&message),
+            (StreamKind::Control, Some(control)) => control.encode(&message),
+            _ if message.is_last() => self.last = Some(message),
             (route, _) if self.queue.is_empty() && self.main.buffer.len() < BUFFER_BYTES => {
                 self.send(message, route)
             }
@@ -127,7 +131,8 @@ impl<M: Routed> Sender<M> {
     /// A reply that comes too late is ignored. A call that did would be run, unless it is skipped.
     fn abandon(&mut self, call: RequestId, must_skip: bool) {
         self.side.stop(call, call);
-        if !self.queue.is_empty() {
+        // A peer can abandon any number of calls, but dropping their replies only saves sending them.
+        if !self.queue.is_empty() && (must_skip || self.abandoned.len() < self.queue.len()) {
             self.abandoned.insert(call, self.dequeued + self.queue.len() as u64);
         }
         if let Some(control) = self.control.as_mut().filter(|_| must_skip) {
@@ -136,8 +141,8 @@ impl<M: Routed> Sender<M> {
     }
 
     #[inline]
-    fn send(&mut self, message: M, route: Route) {
-        if route == Route::Side {
+    fn send(&mut self, message: M, route: StreamKind) {
+        if route == StreamKind::Side {
             return self.side.start(message, self.main.messages);
         }
         if let Some(control) = &self.control
@@ -171,6 +176,13 @@ impl<M: Routed> Sender<M> {
             self.queue.shrink_to(1024);
         }
         self.side.poll_ended(context);
+        if self.queue.is_empty()
+            && self.side.is_idle()
+            && let Some(last) = self.last.take()
+        {
+            self.send(last, StreamKind::Main);
+            _ = self.main.poll_flush(context)?;
+        }
         Ok(())
     }
 }

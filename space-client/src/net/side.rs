@@ -73,6 +73,10 @@ impl SideSender {
         self.bytes
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.tasks.is_empty()
+    }
+
     /// `after` is how many messages of the main stream come before it.
     pub fn start(&mut self, message: impl Routed, after: u64) {
         let (call, bytes, (want, mut unwanted)) =

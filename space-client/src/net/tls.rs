@@ -8,12 +8,12 @@ use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, Server
 use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
 use space_core::Error;
-use space_core::text::hex;
+
+use crate::pin::Pin;
 
 /// The cryptography in use. It is named each time, as an application may link another as well.
 pub fn provider() -> Arc<CryptoProvider> {
@@ -24,33 +24,6 @@ pub fn provider() -> Arc<CryptoProvider> {
         .cipher_suites
         .sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
     Arc::new(provider)
-}
-
-/// The SHA-256 of a public key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pin([u8; 32]);
-
-impl Pin {
-    /// The pin of a certificate's key.
-    pub fn of(certificate: &CertificateDer<'_>) -> Result<Self, rustls::Error> {
-        let key = ParsedCertificate::try_from(certificate)?.subject_public_key_info();
-        let mut pin = [0; 32];
-        pin.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, &key).as_ref());
-        Ok(Self(pin))
-    }
-
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        let digits: Vec<_> = text.chars().map(|digit| digit.to_digit(16)).collect::<Option<_>>()?;
-        let (pairs, []) = digits.as_chunks() else { return None };
-        let bytes: Vec<_> = pairs.iter().map(|[high, low]| (high << 4 | low) as u8).collect();
-        bytes.try_into().ok().map(Self)
-    }
-}
-
-impl fmt::Display for Pin {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&hex(&self.0))
-    }
 }
 
 /// Trusts the pinned key, else the authorities in the file, else the system's.

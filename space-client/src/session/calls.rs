@@ -17,6 +17,9 @@ use super::reserve::Reserve;
 /// With this many calls open, a client holds transaction ids in advance.
 const BUSY_CALLS: usize = 8;
 
+/// A server that leaves a renewal unanswered for so long is not getting on with a close either.
+const OVERDUE_RENEWAL: Duration = Duration::from_secs(5);
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Phase {
     #[default]
@@ -120,6 +123,15 @@ impl OpenCall {
         self.is_unanswered() && self.sent != Sent::Never
     }
 
+    fn is_overdue_renewal(&self) -> bool {
+        matches!(self.stage, Stage::Asking(Op::Renew { .. }))
+            && self.opened.is_some_and(|time| time.elapsed() > OVERDUE_RENEWAL)
+    }
+
+    fn is_unanswered_abort(&self) -> bool {
+        matches!(self.stage, Stage::Asking(Op::Abort { .. }))
+    }
+
     fn is_known_to_server(&self) -> bool {
         self.sent != Sent::Never && !matches!(self.stage, Stage::Failed(_))
     }
@@ -144,11 +156,14 @@ pub(super) struct Calls {
     pub members: Vec<String>,
     pub reserve: Reserve,
     phase: Phase,
+    renews_while_closing: bool,
     said_goodbye: bool,
     /// Whether the server has confirmed the goodbye, and so all that came before it.
     has_farewell: bool,
-    /// Whether a give-back or an abort will never be confirmed.
+    /// Whether a give-back will never be confirmed.
     has_given_up: bool,
+    /// Whether an abort has failed unanswered, which only a goodbye makes up for.
+    has_lost_an_abort: bool,
     /// Whether to ping although no call is open, until the server is heard.
     pub is_probing: bool,
     quiet_ticks: u32,
@@ -181,7 +196,11 @@ impl Calls {
         waker: Option<Waker>,
     ) -> Result<RequestId, Error> {
         if self.phase != Phase::Open {
-            return Err(Error::Closed);
+            // A commit may still be behind data, and its transaction must last until it arrives.
+            if !self.renews_while_closing || !options.contains(&CallOption::KeptAlive) {
+                return Err(Error::Closed);
+            }
+            self.urgent = true;
         }
         let id = RequestId(self.next_id);
         self.next_id += 1;
@@ -408,6 +427,7 @@ impl Calls {
 
     /// Ends an unanswered call with `cause`, unless its outcome is in doubt.
     fn fail(&mut self, id: RequestId, cause: &Error) {
+        self.has_lost_an_abort |= self.open.get(&id).is_some_and(OpenCall::is_unanswered_abort);
         let in_doubt = self.open.get(&id).is_some_and(OpenCall::may_have_taken_effect);
         self.withdraw(id, if in_doubt { Error::OutcomeUnknown } else { cause.clone() });
     }
@@ -432,7 +452,9 @@ impl Calls {
         self.stamp_unsent();
         let busy = !self.open.is_empty() || !self.abandoned.is_empty() || self.is_probing;
         self.quiet_ticks = self.quiet_ticks.saturating_add(1);
-        // While closing, an answer to a ping would look like progress.
+        // While closing, QUIC's acknowledgement of a ping or a renewal would look like progress.
+        self.renews_while_closing =
+            self.phase == Phase::Closing && !self.open.values().any(OpenCall::is_overdue_renewal);
         if busy
             && self.quiet_ticks >= ping_ticks
             && self.notices.is_empty()
@@ -466,7 +488,7 @@ impl Calls {
         if self.phase != Phase::Open {
             return;
         }
-        self.phase = Phase::Closing;
+        (self.phase, self.renews_while_closing) = (Phase::Closing, true);
         let withdrawn = self.select(|call| match (&call.stage, &call.caller) {
             (_, Caller::Nobody) | (Stage::Failed(_), _) => false,
             _ if call.sent == Sent::Never => true,
@@ -492,15 +514,15 @@ impl Calls {
 
     /// Once it has ended: whether the server is known to have done all that closing asks of it.
     pub fn is_close_confirmed(&self, has_open_transactions: bool) -> bool {
-        !self.has_given_up && (self.has_farewell || !has_open_transactions)
+        !self.has_given_up
+            && (self.has_farewell || !(has_open_transactions || self.has_lost_an_abort))
     }
 
     pub fn end(&mut self) {
         if self.phase != Phase::Ended && !self.has_farewell {
-            let is_abort = |call: &OpenCall| matches!(call.stage, Stage::Asking(Op::Abort { .. }));
-            self.has_given_up |= self.owes_a_give_back() || self.open.values().any(is_abort);
+            self.has_given_up |= self.owes_a_give_back();
         }
-        self.phase = Phase::Ended;
+        (self.phase, self.renews_while_closing) = (Phase::Ended, false);
         self.give_up(&Error::Closed, |_| true);
     }
 }

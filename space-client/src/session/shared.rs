@@ -92,7 +92,7 @@ impl Session {
     }
 
     pub(crate) fn has_unconfirmed(&self) -> bool {
-        self.lock().calls.has_unconfirmed()
+        self.open_transactions.load(Relaxed) > 0 || self.lock().calls.has_unconfirmed()
     }
 
     pub fn set_connected(&self, is_connected: bool) {

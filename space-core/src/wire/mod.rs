@@ -15,6 +15,7 @@ mod routes;
 mod span;
 mod stream;
 
+pub use crate::decision::MAX_PARTICIPANTS;
 pub use dictionary::{ReceivedNames, SentNames, WireEntry, WireTemplate};
 pub use frame::Malformed;
 pub use greeting::*;

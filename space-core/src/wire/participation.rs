@@ -9,9 +9,6 @@ use crate::space_id::SpaceId;
 use crate::text::printable;
 use crate::transaction::{AbortCause, TransactionId};
 
-/// The most participants that any server can be set to accept in one transaction.
-pub const MAX_PARTICIPANTS: usize = 4096;
-
 /// Who a participant is. It stays the same through the participant's restarts.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum ParticipantName {

@@ -8,9 +8,12 @@ use super::span::Span;
 use super::stream::Message;
 use crate::ids::RequestId;
 
+/// An entry of this size holds control up for no longer than a few packets do.
+const TINY_BYTES: usize = 4 << 10;
+
 /// The kinds of stream, by what they carry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
+pub enum StreamKind {
     /// What a deadline hangs on. It is small, and overtakes all else. In `space/1` it shares `Main`.
     Control,
     Main,
@@ -29,7 +32,7 @@ pub enum Settles {
 
 /// A message between a client and a server.
 pub trait Routed: Message + Send + 'static {
-    fn route(&self) -> Route;
+    fn route(&self) -> StreamKind;
 
     /// The call that it is a part of, or the reply to.
     fn call_id(&self) -> Option<RequestId>;
@@ -39,16 +42,19 @@ pub trait Routed: Message + Send + 'static {
     /// Whether the control messages that were sent before it must be handled before it.
     fn follows_control(&self) -> bool;
 
+    /// Whether it ends the exchange, and so must not overtake a side stream.
+    fn is_last(&self) -> bool;
+
     /// Refuses a message that has come on a stream which `space/2` does not allow for it.
-    fn check_route(&self, came_on: Route) -> Result<(), Malformed> {
+    fn check_route(&self, came_on: StreamKind) -> Result<(), Malformed> {
         let fault = match (self.route(), came_on) {
-            (Route::Side, Route::Main | Route::Control) => {
+            (StreamKind::Side, StreamKind::Main | StreamKind::Control) => {
                 "more than 128 KiB of entries, so it needs a side stream"
             }
-            (Route::Main | Route::Control, Route::Side) => {
+            (StreamKind::Main | StreamKind::Control, StreamKind::Side) => {
                 "at most 128 KiB of entries, so it must not have a side stream"
             }
-            (Route::Main, Route::Control) => "no place on the control stream",
+            (StreamKind::Main, StreamKind::Control) => "no place on the control stream",
             _ => return Ok(()),
         };
         let subject = self.call_id().map_or("a message".to_owned(), |id| format!("call {}", id.0));
@@ -58,21 +64,21 @@ pub trait Routed: Message + Send + 'static {
 
 impl Routed for ClientMessage {
     #[inline]
-    fn route(&self) -> Route {
+    fn route(&self) -> StreamKind {
         match self {
             Self::Acknowledge(..) | Self::Abandon(_) | Self::Claim(_) | Self::Ping => {
-                Route::Control
+                StreamKind::Control
             }
-            Self::Expect(_) | Self::Goodbye => Route::Main,
+            Self::Expect(_) | Self::Goodbye => StreamKind::Main,
             Self::Call(_, op) | Self::CallWith(_, _, op) => match op {
                 Op::Renew { .. }
                 | Op::Abort { .. }
                 | Op::State { .. }
                 | Op::Join { .. }
                 | Op::Attend { .. }
-                | Op::Answer { .. } => Route::Control,
-                _ if op.is_large() => Route::Side,
-                _ => Route::Main,
+                | Op::Answer { .. } => StreamKind::Control,
+                _ if op.is_large() => StreamKind::Side,
+                _ => StreamKind::Main,
             },
         }
     }
@@ -93,6 +99,10 @@ impl Routed for ClientMessage {
         }
     }
 
+    fn is_last(&self) -> bool {
+        matches!(self, Self::Goodbye)
+    }
+
     /// An entry that is given back must be there for the client's later calls.
     fn follows_control(&self) -> bool {
         true
@@ -101,11 +111,11 @@ impl Routed for ClientMessage {
 
 impl Routed for ServerMessage {
     #[inline]
-    fn route(&self) -> Route {
+    fn route(&self) -> StreamKind {
         // A lease runs from its grant, and cannot be renewed until the client has heard of it.
         let ends = |grant: &Grant| grant.duration != Span::FOREVER;
         match self {
-            Self::Farewell => Route::Main,
+            Self::Farewell => StreamKind::Main,
             Self::Reply(_, reply) => match reply {
                 Reply::Failed(_)
                 | Reply::Done
@@ -114,13 +124,16 @@ impl Routed for ServerMessage {
                 | Reply::Reserved(_)
                 | Reply::Registered(_)
                 | Reply::State(_)
-                | Reply::Demands(_) => Route::Control,
-                Reply::Written(grant) if ends(grant) => Route::Control,
-                Reply::AllWritten(grants) if grants.iter().any(ends) => Route::Control,
-                _ if reply.entry_bytes() > LARGE_BYTES => Route::Side,
-                _ => Route::Main,
+                | Reply::Demands(_) => StreamKind::Control,
+                Reply::Written(grant) if ends(grant) => StreamKind::Control,
+                Reply::AllWritten(grants) if grants.iter().any(ends) => StreamKind::Control,
+                Reply::Updated(_, grant) if ends(grant) && reply.entry_bytes() <= TINY_BYTES => {
+                    StreamKind::Control
+                }
+                _ if reply.entry_bytes() > LARGE_BYTES => StreamKind::Side,
+                _ => StreamKind::Main,
             },
-            _ => Route::Control,
+            _ => StreamKind::Control,
         }
     }
 
@@ -134,11 +147,15 @@ impl Routed for ServerMessage {
     }
 
     fn follows_control(&self) -> bool {
+        self.is_last()
+    }
+
+    fn is_last(&self) -> bool {
         matches!(self, Self::Farewell)
     }
 
     /// A client takes any message from any stream, so that servers can route them better.
-    fn check_route(&self, _: Route) -> Result<(), Malformed> {
+    fn check_route(&self, _: StreamKind) -> Result<(), Malformed> {
         Ok(())
     }
 }

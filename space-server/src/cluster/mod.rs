@@ -1,6 +1,6 @@
 //! Several servers as one space: the members' network, and which of them runs the engine.
 //!
-//! It may use `net`, `runtime` and `journal`. Raft has a thread of its own, so that a long step of
+//! It may use `net`, `runtime`, `journal` and `engine`. Raft has a thread of its own, so that a long step of
 //! the engine costs no election.
 
 #[cfg(feature = "cli")]

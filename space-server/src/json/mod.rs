@@ -1,6 +1,6 @@
 //! Entries as JSON, for those who have none of the application's Rust types.
 //!
-//! It may use the engine's `reports`, and does no IO.
+//! It may use the engine's `reports` and `store`, and does no IO.
 
 mod render;
 mod schema;

@@ -248,3 +248,68 @@ fn a_lazy_client_waits_for_its_server_and_knows_when_it_is_gone() {
         Ok(())
     });
 }
+
+#[test]
+fn closing_lets_a_queued_commit_and_large_transfers_finish() {
+    run(async {
+        let link = Link::new(50, 0.0, 2.0);
+        let ((queued, _), (up, _), (down, beside)) =
+            tokio::join!(over(link), over(link), over(link));
+        let large = Blob::new(1, 500 * KIB);
+        beside.write(&large).await?;
+        let txn = queued.space.begin().await?;
+        // They take longer than the transaction's lease.
+        tokio::spawn(write_blobs(&queued.space, 30));
+        sleep(ms(20)).await;
+        let commit = tokio::spawn(txn.commit().into_future());
+        let write = tokio::spawn(up.space.write(&large).into_future());
+        let update =
+            tokio::spawn(down.space.update(Blob::template(), Blob::new(2, 1)).into_future());
+        sleep(ms(20)).await;
+        tokio::try_join!(queued.space.try_close(), up.space.try_close(), down.space.try_close())?;
+        commit.await.unwrap()?;
+        write.await.unwrap()?;
+        assert!(update.await.unwrap()?.unwrap().old == large);
+        Ok(())
+    });
+}
+
+#[test]
+fn the_lease_of_an_update_can_be_kept_alive_beside_queued_replies() {
+    run(async {
+        let (world, beside) = over(Link::new(50, 0.0, 2.0)).await;
+        beside.write(Blob::new(1, 100 * KIB)).await?;
+        beside.write(Job { id: 1 }).await?;
+        let reads = (0..20).map(|_| world.space.read(Blob::template()).into_future());
+        let reads = tokio::spawn(try_join_all(reads));
+        sleep(ms(100)).await;
+        let updated = world.space.update(Job::template(), Job { id: 2 }).lease(ms(5000)).await?;
+        let _kept = updated.unwrap().lease.keep_alive();
+        reads.await.unwrap()?;
+        assert_eq!(drain(&beside).await, [2]);
+        Ok(())
+    });
+}
+
+#[test]
+fn closing_rides_out_a_short_outage_to_abort_and_does_not_forget_a_lost_abort() {
+    run(async {
+        let (world, beside) = over(Link::new(0, 0.0, 100.0)).await;
+        let relay = world.relay.as_ref().unwrap();
+        let url = redirect(&world.server.url(), relay.address);
+        let hasty = Space::builder().retry_window(ms(100)).connect(url).await?;
+        let (_open, dropped) = (world.space.begin().await?, hasty.begin().await?);
+        relay.cut(Cut::Both);
+        let mend = async {
+            sleep(ms(2000)).await;
+            relay.cut(Cut::None);
+        };
+        tokio::join!(world.space.try_close(), mend).0?;
+
+        relay.cut(Cut::Both);
+        drop(dropped);
+        assert!(hasty.count(Job::template()).await.is_err() && beside.is_connected());
+        assert_eq!(hasty.try_close().await, Err(Error::OutcomeUnknown));
+        Ok(())
+    });
+}

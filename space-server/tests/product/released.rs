@@ -130,7 +130,7 @@ const SESSION: [&str; 20] = [
 ];
 
 /// Members whose values differ from run to run. Only their kind must stay.
-const VARYING: [&str; 14] = [
+const VARYING: [&str; 16] = [
     "space",
     "version",
     "uptime_seconds",
@@ -141,18 +141,28 @@ const VARYING: [&str; 14] = [
     "url",
     "memory_bytes",
     "clients",
+    "client",
+    "lease_seconds",
     "latency",
     "calls",
     "lease",
     "entry",
 ];
 
+fn has_same_form(released: &Value, today: &Value) -> bool {
+    let kept = |(name, old)| today.get(name).is_some_and(|new| has_same_form(old, new));
+    let first_items = released.get(0).zip(today.get(0));
+    std::mem::discriminant(released) == std::mem::discriminant(today)
+        && released.as_object().is_none_or(|members| members.iter().all(kept))
+        && first_items.is_none_or(|(old, new)| has_same_form(old, new))
+}
+
 /// Objects may gain members, and nothing else may change.
 fn is_kept(released: &Value, today: &Value) -> bool {
     match (released, today) {
         (Value::Object(released), Value::Object(today)) => released.iter().all(|(name, old)| {
             today.get(name).is_some_and(|new| match VARYING.contains(&&**name) {
-                true => std::mem::discriminant(old) == std::mem::discriminant(new),
+                true => has_same_form(old, new),
                 false => is_kept(old, new),
             })
         }),
@@ -170,6 +180,11 @@ async fn session(command: Version, server: Version) -> Result<Vec<Value>, Error>
     let serving = server.serve(folder.path(), &[]).await;
     let (shell, mut results) = (command.shell(&serving.url), Vec::new());
     fill(&shell).await?;
+    // So that `txns` and `waits` have a row each.
+    let other = Space::connect(&serving.url).await?;
+    let _open = other.begin().await?;
+    let _waiting = tokio::spawn(other.take(Blob::template().id(7)).into_future());
+    until(async || !shell.run("waits").await.json().is_empty()).await;
     for words in SESSION {
         let ran = shell.run(words).await;
         let lines = ran.out.lines().map(|line| serde_json::from_str(line).unwrap());
@@ -184,6 +199,7 @@ fn commands_give_what_they_gave_with_either_version_at_either_end() {
     run(async {
         let released = session(Released, Released).await?;
         assert_eq!(released.iter().filter(|result| result[0] == 0).count(), SESSION.len() - 2);
+        assert_eq!([&released[7], &released[8]].map(|rows| rows.as_array().unwrap().len()), [2, 2]);
         for (command, server) in [(Released, Today), (Today, Today), (Today, Released)] {
             let results = session(command, server).await?;
             for ((words, old), new) in SESSION.iter().zip(&released).zip(&results) {
@@ -196,14 +212,19 @@ fn commands_give_what_they_gave_with_either_version_at_either_end() {
 
 #[test]
 #[ignore = "needs a released binary"]
-fn the_health_check_and_every_metric_are_still_served() {
+fn every_route_and_every_metric_are_still_served() {
     run(async {
-        let mut series = Vec::new();
+        let (mut series, mut reports) = (Vec::new(), Vec::new());
         for version in [Released, Today] {
             let folder = tempfile::tempdir().unwrap();
             let serving = version.serve(folder.path(), &[]).await;
             fill(&version.shell(&serving.url)).await?;
-            for route in ["/", "/healthz", "/api/overview"] {
+            let report = |route| {
+                serde_json::from_str::<Value>(&get(serving.address, route, serving.url.token()).1)
+                    .unwrap()
+            };
+            reports.push(["/api/overview", "/api/activity", "/api/entries?name=Order"].map(report));
+            for route in ["/", "/healthz"] {
                 assert_eq!(get(serving.address, route, serving.url.token()).0, 200, "{route}");
             }
             let (_, metrics) = get(serving.address, "/metrics", "");
@@ -213,6 +234,9 @@ fn the_health_check_and_every_metric_are_still_served() {
             );
         }
         assert_none_missing(&series[0], &series[1], "space_entries");
+        for (old, new) in reports[0].iter().zip(&reports[1]) {
+            assert!(has_same_form(old, new), "{new}, not {old}");
+        }
         Ok(())
     });
 }
@@ -320,4 +344,55 @@ fn a_folder_opens_in_the_release_until_something_new_is_written_to_it() {
         assert_says(refused.err, &["format version 2"]);
         Ok(())
     });
+}
+
+#[test]
+#[ignore = "needs a released binary"]
+fn every_limit_and_every_key_of_a_settings_file_is_still_taken() {
+    run(async {
+        let refusal = Released.shell("").run("serve --limit none=1").await.err;
+        let names = refusal
+            .split_once("there are ")
+            .unwrap()
+            .1
+            .lines()
+            .next()
+            .unwrap()
+            .replace(" and", ",");
+        let limit = |name| match name {
+            "lease" | "retry_window" => format!("{name} = \"1h\"\n"),
+            _ => format!("{name} = 100\n"),
+        };
+        let limits: String = names.split(", ").map(limit).collect();
+        assert_says(&limits, &["entry_bytes =", "views =", "lease ="]);
+        let keys = "data = 'd'\nmemory = false\nsync-interval = '1s'\nlisten = '127.0.0.1:0'\nhost = 'localhost'\nhttp = '127.0.0.1:0'\nurl-file = 'u'\nread-only-url-file = 'r'\npeer-file = ['peer']";
+        for version in [Released, Today] {
+            let folder = tempfile::tempdir().unwrap();
+            std::fs::write(folder.path().join("space.toml"), format!("{keys}\n[limits]\n{limits}"))
+                .unwrap();
+            let _serving = version.serve(folder.path(), &["--config", "space.toml"]).await;
+            until(async || folder.path().join("r").exists()).await;
+        }
+        Ok(())
+    });
+}
+
+/// A list of signatures does not show whether the future of an `async fn` can be spawned.
+#[expect(dead_code, reason = "it only has to compile")]
+fn released_futures_are_send(
+    (space, mut lease, server): (Space, Lease, Server),
+    (mut events, mut set): (space_client::Events<Job>, space_client::MatchSet<Job>),
+) {
+    fn is_send(_: impl Future + Send) {}
+    let (worker, handler) = (|| space.worker(Job::template()), |_, _| async { Ok(()) });
+    is_send(async move { (events.next().await, set.next().await) });
+    is_send(async { (worker().run(handler).await, worker().run_until(async {}, handler).await) });
+    is_send(async {
+        (space.renew_all(&mut [], ms(1)).await, space.cancel_all(&[]).await, space.close().await)
+    });
+    is_send(async move {
+        (lease.renew(ms(1)).await, lease.keep_alive().lost().await, lease.cancel().await)
+    });
+    is_send(async move { (server.stats().await, server.failed().await, server.shutdown().await) });
+    is_send(Server::builder().start());
 }

@@ -59,3 +59,18 @@ fn a_hanging_disk_does_not_stop_renewals() {
         std::fs::remove_file(flag).unwrap();
     }));
 }
+
+#[test]
+fn closing_ends_although_the_disk_hangs_under_an_open_transaction() {
+    run(async {
+        let server = Preloaded::start().await;
+        let space = Space::connect(&server.shell.url).await?;
+        let _open = space.begin().await?;
+        std::fs::write(server.shell.path().join("disk-hangs"), "").unwrap();
+        let write = tokio::spawn(space.write(Job { id: 1 }).into_future());
+        tokio::time::sleep(ms(200)).await;
+        assert_eq!(space.try_close().await, Err(Error::OutcomeUnknown));
+        assert_eq!(write.await.unwrap().unwrap_err(), Error::OutcomeUnknown);
+        Ok(())
+    });
+}

@@ -91,7 +91,7 @@ impl Engine {
         self.store.views_mut().close(key);
         // They last as long as their leases, since another process may be working under them.
         for (serial, ()) in self.clients[key].transactions.iter() {
-            self.transactions.manager(*serial).forget_creator();
+            self.transactions.manager_mut(*serial).forget_creator();
         }
         while let Some(serial) = self.clients[key].registrations.first() {
             self.remove_registration(*serial);

@@ -1,4 +1,4 @@
-//! What kind of value each field has been seen to hold, so that the shell can type what it is given.
+//! What kind of value each field has been seen to hold, so that the command line can type what it is given.
 
 use std::collections::BTreeMap;
 

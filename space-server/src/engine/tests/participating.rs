@@ -316,3 +316,27 @@ fn an_id_with_the_wrong_ancestors_is_refused() {
     assert_eq!(rig.call(count(jobs()).within(&deep)), limit("transaction_depth", 64));
     assert_eq!(rig.engine.stats().transactions, 2);
 }
+
+#[test]
+fn a_child_from_before_a_restart_has_aborted_unless_its_parent_may_have_committed() {
+    use TransactionState::{Aborted, Active, Committed, Voting};
+    let (mut space, parent) = (Durable::new(Rig::new()), foreign(7, 1, None));
+    space.rig.joined(write(job(1)).within(&parent));
+    let child = space.rig.child(&parent);
+    let grandchild = space.rig.child(&child);
+    let rig = space.restart();
+    let aborted = || cannot_commit(AbortCause::Restart);
+    let in_doubt = || Failed(Failure::OutcomeUnknown);
+    for (of_parent, expected) in [
+        (state(Active), [aborted(), Done]),
+        (state(Aborted), [aborted(), Done]),
+        (state(Voting), [in_doubt(), in_doubt()]),
+        (state(Committed), [in_doubt(), in_doubt()]),
+        (unreachable(), [in_doubt(), in_doubt()]),
+    ] {
+        let calls = [rig.block(commit(&child)), rig.block(abort(&grandchild))];
+        let asked = rig.respond(of_parent);
+        assert_eq!(asked, [(); 2].map(|()| Op::State { transaction: parent.clone() }));
+        assert_eq!(calls.map(|call| rig.poll(call)), expected);
+    }
+}

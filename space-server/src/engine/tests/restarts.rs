@@ -84,7 +84,7 @@ fn a_commit_that_has_been_forgotten_is_never_called_an_abort() {
     let rig = space.restart();
     assert_eq!(
         [rig.call(commit(&forgotten)), rig.call(commit(&remembered))],
-        [Failed(TransactionError::Unknown.into()), Done]
+        [Failed(Failure::OutcomeUnknown), Done]
     );
 }
 

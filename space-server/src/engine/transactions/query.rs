@@ -20,6 +20,8 @@ pub enum QueryPurpose {
     State(Serial),
     Promote(Serial),
     Forward(WaiterId),
+    /// A call ends a child that a restart has lost, and waits for an ancestor's state.
+    Orphan(WaiterId),
     /// The manager asks again, or finds out by itself, if this is lost.
     Unawaited,
 }

@@ -125,14 +125,14 @@ impl Transactions {
         mem::replace(&mut self.change(serial).deadline, deadline)
     }
 
-    pub fn manager(&mut self, serial: Serial) -> &mut Manager {
+    pub fn manager_mut(&mut self, serial: Serial) -> &mut Manager {
         match &mut self.change(serial).role {
             Role::Manager(manager) => manager,
             Role::Participant(_) => unreachable!("this space began the transaction"),
         }
     }
 
-    pub fn participant(&mut self, serial: Serial) -> &mut Participant {
+    pub fn participant_mut(&mut self, serial: Serial) -> &mut Participant {
         match &mut self.change(serial).role {
             Role::Participant(participant) => participant,
             Role::Manager(_) => unreachable!("another space began the transaction"),

@@ -26,7 +26,7 @@ impl Engine {
             return Ok((lineage, true));
         };
         if participant.join_state() == JoinState::None {
-            self.transactions.participant(serial).set_join_state(JoinState::Asked);
+            self.transactions.participant_mut(serial).set_join_state(JoinState::Asked);
             let participants =
                 vec![(ParticipantName::Space(self.run.space), self.crash_count(&lineage))];
             self.query(
@@ -35,7 +35,7 @@ impl Engine {
                 QueryPurpose::Join(serial),
             );
         }
-        Ok((lineage, self.transactions.participant(serial).join_state() == JoinState::Joined))
+        Ok((lineage, self.transactions.participant_mut(serial).join_state() == JoinState::Joined))
     }
 
     /// Differs after a restart, and also if this space has dropped the whole family and met it anew.
@@ -118,14 +118,15 @@ impl Engine {
                 self.waiters.retry(waiters);
             }
             // A child's promotion has made this space a member meanwhile.
-            Err(_) if self.transactions.participant(serial).join_state() == JoinState::Joined => {}
+            Err(_)
+                if self.transactions.participant_mut(serial).join_state() == JoinState::Joined => {}
             Err(failure) => {
                 let failure = match failure {
                     Failure::Unreachable(cause) => TransactionError::cannot_join(cause).into(),
                     refusal => refusal,
                 };
                 waiters.into_iter().for_each(|waiter| self.fail_waiter(waiter, failure.clone()));
-                self.transactions.participant(serial).set_join_state(JoinState::None);
+                self.transactions.participant_mut(serial).set_join_state(JoinState::None);
                 self.transactions.advance_soon(serial);
             }
         }

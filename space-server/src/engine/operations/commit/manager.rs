@@ -135,7 +135,7 @@ impl Engine {
         let (serial, limit, itself) =
             (id.lease().serial, self.limits.participants, ParticipantName::Space(self.run.space));
         let joiners = joiners.iter().filter(|(name, _)| *name != itself);
-        let enrolled = self.transactions.manager(serial).enrol(joiners, limit);
+        let enrolled = self.transactions.manager_mut(serial).enrol(joiners, limit);
         if enrolled == Err(TransactionError::CrashCount.into()) {
             self.abort(serial, AbortCause::ParticipantCrashed);
         }
@@ -148,6 +148,9 @@ impl Engine {
         id: &TransactionId,
         wait: Option<Span>,
     ) -> CallResult {
+        if let Some(wait) = self.ask_about_orphan(call, id) {
+            return Ok(wait);
+        }
         if let KnownState::Open(Phase::Active) = self.state_for(call, id)? {
             self.start_settling(id.lease().serial);
         }
@@ -164,6 +167,9 @@ impl Engine {
         id: &TransactionId,
         wait: Option<Span>,
     ) -> CallResult {
+        if let Some(wait) = self.ask_about_orphan(call, id) {
+            return Ok(wait);
+        }
         if let KnownState::Open(_) = self.state_for(call, id)? {
             self.abort_unless_bound(id.lease().serial, AbortCause::Requested);
         }
@@ -212,11 +218,11 @@ impl Engine {
 
     /// This space's own part is settled. It needs no vote: its commit is the decision itself.
     pub(super) fn call_for_votes(&mut self, serial: Serial) {
-        if self.transactions.manager(serial).participants().is_empty() {
+        if self.transactions.manager_mut(serial).participants().is_empty() {
             return self.roll_forward(serial);
         }
         let names: Vec<_> =
-            self.transactions.manager(serial).participants().keys().cloned().collect();
+            self.transactions.manager_mut(serial).participants().keys().cloned().collect();
         if let [only] = &names[..]
             && self.transactions[serial].is_top_level()
             && !self.has_changes(serial)
@@ -226,12 +232,12 @@ impl Engine {
         self.enter_phase(serial, Phase::Voting, self.now.after(VOTING));
         let id = self.transactions[serial].id.clone();
         names.iter().for_each(|name| self.demand(name, &id, Order::Prepare, false));
-        self.transactions.manager(serial).expect_votes();
+        self.transactions.manager_mut(serial).expect_votes();
     }
 
     pub(super) fn count_vote(&mut self, serial: Serial, name: &ParticipantName, vote: Vote) {
         self.mailboxes.withdraw(name, self.transactions[serial].id.level());
-        self.transactions.manager(serial).count_vote(name, vote);
+        self.transactions.manager_mut(serial).count_vote(name, vote);
         match vote {
             Vote::Prepared | Vote::Committed | Vote::NotChanged => {
                 self.decide_if_all_have_voted(serial)
@@ -242,7 +248,7 @@ impl Engine {
     }
 
     fn decide_if_all_have_voted(&mut self, serial: Serial) {
-        let manager = self.transactions.manager(serial);
+        let manager = self.transactions.manager_mut(serial);
         if !manager.has_all_votes() {
             return;
         }

@@ -9,6 +9,7 @@ mod demands;
 mod doubts;
 mod joining;
 mod manager;
+mod orphans;
 mod participant;
 mod queries;
 mod reservations;

@@ -56,7 +56,7 @@ impl Engine {
             (Order::Prepare, Phase::Bound) => return self.answer(demand, Vote::Prepared),
             // No manager says this to one that has not voted for it.
             (Order::Commit, Phase::Active | Phase::Settling | Phase::Voting) => return,
-            _ => self.transactions.participant(serial).set_open_demand(demand),
+            _ => self.transactions.participant_mut(serial).set_open_demand(demand),
         }
         match (order, phase) {
             (Order::Abort(cause), _) => self.abort(serial, cause),
@@ -75,7 +75,7 @@ impl Engine {
         } else {
             !transaction.entries.is_empty()
         };
-        let participant = self.transactions.participant(serial);
+        let participant = self.transactions.participant_mut(serial);
         if !is_changed {
             self.roll_back(serial, Ending::NotChanged);
         } else if let Some(demand) = participant.take_prepare() {
@@ -90,7 +90,7 @@ impl Engine {
     /// The participant's commit point (TX.2.8). A child is no more durable than its parent.
     pub(in crate::engine::operations) fn bind(&mut self, serial: Serial) {
         self.enter_phase(serial, Phase::Bound, self.now.after(ASK_EVERY));
-        self.transactions.participant(serial).set_join_state(JoinState::Joined);
+        self.transactions.participant_mut(serial).set_join_state(JoinState::Joined);
         if self.transactions[serial].is_stored() {
             for slot in self.transactions[serial].entries.clone().iter() {
                 self.store_entry(slot);
@@ -131,7 +131,7 @@ impl Engine {
         if participant.join_state() == JoinState::Joined {
             return;
         }
-        let participant = self.transactions.participant(serial);
+        let participant = self.transactions.participant_mut(serial);
         participant.set_join_state(JoinState::Joined);
         participant.note_manager_heard(self.now);
         let transaction = &self.transactions[serial];
@@ -142,7 +142,7 @@ impl Engine {
     }
 
     pub(in crate::engine::operations) fn ask_manager(&mut self, serial: Serial) {
-        if self.transactions.participant(serial).begin_asking() {
+        if self.transactions.participant_mut(serial).begin_asking() {
             let transaction = self.transactions[serial].id.clone();
             self.query(
                 transaction.manager(),
@@ -159,7 +159,7 @@ impl Engine {
             (transaction.phase, transaction.is_stored(), transaction.lineage.parent(), self.now);
         // The parent must not commit without knowing whether the child's work is part of it.
         let doomed = parent.filter(|_| phase == Phase::Bound).unwrap_or(serial);
-        let participant = self.transactions.participant(serial);
+        let participant = self.transactions.participant_mut(serial);
         participant.end_asking();
         match result {
             Ok(Reply::State(TransactionState::Committed)) if phase == Phase::Bound => {

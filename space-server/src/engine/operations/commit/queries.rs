@@ -30,6 +30,7 @@ impl Engine {
             QueryPurpose::Join(serial) => self.handle_join_result(serial, result.map(drop)),
             QueryPurpose::State(serial) => self.handle_state_result(serial, result),
             QueryPurpose::Promote(serial) => self.handle_promote_result(serial, result.map(drop)),
+            QueryPurpose::Orphan(waiter) => self.handle_orphan_result(waiter, result),
             QueryPurpose::Forward(waiter) if self.waiters.get(waiter).is_some() => {
                 let (call, _) = self.unpark(waiter);
                 // With a receipt, a resend need not ask a manager that may have forgotten by then.
