@@ -429,8 +429,8 @@ fn a_members_folder_of_format_1_opens_whole() {
     });
 }
 
-/// Two jobs were imported with the same end. The clock stepped back by two hours between them, so
-/// the first, whose lease keeps its length, ends two hours earlier by that clock.
+/// Two jobs were imported with the same end. The clock stepped two hours ahead between them, so
+/// the first, whose lease keeps its length, ends two hours later by that clock.
 #[test]
 fn folders_of_format_2_open_whole() {
     run(async {
@@ -443,7 +443,7 @@ fn folders_of_format_2_open_whole() {
             let shell = Shell::new(redirect(&server.url(), server.local_addr()));
             let exported = shell.run("export").await.json();
             let ends = exported.iter().map(|entry| &entry["expires"].as_str().unwrap()[..16]);
-            assert_eq!(ends.collect::<Vec<_>>(), ["2499-01-01T10:30", "2499-01-01T12:30"]);
+            assert_eq!(ends.collect::<Vec<_>>(), ["2499-01-01T14:30", "2499-01-01T12:30"]);
         }
         Ok(())
     });

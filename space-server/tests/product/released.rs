@@ -223,7 +223,10 @@ fn every_route_and_every_metric_are_still_served() {
                 serde_json::from_str::<Value>(&get(serving.address, route, serving.url.token()).1)
                     .unwrap()
             };
-            reports.push(["/api/overview", "/api/activity", "/api/entries?name=Order"].map(report));
+            reports.push(
+                ["/api/overview", "/api/activity", "/api/entries?type=Order&filters=&from=0"]
+                    .map(report),
+            );
             for route in ["/", "/healthz"] {
                 assert_eq!(get(serving.address, route, serving.url.token()).0, 200, "{route}");
             }
