@@ -27,11 +27,7 @@ pub(super) struct Factory;
 
 impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        let cubic = if std::env::var("CC").as_deref() == Ok("bbr") {
-            Arc::new(quinn::congestion::BbrConfig::default()).build(now, mtu)
-        } else {
-            Arc::new(CubicConfig::default()).build(now, mtu)
-        };
+        let cubic = Arc::new(CubicConfig::default()).build(now, mtu);
         Box::new(Window { cubic, signs: Signs::default(), is_lifted: Arc::default() })
     }
 }
@@ -46,8 +42,7 @@ struct Signs {
 
 impl Signs {
     fn show_congestion(&self) -> bool {
-        std::env::var("CC").is_ok()
-            || self.shortest_round_trip < NEARBY
+        self.shortest_round_trip < NEARBY
             || self.round_trip > self.shortest_round_trip + self.shortest_round_trip / QUEUE_SHARE
             || self.lost * HEAVY_LOSS > (self.acknowledged + self.lost).max(SAMPLE_BYTES / 2)
     }

@@ -41,7 +41,7 @@ pub trait Participant: Send + Sync + 'static {
     ///
     /// If this is repeated for a transaction that has committed, it should say [`Vote::Committed`],
     /// or [`prepare`](Self::prepare) should. [`Vote::Unknown`] leaves the caller of `commit` with
-    /// [`Error::OutcomeUnknown`].
+    /// [`Error::OutcomeUnknown`](crate::Error::OutcomeUnknown).
     fn prepare_and_commit(
         &self,
         id: &TransactionId,

@@ -17,7 +17,7 @@ use crate::raw_entry::RawEntry;
 use crate::space_id::SpaceId;
 use crate::transaction::{TransactionError, TransactionId, TransactionState};
 
-/// The server's answer to a [`Hello`].
+/// The server's answer to a `Hello`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Welcome {
     /// Which space this is.

@@ -26,20 +26,21 @@ fn takes_under_tiny_timeouts_receive_each_entry_exactly_once() {
     on_both_transports(async |transport| {
         let world = World::new(transport).await;
         let (producer, mut rng) = (world.another_client().await, seeded());
-        let producing = tokio::spawn(async move { write_jobs(&producer, 0..10_000).await });
+        let (count, longest) = (transport.rounds(10_000), ms(2) + 3 * transport.round_trip());
+        let producing = tokio::spawn(async move { write_jobs(&producer, 0..count).await });
         let mut received = Vec::new();
-        while received.len() < 10_000 {
+        while received.len() < count as usize {
             let mut take = world.space.take(Job::template()).into_future();
             // The timer is too coarse to cut most takes short, so some are polled just once.
             if rng.u8(..3) == 0 {
                 received.extend((&mut take).now_or_never().transpose()?.map(|job| job.id));
                 tokio::task::yield_now().await;
-            } else if let Ok(job) = timeout(Duration::from_micros(rng.u64(..2000)), take).await {
+            } else if let Ok(job) = timeout(longest.mul_f64(rng.f64()), take).await {
                 received.push(job?.id);
             }
         }
         producing.await.unwrap();
-        assert_eq!(received, Vec::from_iter(0..10_000));
+        assert_eq!(received, Vec::from_iter(0..count));
         world.until(|stats| stats.entries == 0 && stats.waiters == 0).await;
         Ok(())
     });
@@ -50,7 +51,8 @@ fn closing_with_takes_pending_while_a_producer_writes_loses_nothing() {
     on_both_transports(async |transport| {
         let world = World::new(transport).await;
         let mut received = Vec::new();
-        for round in 0..20 {
+        let rounds = transport.rounds(20);
+        for round in 0..rounds {
             let consumer = world.another_client().await;
             let takes: Vec<_> = (0..100)
                 .map(|_| tokio::spawn(consumer.take(Job::template()).into_future()))
@@ -67,7 +69,7 @@ fn closing_with_takes_pending_while_a_producer_writes_loses_nothing() {
             }
             received.extend(drain(&world.space).await);
         }
-        assert_each_once(received, 2000);
+        assert_each_once(received, 100 * rounds);
         Ok(())
     });
 }

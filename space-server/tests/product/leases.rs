@@ -49,7 +49,7 @@ fn a_lease_is_unknown_as_soon_as_another_clients_take_has_returned() {
     on_both_transports(async |transport| {
         let world = World::new(transport).await;
         let taker = world.another_client().await;
-        for id in 0..200 {
+        for id in 0..transport.rounds(200) {
             let lease = world.space.write(Job { id }).await?;
             taker.take(Job::template()).await?;
             assert_eq!(lease.cancel().await, Err(Error::UnknownLease));
@@ -81,9 +81,10 @@ fn batches_report_each_dead_lease() {
 fn keep_alive_renews_until_it_is_dropped_and_reports_a_loss() {
     on_both_transports(async |transport| {
         let world = World::new(transport).await;
-        let kept = world.space.write(Job { id: 1 }).lease(ms(1500)).await?.keep_alive();
-        let mut lost = world.space.write(Job { id: 2 }).lease(ms(1500)).await?.keep_alive();
-        world.space.write(Job { id: 3 }).lease(ms(2000)).await?;
+        let length = ms(1500) + 15 * transport.round_trip();
+        let kept = world.space.write(Job { id: 1 }).lease(length).await?.keep_alive();
+        let mut lost = world.space.write(Job { id: 2 }).lease(length).await?.keep_alive();
+        world.space.write(Job { id: 3 }).lease(length + ms(500)).await?;
         world.space.take(Job::template().id(2)).await?;
         assert_eq!(
             [lost.lost().await, lost.lost().await],

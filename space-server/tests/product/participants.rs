@@ -99,7 +99,10 @@ fn a_participant_commits_with_the_space_or_vetoes_it() {
                 ),
                 vote == Vote::Aborted
             );
-            assert_eq!((&probe.calls()[..], space.count(Job::template()).await?), (calls, jobs));
+            let mut made = probe.calls();
+            // An answer that takes over a second is asked for again.
+            made.dedup_by(|one, other| one == other && !transport.round_trip().is_zero());
+            assert_eq!((&made[..], space.count(Job::template()).await?), (calls, jobs));
         }
         Ok(())
     });

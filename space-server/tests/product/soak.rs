@@ -69,7 +69,12 @@ async fn soak(link: Link, mebibytes: usize) -> Done {
     };
     let all_done = async {
         while !is_over() {
-            sleep(ms(50)).await;
+            sleep(ms(1000)).await;
+            let carried = world.relay.as_ref().map_or(0, |relay| relay.carried() >> 20);
+            println!(
+                "{link}: {} of {count} received, {carried} MiB carried",
+                received.lock().unwrap().len()
+            );
         }
     };
     let worker =

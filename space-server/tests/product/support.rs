@@ -44,11 +44,22 @@ pub enum Transport {
     Over(Link),
 }
 
+impl Transport {
+    pub fn round_trip(self) -> Duration {
+        if let Self::Over(link) = self { link.round_trip } else { Duration::ZERO }
+    }
+
+    /// How often to repeat what takes round trips: `usual` times, or fewer on a slow link.
+    pub fn rounds(self, usual: u64) -> u64 {
+        usual.div_ceil(1 + self.round_trip().as_millis() as u64)
+    }
+}
+
 pub struct World {
     pub server: Server,
     pub space: Space,
     transport: Transport,
-    pub relay: Option<Relay>,
+    pub relay: Option<std::sync::Arc<Relay>>,
 }
 
 impl World {
@@ -61,14 +72,25 @@ impl World {
         set(&mut limits);
         let server = Server::builder().limits(limits).start().await.unwrap();
         let relay = match transport {
-            Transport::Over(link) => Some(Relay::over(link, server.local_addr()).await),
+            Transport::Over(link) => {
+                let relay = std::sync::Arc::new(Relay::over(link, server.local_addr()).await);
+                // Many tests take the world apart, and keep only its server and its client.
+                let kept = relay.clone();
+                tokio::spawn(async move { (std::future::pending::<()>().await, kept) });
+                Some(relay)
+            }
             _ => None,
         };
-        Self { space: connect(&server, transport, relay.as_ref()).await, server, transport, relay }
+        Self {
+            space: connect(&server, transport, relay.as_deref()).await,
+            server,
+            transport,
+            relay,
+        }
     }
 
     pub async fn another_client(&self) -> Space {
-        connect(&self.server, self.transport, self.relay.as_ref()).await
+        connect(&self.server, self.transport, self.relay.as_deref()).await
     }
 
     pub async fn until(&self, reached: impl Fn(Stats) -> bool) {

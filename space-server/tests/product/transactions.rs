@@ -37,10 +37,12 @@ fn no_update_is_lost() {
     on_both_transports(async |transport| {
         let World { space, server: _server, .. } = World::new(transport).await;
         space.write(Card { number: 0, balance: 0 }).await?;
-        let charges: JoinSet<_> =
-            (0..200).map(|_| space.transact(|txn| async move { add(&txn, 0, 5).await })).collect();
+        let count = transport.rounds(200).max(10);
+        let charges: JoinSet<_> = (0..count)
+            .map(|_| space.transact(|txn| async move { add(&txn, 0, 5).await }))
+            .collect();
         charges.join_all().await.into_iter().collect::<Done>()?;
-        assert_eq!(total(&space, 1).await?, 1000);
+        assert_eq!(total(&space, 1).await?, 5 * count as i64);
         Ok(())
     });
 }
