@@ -45,10 +45,11 @@ impl Lease {
         let length = self.granted();
         loop {
             sleep(pause).await;
-            let unheard = self.clone().renew_without_answers(length);
+            // Boxed, since most transactions end before their first renewal.
+            let unheard = Box::pin(self.clone().renew_without_answers(length));
             let renewed = tokio::select! {
                 biased;
-                renewed = self.renew_once(length) => renewed,
+                renewed = Box::pin(self.renew_once(length)) => renewed,
                 never = unheard => match never {},
             };
             match renewed {

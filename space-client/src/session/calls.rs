@@ -332,14 +332,19 @@ impl Calls {
             outgoing.push(ClientMessage::Expect(id));
         }
         // Each option so far only improves a call, so an older server gets the call without it.
-        let known = options.iter().filter(|option| self.server_knows.includes(option.feature()));
-        let call = outgoing.push_mut(match known.copied().collect::<Vec<_>>() {
-            known if known.is_empty() => ClientMessage::Call(id, op.clone()),
-            known => ClientMessage::CallWith(id, known, op.clone()),
-        });
+        let is_known = |option: &CallOption| self.server_knows.includes(option.feature());
+        let call = match options.iter().any(is_known) {
+            false => outgoing.push_mut(ClientMessage::Call(id, op.clone())),
+            true => {
+                let known = options.iter().copied().filter(is_known).collect();
+                outgoing.push_mut(ClientMessage::CallWith(id, known, Box::new(op.clone())))
+            }
+        };
+        let waited = |opened| now.saturating_duration_since(opened);
         match (*opened, call) {
-            (Some(opened), ClientMessage::Call(_, op) | ClientMessage::CallWith(_, _, op)) => {
-                shorten_timeout(op, now.saturating_duration_since(opened))
+            (Some(opened), ClientMessage::Call(_, op)) => shorten_timeout(op, waited(opened)),
+            (Some(opened), ClientMessage::CallWith(_, _, op)) => {
+                shorten_timeout(op, waited(opened))
             }
             _ => *opened = Some(now),
         }

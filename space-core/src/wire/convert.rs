@@ -59,7 +59,7 @@ impl<E, T> ClientMessage<E, T> {
         Ok(match *self {
             Self::Call(id, ref op) => ClientMessage::Call(id, op.convert(entry, template)?),
             Self::CallWith(id, ref options, ref op) => {
-                ClientMessage::CallWith(id, options.clone(), op.convert(entry, template)?)
+                ClientMessage::CallWith(id, options.clone(), Box::new(op.convert(entry, template)?))
             }
             Self::Acknowledge(first, last) => ClientMessage::Acknowledge(first, last),
             Self::Abandon(id) => ClientMessage::Abandon(id),

@@ -67,15 +67,20 @@ pub(super) fn append(value: &impl Serialize, out: &mut Vec<u8>) {
 }
 
 pub(super) fn parse<'a, T: Deserialize<'a>>(content: &'a [u8]) -> Result<T, Malformed> {
-    match parse_front(content)? {
-        (value, []) => Ok(value),
-        _ => Err(Malformed::new("a frame is longer than its content")),
+    match postcard::take_from_bytes(content) {
+        Ok((value, [])) => Ok(value),
+        Ok(_) => Err(Malformed::new("a frame is longer than its content")),
+        Err(cause) => Err(undecodable(cause)),
     }
 }
 
 pub(super) fn parse_front<'a, T: Deserialize<'a>>(
     content: &'a [u8],
 ) -> Result<(T, &'a [u8]), Malformed> {
-    postcard::take_from_bytes(content)
-        .map_err(|cause| Malformed::new(format_args!("a frame does not decode: {cause}")))
+    postcard::take_from_bytes(content).map_err(undecodable)
+}
+
+#[cold]
+fn undecodable(cause: postcard::Error) -> Malformed {
+    Malformed::new(format_args!("a frame does not decode: {cause}"))
 }

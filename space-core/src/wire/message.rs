@@ -71,11 +71,11 @@ pub enum ClientMessage<E = RawEntry, T = EncodedTemplate> {
     Goodbye,
     /// This call is large, and follows. Unless it is still expected when it comes, it is dropped.
     Expect(RequestId),
-    /// A `Call` with options.
+    /// A `Call` with options. It is boxed, since a larger enum slows every message.
     CallWith(
         RequestId,
         #[serde(deserialize_with = "at_most::<MAX_OPTIONS, _, _>")] Vec<CallOption>,
-        Op<E, T>,
+        Box<Op<E, T>>,
     ),
 }
 
@@ -84,7 +84,8 @@ impl ClientMessage {
     #[inline]
     pub fn as_call(&self) -> Option<(RequestId, &Op)> {
         match self {
-            Self::Call(id, op) | Self::CallWith(id, _, op) => Some((*id, op)),
+            Self::Call(id, op) => Some((*id, op)),
+            Self::CallWith(id, _, op) => Some((*id, op)),
             _ => None,
         }
     }

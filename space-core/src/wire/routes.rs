@@ -46,6 +46,7 @@ pub trait Routed: Message + Send + 'static {
     fn is_last(&self) -> bool;
 
     /// Refuses a message that has come on a stream which `space/2` does not allow for it.
+    #[inline]
     fn check_route(&self, came_on: StreamKind) -> Result<(), Malformed> {
         let fault = match (self.route(), came_on) {
             (StreamKind::Side, StreamKind::Main | StreamKind::Control) => {
@@ -62,6 +63,20 @@ pub trait Routed: Message + Send + 'static {
     }
 }
 
+#[inline]
+fn route_of(op: &Op) -> StreamKind {
+    match op {
+        Op::Renew { .. }
+        | Op::Abort { .. }
+        | Op::State { .. }
+        | Op::Join { .. }
+        | Op::Attend { .. }
+        | Op::Answer { .. } => StreamKind::Control,
+        _ if op.is_large() => StreamKind::Side,
+        _ => StreamKind::Main,
+    }
+}
+
 impl Routed for ClientMessage {
     #[inline]
     fn route(&self) -> StreamKind {
@@ -70,16 +85,8 @@ impl Routed for ClientMessage {
                 StreamKind::Control
             }
             Self::Expect(_) | Self::Goodbye => StreamKind::Main,
-            Self::Call(_, op) | Self::CallWith(_, _, op) => match op {
-                Op::Renew { .. }
-                | Op::Abort { .. }
-                | Op::State { .. }
-                | Op::Join { .. }
-                | Op::Attend { .. }
-                | Op::Answer { .. } => StreamKind::Control,
-                _ if op.is_large() => StreamKind::Side,
-                _ => StreamKind::Main,
-            },
+            Self::Call(_, op) => route_of(op),
+            Self::CallWith(_, _, op) => route_of(op),
         }
     }
 

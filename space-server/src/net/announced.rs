@@ -39,7 +39,7 @@ impl Announced {
             _ => {}
         }
         let Some((id, op)) = message.as_call() else { return Ok(()) };
-        let fault = match (op.is_large(), self.to_come.remove(&id)) {
+        let fault = match (op.is_large(), !self.to_come.is_empty() && self.to_come.remove(&id)) {
             (true, false) if Some(id) > self.called_off => {
                 "more than 128 KiB of entries, so an Expect must come before it"
             }

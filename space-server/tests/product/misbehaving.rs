@@ -230,7 +230,7 @@ fn a_call_that_could_never_be_answered_is_a_protocol_error_that_says_why() {
             vec![Main(ClientMessage::CallWith(
                 RequestId(1),
                 vec![CallOption::KeptAlive; 17],
-                write(1),
+                Box::new(write(1)),
             ))],
             "does not decode",
         ),

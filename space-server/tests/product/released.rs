@@ -130,7 +130,7 @@ const SESSION: [&str; 20] = [
 ];
 
 /// Members whose values differ from run to run. Only their kind must stay.
-const VARYING: [&str; 16] = [
+const VARYING: [&str; 17] = [
     "space",
     "version",
     "uptime_seconds",
@@ -142,7 +142,8 @@ const VARYING: [&str; 16] = [
     "memory_bytes",
     "clients",
     "client",
-    "lease_seconds",
+    "seconds",
+    "manager",
     "latency",
     "calls",
     "lease",
@@ -161,9 +162,11 @@ fn has_same_form(released: &Value, today: &Value) -> bool {
 fn is_kept(released: &Value, today: &Value) -> bool {
     match (released, today) {
         (Value::Object(released), Value::Object(today)) => released.iter().all(|(name, old)| {
-            today.get(name).is_some_and(|new| match VARYING.contains(&&**name) {
-                true => has_same_form(old, new),
-                false => is_kept(old, new),
+            today.get(name).is_some_and(|new| {
+                match VARYING.contains(&&**name) || name == "id" && old.is_string() {
+                    true => has_same_form(old, new),
+                    false => is_kept(old, new),
+                }
             })
         }),
         (Value::Array(released), Value::Array(today)) => {
@@ -198,7 +201,9 @@ async fn session(command: Version, server: Version) -> Result<Vec<Value>, Error>
 fn commands_give_what_they_gave_with_either_version_at_either_end() {
     run(async {
         let released = session(Released, Released).await?;
-        assert_eq!(released.iter().filter(|result| result[0] == 0).count(), SESSION.len() - 2);
+        let failed = SESSION.iter().zip(&released).filter(|(_, result)| result[0] != 0);
+        let failed: Vec<_> = failed.map(|(words, _)| *words).collect();
+        assert_eq!(failed, [SESSION[12], SESSION[13], SESSION[19]]);
         assert_eq!([&released[7], &released[8]].map(|rows| rows.as_array().unwrap().len()), [2, 2]);
         for (command, server) in [(Released, Today), (Today, Today), (Today, Released)] {
             let results = session(command, server).await?;

@@ -54,8 +54,10 @@ async fn soak(link: Link, mebibytes: usize) -> Done {
                 let take = space.take(Parcel::template().for_worker(false)).timeout(ms(1000));
                 match timeout(patience.mul_f64(rng.f64()), take).await {
                     Ok(parcel) => {
-                        parcel?.iter().for_each(receive);
-                        patience = link.round_trip * 2;
+                        if let Some(parcel) = parcel? {
+                            receive(&parcel);
+                            patience = link.round_trip * 2;
+                        }
                     }
                     Err(_) => patience = 2 * patience + ms(1),
                 }

@@ -36,7 +36,7 @@ impl Engine {
                 self.start_call(CallKey { client, request }, op, Vec::new())
             }
             ClientMessage::CallWith(request, options, op) => {
-                self.start_call(CallKey { client, request }, op, options)
+                self.start_call(CallKey { client, request }, *op, options)
             }
             ClientMessage::Acknowledge(first, last) => self.acknowledge(client, first, last),
             ClientMessage::Abandon(request) => self.abandon(CallKey { client, request }),

@@ -7,7 +7,7 @@ fn renew_as_kept_alive(rig: &mut Rig, lease: LeaseId, duration: Span) {
     let call = ClientMessage::CallWith(
         RequestId(1 << 40 | lease.serial.0),
         vec![CallOption::KeptAlive],
-        renew(lease, duration),
+        Box::new(renew(lease, duration)),
     );
     rig.send(rig.me, call);
 }
@@ -50,7 +50,7 @@ fn an_option_that_does_not_fit_its_operation_is_refused() {
     let key = CallKey { client: rig.me, request: RequestId(1 << 40) };
     rig.send(
         key.client,
-        ClientMessage::CallWith(key.request, vec![CallOption::KeptAlive], write(job(1))),
+        ClientMessage::CallWith(key.request, vec![CallOption::KeptAlive], Box::new(write(job(1)))),
     );
     assert!(
         matches!(rig.poll(key), Failed(Failure::Invalid(cause)) if cause.contains("KeptAlive"))
