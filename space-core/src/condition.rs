@@ -15,7 +15,7 @@ use crate::raw_entry::RawEntry;
 use crate::shape::{MAX_NAMES, Scope, Selector, Shape};
 
 /// What a template asks of one field.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Condition {
     /// The field's position in the template's selector.
     pub field: u16,
@@ -26,7 +26,7 @@ pub struct Condition {
 }
 
 /// A test of one encoded value.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Test {
     /// The value has these bytes.
     Equals(Value),

@@ -12,7 +12,7 @@ use crate::codec::{self, CodecError, Rendered, Scalar, Value, with_scratch};
 const RANKED_TEXT: usize = 255;
 
 /// The integers, floats or texts between two encoded bounds.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Interval(Bound<Value>, Bound<Value>);
 
 impl Interval {
@@ -105,6 +105,11 @@ impl fmt::Debug for Interval {
 pub struct Rank(SmallVec<[u8; 16]>);
 
 impl Rank {
+    /// What it has allocated.
+    pub fn heap_bytes(&self) -> usize {
+        if self.0.spilled() { self.0.capacity() } else { 0 }
+    }
+
     /// The rank of an encoded value.
     pub fn of(value: &[u8]) -> Self {
         let Some(scalar) = Scalar::read(value) else { return Self::default() };

@@ -33,10 +33,13 @@ pub struct Limits {
     pub types: usize,
     /// Memory for entries. By default, half of what the machine or the cgroup has.
     ///
-    /// At the limit writes are refused, while takes, commits and aborts go on. What waits,
-    /// undelivered events and views may each use another quarter of this, or 32 MiB if that is more.
+    /// At the limit, writes are refused unless their transaction has freed as much, while takes,
+    /// commits and aborts go on. Everything else that clients make the server hold gets a share
+    /// beside it, so that from 64 MiB on the process grows by no more than twice this.
     pub memory_bytes: usize,
     /// Connected clients. 10,000 by default. As many again are remembered while they reconnect.
+    ///
+    /// It is lowered to four for each MiB of `memory_bytes`, but not below 512.
     pub connections: usize,
     /// One client's calls that wait. 100,000 by default.
     pub blocked_calls: usize,
@@ -54,9 +57,9 @@ pub struct Limits {
     pub participants: usize,
     /// Ended transactions whose outcome is remembered. 100,000 by default.
     pub outcomes: usize,
-    /// Indexes on one type or trait; the least recently used then goes. 16 by default.
+    /// Indexes on one type or trait. 64 by default. Past it, an idle one goes, or the lookup scans.
     pub indexes_per_type: usize,
-    /// Indexes in all; the least recently used then goes. 30,000 by default.
+    /// Indexes in all, in the same way. 30,000 by default.
     pub indexes: usize,
     /// Exports, backups and whole listings that are under way. 16 by default.
     pub views: usize,
@@ -85,7 +88,7 @@ impl Default for Limits {
             transaction_depth: 64,
             participants: MAX_PARTICIPANTS,
             outcomes: 100_000,
-            indexes_per_type: 16,
+            indexes_per_type: 64,
             indexes: 30_000,
             views: 16,
             lease: Duration::MAX,
@@ -132,11 +135,6 @@ impl Limits {
             }
         }
         if self.lease.is_zero() { Err(zero("lease")) } else { Ok(self) }
-    }
-
-    /// What waiting calls and registrations may use, and so may undelivered events, and views.
-    pub(crate) fn side_memory_bytes(&self) -> usize {
-        (self.memory_bytes / 4).max(32 << 20)
     }
 }
 

@@ -19,6 +19,7 @@ use space_core::wire::{
 };
 use tokio::task::JoinSet;
 
+use super::intake::Allowance;
 use super::link::{self, LinkError, Streams, alpn};
 use super::receiver::{Reading, Receiver};
 use super::sender::Sender;
@@ -247,8 +248,13 @@ impl Dialer {
             };
             let ((control_out, control_in), transfers) = (control.unzip(), Transfers::default());
             let incoming = Streams { main: main_in, control: control_in };
-            let mut receiver =
-                Receiver::new(connection.clone(), incoming, MAX_ENTRY_BYTES, transfers.clone());
+            let mut receiver = Receiver::new(
+                connection.clone(),
+                incoming,
+                MAX_ENTRY_BYTES,
+                transfers.clone(),
+                Allowance::Unlimited,
+            );
             while first.len() < 2 {
                 let mut more = Vec::new();
                 receiver.receive(&mut more, reading).await?;

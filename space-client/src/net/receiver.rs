@@ -7,16 +7,17 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use quinn::{Connection, RecvStream};
-use space_core::wire::{Decoder, Frame, Malformed, Marker, Protocol, Routed, StreamKind};
+use space_core::wire::{
+    Decoder, Frame, MAX_OUTSTANDING, Malformed, Marker, Protocol, Routed, StreamKind,
+};
 use tokio::task::JoinSet;
 
+use super::intake::{Allowance, Arrival, Claim};
 use super::link::{BUFFER_BYTES, LinkError, Streams};
-use super::side::{Transfers, read_side_stream};
+use super::side::{Large, Transfers, read_side_stream};
 use super::skipped::Skipped;
 use super::transport::SIDE_STREAMS;
-
-/// As many as a client may have calls open, by default.
-const MAX_SKIPPED: usize = 1_000_000;
+use space_core::ids::RequestId;
 
 /// What a receiver is to read. What it does not is left to QUIC, which then slows the sender.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,12 +32,20 @@ struct Incoming {
     stream: RecvStream,
     decoder: Decoder,
     buffer: Vec<u8>,
+    /// For a frame that is larger than the buffer mostly is.
+    claim: Claim,
     messages: u64,
 }
 
 impl Incoming {
-    fn new(stream: RecvStream, max_content: usize) -> Self {
-        Self { stream, decoder: Decoder::new(max_content), buffer: Vec::new(), messages: 0 }
+    fn new(stream: RecvStream, max_content: usize, allowance: &Allowance) -> Self {
+        Self {
+            stream,
+            decoder: Decoder::new(max_content),
+            buffer: Vec::new(),
+            claim: Claim::new(allowance),
+            messages: 0,
+        }
     }
 
     /// True if the buffer has grown.
@@ -67,7 +76,12 @@ impl Incoming {
         if self.buffer.is_empty() {
             self.buffer.shrink_to(BUFFER_BYTES);
         }
-        Ok(())
+        match self.claim.resize(self.buffer.len().saturating_sub(2 * BUFFER_BYTES)) {
+            true => Ok(()),
+            false => Err(Malformed::new(
+                "the server's `memory_bytes` leave no room now for so large a call",
+            )),
+        }
     }
 }
 
@@ -81,9 +95,13 @@ pub struct Receiver<M> {
     /// Set while the main stream waits for this many messages of the control stream.
     waits_for: Option<u64>,
     skipped: Skipped,
-    large: JoinSet<Result<Option<(u64, M)>, LinkError>>,
-    /// Large messages that overtook some of the main stream, with how much of it precedes them.
-    early: Vec<(u64, M)>,
+    large: JoinSet<Result<Option<Large<M>>, LinkError>>,
+    /// Large messages that overtook some of the main stream.
+    early: Vec<Large<M>>,
+    allowance: Allowance,
+    /// Of the large messages that were given out last, which the caller may still hold.
+    claims: Vec<Claim>,
+    refused: Vec<RequestId>,
     /// The last message, until the side streams that have arrived before it are read.
     last: Option<M>,
 }
@@ -95,22 +113,31 @@ impl<M: Routed> Receiver<M> {
         streams: Streams<RecvStream>,
         max_content: usize,
         transfers: Transfers,
+        allowance: Allowance,
     ) -> Self {
         Self {
             connection,
             max_content,
             transfers,
-            main: Incoming::new(streams.main, max_content),
-            control: streams.control.map(|stream| Incoming::new(stream, 0)),
+            main: Incoming::new(streams.main, max_content, &allowance),
+            control: streams.control.map(|stream| Incoming::new(stream, 0, &allowance)),
             waits_for: None,
             skipped: Skipped::default(),
             large: JoinSet::new(),
             early: Vec::new(),
+            allowance,
+            claims: Vec::new(),
+            refused: Vec::new(),
             last: None,
         }
     }
 
-    /// Waits until `messages` is not empty. Dropping this loses nothing.
+    /// The large calls that there was no room for. They follow the messages that have been received.
+    pub fn take_refused(&mut self) -> Vec<RequestId> {
+        std::mem::take(&mut self.refused)
+    }
+
+    /// Waits until `messages` is not empty, or a call has been refused. Dropping this loses nothing.
     pub async fn receive(
         &mut self,
         messages: &mut Vec<M>,
@@ -121,6 +148,9 @@ impl<M: Routed> Receiver<M> {
             if self.control.is_some() { Protocol::V2 } else { Protocol::V1 },
         );
         let mut next_stream = pin!(connection.accept_uni());
+        if reading == Reading::Everything {
+            self.claims.clear();
+        }
         poll_fn(|context| {
             loop {
                 let mut has_moved =
@@ -129,27 +159,33 @@ impl<M: Routed> Receiver<M> {
                     has_moved |= self.poll_main(context, messages)?;
                     // A busy main stream comes back here at once, and would otherwise starve these.
                     has_moved |= self.poll_large(context, messages)?;
-                    if self.large.len() + self.early.len() < SIDE_STREAMS as usize
-                        && let Poll::Ready(stream) = next_stream.as_mut().poll(context)?
-                    {
-                        let (transfer, read) = (
-                            self.transfers.begin(),
-                            read_side_stream(
-                                connection.clone(),
-                                protocol,
-                                stream,
-                                self.max_content,
-                            ),
-                        );
-                        self.large.spawn(async move { (read.await, transfer).0 });
-                        next_stream.set(connection.accept_uni());
-                        has_moved = true;
-                    }
-                    if !has_moved && self.large.is_empty() {
-                        messages.extend(self.last.take());
-                    }
                 }
-                match (messages.is_empty(), has_moved) {
+                // What is left to QUIC would not be counted, so these are read even while calls must wait.
+                if self.large.len() + self.early.len() < SIDE_STREAMS as usize
+                    && let Poll::Ready(stream) = next_stream.as_mut().poll(context)?
+                {
+                    let (transfer, read) = (
+                        self.transfers.begin(),
+                        read_side_stream(
+                            connection.clone(),
+                            protocol,
+                            stream,
+                            self.max_content,
+                            Arrival::new(&self.allowance),
+                        ),
+                    );
+                    self.large.spawn(async move { (read.await, transfer).0 });
+                    next_stream.set(connection.accept_uni());
+                    has_moved = true;
+                }
+                if reading == Reading::Everything && !has_moved && self.large.is_empty() {
+                    messages.extend(self.last.take());
+                }
+                match (
+                    messages.is_empty()
+                        && (self.refused.is_empty() || reading < Reading::Everything),
+                    has_moved,
+                ) {
                     (false, _) => return Poll::Ready(Ok(())),
                     (true, false) => return Poll::Pending,
                     (true, true) => {}
@@ -175,7 +211,7 @@ impl<M: Routed> Receiver<M> {
                     messages.push(message);
                 }
                 Frame::Marker(Marker::Skip(_, count)) if count <= self.main.messages => {}
-                Frame::Marker(Marker::Skip(..)) if self.skipped.len() >= MAX_SKIPPED => {
+                Frame::Marker(Marker::Skip(..)) if self.skipped.len() >= MAX_OUTSTANDING => {
                     return Err(Malformed::new("too many calls are skipped that have not come"));
                 }
                 Frame::Marker(Marker::Skip(call, count)) => self.skipped.insert(call, count),
@@ -231,12 +267,21 @@ impl<M: Routed> Receiver<M> {
         while !self.large.is_empty()
             && let Poll::Ready(Some(read)) = self.large.poll_join_next(context)
         {
-            let Some((after, message)) = read.map_err(Malformed::new)?? else { continue };
-            self.control.as_ref().map(|_| message.check_route(StreamKind::Side)).transpose()?;
-            self.early.push((after, message));
+            let Some(large) = read.map_err(Malformed::new)?? else { continue };
+            if let (Ok((message, _)), Some(_)) = (&large.message, &self.control) {
+                message.check_route(StreamKind::Side)?;
+            }
+            self.early.push(large);
         }
-        let due = self.early.extract_if(.., |(after, _)| *after <= self.main.messages);
-        messages.extend(due.map(|(_, message)| message));
+        for large in self.early.extract_if(.., |large| large.after <= self.main.messages) {
+            match large.message {
+                Ok((message, claim)) => {
+                    messages.push(message);
+                    self.claims.push(claim);
+                }
+                Err(call) => self.refused.push(call),
+            }
+        }
         Ok(self.large.len() < before)
     }
 }

@@ -6,14 +6,13 @@ use std::task::{Context, Poll, ready};
 
 use quinn::{Connection, SendStream};
 use space_core::ids::RequestId;
-use space_core::wire::{Encoder, Marker, Message, Protocol, Routed, Settles, StreamKind};
+use space_core::wire::{
+    Encoder, MESSAGE_OVERHEAD, Marker, Message, Protocol, Routed, Settles, StreamKind,
+};
 
 use super::link::{BUFFER_BYTES, LinkError, Streams};
 use super::side::{SideSender, Transfers};
 use super::skipped::Skipped;
-
-/// Charged for each queued message beside its entries' bytes.
-const MESSAGE_OVERHEAD: usize = 512;
 
 /// About how many bytes have yet to be handed to QUIC, or on side streams, to arrive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

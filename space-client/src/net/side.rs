@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
 use quinn::{Connection, ReadError, RecvStream};
 use space_core::ids::RequestId;
 use space_core::wire::{CloseCode, Decoder, Encoder, Malformed, Message, Protocol, Routed};
@@ -12,6 +13,7 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::intake::{Arrival, Claim};
 use super::link::{LinkError, close};
 use super::transport::SIDE_STREAMS;
 
@@ -95,10 +97,19 @@ impl SideSender {
                 (place, Ok(stream)) = open => (place, stream),
             };
             let mut frames = after.to_le_bytes().to_vec();
-            Encoder::default().encode(&message, &mut frames);
+            // Many replies can carry the same huge entry, so it is not copied.
+            let body = message
+                .first_entry()
+                .map(|entry| Bytes::from_owner(entry.body().clone()))
+                .unwrap_or_default();
+            let gap = Encoder::default().encode_around(&message, &body, &mut frames);
             drop(message);
+            let mut head = Bytes::from(frames);
+            let tail = head.split_off(gap.unwrap_or(head.len()));
             let send = async {
-                stream.write_chunk(frames.into()).await?;
+                stream
+                    .write_all_chunks(&mut [head, gap.map(|_| body).unwrap_or_default(), tail])
+                    .await?;
                 let _ = stream.finish();
                 drop(place);
                 // Until all has arrived, a reset still saves the rest.
@@ -140,23 +151,33 @@ impl SideSender {
     }
 }
 
-/// Gives the message, and how many of the main stream come before it. `None` if its sender stopped it.
+/// What a side stream has brought.
+#[derive(Debug)]
+pub(super) struct Large<M> {
+    /// How many messages of the main stream come before it.
+    pub after: u64,
+    /// Or else the call that there was no room for.
+    pub message: Result<(M, Claim), RequestId>,
+}
+
+/// `None` if its sender stopped it.
 pub(super) async fn read_side_stream<M: Message>(
     connection: Connection,
     protocol: Protocol,
     mut stream: RecvStream,
     max_content: usize,
-) -> Result<Option<(u64, M)>, LinkError> {
-    let (mut bytes, most) = (Vec::new(), Decoder::new(max_content).max_frame());
+    mut arrival: Arrival,
+) -> Result<Option<Large<M>>, LinkError> {
+    let most = Decoder::new(max_content).max_frame();
     let (mut quiet_times, mut received) = (0, connection.stats().udp_rx.bytes);
     loop {
         match timeout(UNFINISHED, stream.read_chunk(usize::MAX, true)).await {
-            Ok(Ok(None)) => return Ok(Some(decode(&bytes, max_content)?)),
-            Ok(Ok(Some(chunk))) if bytes.len() + chunk.bytes.len() > most => {
+            Ok(Ok(None)) => return Ok(Some(finish(arrival, max_content)?)),
+            Ok(Ok(Some(chunk))) if arrival.len() + chunk.bytes.len() > most => {
                 return Err(Malformed::new("a large message is too large").into());
             }
             Ok(Ok(Some(chunk))) => {
-                bytes.extend_from_slice(&chunk.bytes);
+                arrival.push(&chunk.bytes, most);
                 quiet_times = 0;
             }
             Ok(Err(ReadError::Reset(_))) if protocol != Protocol::V1 => return Ok(None),
@@ -166,7 +187,7 @@ pub(super) async fn read_side_stream<M: Message>(
                 quiet_times =
                     if received.saturating_sub(before) < QUIET_BYTES { quiet_times + 1 } else { 0 };
                 if quiet_times >= STALLED
-                    || quiet_times == 1 && decode::<M>(&bytes, max_content).is_ok()
+                    || quiet_times == 1 && decode::<M>(&arrival.bytes, max_content).is_ok()
                 {
                     return Err(Malformed::new(
                         "a side stream is not finished; send its whole message, and then end it",
@@ -178,6 +199,21 @@ pub(super) async fn read_side_stream<M: Message>(
     }
 }
 
+fn finish<M: Message>(arrival: Arrival, max_content: usize) -> Result<Large<M>, Malformed> {
+    match arrival {
+        Arrival { bytes, claim: Some(claim), .. } => decode(&bytes, max_content)
+            .map(|(after, message)| Large { after, message: Ok((message, claim)) }),
+        Arrival { after: Some(after), call: Some(call), .. } => {
+            Ok(Large { after, message: Err(call) })
+        }
+        _ => Err(not_one_message()),
+    }
+}
+
+fn not_one_message() -> Malformed {
+    Malformed::new("a side stream does not hold exactly one message")
+}
+
 fn decode<M: Message>(bytes: &[u8], max_content: usize) -> Result<(u64, M), Malformed> {
     if let Some((after, mut frames)) = bytes.split_first_chunk()
         && let Some(message) = Decoder::new(max_content).decode(&mut frames)?
@@ -185,5 +221,5 @@ fn decode<M: Message>(bytes: &[u8], max_content: usize) -> Result<(u64, M), Malf
     {
         return Ok((u64::from_le_bytes(*after), message));
     }
-    Err(Malformed::new("a side stream does not hold exactly one message"))
+    Err(not_one_message())
 }

@@ -16,7 +16,7 @@ use super::socket::Socket;
 /// How many large messages may be under way at once, in each direction.
 pub const SIDE_STREAMS: u32 = 8;
 
-const STREAM_WINDOW: u32 = 2 << 20;
+pub const STREAM_WINDOW: u32 = 2 << 20;
 
 /// Enough for every stream at once, so that large messages cannot starve the others.
 pub const RECEIVE_WINDOW: u32 = (SIDE_STREAMS + 4) * STREAM_WINDOW;

@@ -3,6 +3,7 @@
 mod enrolment;
 mod resource;
 mod responder;
+mod watchlist;
 
 pub use enrolment::Enrolment;
 pub use resource::{Participant, ParticipantError};

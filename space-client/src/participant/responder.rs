@@ -14,12 +14,10 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::resource::{ErasedParticipant, ParticipantError};
+use super::watchlist::{ASK_AFTER, Stage, Watched, Watchlist};
 use crate::call::unexpected;
 use crate::session::Session;
 use crate::space::Space;
-
-/// A manager that has crashed tells nobody of the transactions that it lost, so it is asked.
-const ASK_AFTER: Duration = Duration::from_secs(2);
 
 /// After this long without an answer, work that has not been prepared is given up.
 const MANAGER_PATIENCE: Duration = Duration::from_secs(10);
@@ -39,34 +37,11 @@ struct State {
     /// Not `Space`s, which would keep their connections open for good.
     managers: Vec<Weak<Session>>,
     /// The transactions that the participant has work in.
-    watched: HashMap<TransactionId, Watched>,
+    watched: Watchlist,
     /// The demands that are being worked on, whose repeats are ignored meanwhile.
     in_hand: HashSet<(Level, Discriminant<Order>)>,
     /// Makes the calls about one top-level transaction and its descendants take turns.
     turns: HashMap<Level, Arc<tokio::sync::Mutex<()>>>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    Joined,
-    Prepared,
-    /// Aborted because its manager was out of reach. It must not be joined or prepared again.
-    GivenUp,
-}
-
-#[derive(Clone, Copy)]
-struct Watched {
-    stage: Stage,
-    manager_heard: Instant,
-    /// `None` while its manager is being asked.
-    ask_at: Option<Instant>,
-}
-
-impl Watched {
-    fn new(stage: Stage) -> Self {
-        let now = Instant::now();
-        Self { stage, manager_heard: now, ask_at: Some(now + ASK_AFTER) }
-    }
 }
 
 impl Responder {
@@ -96,7 +71,7 @@ impl Responder {
     }
 
     pub fn watch(&self, id: TransactionId) {
-        self.state().watched.entry(id).or_insert_with(|| Watched::new(Stage::Joined));
+        self.state().watched.add(id);
     }
 
     fn stage(&self, id: &TransactionId) -> Option<Stage> {
@@ -109,8 +84,9 @@ impl Responder {
 
     pub fn recover(&self, prepared: impl IntoIterator<Item = TransactionId>) {
         let at_once = Watched { ask_at: Some(Instant::now()), ..Watched::new(Stage::Prepared) };
-        let prepared: Vec<_> = prepared.into_iter().map(|id| (id, at_once)).collect();
-        self.state().watched.extend(prepared);
+        let prepared: Vec<_> = prepared.into_iter().collect();
+        let watched = &mut self.state().watched;
+        prepared.into_iter().for_each(|id| watched.insert(id, at_once));
     }
 
     async fn serve(self: Arc<Self>, session: Arc<Session>) {
@@ -135,7 +111,8 @@ impl Responder {
         let inquire = async {
             let mut work = JoinSet::new();
             loop {
-                for id in self.due() {
+                let due = self.state().watched.due();
+                for id in due {
                     work.spawn(Inquiry(Arc::clone(&self), id).make());
                 }
                 sleep(PAUSE).await;
@@ -146,17 +123,6 @@ impl Responder {
             () = fetch => {}
             () = inquire => {}
         }
-    }
-
-    fn due(&self) -> Vec<TransactionId> {
-        let (mut state, now) = (self.state(), Instant::now());
-        state
-            .watched
-            .iter_mut()
-            .filter_map(|(id, watched)| {
-                watched.ask_at.take_if(|time| *time <= now).map(|_| id.clone())
-            })
-            .collect()
     }
 
     async fn in_turn<T>(&self, id: &TransactionId, work: impl Future<Output = T>) -> T {
@@ -204,7 +170,7 @@ impl Responder {
 
     fn deepest_within(&self, id: &TransactionId) -> Option<(TransactionId, bool)> {
         let state = self.state();
-        let descendants = state.watched.iter().filter(|(other, _)| other.is_within(id));
+        let descendants = state.watched.family(id).filter(|(other, _)| other.is_within(id));
         descendants
             .max_by_key(|(other, _)| other.managers().count())
             .map(|(other, watched)| (other.clone(), watched.stage == Stage::Prepared))
@@ -226,7 +192,7 @@ impl Responder {
         } else if let (Some(_), Order::Commit, Some(parent)) =
             (watched.remove(id), order, id.parent())
         {
-            watched.entry(parent).or_insert_with(|| Watched::new(Stage::Joined));
+            watched.add(parent);
         }
         Ok(vote)
     }
@@ -327,10 +293,8 @@ impl Inquiry {
 
 impl Drop for Inquiry {
     fn drop(&mut self) {
-        self.0
-            .state()
-            .watched
-            .entry(self.1.clone())
-            .and_modify(|watched| watched.ask_at = Some(Instant::now() + ASK_AFTER));
+        if let Some(watched) = self.0.state().watched.get_mut(&self.1) {
+            watched.ask_at = Some(Instant::now() + ASK_AFTER);
+        }
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use space_core::condition::EncodedTemplate;
 use space_core::text::printable;
-use space_core::wire::{Action, MAX_BLAME_BYTES, Op, Reply, Retries, Span};
+use space_core::wire::{Action, CallOption, MAX_BLAME_BYTES, Op, Reply, Retries, Span};
 use space_core::{Error, RawEntry};
 use tokio::sync::watch;
 
@@ -47,7 +47,16 @@ pub(super) struct Attempt {
 
 pub(super) struct JobFailure {
     error: String,
-    is_final: bool,
+    kind: FailureKind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum FailureKind {
+    Passing,
+    /// The space was full, which is not the job's fault.
+    NoRoom,
+    /// Another attempt would be pointless.
+    Final,
 }
 
 impl JobSource {
@@ -131,7 +140,7 @@ impl Attempt {
     ) -> Result<F, JobFailure> {
         let begin = || match decode(self.job.clone()) {
             Ok(job) => Ok(handler(job, self.txn.0.clone())),
-            Err(error) => Err(JobFailure { error: error.to_string(), is_final: true }),
+            Err(error) => Err(JobFailure { error: error.to_string(), kind: FailureKind::Final }),
         };
         catch_unwind(AssertUnwindSafe(begin))
             .unwrap_or_else(|panic| Err(JobFailure::from_panic(&*panic)))
@@ -147,7 +156,7 @@ impl Attempt {
             () = self.source.reached(Phase::CuttingOff) => Err(JobFailure::passing("its worker shut down before it was done")),
         };
         let (txn, job) = (self.txn.0.clone(), self.job.type_name());
-        let Err(JobFailure { mut error, is_final }) = result else {
+        let Err(JobFailure { mut error, kind }) = result else {
             if let Err(error) = txn.commit().await {
                 tracing::warn!(job, %error, "a job's commit failed");
             }
@@ -155,9 +164,12 @@ impl Attempt {
         };
         tracing::warn!(job, error = printable(&error), "a job failed");
         error.truncate(error.floor_char_boundary(MAX_BLAME_BYTES));
+        let blame =
+            Op::Blame { error, is_final: kind == FailureKind::Final, under: Some(txn.id()) };
+        let options =
+            (kind == FailureKind::NoRoom).then_some(CallOption::LackedRoom).into_iter().collect();
         // If either call fails, the transaction has ended or its lease will end it.
-        let _ =
-            txn.space().session().call(Op::Blame { error, is_final, under: Some(txn.id()) }).await;
+        let _ = txn.space().session().call_with(blame, options).await;
         let _ = txn.abort().await;
     }
 }
@@ -176,12 +188,18 @@ async fn without_unwinding(
 
 impl JobFailure {
     fn passing(error: impl Into<String>) -> Self {
-        Self { error: error.into(), is_final: false }
+        Self { error: error.into(), kind: FailureKind::Passing }
     }
 
-    fn from_error(error: &dyn std::error::Error) -> Self {
-        let causes = std::iter::successors(Some(error), |error| error.source());
-        Self::passing(causes.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+    fn from_error(error: &(dyn std::error::Error + 'static)) -> Self {
+        let causes = || std::iter::successors(Some(error), |error| error.source());
+        let is_full =
+            |error: &Error| matches!(error, Error::Limit { name, .. } if name == "memory_bytes");
+        let lacked_room = causes().filter_map(|cause| cause.downcast_ref()).any(is_full);
+        Self {
+            error: causes().map(ToString::to_string).collect::<Vec<_>>().join(": "),
+            kind: if lacked_room { FailureKind::NoRoom } else { FailureKind::Passing },
+        }
     }
 
     fn from_panic(panic: &(dyn Any + Send)) -> Self {

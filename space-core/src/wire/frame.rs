@@ -1,12 +1,15 @@
 //! Frames: a length of four bytes, little-endian, then a kind byte and its content.
 
 use std::fmt::Display;
+use std::io;
 
 use serde::{Deserialize, Serialize};
 
+use crate::ids::RequestId;
 use crate::text::printable;
 
 pub(super) const LENGTH_BYTES: usize = 4;
+const ENCODES: &str = "a Vec takes every write, and every list has a length";
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) enum Kind {
@@ -35,9 +38,59 @@ pub(super) fn write(out: &mut Vec<u8>, kind: Kind, content: impl FnOnce(&mut Vec
     out.extend_from_slice(&[0; LENGTH_BYTES]);
     out.push(kind as u8);
     content(out);
-    let length =
-        u32::try_from(out.len() - start - LENGTH_BYTES).expect("sizes are checked before encoding");
+    set_length(out, start, 0);
+}
+
+/// Writes a message's frame without the bytes at `left_out`, and gives where in `out` they belong.
+pub(super) fn write_around(
+    out: &mut Vec<u8>,
+    message: &impl Serialize,
+    left_out: &[u8],
+) -> Option<usize> {
+    struct Around<'a>(&'a mut Vec<u8>, &'a [u8], Option<usize>);
+
+    impl io::Write for Around<'_> {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            match self {
+                Self(out, left_out, gap @ None) if std::ptr::eq(bytes, *left_out) => {
+                    *gap = Some(out.len())
+                }
+                Self(out, ..) => out.extend_from_slice(bytes),
+            }
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    let (start, mut gap) = (out.len(), None);
+    write(out, Kind::Message, |out| {
+        gap = postcard::to_io(message, Around(out, left_out, None)).expect(ENCODES).2
+    });
+    set_length(out, start, gap.map_or(0, |_| left_out.len()));
+    gap
+}
+
+fn set_length(out: &mut [u8], start: usize, more: usize) {
+    let length = u32::try_from(out.len() + more - start - LENGTH_BYTES)
+        .expect("sizes are checked before encoding");
     out[start..start + LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+}
+
+/// The size of the frame that `input` begins with, and the id of the call if it is a client's.
+/// `None` until enough of it has come.
+pub fn peek_frame(input: &[u8]) -> Option<(usize, Option<RequestId>)> {
+    /// The kind, the message's variant, and the longest id.
+    const HEAD: usize = 12;
+    let (length, content) = input.split_first_chunk::<LENGTH_BYTES>()?;
+    let length = u32::from_le_bytes(*length) as usize;
+    let call = match parse_front::<(Kind, u32, RequestId)>(content.get(..HEAD.min(length))?) {
+        Ok(((Kind::Message, _, call), _)) => Some(call),
+        _ => None,
+    };
+    Some((LENGTH_BYTES + length, call))
 }
 
 pub(super) fn split<'a>(
@@ -63,7 +116,7 @@ pub(super) fn split<'a>(
 }
 
 pub(super) fn append(value: &impl Serialize, out: &mut Vec<u8>) {
-    postcard::to_io(value, out).expect("a Vec takes every write, and every list has a length");
+    postcard::to_io(value, out).expect(ENCODES);
 }
 
 pub(super) fn parse<'a, T: Deserialize<'a>>(content: &'a [u8]) -> Result<T, Malformed> {

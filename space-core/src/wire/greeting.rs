@@ -48,8 +48,10 @@ impl Features {
     pub const NONE: Self = Self(0);
     /// `CallOption::KeptAlive`.
     pub const KEPT_ALIVE: Self = Self(1);
+    /// `CallOption::LackedRoom`.
+    pub const LACKED_ROOM: Self = Self(2);
     /// All that this release knows.
-    pub const KNOWN: Self = Self::KEPT_ALIVE;
+    pub const KNOWN: Self = Self(Self::KEPT_ALIVE.0 | Self::LACKED_ROOM.0);
 
     pub fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0

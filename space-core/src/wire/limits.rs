@@ -16,6 +16,10 @@ pub const LARGE_BYTES: usize = 128 << 10;
 /// The most leases, entries, templates or events in one message.
 pub const MAX_BATCH: usize = 4096;
 
+/// What a queued message is counted as, beside its entries' bytes.
+pub const MESSAGE_OVERHEAD: usize = 512;
+/// How many calls may be announced or skipped before they come: as many as can be open, by default.
+pub const MAX_OUTSTANDING: usize = 1_000_000;
 /// The longest text in a `Blame`.
 pub const MAX_BLAME_BYTES: usize = 4096;
 

@@ -17,7 +17,7 @@ mod stream;
 
 pub use crate::decision::MAX_PARTICIPANTS;
 pub use dictionary::{ReceivedNames, SentNames, WireEntry, WireTemplate};
-pub use frame::Malformed;
+pub use frame::{Malformed, peek_frame};
 pub use greeting::*;
 pub use limits::*;
 pub use message::*;

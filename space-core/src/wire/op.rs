@@ -116,18 +116,22 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
 pub enum CallOption {
     /// On `Renew`: the client will go on renewing, so a stall of the server must not end the lease.
     KeptAlive,
+    /// On `Blame`: the job failed because the space was full, so the attempt does not count.
+    LackedRoom,
 }
 
 impl CallOption {
     pub fn feature(self) -> Features {
         match self {
             Self::KeptAlive => Features::KEPT_ALIVE,
+            Self::LackedRoom => Features::LACKED_ROOM,
         }
     }
 
     pub fn applies_to(self, op: &Op) -> bool {
         match self {
             Self::KeptAlive => matches!(op, Op::Renew { .. }),
+            Self::LackedRoom => matches!(op, Op::Blame { .. }),
         }
     }
 }

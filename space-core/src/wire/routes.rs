@@ -7,6 +7,7 @@ use super::op::Op;
 use super::span::Span;
 use super::stream::Message;
 use crate::ids::RequestId;
+use crate::raw_entry::RawEntry;
 
 /// An entry of this size holds control up for no longer than a few packets do.
 const TINY_BYTES: usize = 4 << 10;
@@ -38,6 +39,9 @@ pub trait Routed: Message + Send + 'static {
     fn call_id(&self) -> Option<RequestId>;
 
     fn settles(&self) -> Settles;
+
+    /// The first entry that it carries. A message of more than 1 MiB mostly has no other.
+    fn first_entry(&self) -> Option<&RawEntry>;
 
     /// Whether the control messages that were sent before it must be handled before it.
     fn follows_control(&self) -> bool;
@@ -78,6 +82,10 @@ fn route_of(op: &Op) -> StreamKind {
 }
 
 impl Routed for ClientMessage {
+    fn first_entry(&self) -> Option<&RawEntry> {
+        self.as_call()?.1.entries().next()
+    }
+
     #[inline]
     fn route(&self) -> StreamKind {
         match self {
@@ -117,6 +125,16 @@ impl Routed for ClientMessage {
 }
 
 impl Routed for ServerMessage {
+    fn first_entry(&self) -> Option<&RawEntry> {
+        match self {
+            Self::Reply(_, Reply::Entry(entry) | Reply::Updated(entry, _)) => Some(entry),
+            Self::Reply(_, Reply::Entries(entries) | Reply::Page(entries, _)) => entries.first(),
+            Self::Reply(_, Reply::Rows(rows, _)) => Some(&rows.first()?.saved.entry),
+            Self::Reply(_, Reply::Events(_, events)) => Some(&events.first()?.0),
+            _ => None,
+        }
+    }
+
     #[inline]
     fn route(&self) -> StreamKind {
         // A lease runs from its grant, and cannot be renewed until the client has heard of it.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::dictionary::{ReceivedNames, SentNames};
-use super::frame::{Kind, Malformed, append, parse, split, write};
+use super::frame::{Kind, Malformed, append, parse, split, write, write_around};
 use crate::ids::RequestId;
 
 /// Something that travels in frames, with its entries and templates in their wire forms.
@@ -59,6 +59,18 @@ impl Encoder {
         let wire = message.to_wire(&mut self.names);
         self.names.flush_definitions(out);
         write(out, Kind::Message, |out| append(&wire, out));
+    }
+
+    /// The same, but leaves out `body`, which one of its entries has. Gives where in `out` that belongs.
+    pub fn encode_around(
+        &mut self,
+        message: &impl Message,
+        body: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Option<usize> {
+        let wire = message.to_wire(&mut self.names);
+        self.names.flush_definitions(out);
+        write_around(out, &wire, body)
     }
 }
 

@@ -14,7 +14,7 @@ pub struct CallKey {
 }
 
 /// Rises with a call's arrival, so the least is the oldest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct WaiterId(pub u64);
 
 impl WaiterId {

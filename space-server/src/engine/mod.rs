@@ -13,6 +13,7 @@ pub mod ids;
 mod operations;
 pub mod persistence;
 pub mod reports;
+pub mod shares;
 pub mod store;
 #[cfg(test)]
 pub mod tests;
@@ -22,4 +23,6 @@ pub mod waiting;
 
 pub use ids::ClientKey;
 pub use operations::Engine;
+#[cfg(test)]
+pub use operations::Note;
 pub use time::Time;

@@ -16,8 +16,8 @@ pub trait Journal {
     /// The position up to which all batches are safe.
     fn safe(&self) -> Position;
 
-    /// Whether the engine should be given no more calls for now.
-    fn is_congested(&self) -> bool;
+    /// About how many bytes wait to be made safe.
+    fn backlog(&self) -> usize;
 
     /// Ready whenever something has advanced. After an error nothing more becomes safe.
     fn poll_progress(
@@ -42,8 +42,8 @@ impl Journal for Memory {
         Position::default()
     }
 
-    fn is_congested(&self) -> bool {
-        false
+    fn backlog(&self) -> usize {
+        0
     }
 
     fn poll_progress(&mut self, _: &mut Context<'_>, _: &Engine) -> Poll<Result<(), ServerError>> {

@@ -7,9 +7,6 @@ use space_core::wire::Message;
 use super::interface::Position;
 use crate::engine::persistence::Effect;
 
-/// Clients are not read from while more than this waits to be made safe.
-const BACKLOG_BYTES: usize = 64 << 20;
-
 /// Charged for each waiting effect beside its entry's bytes.
 const EFFECT_OVERHEAD: usize = 128;
 
@@ -39,9 +36,5 @@ impl PendingBatches {
     pub fn confirm(&mut self, position: Position) {
         self.bytes -= self.sizes.drain(..(position.0 - self.safe.0) as usize).sum::<usize>();
         self.safe = position;
-    }
-
-    pub fn is_congested(&self) -> bool {
-        self.bytes > BACKLOG_BYTES
     }
 }

@@ -82,8 +82,9 @@ pub(super) fn copy_entries(
     wall: Time,
 ) -> Result<Findings, ServerError> {
     let findings = findings(&loaded);
-    let Loaded { secrets, stored, .. } = loaded;
-    let (now, format) = (stored.time_at(wall), stored.format());
+    let Loaded { secrets, mut stored, .. } = loaded;
+    stored.settle_staged();
+    let (now, format) = (stored.time_at(wall), stored.format);
     let mut secrets = secrets.map_or_else(Secrets::generate, Ok)?;
     secrets.tokens =
         stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());

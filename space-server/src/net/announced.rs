@@ -6,10 +6,7 @@
 use std::collections::BTreeSet;
 
 use space_core::ids::RequestId;
-use space_core::wire::{ClientMessage, Malformed};
-
-/// As many as a client may have calls open, by default.
-const MAX_ANNOUNCED: usize = 1_000_000;
+use space_core::wire::{ClientMessage, MAX_OUTSTANDING, Malformed};
 
 #[derive(Default)]
 pub struct Announced {
@@ -22,7 +19,7 @@ impl Announced {
     #[inline]
     pub fn check(&mut self, message: &ClientMessage) -> Result<(), Malformed> {
         match *message {
-            ClientMessage::Expect(_) if self.to_come.len() >= MAX_ANNOUNCED => {
+            ClientMessage::Expect(_) if self.to_come.len() >= MAX_OUTSTANDING => {
                 return Err(Malformed::new("too many calls are announced that have not come"));
             }
             ClientMessage::Expect(id) => drop(self.to_come.insert(id)),
@@ -38,8 +35,17 @@ impl Announced {
             }
             _ => {}
         }
-        let Some((id, op)) = message.as_call() else { return Ok(()) };
-        let fault = match (op.is_large(), !self.to_come.is_empty() && self.to_come.remove(&id)) {
+        message.as_call().map_or(Ok(()), |(id, op)| self.check_call(id, op.is_large()))
+    }
+
+    /// A large call has come, and been thrown away.
+    pub fn note_refused(&mut self, id: RequestId) -> Result<(), Malformed> {
+        self.check_call(id, true)
+    }
+
+    #[inline]
+    fn check_call(&mut self, id: RequestId, is_large: bool) -> Result<(), Malformed> {
+        let fault = match (is_large, !self.to_come.is_empty() && self.to_come.remove(&id)) {
             (true, false) if Some(id) > self.called_off => {
                 "more than 128 KiB of entries, so an Expect must come before it"
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use quinn::{Connection, Incoming, RecvStream, SendStream};
 use space_client::net::{
-    LinkError, RECEIVE_WINDOW, Receiver, SIDE_STREAMS, Sender, Streams, Transfers, alpn, close,
+    LinkError, Receiver, SIDE_STREAMS, Sender, Streams, Transfers, alpn, close,
 };
 use space_core::text::printable;
 use space_core::wire::{
@@ -85,12 +85,18 @@ pub async fn serve(
         drop(place);
         debug!(%peer, resumed = hello.resume, name = ?introduction.name, "a client connected");
         channel.set_name(introduction.name);
-        connection.set_receive_window(RECEIVE_WINDOW.into());
+
         connection.set_max_concurrent_uni_streams(SIDE_STREAMS.into());
         let sizes = channel.welcome();
         let (max_content, transfers) =
             (sizes.entry_bytes + sizes.template_bytes, Transfers::default());
-        let receiver = Receiver::new(connection.clone(), incoming, max_content, transfers.clone());
+        let receiver = Receiver::new(
+            connection.clone(),
+            incoming,
+            max_content,
+            transfers.clone(),
+            channel.allowance(),
+        );
         let mut sender = Sender::new(connection.clone(), outgoing, transfers);
         if protocol != Protocol::V1 {
             sender.push(ServerMessage::Knows(Features::KNOWN));

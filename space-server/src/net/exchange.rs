@@ -5,15 +5,18 @@ use std::pin::pin;
 use std::time::Duration;
 
 use quinn::Connection;
-use space_client::net::{LinkError, Reading, Receiver, Sender};
+use space_client::net::{LinkError, RECEIVE_WINDOW, Reading, Receiver, STREAM_WINDOW, Sender};
 use space_core::wire::{ClientMessage, ServerMessage};
 use tokio::time::timeout;
 
 use super::announced::Announced;
-use crate::runtime::ClientChannel;
+use crate::runtime::{ClientChannel, Inbox};
 
 /// Closing discards what is unsent, so a farewell gets this long after the last sign of progress.
 const FAREWELL: Duration = Duration::from_secs(5);
+
+/// How long a client that holds too much of the room for replies may read nothing.
+const HOARDING: Duration = Duration::from_secs(10);
 
 /// Gives the reason for an orderly end.
 pub async fn exchange(
@@ -23,33 +26,74 @@ pub async fn exchange(
     receiver: Receiver<ClientMessage>,
 ) -> Result<&'static str, LinkError> {
     tokio::select! {
-        biased;
-        ended = inward(channel, receiver) => ended,
-        ended = outward(connection, channel, sender) => ended,
-    }
+            biased;
+            ended = inward(connection, channel, receiver) => ended,
+            ended = outward(connection, channel, sender) => ended,
+    () = hoarding(connection, channel) => Ok("the server is short of memory, and the client does not read its replies"),
+        }
 }
 
 async fn inward(
+    connection: &Connection,
     channel: &ClientChannel,
     mut receiver: Receiver<ClientMessage>,
 ) -> Result<&'static str, LinkError> {
-    let (mut messages, mut announced) = (Vec::new(), Announced::default());
+    let (mut messages, mut inbox, mut announced) =
+        (Vec::new(), Inbox::default(), Announced::default());
+    let mut window = 0;
     loop {
-        let reading = channel.room_for();
-        let more_room = async {
-            if reading == Reading::Everything {
-                pending().await
-            } else {
-                channel.room_beyond(reading).await
+        fit_window(connection, channel, &mut window);
+        let has_moved = !inbox.is_empty() && channel.submit(&mut inbox).await;
+        let room = channel.room_for();
+        // Renewals must not wait behind calls that take many steps, or for which there is no room.
+        let reading = match inbox.is_empty() {
+            true => room,
+            false if inbox.has_control() => Reading::Nothing,
+            false => room.min(Reading::ControlOnly),
+        };
+        if inbox.is_empty() {
+            for call in receiver.take_refused() {
+                announced.note_refused(call)?;
+                channel.refuse(call);
+            }
+        }
+        let has_more = !inbox.is_empty() && (has_moved || room == Reading::Everything);
+        let can_go_on = async {
+            match room {
+                _ if has_more => {}
+                Reading::Everything => pending().await,
+                _ => channel.room_beyond(room).await,
             }
         };
         tokio::select! {
             biased;
             received = receiver.receive(&mut messages, reading) => received?,
-            () = more_room => continue,
+            () = can_go_on => continue,
         }
         messages.iter().try_for_each(|message| announced.check(message))?;
-        channel.submit(&mut messages).await;
+        inbox.fill(&mut messages);
+    }
+}
+
+/// With very many connections for the memory, QUIC may hold less for each.
+fn fit_window(connection: &Connection, channel: &ClientChannel, window: &mut u32) {
+    let fitting =
+        channel.window(STREAM_WINDOW as usize).map_or(RECEIVE_WINDOW, |bytes| 1 << bytes.ilog2());
+    if std::mem::replace(window, fitting) != fitting {
+        connection.set_receive_window(fitting.into());
+        connection.set_send_window(fitting.into());
+    }
+}
+
+/// Ends when the client has long read nothing, while its replies keep entries in memory that others need.
+async fn hoarding(connection: &Connection, channel: &ClientChannel) {
+    let mut sent = None;
+    loop {
+        tokio::time::sleep(HOARDING).await;
+        let now = channel.is_overdrawn().then(|| connection.stats().frame_tx.stream);
+        if std::mem::replace(&mut sent, now) == now && now.is_some() {
+            return;
+        }
     }
 }
 

@@ -1,12 +1,14 @@
 //! One connection's way to the engine and back.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
-use space_client::net::{Reading, Unsent};
-use space_core::Vote;
-use space_core::wire::{ClientMessage, Hello, Op, Order, ServerMessage, Welcome};
+use space_client::net::{Allowance, Reading, Unsent};
+use space_core::ids::RequestId;
+use space_core::wire::{Access, Hello, ServerMessage, Welcome};
 
 use super::driver::EngineDriver;
+use super::inbox::Inbox;
 use super::outbox::Outbox;
 use crate::engine::ClientKey;
 use crate::engine::clients::{ConnectRequest, Rejection};
@@ -15,6 +17,7 @@ use crate::engine::clients::{ConnectRequest, Rejection};
 pub struct ClientChannel {
     driver: Rc<EngineDriver>,
     client: ClientKey,
+    access: Access,
     outbox: Rc<Outbox>,
 }
 
@@ -45,7 +48,7 @@ impl ClientChannel {
         token: Option<String>,
     ) -> Result<Self, Rejection> {
         let (client, outbox) = driver.connect(request, token)?;
-        Ok(Self { driver: Rc::clone(driver), client, outbox })
+        Ok(Self { driver: Rc::clone(driver), client, access: request.access, outbox })
     }
 
     pub fn welcome(&self) -> Welcome {
@@ -77,22 +80,58 @@ impl ClientChannel {
         }
     }
 
+    /// What its large calls may take while they arrive.
+    pub fn allowance(&self) -> Allowance {
+        let intake = Arc::clone(&self.driver.intake);
+        if self.access == Access::ReadOnly {
+            Allowance::NoEntries(intake)
+        } else {
+            Allowance::Shared(intake)
+        }
+    }
+
+    /// What QUIC may hold for it in each direction, if there are too many connections for it to have all it wants.
+    pub fn window(&self, wanted: usize) -> Option<usize> {
+        self.outbox.window(wanted)
+    }
+
+    /// Whether the server is short of room for replies, and this client has more than its part.
+    pub fn is_overdrawn(&self) -> bool {
+        self.outbox.is_overdrawn()
+    }
+
+    pub fn refuse(&self, call: RequestId) {
+        if !self.outbox.is_retired() {
+            self.driver.drive(|engine, _| engine.handle_refusal(self.client, call));
+        }
+    }
+
     /// Says how much of what `next_batch` gave has yet to be sent.
     pub fn set_unsent(&self, unsent: Unsent) {
         self.outbox.set_unsent(unsent);
     }
 
-    /// Hands over and removes all of `messages`.
-    pub async fn submit(&self, messages: &mut Vec<ClientMessage>) {
-        if !self.outbox.is_retired() {
-            messages.iter().for_each(log_if_alarming);
-            self.driver.drive(|engine, now| engine.handle_messages(now, self.client, messages));
+    /// Hands the engine a step's worth of what there is room to answer. False if that is nothing.
+    pub async fn submit(&self, inbox: &mut Inbox) -> bool {
+        if self.outbox.is_retired() {
+            *inbox = Inbox::default();
+            return true;
         }
-        messages.clear();
+        let messages = match self.room_for() {
+            Reading::Everything if inbox.control.is_empty() => &mut inbox.calls,
+            Reading::Everything | Reading::ControlOnly if inbox.has_control() => &mut inbox.control,
+            _ => return false,
+        };
+        let was_long =
+            self.driver.drive(|engine, now| engine.handle_messages(now, self.client, messages));
         self.driver.busy_poll.note_call();
-
         // A busy client must not keep the thread from the others.
-        tokio::task::coop::consume_budget().await;
+        match was_long {
+            Some(false) if messages.is_empty() => tokio::task::coop::consume_budget().await,
+            Some(_) => tokio::task::yield_now().await,
+            None => messages.clear(),
+        }
+        true
     }
 
     /// Waits for messages to send, and puts them in the empty `batch`. False if the connection
@@ -107,28 +146,5 @@ impl Drop for ClientChannel {
         if !self.outbox.is_retired() {
             self.driver.disconnect(self.client);
         }
-    }
-}
-
-/// The engine does no IO, so what an operator must know of is logged on the way in.
-fn log_if_alarming(message: &ClientMessage) {
-    let Some((_, op)) = message.as_call() else { return };
-    match op {
-        Op::Force { transaction, verdict } => {
-            tracing::warn!(%transaction, ?verdict, "asked to force a transaction's outcome, which can leave it half done");
-        }
-        Op::Rotate { access, grace, .. } => {
-            tracing::info!(?access, grace = ?std::time::Duration::from(*grace), "asked to replace a token");
-        }
-        Op::OpenView { for_backup: true } => {
-            tracing::info!("asked for a backup")
-        }
-        // A child's commit is rightly undone when an ancestor aborts.
-        Op::Answer { participant, demand, vote: Vote::Aborted }
-            if demand.order == Order::Commit && demand.transaction.parent().is_none() =>
-        {
-            tracing::error!(transaction = %demand.transaction, %participant, "a committed transaction is half done: a participant was forced to abort it");
-        }
-        _ => {}
     }
 }

@@ -6,15 +6,17 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashMap;
+use space_client::net::Intake;
 use space_core::wire::{ServerMessage, Welcome};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use super::busy_poll::BusyPoll;
 use super::clock::Clock;
-use super::outbox::Outbox;
+use super::outbox::{Outbox, Outboxes};
 use super::timekeeper::{TICK, Timekeeper};
 use crate::engine::clients::{ConnectRequest, Rejection, Tokens};
 use crate::engine::transactions::Query;
@@ -25,12 +27,19 @@ use crate::journal::{Journal, Position};
 /// How long a connection outlasts its token, so that whoever has replaced it still gets the reply.
 const LINGER: Duration = Duration::from_secs(1);
 
+/// Clients' calls are not read while more than this waits to be made safe, or than their buffers' share.
+const JOURNAL_BYTES: usize = 16 << 20;
+/// A large transaction is staged only while less does.
+const STAGING_BYTES: usize = 1 << 20;
+
 pub struct EngineDriver {
     core: RefCell<Core>,
     /// When the timer will next fire, and the means to make it fire sooner.
     timer: (Cell<Time>, Notify),
     journal_progressed: Notify,
     pub busy_poll: BusyPoll,
+    pub intake: Arc<Intake>,
+    outboxes: Rc<Outboxes>,
 }
 
 struct Core {
@@ -71,6 +80,7 @@ impl EngineDriver {
         tokens: watch::Sender<Tokens>,
     ) -> (Rc<Self>, mpsc::UnboundedReceiver<Query>) {
         let (queries, to_carry) = mpsc::unbounded_channel();
+        let outboxes = Outboxes::new(engine.shares().buffers);
         let core = Core {
             state: State::Running,
             time: Timekeeper::new(clock),
@@ -87,6 +97,8 @@ impl EngineDriver {
             timer,
             journal_progressed: Notify::new(),
             busy_poll: BusyPoll::new(),
+            intake: Arc::default(),
+            outboxes,
         };
         (Rc::new(driver), to_carry)
     }
@@ -105,8 +117,10 @@ impl EngineDriver {
             // Output that falls due now belongs to the earlier connection.
             core.engine.handle_timeout(now);
             core.route_output(now, None);
-            let (client, outbox) =
-                (core.engine.handle_connect(now, request)?, Rc::new(Outbox::new(token)));
+            let (client, outbox) = (
+                core.engine.handle_connect(now, request)?,
+                Rc::new(Outbox::new(&self.outboxes, token)),
+            );
             core.outboxes.insert(client, Rc::clone(&outbox)).inspect(|earlier| earlier.retire());
             Ok((client, outbox))
         });
@@ -124,7 +138,7 @@ impl EngineDriver {
     }
 
     fn drive_core<T>(&self, input: impl FnOnce(&mut Core, Time) -> T) -> Option<T> {
-        let (mut core, (armed, sooner)) = (self.core.borrow_mut(), &self.timer);
+        let (mut core, (_, sooner)) = (self.core.borrow_mut(), &self.timer);
         if core.state != State::Running {
             return None;
         }
@@ -140,16 +154,24 @@ impl EngineDriver {
             return None;
         };
         core.route_output(now, None);
+        self.intake.set_room(core.engine.free_bytes() / 2 + core.engine.shares().buffers);
+        self.rearm(&mut core);
+        Some(result)
+    }
+
+    fn rearm(&self, core: &mut Core) {
+        let (armed, sooner) = &self.timer;
+        core.engine.set_journal_is_behind(core.journal.backlog() > STAGING_BYTES);
         if core.engine.poll_timeout() < armed.get() {
             sooner.notify_one();
         }
-        Some(result)
     }
 
     /// Whether the journal is too far behind the engine.
     pub fn is_congested(&self) -> bool {
         let core = self.core.borrow();
-        core.journal.is_congested() && core.state == State::Running
+        core.journal.backlog() > JOURNAL_BYTES.min(core.engine.shares().buffers)
+            && core.state == State::Running
     }
 
     /// Waits until that may have changed.
@@ -211,6 +233,7 @@ impl EngineDriver {
                 return error;
             }
             self.core.borrow_mut().release();
+            self.rearm(&mut self.core.borrow_mut());
             self.journal_progressed.notify_waiters();
         }
     }

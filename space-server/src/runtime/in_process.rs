@@ -20,6 +20,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::channel::ClientChannel;
 use super::driver::EngineDriver;
+use super::inbox::Inbox;
 use crate::engine::clients::ConnectRequest;
 
 /// How often acknowledgements that were in no hurry are collected.
@@ -103,10 +104,14 @@ pub async fn serve(
     };
     let Ok(channel) = ClientChannel::open(&driver, request, None) else { return };
     let inward = async {
+        let mut inbox = Inbox::default();
         while let Some(mut messages) = calls.recv().await {
             messages.iter_mut().for_each(adopt_entry);
-            channel.submit(&mut messages).await;
-            channel.room_beyond(Reading::ControlOnly).await;
+            inbox.fill(&mut messages);
+            while !inbox.is_empty() {
+                channel.room_beyond(Reading::ControlOnly).await;
+                channel.submit(&mut inbox).await;
+            }
             // The replies leave now, so that the client works on them during the next batch.
             tokio::task::yield_now().await;
         }

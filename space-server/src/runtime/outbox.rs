@@ -1,9 +1,10 @@
 //! What is to be sent on one connection.
 
 use std::cell::{Cell, RefCell};
+use std::rc::Rc;
 
 use space_client::net::{Reading, Unsent};
-use space_core::wire::{Message, ServerMessage};
+use space_core::wire::{MESSAGE_OVERHEAD, Message, ServerMessage};
 use tokio::sync::Notify;
 
 /// A client's calls are not read while more than this is waiting to be sent to it.
@@ -13,17 +14,35 @@ const SIDE_BYTES: usize = 256 << 20;
 /// Even its control messages are not read while it leaves this much of the server's unread.
 const CONTROL_BYTES: usize = 4 << 20;
 
-/// Charged for each message beside its entries' bytes.
-const MESSAGE_OVERHEAD: usize = 512;
+/// No connection's part of the room is less.
+const LEAST_BYTES: usize = 64 << 10;
 
-#[derive(Default)]
+/// What all outboxes hold together.
+pub struct Outboxes {
+    room: usize,
+    bytes: Cell<usize>,
+    count: Cell<usize>,
+}
+
+impl Outboxes {
+    pub fn new(room: usize) -> Rc<Self> {
+        Rc::new(Self { room, bytes: Cell::new(0), count: Cell::new(0) })
+    }
+
+    fn part(&self) -> usize {
+        (self.room / self.count.get()).max(LEAST_BYTES)
+    }
+}
+
 pub struct Outbox {
+    all: Rc<Outboxes>,
     messages: RefCell<Vec<ServerMessage>>,
     /// With the messages that the driver still holds back.
     bytes: Cell<usize>,
     /// What has left here, and waits in the link.
     unsent: Cell<Unsent>,
     is_retired: Cell<bool>,
+    is_waited_for: Cell<bool>,
     /// What let the client in. One in this process needs none.
     pub token: Option<String>,
     filled: Notify,
@@ -35,13 +54,44 @@ fn size(message: &ServerMessage) -> usize {
 }
 
 impl Outbox {
-    pub fn new(token: Option<String>) -> Self {
-        Self { token, ..Self::default() }
+    pub fn new(all: &Rc<Outboxes>, token: Option<String>) -> Self {
+        all.count.update(|count| count + 1);
+        let (messages, bytes, unsent, is_retired, is_waited_for, filled, emptied) =
+            Default::default();
+        Self {
+            all: Rc::clone(all),
+            messages,
+            bytes,
+            unsent,
+            is_retired,
+            is_waited_for,
+            token,
+            filled,
+            emptied,
+        }
+    }
+
+    fn total(&self) -> usize {
+        let Unsent { control, main, side } = self.unsent.get();
+        self.bytes.get() + control + main + side
+    }
+
+    /// Whether the server is short of room for replies, and this has more than its part.
+    #[inline]
+    pub fn is_overdrawn(&self) -> bool {
+        self.all.bytes.get() > self.all.room && self.total() > self.all.part()
+    }
+
+    /// `None` if all connections can have QUIC hold `wanted` bytes for them.
+    pub fn window(&self, wanted: usize) -> Option<usize> {
+        Some(2 * self.all.part()).filter(|window| *window < wanted)
     }
 
     /// Counts a message that will be pushed, now or later.
     pub fn reserve(&self, message: &ServerMessage) {
-        self.bytes.update(|bytes| bytes + size(message));
+        let size = size(message);
+        self.bytes.update(|bytes| bytes + size);
+        self.all.bytes.update(|bytes| bytes + size);
     }
 
     pub fn push(&self, message: ServerMessage) {
@@ -65,9 +115,13 @@ impl Outbox {
     /// What there is room to answer.
     pub fn room_for(&self) -> Reading {
         let (held, unsent) = (self.bytes.get(), self.unsent.get());
-        if unsent.control > CONTROL_BYTES || held > 2 * OUTBOX_BYTES {
+        let is_overdrawn = self.is_overdrawn();
+        if unsent.control
+            > if is_overdrawn { CONTROL_BYTES.min(self.all.part()) } else { CONTROL_BYTES }
+            || held > 2 * OUTBOX_BYTES
+        {
             Reading::Nothing
-        } else if held + unsent.main > OUTBOX_BYTES || unsent.side > SIDE_BYTES {
+        } else if is_overdrawn || held + unsent.main > OUTBOX_BYTES || unsent.side > SIDE_BYTES {
             Reading::ControlOnly
         } else {
             Reading::Everything
@@ -76,6 +130,7 @@ impl Outbox {
 
     /// Waits until there may be more room.
     pub async fn emptied(&self) {
+        self.is_waited_for.set(true);
         self.emptied.notified().await;
     }
 
@@ -84,9 +139,11 @@ impl Outbox {
     }
 
     fn make_room(&self, change: impl FnOnce()) {
-        let before = self.room_for();
+        let (before, total) = (self.room_for(), self.total());
         change();
-        if self.room_for() > before {
+        self.all.bytes.update(|bytes| bytes + self.total() - total);
+        // Its room can also have grown because others have emptied theirs, which wakes nobody.
+        if self.room_for() > before || self.total() < total && self.is_waited_for.take() {
             self.emptied.notify_one();
         }
     }
@@ -105,5 +162,12 @@ impl Outbox {
             self.filled.notified().await;
         }
         false
+    }
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        self.all.count.update(|count| count - 1);
+        self.all.bytes.update(|bytes| bytes - self.total());
     }
 }

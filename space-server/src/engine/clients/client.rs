@@ -26,6 +26,17 @@ pub enum Liveness {
     Silent,
 }
 
+/// What is being taken from a client, in as many steps as that needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Departure {
+    /// The waiting calls of its last connection, from this one on. It will send them again.
+    Disconnected(RequestId),
+    /// All that it holds.
+    Forgotten,
+    /// That, and the transactions that it began.
+    SaidGoodbye,
+}
+
 #[derive(Debug)]
 pub struct Client {
     pub profile: ClientProfile,
@@ -33,6 +44,7 @@ pub struct Client {
     pub name: Option<String>,
     /// When it is forgotten. `NEVER` while it is connected.
     pub(super) forget_at: Time,
+    pub departure: Option<Departure>,
     active_until: Time,
     alive_until: Time,
     /// No call with a greater id has been admitted.
@@ -45,6 +57,7 @@ pub struct Client {
     /// Those that have a match, but are passed over until the client is heard from.
     pub passed_over: BTreeSet<WaiterId>,
     pub receipts: RisingMap<RequestId, Receipt>,
+    pub receipt_bytes: usize,
     pub registrations: BTreeSet<Serial>,
     /// The open transactions that it began.
     pub transactions: RisingMap<Serial>,
@@ -57,6 +70,8 @@ impl Client {
             profile,
             name: None,
             forget_at: Time::NEVER,
+            departure: None,
+            receipt_bytes: 0,
             active_until: Time(0),
             alive_until: Time(0),
             latest_request: RequestId(0),
@@ -76,13 +91,19 @@ impl Client {
     }
 
     pub fn liveness(&self, now: Time) -> Liveness {
-        if self.profile.retry_window.is_none() || now <= self.active_until {
+        if self.departure.is_some() {
+            Liveness::Silent
+        } else if self.profile.retry_window.is_none() || now <= self.active_until {
             Liveness::Active
         } else if now <= self.alive_until {
             Liveness::Quiet
         } else {
             Liveness::Silent
         }
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        matches!(self.departure, Some(Departure::Forgotten | Departure::SaidGoodbye))
     }
 
     pub fn is_away(&self) -> bool {

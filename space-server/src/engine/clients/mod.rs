@@ -9,7 +9,7 @@ mod receipts;
 mod table;
 
 pub use admission::{ClientProfile, ConnectRequest, Rejection};
-pub use client::Liveness;
+pub use client::{Departure, Liveness};
 pub use credentials::{Credentials, Keyring, Tokens};
 pub use receipts::{Receipt, ReceiptKind};
 pub use table::{CallStatus, Clients};

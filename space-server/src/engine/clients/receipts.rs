@@ -20,6 +20,18 @@ pub enum ReceiptKind {
 }
 
 impl ReceiptKind {
+    /// About what it takes, beside the entries that are still in the store.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        let lists = match self {
+            Self::Reply(Reply::AllWritten(grants)) => size_of_val(&grants[..]),
+            Self::Reply(Reply::Renewed(leases)) => size_of_val(&leases[..]),
+            Self::Reply(Reply::Updated(old, _)) => old.body().len(),
+            other => size_of_val(other.slots()),
+        };
+        2 * size_of::<Receipt>() + lists
+    }
+
     /// The entries that were taken.
     pub fn slots(&self) -> &[Slot] {
         match self {

@@ -1,6 +1,6 @@
 //! All clients that are connected, or are remembered while they reconnect.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Index;
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use space_core::ids::{ClientId, RequestId, Serial};
 use space_core::wire::{ClientMessage, Failure, Reply, Span};
 
 use super::admission::{ClientProfile, ConnectRequest, Rejection};
-use super::client::Client;
+use super::client::{Client, Departure};
 use super::receipts::{Receipt, ReceiptKind};
 use crate::engine::collections::Schedule;
 use crate::engine::ids::{CallKey, ClientKey, WaiterId};
@@ -40,6 +40,9 @@ pub struct Clients {
     keys: BTreeMap<ClientId, ClientKey>,
     last_key: u64,
     away: Schedule<ClientKey>,
+    departing: BTreeSet<ClientKey>,
+    last_departing: u64,
+    receipt_bytes: usize,
 }
 
 impl Index<ClientKey> for Clients {
@@ -76,6 +79,9 @@ impl Clients {
         let replaces_a_connection = known.is_some_and(|key| !self[key].is_away());
         let is_full = self.len() - self.away.len() >= limit;
         match known {
+            Some(key) if self[key].is_leaving() => {
+                Err(if resume { Rejection::Forgotten } else { Rejection::Stopping })
+            }
             Some(key) if self[key].profile.access != access => Err(Rejection::OtherToken),
             None if resume => Err(Rejection::Forgotten),
             _ if is_full && !replaces_a_connection && retry_window.is_some() => {
@@ -102,6 +108,7 @@ impl Clients {
     pub fn remove(&mut self, key: ClientKey) {
         self.set_forget_at(key, Time::NEVER);
         self.speaker = None;
+        self.departing.remove(&key);
         if let Some(place) = self.places.remove(&key) {
             self.keys.remove(&self.known.remove(place).profile.id);
         }
@@ -111,6 +118,31 @@ impl Clients {
     pub fn mark_away(&mut self, key: ClientKey, window_ends: Time) {
         // Even the longest window must end, or the client would count as connected.
         self.set_forget_at(key, window_ends.after(RETENTION_MARGIN).min(Time(u64::MAX - 1)));
+    }
+
+    pub fn set_departure(&mut self, key: ClientKey, departure: Option<Departure>) {
+        self.change(key).departure = departure;
+        if self[key].is_leaving() {
+            self.set_forget_at(key, Time::NEVER);
+        }
+        match departure {
+            Some(_) => self.departing.insert(key),
+            None => self.departing.remove(&key),
+        };
+    }
+
+    /// Those whose departure has been left to later steps.
+    #[inline]
+    pub fn departing(&self) -> &BTreeSet<ClientKey> {
+        &self.departing
+    }
+
+    /// They take turns, so that a small departure does not wait for a huge one.
+    pub fn next_departing(&mut self) -> Option<(ClientKey, Departure)> {
+        let later = self.departing.range(ClientKey(self.last_departing + 1)..).next();
+        let key = *later.or(self.departing.first())?;
+        self.last_departing = key.0;
+        Some((key, self[key].departure?))
     }
 
     /// Gives this much more time to those that would be forgotten by `horizon`.
@@ -210,15 +242,18 @@ impl Clients {
         self.change(call.client).expected.remove(&call.request)
     }
 
-    pub fn take_expected(&mut self, client: ClientKey) -> impl Iterator<Item = CallKey> + use<> {
-        let expected = std::mem::take(&mut self.change(client).expected);
-        expected.into_iter().map(move |request| CallKey { client, request })
+    pub fn pop_expected(&mut self, client: ClientKey) -> Option<RequestId> {
+        self.change(client).expected.pop_first()
     }
 
     pub fn add_waiter(&mut self, call: CallKey, id: WaiterId, counts_as_blocked: bool) {
         let client = self.change(call.client);
         client.waiting.insert(call.request, id);
         client.blocked += usize::from(counts_as_blocked);
+    }
+
+    pub fn take_passed_over(&mut self, client: ClientKey) -> BTreeSet<WaiterId> {
+        std::mem::take(&mut self.change(client).passed_over)
     }
 
     pub fn pass_over(&mut self, client: ClientKey, id: WaiterId) {
@@ -233,21 +268,40 @@ impl Clients {
     }
 
     #[inline]
+    pub fn receipt_bytes(&self) -> usize {
+        self.receipt_bytes
+    }
+
+    #[inline]
     pub fn add_receipt(&mut self, call: CallKey, receipt: Receipt) {
-        let client = self.change(call.client);
+        let (client, bytes) = (self.change(call.client), receipt.kind.bytes());
         client.latest_request = client.latest_request.max(call.request);
         client.receipts.insert(call.request, receipt);
+        client.receipt_bytes += bytes;
+        self.receipt_bytes += bytes;
     }
 
     /// From now on a resend of the call gets this failure.
     pub fn void_receipt(&mut self, call: CallKey, failure: Failure) {
-        if let Some(receipt) = self.change(call.client).receipts.get_mut(call.request) {
-            receipt.kind = ReceiptKind::Reply(Reply::Failed(failure));
+        if let Some(receipt) = self.place(call.client).and_then(|_| self.take_receipt(call)) {
+            self.add_receipt(
+                call,
+                Receipt { kind: ReceiptKind::Reply(Reply::Failed(failure)), ..receipt },
+            );
         }
     }
 
     pub fn take_receipt(&mut self, call: CallKey) -> Option<Receipt> {
-        self.change(call.client).receipts.remove(call.request)
+        let receipt = self.change(call.client).receipts.remove(call.request)?;
+        self.note_receipt_gone(call.client, &receipt);
+        Some(receipt)
+    }
+
+    #[inline]
+    fn note_receipt_gone(&mut self, client: ClientKey, receipt: &Receipt) {
+        let bytes = receipt.kind.bytes();
+        self.change(client).receipt_bytes -= bytes;
+        self.receipt_bytes -= bytes;
     }
 
     /// Removes the oldest receipt from `first` to `last`.
@@ -259,6 +313,7 @@ impl Clients {
         last: RequestId,
     ) -> Option<(CallKey, Receipt)> {
         let (request, receipt) = self.change(client).pop_receipt(first, last)?;
+        self.note_receipt_gone(client, &receipt);
         Some((CallKey { client, request }, receipt))
     }
 }

@@ -1,22 +1,22 @@
 //! An ordered set that allocates nothing while it is small, as most of a transaction's are.
 
-use std::collections::BTreeSet;
-
 use smallvec::SmallVec;
+
+use super::rising_map::RisingMap;
 
 const FEW: usize = 4;
 
 /// At least one of the two is empty.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct FewSet<T> {
     /// Ascending.
     few: SmallVec<[T; FEW]>,
-    many: BTreeSet<T>,
+    many: RisingMap<T>,
 }
 
 impl<T> Default for FewSet<T> {
     fn default() -> Self {
-        Self { few: SmallVec::new(), many: BTreeSet::new() }
+        Self { few: SmallVec::new(), many: RisingMap::default() }
     }
 }
 
@@ -35,24 +35,39 @@ impl<T: Ord + Copy> FewSet<T> {
             Err(position) if self.many.is_empty() && self.few.len() < FEW => {
                 self.few.insert(position, item)
             }
-            Err(_) => self.many.extend(self.few.drain(..).chain([item])),
+            Err(_) => self.few.drain(..).chain([item]).for_each(|item| self.many.insert(item, ())),
         }
     }
 
     pub fn remove(&mut self, item: T) {
         match self.few.binary_search(&item) {
             Ok(position) => _ = self.few.remove(position),
-            Err(_) => _ = self.many.remove(&item),
+            Err(_) => _ = self.many.remove(item),
+        }
+    }
+
+    pub fn pop_first(&mut self) -> Option<T> {
+        match self.few.is_empty() {
+            true => self.many.pop_first().map(|(item, ())| item),
+            false => Some(self.few.remove(0)),
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = T> {
-        self.few.iter().chain(&self.many).copied()
+        self.few.iter().copied().chain(self.many.iter().map(|(item, ())| *item))
+    }
+
+    /// The least item that is not less than `least`.
+    pub fn first_from(&self, least: T) -> Option<T> {
+        let among_few = self.few.iter().copied().find(|item| *item >= least);
+        among_few.or_else(|| self.many.from(least).next().map(|(item, ())| *item))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
 
     #[test]
@@ -69,7 +84,11 @@ mod tests {
                     set.remove(item);
                     plain.remove(&item);
                 }
+                if step % 50 == 0 {
+                    assert_eq!(set.pop_first(), plain.pop_first());
+                }
                 assert_eq!(set.len(), plain.len());
+                assert_eq!(set.first_from(item), plain.range(item..).next().copied());
                 assert!(set.iter().eq(plain.iter().copied()));
             }
         });

@@ -1,38 +1,31 @@
-//! A slab that never stops for long to grow, since it adds a page rather than moving its values.
+//! A slab that never stops for long to grow, and gives its memory back as it empties.
 
+use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-/// Each page is twice as large as the one before, so that their list stays in the processor's cache.
-const FIRST_PAGE: usize = 16;
+const PAGE: usize = 1 << 12;
 
 /// Values by a small key, which is used again once its value is gone.
 #[derive(Debug)]
 pub struct Pages<T> {
     pages: Vec<Slab<T>>,
-    /// The pages that are not full. The last is filled first.
-    roomy: Vec<usize>,
+    /// The page that is being filled. It keeps its memory even when it is empty.
+    current: usize,
+    /// The other pages that are not full. The first is filled next, so that the last can run empty.
+    roomy: BTreeSet<usize>,
     len: usize,
 }
 
 impl<T> Default for Pages<T> {
     fn default() -> Self {
-        Self { pages: Vec::new(), roomy: Vec::new(), len: 0 }
+        Self { pages: vec![Slab::new()], current: 0, roomy: BTreeSet::new(), len: 0 }
     }
 }
 
-fn size(page: usize) -> usize {
-    FIRST_PAGE << page
-}
-
 fn split(key: u32) -> (usize, usize) {
-    let page = (key as usize / FIRST_PAGE + 1).ilog2() as usize;
-    (page, key as usize - (size(page) - FIRST_PAGE))
-}
-
-fn join(page: usize, place: usize) -> u32 {
-    (size(page) - FIRST_PAGE + place) as u32
+    (key as usize / PAGE, key as usize % PAGE)
 }
 
 impl<T> Pages<T> {
@@ -45,40 +38,41 @@ impl<T> Pages<T> {
         self.pages.get(page)?.get(place)
     }
 
-    /// The key that the next value will get.
-    pub fn vacant_key(&self) -> u32 {
-        match self.roomy.last() {
-            Some(&page) => join(page, self.pages[page].vacant_key()),
-            None => join(self.pages.len(), 0),
-        }
-    }
-
     #[inline]
     pub fn insert(&mut self, value: T) -> u32 {
-        let page = self.roomy.last().copied().unwrap_or_else(|| self.add_page());
-        let place = self.pages[page].insert(value);
-        if self.pages[page].len() == size(page) {
-            self.roomy.pop();
+        if self.pages[self.current].len() == PAGE {
+            self.turn_page();
         }
         self.len += 1;
-        join(page, place)
+        (self.current * PAGE + self.pages[self.current].insert(value)) as u32
     }
 
     #[cold]
-    fn add_page(&mut self) -> usize {
-        let page = self.pages.len();
-        self.pages.push(Slab::with_capacity(size(page)));
-        self.roomy.push(page);
-        page
+    fn turn_page(&mut self) {
+        self.current = self.roomy.pop_first().unwrap_or(self.pages.len());
+        if self.current == self.pages.len() {
+            self.pages.push(Slab::new());
+        }
+        let page = &mut self.pages[self.current];
+        page.reserve_exact(PAGE - page.len());
     }
 
     pub fn remove(&mut self, key: u32) -> T {
-        let (page, place) = split(key);
-        if self.pages[page].len() == size(page) {
-            self.roomy.push(page);
+        let (number, place) = split(key);
+        let page = &mut self.pages[number];
+        let value = page.remove(place);
+        if number != self.current && page.len() == PAGE - 1 {
+            self.roomy.insert(number);
+        } else if number != self.current && page.is_empty() {
+            *page = Slab::new();
         }
         self.len -= 1;
-        self.pages[page].remove(place)
+        value
+    }
+
+    /// All values, freeing each page as it goes.
+    pub fn into_values(self) -> impl Iterator<Item = T> {
+        self.pages.into_iter().flatten().map(|(_, value)| value)
     }
 }
 
@@ -104,34 +98,35 @@ mod tests {
 
     #[test]
     fn values_keep_their_keys_and_freed_keys_are_used_again() {
-        crate::seeds::for_each_seed("SPACE_TREES", 4, |seed| {
+        crate::seeds::for_each_seed("SPACE_TREES", 2, |seed| {
             let (mut rng, mut pages) = (fastrand::Rng::with_seed(seed), Pages::default());
             let (mut plain, mut most) = (Vec::new(), 0);
-            for step in 0..24_000 {
-                let is_growing = step % 12_000 < 6000;
+            for step in 0..24 * PAGE {
+                let is_growing = step % (12 * PAGE) < 6 * PAGE;
                 if plain.is_empty() || rng.u8(..4) < if is_growing { 3 } else { 1 } {
-                    plain.push((pages.vacant_key(), step));
-                    assert_eq!(pages.insert(step), plain[plain.len() - 1].0);
+                    plain.push((pages.insert(step), step));
                 } else {
                     let (key, value) = plain.swap_remove(rng.usize(..plain.len()));
                     assert_eq!((pages.remove(key), pages.get(key)), (value, None));
                 }
                 most = most.max(plain.len());
                 assert_eq!(pages.len(), plain.len());
-                assert!(pages.vacant_key() as usize <= most);
             }
-            assert!(pages.pages.len() > 5);
+            assert_eq!(pages.pages.len(), most.div_ceil(PAGE));
         });
     }
 
     #[test]
-    fn growing_moves_nothing() {
+    fn growing_moves_at_most_a_page_and_emptying_keeps_at_most_one() {
         let mut pages = Pages::default();
-        let keys: Vec<_> = (0..=FIRST_PAGE).map(|value| pages.insert(value)).collect();
-        let places =
-            |pages: &Pages<_>| [0, FIRST_PAGE].map(|n| std::ptr::from_ref(&pages[keys[n]]));
+        let mut keys: Vec<_> = (0..=PAGE).map(|value| pages.insert(value)).collect();
+        let first = [keys[0], keys[PAGE]];
+        let places = |pages: &Pages<_>| first.map(|key| std::ptr::from_ref(&pages[key]));
         let before = places(&pages);
-        (0..100_000).for_each(|value| _ = pages.insert(value));
+        keys.extend((0..10 * PAGE).map(|value| pages.insert(value)));
         assert_eq!(places(&pages), before);
+
+        keys.into_iter().for_each(|key| _ = pages.remove(key));
+        assert_eq!(pages.pages.iter().map(Slab::capacity).sum::<usize>(), PAGE);
     }
 }

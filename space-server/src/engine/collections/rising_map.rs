@@ -44,6 +44,10 @@ impl<K: Ord + Copy, V> RisingMap<K, V> {
         self.len
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
     #[inline]
     fn run_for(&self, key: K) -> usize {
         match (self.runs.get(1), self.runs.back()) {
@@ -58,12 +62,6 @@ impl<K: Ord + Copy, V> RisingMap<K, V> {
     pub fn get(&self, key: K) -> Option<&V> {
         let run = self.runs.get(self.run_for(key))?;
         Some(&run.items[run.search(key).ok()?].1)
-    }
-
-    pub fn get_mut(&mut self, key: K) -> Option<&mut V> {
-        let run = self.runs.get_mut(self.run_for(key))?;
-        let position = run.search(key).ok()?;
-        Some(&mut run.items[position].1)
     }
 
     /// Replaces the key's value, if it has one.
@@ -144,6 +142,9 @@ impl<K: Ord + Copy, V> RisingMap<K, V> {
         self.len -= 1;
         if self.runs[number].items.is_empty() && self.runs.len() > 1 {
             self.runs.remove(number);
+            if self.runs.len() < self.runs.capacity() / 8 {
+                self.runs.shrink_to(2 * self.runs.len());
+            }
         } else if number > 0 {
             self.pack(number);
         }
@@ -221,7 +222,7 @@ mod tests {
                 }
                 assert!(line.runs.len() <= line.len() / 16 + 3);
                 let probe = rng.u64(..1001);
-                assert_eq!(line.get_mut(probe), plain.get_mut(&probe));
+
                 assert_eq!(
                     (line.len(), line.get(probe), line.first_key()),
                     (plain.len(), plain.get(&probe), plain.keys().next().copied())

@@ -47,6 +47,13 @@ impl<K: Ord> Schedule<K> {
         self.0.first().map_or(Time::NEVER, |(due, _)| *due)
     }
 
+    pub fn first(&self) -> Option<(Time, K)>
+    where
+        K: Copy,
+    {
+        self.0.first().copied()
+    }
+
     pub fn pop_due(&mut self, now: Time) -> Option<K> {
         if self.next() > now { None } else { self.0.pop_first().map(|(_, key)| key) }
     }

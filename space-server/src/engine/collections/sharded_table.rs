@@ -6,6 +6,8 @@ use hashbrown::hash_table::Entry;
 /// A table of this many keys splits into shards, each of which then grows by itself.
 const SPLIT_AT: usize = 1 << 13;
 const SHARDS: usize = 1 << 8;
+/// Each shard keeps room for this many, so that a queue which runs empty again and again does not allocate.
+const KEPT: usize = 448;
 
 /// Values by a key that is already a good hash.
 #[derive(Debug)]
@@ -31,6 +33,17 @@ impl<V> ShardedTable<V> {
 
     pub fn get(&self, key: u64) -> Option<&V> {
         self.shards[self.shard(key)].find(key, |(other, _)| *other == key).map(|(_, value)| value)
+    }
+
+    pub fn remove(&mut self, key: u64) {
+        let shard = self.shard(key);
+        let shard = &mut self.shards[shard];
+        if let Ok(entry) = shard.find_entry(key, |(other, _)| *other == key) {
+            entry.remove();
+        }
+        if shard.len() < shard.capacity() / 8 && shard.capacity() > KEPT {
+            shard.shrink_to(KEPT.max(2 * shard.len()), |(key, _)| *key);
+        }
     }
 
     pub fn entry(&mut self, key: u64) -> Entry<'_, (u64, V)> {

@@ -8,5 +8,6 @@ mod registration;
 mod table;
 
 pub use availability::Availability;
+pub use backlog::Moment;
 pub use registration::{StoredRegistration, Subject};
 pub use table::{NextEvents, Registrations};

@@ -1,10 +1,11 @@
 //! One registration for events. Other parts read this, and change it only through `Registrations`.
 
+use smallvec::SmallVec;
 use space_core::condition::EncodedTemplate;
 use space_core::ids::{Epoch, Serial};
 use space_core::wire::Interest;
 
-use super::backlog::Backlog;
+use super::backlog::{Backlog, Moment};
 use crate::engine::ids::{ClientKey, WaiterId};
 use crate::engine::store::Lineage;
 use crate::engine::time::Time;
@@ -22,15 +23,15 @@ pub struct StoredRegistration {
 }
 
 /// Sorts the registrations of one template, so that an uncommitted write meets only its family's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Audience {
     pub subject: Subject,
+    /// `None` is everyone.
     pub family: Option<Serial>,
-    pub registration: Serial,
 }
 
 /// What a registration must be shown.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Subject {
     Writes,
     /// Each change in who may read or take an entry.
@@ -39,13 +40,18 @@ pub enum Subject {
 }
 
 impl Audience {
-    pub(super) fn new(registration: Serial, interest: Interest, under: Option<&Lineage>) -> Self {
+    /// Those that a registration belongs to.
+    pub(super) fn of(interest: Interest, under: Option<&Lineage>) -> SmallVec<[Self; 2]> {
         let subject = match interest {
             Interest::Writes => Subject::Writes,
             Interest::Visibility | Interest::Availability => Subject::Availability,
             Interest::Contents => Subject::Nothing,
         };
-        Self { subject, family: under.map(Lineage::root), registration }
+        [None]
+            .into_iter()
+            .chain(under.map(|under| Some(under.root())))
+            .map(|family| Self { subject, family })
+            .collect()
     }
 }
 
@@ -58,6 +64,8 @@ pub struct Registration {
     /// Empty once it hears no more, and only lingers for its backlog to be fetched.
     pub(super) watches: WatchKeys,
     pub deadline: Time,
+    /// It hears of no earlier change.
+    pub(super) since: Moment,
     pub(super) backlog: Backlog,
     pub listener: Option<WaiterId>,
     /// The sequence number that a restart would go on from. `None` under a transaction.
@@ -68,10 +76,6 @@ impl Registration {
     /// Whether it outlasts a restart.
     pub fn is_stored(&self) -> bool {
         self.stored_sequence.is_some()
-    }
-
-    pub(super) fn audience(&self, serial: Serial) -> Audience {
-        Audience::new(serial, self.interest, self.under.as_ref())
     }
 
     /// Does nothing unless it is stored.

@@ -11,8 +11,9 @@ use space_core::ids::{LeaseId, Serial};
 use space_core::wire::{Change, Failure, Interest};
 
 use super::availability::Availability;
-use super::backlog::Backlog;
+use super::backlog::{Backlog, Moment};
 use super::registration::{Audience, Registration, StoredRegistration, Subject};
+use crate::engine::cost::spend;
 use crate::engine::ids::{ClientKey, WaiterId};
 use crate::engine::store::{Lineage, Slot, Store};
 use crate::engine::time::Time;
@@ -27,6 +28,8 @@ pub enum NextEvents {
     /// With the sequence number of the first.
     Ready(u64, Vec<(RawEntry, Change)>),
     NoneYet,
+    /// It has some, but background work may still make earlier ones.
+    Withheld,
     /// The registration has ended, and its last event has been fetched.
     NoMore,
 }
@@ -34,13 +37,16 @@ pub enum NextEvents {
 #[derive(Debug, Default)]
 pub struct Registrations {
     live: HashMap<Serial, Registration>,
-    watches: Watches<Audience>,
+    watches: Watches<Audience, Serial>,
     /// How many have the subject `Availability`.
     following_availability: usize,
     /// The entries whose locks this change has touched, each with its availability before.
     transitions: BTreeMap<Serial, (Slot, Availability)>,
     template_bytes: usize,
     backlog_bytes: usize,
+    /// The most that all backlogs may take.
+    room: usize,
+    changes: u64,
 }
 
 impl Index<Serial> for Registrations {
@@ -103,15 +109,21 @@ impl Registrations {
         Some(StoredRegistration { epoch, client, templates, interest, deadline, sequence })
     }
 
-    pub fn add(&mut self, serial: Serial, new: StoredRegistration, under: Option<&Lineage>) {
+    pub fn add(
+        &mut self,
+        serial: Serial,
+        new: StoredRegistration,
+        under: Option<&Lineage>,
+        since: Moment,
+    ) {
         let StoredRegistration { epoch, client, templates, interest, deadline, sequence } = new;
-        let audience = Audience::new(serial, interest, under);
-        let watches = self.watches.add_all(&templates, || [audience]);
+        let audiences = Audience::of(interest, under);
+        let watches = self.watches.add(&templates, &audiences, serial);
         self.template_bytes += watches
             .iter()
             .map(|watch| template_bytes(self.watches.template(*watch)))
             .sum::<usize>();
-        self.following_availability += usize::from(audience.subject == Subject::Availability);
+        self.following_availability += usize::from(audiences[0].subject == Subject::Availability);
         let registration = Registration {
             epoch,
             client,
@@ -119,6 +131,7 @@ impl Registrations {
             interest,
             watches,
             deadline,
+            since,
             backlog: Backlog::starting_at(sequence),
             listener: None,
             stored_sequence: under.is_none().then_some(sequence),
@@ -135,13 +148,13 @@ impl Registrations {
     /// It hears no more, leaves its transaction and is no longer stored, but keeps its backlog.
     pub fn stop(&mut self, serial: Serial) {
         let Some(registration) = self.live.get_mut(&serial) else { return };
-        let audience = registration.audience(serial);
+        let audiences = Audience::of(registration.interest, registration.under.as_ref());
         self.following_availability -= usize::from(
-            audience.subject == Subject::Availability && !registration.watches.is_empty(),
+            audiences[0].subject == Subject::Availability && !registration.watches.is_empty(),
         );
         for watch in std::mem::take(&mut registration.watches) {
             self.template_bytes -= template_bytes(self.watches.template(watch));
-            self.watches.remove(watch, [audience]);
+            self.watches.remove(watch, &audiences, serial);
         }
         (registration.under, registration.stored_sequence) = (None, None);
     }
@@ -167,16 +180,13 @@ impl Registrations {
         subject: Subject,
         within: Option<&Lineage>,
     ) -> SmallVec<[Serial; 4]> {
-        let family = within.map(Lineage::root);
-        let first = Audience { subject, family, registration: Serial::MIN };
-        let last =
-            Audience { subject, family: family.or(Some(Serial::MAX)), registration: Serial::MAX };
-        let watches = &self.watches;
-        let members = watches
-            .matching(entry)
-            .into_iter()
-            .flat_map(|watch| watches.members(watch).range(first..=last));
-        let mut serials: SmallVec<_> = members.map(|member| member.registration).collect();
+        let (audience, mut serials) =
+            (Audience { subject, family: within.map(Lineage::root) }, SmallVec::new());
+        self.watches.meet(entry).each(audience, |watch| {
+            serials.extend(self.watches.members(watch, audience));
+            true
+        });
+        spend(serials.len());
         serials.sort_unstable();
         serials.dedup();
         serials
@@ -197,40 +207,73 @@ impl Registrations {
         }
     }
 
+    /// The most work that announcing the noted entries can take.
+    #[inline]
+    pub fn work_to_announce(&self) -> usize {
+        self.transitions.len() * self.following_availability
+    }
+
+    /// A moment that is later than all so far.
+    pub fn next_moment(&mut self, now: Time) -> Moment {
+        self.changes += 1;
+        Moment::of_change(now, self.changes)
+    }
+
+    /// The templates of a registration whose events wait to be put in order.
+    pub fn unordered_templates(
+        &self,
+        serial: Serial,
+    ) -> impl Iterator<Item = &EncodedTemplate> + Clone {
+        let watches = self
+            .get(serial)
+            .filter(|registration| registration.backlog.has_unordered())
+            .map(|registration| &registration.watches[..]);
+        watches.unwrap_or_default().iter().map(|watch| self.watches.template(*watch))
+    }
+
     /// The earliest entry that has been noted, with its availability before. It may be gone since.
     pub fn pop_transition(&mut self) -> Option<(Serial, (Slot, Availability))> {
         self.transitions.pop_first()
     }
 
-    /// True if the registration must be stored anew before the event leaves.
+    /// True if the registration must be stored anew before the event leaves. `is_in_order` says that no
+    /// earlier change is still being worked off.
     pub fn push_event(
         &mut self,
         serial: Serial,
-        entry: &RawEntry,
-        change: Change,
+        event: (RawEntry, Change),
+        moment: Moment,
+        is_in_order: bool,
         limits: &Limits,
     ) -> bool {
-        let Some(registration) = self.live.get_mut(&serial) else { return false };
+        spend(2);
+        let Some(registration) =
+            self.live.get_mut(&serial).filter(|registration| registration.since <= moment)
+        else {
+            return false;
+        };
         let sequence = registration.backlog.next();
         let must_store = registration.stored_sequence.is_some_and(|stored| sequence >= stored);
         if must_store {
             registration.set_stored_sequence(sequence + SEQUENCE_BLOCK);
         }
         let backlog = &mut registration.backlog;
-        backlog.push(entry.clone(), change, &mut self.backlog_bytes);
-        while backlog.events.len() > 1 && backlog.bytes > limits.event_backlog_bytes {
+        backlog.push(event, moment, is_in_order, &mut self.backlog_bytes);
+        while backlog.len() > 1 && backlog.bytes > limits.event_backlog_bytes {
             backlog.pop(&mut self.backlog_bytes);
         }
-        self.trim_backlogs(limits.side_memory_bytes());
+        self.fit(self.room);
         must_store
     }
 
-    /// Drops the events before `from`, which the client has, and gives what follows.
+    /// Drops the events before `from`, which the client has, and gives what follows. Background work
+    /// makes no more for it before `horizon`.
     pub fn next_events(
         &mut self,
         id: LeaseId,
         client: ClientKey,
         from: u64,
+        horizon: Option<Moment>,
     ) -> Result<NextEvents, Failure> {
         let is_own = |registration: &&mut Registration| {
             registration.epoch == id.epoch && registration.client == client
@@ -248,10 +291,13 @@ impl Registrations {
             return Err(Failure::UnknownLease);
         }
         while backlog.first < from && backlog.pop(&mut self.backlog_bytes) {}
+        backlog.order_until(horizon);
         if backlog.first > from || !backlog.events.is_empty() {
             return Ok(NextEvents::Ready(backlog.first, backlog.batch()));
         }
-        backlog.events.shrink_to(16);
+        if backlog.has_unordered() {
+            return Ok(NextEvents::Withheld);
+        }
         Ok(if registration.watches.is_empty() { NextEvents::NoMore } else { NextEvents::NoneYet })
     }
 
@@ -263,16 +309,24 @@ impl Registrations {
     }
 
     /// When all backlogs together are too large, the listeners that are furthest behind pay.
-    fn trim_backlogs(&mut self, limit: usize) {
-        if self.backlog_bytes <= limit {
-            return;
+    #[inline]
+    pub fn fit(&mut self, room: usize) {
+        self.room = room;
+        if self.backlog_bytes > room {
+            self.trim_backlogs();
         }
+    }
+
+    #[cold]
+    fn trim_backlogs(&mut self) {
+        // Making more room than is needed keeps this rare, and making much more would take long.
+        let target = self.room - (self.room / 8).min(512 * self.len().max(1024));
+        spend(4 * self.len());
         let mut backlogs: Vec<_> =
             self.live.values_mut().map(|registration| &mut registration.backlog).collect();
         backlogs.sort_unstable_by_key(|backlog| std::cmp::Reverse(backlog.bytes));
-        // Making more room than is needed keeps this rare.
         for backlog in backlogs {
-            while self.backlog_bytes > limit - limit / 8 && backlog.pop(&mut self.backlog_bytes) {}
+            while self.backlog_bytes > target && backlog.pop(&mut self.backlog_bytes) {}
         }
     }
 }

@@ -23,16 +23,17 @@ impl Engine {
         }
     }
 
-    pub(super) fn announce_transition(
-        &mut self,
-        serial: Serial,
-        slot: Slot,
-        before: &Availability,
-    ) {
-        let record = self
-            .store
-            .try_record(slot)
-            .filter(|record| record.serial == serial && record.deadline > self.now);
+    /// Tells of the changes in who may have an entry, since this was last called.
+    #[inline]
+    pub(super) fn announce_transitions(&mut self) {
+        while let Some((serial, (slot, before))) = self.registrations.pop_transition() {
+            self.announce_transition(serial, slot, &before);
+        }
+    }
+
+    fn announce_transition(&mut self, serial: Serial, slot: Slot, before: &Availability) {
+        let record =
+            self.store.same_record(serial, slot).filter(|record| record.deadline > self.now);
         let Some(after) = record.map(|record| Availability::of(record.locks())) else { return };
         let Some(readers) = after.readers() else { return };
         let entry = self.store.entry(slot);

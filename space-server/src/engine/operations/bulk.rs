@@ -4,17 +4,26 @@ use std::time::Duration;
 
 use space_core::condition::EncodedTemplate;
 use space_core::ids::{LeaseId, Serial};
-use space_core::wire::{Failure, MAX_BATCH, MessageFill, Reply, Span, Writing};
+use space_core::wire::{Failure, MAX_BATCH, MessageFill, Op, Reply, Span, Writing};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::clients::Liveness;
-use crate::engine::store::{BatchSearch, Lineage, SLICE, Slot, Want};
+use crate::engine::cost::Budget;
+use crate::engine::ending::Ending;
+use crate::engine::ids::ClientKey;
+use crate::engine::store::{BatchSearch, Lineage, NotReady, Slot, Want};
 use crate::engine::time::Time;
+use crate::engine::transactions::{Holdings, Release};
 use crate::engine::waiting::{Call, Wait};
 
 impl Engine {
-    pub(super) fn write_all(&mut self, writes: &[Writing], under: Option<&Lineage>) -> CallResult {
+    pub(super) fn write_all(
+        &mut self,
+        client: ClientKey,
+        writes: &[Writing],
+        under: Option<&Lineage>,
+    ) -> CallResult {
         for Writing { lease, delay, .. } in writes {
             let lease = Span::min(*lease, self.limits.lease.into());
             if *delay > Span::ZERO && lease <= *delay && lease != Span::FOREVER {
@@ -25,11 +34,35 @@ impl Engine {
                 )));
             }
         }
-        self.store.make_room(|| writes.iter().map(|writing| &writing.entry), &self.limits)?;
+        self.make_room(|| writes.iter().map(|writing| &writing.entry), 0, under)?;
+        let mut writer = under.cloned();
         let add = |Writing { entry, lease, delay }: &Writing| {
-            self.add_entry(entry, *lease, *delay, under)
+            self.announce_the_rest_later_if_busy(client, &mut writer);
+            self.add_entry(entry, *lease, *delay, writer.as_ref())
         };
         Ok(Step::Changed(Reply::AllWritten(writes.iter().map(add).collect())))
+    }
+
+    /// Very many listeners can make a batch too much for one step. Its other entries are then written
+    /// as if by a transaction that has just committed.
+    pub(super) fn announce_the_rest_later_if_busy(
+        &mut self,
+        client: ClientKey,
+        writer: &mut Option<Lineage>,
+    ) {
+        let is_busy = || {
+            self.bulk_budget.is_spent() || self.registrations.work_to_announce() > self.pace().call
+        };
+        if writer.is_none() && !self.registrations.is_empty() && is_busy() {
+            self.announce_transitions();
+            let (lineage, moment) = (
+                Lineage::new(None, self.new_id().serial),
+                self.registrations.next_moment(self.now),
+            );
+            let release = Release::new(lineage.clone(), Ending::Committed, Holdings::default());
+            self.transactions.put_off_release(Release { moment, writer: Some(client), ..release });
+            *writer = Some(lineage);
+        }
     }
 
     pub(super) fn take_many(
@@ -42,15 +75,18 @@ impl Engine {
         let templates = call.op.templates();
         self.check_batch(templates, max)?;
         let mut batch = BatchSearch::new(Want::Sole, Serial::MIN..Serial::MAX, max.min(MAX_BATCH));
-        if let Err(not_ready) = self.store.gather(templates, under, self.now, &mut batch) {
+        if let Err(not_ready) = self.gather(call, templates, under, &mut batch) {
             return Ok(not_ready.into());
         }
-        let (slots, _) = self.one_message_of(batch);
+        let (mut slots, _) = self.one_message_of(batch);
         match (slots.first(), self.clients[call.key.client].liveness(self.now)) {
             (None, _) if deadline > self.now => Ok(Step::Wait(Wait::Match, deadline)),
             (None, _) => Ok(Step::Answer(Reply::Nothing)),
             (Some(_), Liveness::Active) => {
-                slots.iter().for_each(|slot| self.hold_for_delivery(call.key, *slot, under, None));
+                let taken = self.change_in_time(&slots, |this, slot| {
+                    this.hold_for_delivery(call.key, slot, under, None)
+                });
+                slots.truncate(taken);
                 Ok(Step::DeliveredMany(slots))
             }
             (Some(first), _) => self.hand_over(call, *first, under),
@@ -70,13 +106,18 @@ impl Engine {
             self.registrations.match_set(set, call.key.client).ok_or(Failure::UnknownLease)?;
         self.check_batch(&templates, max)?;
         let mut batch =
-            BatchSearch::new(Want::Shared, from..set.serial, max.min(SLICE)).into_page();
-        if let Err(not_ready) = self.store.gather(&templates, under, self.now, &mut batch) {
+            BatchSearch::new(Want::Shared, from..set.serial, max.min(self.pace().slice))
+                .into_page();
+        if let Err(not_ready) = self.gather(call, &templates, under, &mut batch) {
             return Ok(not_ready.into());
         }
-        let (slots, next) = self.one_message_of(batch);
+        let (mut slots, mut next) = self.one_message_of(batch);
         if let Some(reader) = under {
-            slots.iter().for_each(|slot| self.lock_for_reading(*slot, reader, false));
+            self.check_room_for_work()?;
+            let locked = self
+                .change_in_time(&slots, |this, slot| this.lock_for_reading(slot, reader, false));
+            next = slots.get(locked).map_or(next, |slot| self.store.record(*slot).serial);
+            slots.truncate(locked);
         }
         let entries = slots.into_iter().map(|slot| self.store.entry(slot)).collect();
         Ok(Step::Answer(Reply::Page(entries, (next < set.serial).then_some(next))))
@@ -90,14 +131,40 @@ impl Engine {
     ) -> CallResult {
         // Without an end, steady writers could keep the removal going for ever.
         let before = before.unwrap_or(self.next_serial);
-        let mut batch = BatchSearch::new(Want::Sole, Serial::MIN..before, SLICE);
-        if let Err(not_ready) = self.store.gather(call.op.templates(), under, self.now, &mut batch)
-        {
+        let mut batch =
+            BatchSearch::new(Want::Sole, Serial::MIN..before, self.pace().slice).into_page();
+        if let Err(not_ready) = self.gather(call, call.op.templates(), under, &mut batch) {
             return Ok(not_ready.into());
         }
-        batch.found.iter().for_each(|(_, slot)| self.take_at_once(*slot, under, false));
-        let more = (batch.serials.end < before).then_some(before);
-        Ok(Step::Changed(Reply::Removed(batch.found.len() as u64, more)))
+        let slots: Vec<_> = batch.found.iter().map(|(_, slot)| *slot).collect();
+        let removed =
+            self.change_in_time(&slots, |this, slot| this.take_at_once(slot, under, false));
+        let more = (batch.serials.end < before || removed < slots.len()).then_some(before);
+        Ok(Step::Changed(Reply::Removed(removed as u64, more)))
+    }
+
+    /// Finds a batch, and checks that no call must go before this one.
+    fn gather(
+        &mut self,
+        call: &Call,
+        templates: &[EncodedTemplate],
+        under: Option<&Lineage>,
+        batch: &mut BatchSearch,
+    ) -> Result<(), NotReady> {
+        self.search(templates, under, |store, seeker| store.gather(templates, seeker, batch))?;
+        let locks = under.is_some() || !matches!(call.op, Op::NextPage { .. });
+        let has_turn = !locks || batch.found.iter().all(|(_, slot)| self.has_turn(call.id, *slot));
+        if has_turn { Ok(()) } else { Err(NotReady) }
+    }
+
+    /// Changes the first of the entries, and as many more as there is time for. Gives how many.
+    fn change_in_time(&mut self, slots: &[Slot], mut change: impl FnMut(&mut Self, Slot)) -> usize {
+        let budget = Budget::new(self.pace().call);
+        let is_last = |slot: &Slot| {
+            change(self, *slot);
+            budget.is_spent()
+        };
+        slots.iter().position(is_last).map_or(slots.len(), |last| last + 1)
     }
 
     fn check_batch(&self, templates: &[EncodedTemplate], max: usize) -> Result<(), Failure> {

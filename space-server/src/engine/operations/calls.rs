@@ -3,9 +3,11 @@
 use space_core::wire::{CallOption, Failure, Op, Reply, ServerMessage, Span};
 use space_core::{Error, RawEntry};
 
+use super::memory::charge_for_all;
 use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::clients::{CallStatus, Receipt, ReceiptKind};
+use crate::engine::cost::{spend, spend_on_bytes};
 use crate::engine::ids::CallKey;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::time::Time;
@@ -22,12 +24,21 @@ impl Engine {
             return;
         }
         self.totals.calls += 1;
+        spend(8 + op.templates().len());
         match self.admit(key, &op, &options).and_then(|()| self.begin_reserved_ids(&op)) {
             Ok(()) => {
                 let id = self.waiters.new_id();
-                self.run(Call { key, id, arrived: self.now, op, options, ending: None });
+                self.run(Call {
+                    key,
+                    id,
+                    arrived: self.now,
+                    op,
+                    options,
+                    ending: None,
+                    seen: None,
+                });
             }
-            Err(failure) => self.reply(key, Reply::Failed(failure)),
+            Err(failure) => self.refuse(key, &op, failure),
         }
     }
 
@@ -61,6 +72,7 @@ impl Engine {
             return Err(Failure::ReadOnly);
         }
         self.welcome().check_sizes(op)?;
+        self.check_room_for_receipt(key.client, op)?;
         op.entries().try_for_each(|entry| self.check_entry(entry))
     }
 
@@ -68,6 +80,7 @@ impl Engine {
         if entry.shape().fields.len() > self.limits.fields {
             return Err(Failure::limit("fields", self.limits.fields));
         }
+        spend_on_bytes(entry.body().len());
         match entry.check() {
             Ok(depth) if depth <= self.limits.value_depth => Ok(()),
             Ok(_) | Err(Error::Limit { .. }) => {
@@ -83,6 +96,7 @@ impl Engine {
     }
 
     fn execute(&mut self, call: &Call) -> CallResult {
+        call.op.transaction().inspect(|id| self.end_if_overdue(id));
         let under = match call.op.under().map(|id| self.enter(id)).transpose()? {
             Some((_, false)) => return Ok(Step::Wait(Wait::Peer, Time::NEVER)),
             entered => entered.map(|(lineage, _)| lineage),
@@ -90,22 +104,25 @@ impl Engine {
         let under = under.as_ref();
         match &call.op {
             Op::Write { entry, lease, .. } => {
-                self.store.make_room(|| [entry].into_iter(), &self.limits)?;
+                self.make_room(|| [entry].into_iter(), 0, under)?;
                 Ok(Step::Changed(Reply::Written(self.add_entry(entry, *lease, Span::ZERO, under))))
             }
-            Op::WriteAll { writes, .. } => self.write_all(writes, under),
+            Op::WriteAll { writes, .. } => self.write_all(call.key.client, writes, under),
             Op::TakeMany { max, timeout, .. } => {
                 self.take_many(call, *max, call.arrived.after(*timeout), under)
             }
             Op::NextPage { set, from, max, .. } => self.next_page(call, *set, *from, *max, under),
             Op::Remove { before, .. } => self.remove_matches(call, *before, under),
-            Op::Blame { error, is_final, .. } => self.blame(error, *is_final, under),
+            Op::Blame { error, is_final, .. } => {
+                self.blame(error, *is_final, call.options.contains(&CallOption::LackedRoom), under)
+            }
             Op::Lookup { template, timeout, .. } | Op::Update { template, timeout, .. } => {
                 self.look_up(call, template, call.arrived.after(*timeout), under)
             }
             Op::Count { template, .. } => {
-                let count =
-                    self.store.matches(template, self.now).and_then(|matches| matches.count(under));
+                let count = self.search(call.op.templates(), under, |store, seeker| {
+                    store.ask(template, seeker, |matches| matches.count())
+                });
                 Ok(count.map_or_else(Step::from, |count| Step::Answer(Reply::Count(count as u64))))
             }
             Op::Register { templates, interest, lease, .. } => {
@@ -120,6 +137,11 @@ impl Engine {
                 if transaction.manager() != self.run.space =>
             {
                 self.forward(call, transaction)
+            }
+            Op::Commit { transaction, .. } | Op::Abort { transaction, .. }
+                if let Some(wait) = self.ask_about_orphan(call, transaction) =>
+            {
+                Ok(wait)
             }
             Op::Commit { transaction, wait } => self.request_commit(call, transaction, *wait),
             Op::Abort { transaction, wait } => self.request_abort(call, transaction, *wait),
@@ -136,7 +158,7 @@ impl Engine {
             Op::Scan { template, view, from, max } => {
                 self.scan_view(call.key.client, template, *view, *from, *max)
             }
-            Op::Restore { entries, .. } => self.restore(entries, under),
+            Op::Restore { entries, .. } => self.restore(call.key.client, entries, under),
             Op::Swap { old, entry } => self.swap(*old, entry),
             Op::Rotate { access, token, grace } => self.rotate(*access, token, *grace),
             Op::Force { transaction, verdict } => self.force(transaction, *verdict),
@@ -146,7 +168,7 @@ impl Engine {
     pub(super) fn conclude(&mut self, call: Call, outcome: CallResult) {
         let key = call.key;
         let kind = match outcome {
-            Err(failure) => return self.reply(key, Reply::Failed(failure)),
+            Err(failure) => return self.refuse(key, &call.op, failure),
             Ok(Step::Answer(reply)) => {
                 self.totals.read += u64::from(matches!(reply, Reply::Entry(_)));
                 return self.reply(key, reply);
@@ -167,7 +189,25 @@ impl Engine {
         self.clients.add_receipt(key, Receipt { kind, is_stored });
     }
 
+    /// A job whose call is refused for lack of memory keeps its attempt, unless the call could never fit.
+    pub(super) fn refuse(&mut self, key: CallKey, op: &Op, failure: Failure) {
+        if let Some(top) = op.under().and_then(|id| self.transactions.find(id.top_level()))
+            && failure == self.memory_is_full()
+            && charge_for_all(op.entries()) <= self.limits.memory_bytes
+        {
+            self.transactions.note_lack_of_room(top.lineage.own());
+        }
+        self.reply(key, Reply::Failed(failure));
+    }
+
     pub(super) fn reply(&mut self, key: CallKey, reply: Reply) {
+        // It would answer a call of an earlier connection, and could cross that call's resend.
+        if self.clients.departing().contains(&key.client) && !self.clients[key.client].is_leaving()
+        {
+            return;
+        }
+        // Sending it is work too, and a step must not make more replies than a connection has room for.
+        spend_on_bytes(reply.entry_bytes());
         self.totals.failed += u64::from(matches!(reply, Reply::Failed(_)));
         self.output.push((key.client, ServerMessage::Reply(key.request, reply)));
     }

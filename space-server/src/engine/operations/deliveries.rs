@@ -7,6 +7,7 @@ use space_core::{AbortCause, TransactionError};
 use super::state::Engine;
 use super::step::Step;
 use crate::engine::clients::ReceiptKind;
+use crate::engine::cost::spend;
 use crate::engine::ids::{CallKey, ClientKey};
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::{Hold, Lineage, Slot};
@@ -36,7 +37,9 @@ impl Engine {
     ) {
         self.totals.taken += 1;
         if let Some(taker) = under {
-            self.transactions.add_delivery(taker.own(), key, slot);
+            let record = self.store.record(slot);
+            self.transactions.add_delivery(taker.own(), key, record, slot);
+            self.transactions.add_growth(taker.path(), -record.charge().cast_signed());
         }
         self.relock(slot, |locks| {
             (locks.taker, locks.hold, locks.retries) =
@@ -49,8 +52,9 @@ impl Engine {
         if let Wait::Claim(slot) = self.waiters[waiter].wait {
             let serial = self.store.record(slot).serial;
             let (call, under) = self.unpark(waiter);
-            let is_there =
-                self.store.try_record(slot).is_some_and(|record| record.serial == serial);
+            // Its transaction may have ended, with too many waiters to tell them all at once.
+            let is_there = self.store.same_record(serial, slot).is_some()
+                && under.as_ref().is_none_or(|under| self.takes_work(under));
             if is_there && !matches!(call.op, Op::TakeMany { .. }) {
                 let step = self.deliver(&call, slot, under.as_ref());
                 self.conclude(call, Ok(step));
@@ -60,16 +64,28 @@ impl Engine {
         }
     }
 
-    pub(super) fn acknowledge(&mut self, client: ClientKey, first: RequestId, last: RequestId) {
-        let mut any_stored = false;
+    /// Gives the first id that there was no time for.
+    pub(super) fn acknowledge(
+        &mut self,
+        client: ClientKey,
+        first: RequestId,
+        last: RequestId,
+    ) -> Option<RequestId> {
+        let (mut any_stored, mut reached) = (false, last);
         while let Some((call, receipt)) = self.clients.pop_receipt(client, first, last) {
+            spend(2);
             any_stored |= receipt.is_stored;
             self.settle_all(call, &receipt.kind, Settlement::Kept);
+            if self.budget.is_spent() {
+                reached = call.request;
+                break;
+            }
         }
         if any_stored {
             // If this is lost, the client says it again when it reconnects.
-            self.recorder.record(Urgency::Lazy, || Effect::Released(client, first, last));
+            self.recorder.record(Urgency::Lazy, || Effect::Released(client, first, reached));
         }
+        (reached < last).then(|| RequestId(reached.0 + 1))
     }
 
     pub(super) fn abandon(&mut self, key: CallKey) {
@@ -98,16 +114,19 @@ impl Engine {
 
     /// Whether a client that is gone received an entry cannot be known. Outside a transaction it
     /// counts as received, to keep takes at most once. A transaction can simply abort.
-    pub(super) fn finalize_receipts(&mut self, client: ClientKey) {
-        while let Some((call, receipt)) =
+    ///
+    /// False if the client has no receipt left.
+    pub(super) fn finalize_a_receipt(&mut self, client: ClientKey) -> bool {
+        let Some((call, receipt)) =
             self.clients.pop_receipt(client, RequestId(0), RequestId(u64::MAX))
-        {
-            let Some(&slot) = receipt.kind.slots().first() else { continue };
-            match self.taker_of(slot) {
-                Some(taker) => self.abort(taker, AbortCause::ClientGone),
-                None => self.settle_all(call, &receipt.kind, Settlement::Kept),
-            }
+        else {
+            return false;
+        };
+        match receipt.kind.slots().first().and_then(|slot| self.taker_of(*slot)) {
+            Some(taker) => self.abort(taker, AbortCause::ClientGone),
+            None => self.settle_all(call, &receipt.kind, Settlement::Kept),
         }
+        true
     }
 
     /// Voids a delivery whose transaction is aborting. The entry's locks are the caller's business.
@@ -120,7 +139,10 @@ impl Engine {
     pub(super) fn repeat_recalls(&mut self, client: ClientKey) {
         for (request, receipt) in self.clients[client].receipts.iter() {
             if let Some(&slot) = receipt.kind.slots().first()
-                && self.taker_of(slot).is_some_and(|taker| !self.transactions[taker].is_active())
+                && self
+                    .taker_of(slot)
+                    .and_then(|taker| self.transactions.get(taker))
+                    .is_some_and(|taker| !taker.is_active())
             {
                 self.output.push((client, ServerMessage::Recall(*request)));
             }
@@ -145,7 +167,15 @@ impl Engine {
         if is_job && settlement == Settlement::GivenBack {
             self.change_attempts(slot, -1);
         }
-        let mut still_held = false;
+        let (record, mut still_held) = (self.store.record(slot), false);
+        let serial = record.serial;
+        if let Some(taker) = record
+            .locks()
+            .and_then(|locks| locks.taker.as_ref())
+            .filter(|_| settlement == Settlement::GivenBack)
+        {
+            self.transactions.add_growth(taker.path(), record.charge().cast_signed());
+        }
         self.relock(slot, |locks| {
             locks.hold = None;
             if settlement == Settlement::GivenBack {
@@ -154,7 +184,10 @@ impl Engine {
             still_held = locks.holders().any(|holder| Some(holder.own()) == taker);
         });
         if let Some(taker) = taker {
-            self.transactions.settle_delivery(taker, key, slot, still_held);
+            self.transactions.settle_delivery(taker, key, slot);
+            if !still_held {
+                self.transactions.remove_entry(taker, serial, slot);
+            }
         }
     }
 }

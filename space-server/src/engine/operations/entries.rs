@@ -34,18 +34,20 @@ impl Engine {
         due: Option<Time>,
         under: Option<&Lineage>,
     ) -> Slot {
-        let locks = (under.is_some() || due.is_some()).then(|| Locks {
-            writer: under.cloned(),
-            due,
-            ..Locks::default()
-        });
-        let slot = self.store.insert(id, entry, deadline, locks);
+        let slot =
+            self.store.insert(id, entry, deadline, Locks::of_write(under, due), self.bulk_budget);
         self.totals.written += 1;
         for news in self.store.poll_news() {
             self.recorder.record(Urgency::Lazy, || news.into());
         }
         if let Some(writer) = under {
-            self.transactions.add_entry(writer.own(), slot);
+            let record = self.store.record(slot);
+            self.transactions.add_entry(writer.own(), record, slot);
+            self.transactions.add_growth(writer.path(), record.charge().cast_signed());
+            // The rest of a batch has been committed already, and only waits to be announced.
+            if self.transactions.releases().get(writer.own()).is_some() {
+                self.store_entry(slot);
+            }
         } else {
             self.recorder
                 .record_all(Urgency::BeforeReplies, || Effect::of_entry(&self.store, slot));
@@ -88,7 +90,7 @@ impl Engine {
         }
         if let Some(locks) = record.locks() {
             for holder in locks.holders() {
-                self.transactions.remove_entry(holder.own(), slot);
+                self.transactions.remove_entry(holder.own(), record.serial, slot);
             }
             if let Some(Hold::Offered(waiter)) = locks.hold {
                 self.waiters.retry([waiter]);
@@ -116,7 +118,10 @@ impl Engine {
         // With the time stored, nothing that is seen to have expired by now can come back.
         self.recorder.raise(Urgency::BeforeReplies);
         match self.store.record(slot).hold() {
-            Some(Hold::Delivered(_)) => self.waiters.note_loss(&self.store, slot),
+            Some(Hold::Delivered(_)) => {
+                self.waiters.note_loss(&self.store, slot);
+                self.store.hide_expired(slot);
+            }
             _ => {
                 self.totals.expired += 1;
                 self.remove_entry(slot);

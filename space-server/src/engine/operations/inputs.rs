@@ -1,36 +1,92 @@
-//! Messages and the passing of time: the engine's two main inputs.
+//! Messages from clients.
 
-use space_core::wire::ClientMessage;
+use std::collections::VecDeque;
 
-use super::state::{Engine, Timer};
+use space_core::ids::RequestId;
+use space_core::wire::{ClientMessage, Failure, Op, Reply};
+
+use super::state::Engine;
+use crate::engine::clients::Departure;
+use crate::engine::cost::{Budget, spend};
 use crate::engine::ids::{CallKey, ClientKey};
-use crate::engine::store::{SLICE, WARMED};
+use crate::engine::store::WARMED;
 use crate::engine::time::Time;
 
 impl Engine {
-    /// Handles and removes all of `messages`, in order.
+    /// Handles and removes a step's worth of `messages`, in order. The caller must let others have
+    /// a turn, and come back with the rest. True if that is due even if there is no rest.
     pub fn handle_messages(
         &mut self,
         now: Time,
         client: ClientKey,
-        messages: &mut Vec<ClientMessage>,
-    ) {
-        let mut rest = messages.drain(..);
-        while rest.len() > 0 {
-            let next = rest.as_slice().iter().take(WARMED);
-            self.store.warm(next.filter_map(|message| message.as_call()?.1.templates().first()));
-            rest.by_ref()
-                .take(WARMED)
-                .for_each(|message| self.handle_message(now, client, message));
+        messages: &mut VecDeque<ClientMessage>,
+    ) -> bool {
+        let whole = Budget::new(self.pace().step);
+        self.advance(now);
+        let (step, mut is_held_up) = (Budget::new(self.pace().step), false);
+        for handled in 0..messages.len() {
+            if handled % WARMED == 0 {
+                let next = messages.iter().take(WARMED);
+                self.store
+                    .warm(next.filter_map(|message| message.as_call()?.1.templates().first()));
+            }
+            is_held_up = self.must_wait_in_line(client, &messages[0]);
+            let Some(message) = messages.pop_front_if(|_| !is_held_up) else { break };
+            self.handle_message(client, message)
+                .into_iter()
+                .for_each(|rest| messages.push_front(rest));
+            if step.is_spent() {
+                break;
+            }
+        }
+        self.keep_pace(if is_held_up { self.pace().step } else { step.spent() });
+        self.fit_memory();
+        whole.is_spent()
+    }
+
+    /// Answers a large call that was thrown away as it came, since there was no room for it.
+    pub fn handle_refusal(&mut self, client: ClientKey, request: RequestId) {
+        let key = CallKey { client, request };
+        if self.clients.get(client).is_some() && self.clients.stop_expecting(key) {
+            let failure = if self.clients[client].is_read_only() {
+                Failure::ReadOnly
+            } else {
+                self.memory_is_full()
+            };
+            self.reply(key, Reply::Failed(failure));
         }
     }
 
-    pub fn handle_message(&mut self, now: Time, client: ClientKey, message: ClientMessage) {
-        self.advance(now);
-        let Some(sender) = self.clients.note_message(client, &message, self.now) else { return };
-        if !sender.passed_over.is_empty() {
-            self.waiters.retry(sender.passed_over.iter().copied());
+    /// Whether background work must come before this message, and so before the client's later ones.
+    #[inline]
+    fn must_wait_in_line(&self, client: ClientKey, message: &ClientMessage) -> bool {
+        if self.clients.departing().contains(&client) {
+            return !self.clients[client].is_leaving();
         }
+        let releases = self.transactions.releases();
+        let may_free_room = !releases.is_empty() || self.store.next_expiry() <= self.now;
+        let Some((_, op)) = message.as_call().filter(|_| may_free_room) else { return false };
+        let is_batch = matches!(op, Op::WriteAll { .. } | Op::Restore { .. });
+        self.is_too_full_for(op)
+            || is_batch && releases.iter().any(|release| release.writer == Some(client))
+    }
+
+    /// Gives what is left to do of it.
+    fn handle_message(
+        &mut self,
+        client: ClientKey,
+        message: ClientMessage,
+    ) -> Option<ClientMessage> {
+        spend(4);
+        self.renew_budget();
+        let sender = self
+            .clients
+            .note_message(client, &message, self.now)
+            .filter(|sender| !sender.is_leaving())?;
+        if !sender.passed_over.is_empty() {
+            self.waiters.retry(self.clients.take_passed_over(client));
+        }
+        let mut rest = None;
         match message {
             ClientMessage::Call(request, op) => {
                 self.start_call(CallKey { client, request }, op, Vec::new())
@@ -38,71 +94,18 @@ impl Engine {
             ClientMessage::CallWith(request, options, op) => {
                 self.start_call(CallKey { client, request }, *op, options)
             }
-            ClientMessage::Acknowledge(first, last) => self.acknowledge(client, first, last),
+            ClientMessage::Acknowledge(first, last) => {
+                rest = self
+                    .acknowledge(client, first, last)
+                    .map(|next| ClientMessage::Acknowledge(next, last));
+            }
             ClientMessage::Abandon(request) => self.abandon(CallKey { client, request }),
             ClientMessage::Claim(request) => self.claim(CallKey { client, request }),
             ClientMessage::Expect(request) => self.expect(CallKey { client, request }),
             ClientMessage::Ping => {}
-            ClientMessage::Goodbye => self.handle_goodbye(client),
+            ClientMessage::Goodbye => self.depart(client, Departure::SaidGoodbye),
         }
         self.wake_waiters();
-    }
-
-    /// Does what is due, and a slice of any background work.
-    pub fn handle_timeout(&mut self, now: Time) {
-        self.now = self.now.max(now);
-        let mut swept = 0;
-        while swept < SLICE
-            && let Some(slot) = self.store.pop_expired(self.now)
-        {
-            self.expire_entry(slot);
-            swept += 1;
-        }
-        self.wake_due_entries();
-        let caught_up = swept > 0 && self.store.next_expiry() > self.now;
-        if self.store.build_slice() || caught_up || !self.has_background_work() {
-            self.waiters.retry_deferred();
-        }
-        self.wake_waiters();
-        while let Some(timer) = self.timers.pop_due(self.now) {
-            match timer {
-                Timer::Waiter(waiter) => self.time_out(waiter),
-                Timer::Registration(serial) => self.remove_registration(serial),
-                Timer::Transaction(serial) => self.time_out_transaction(serial),
-                Timer::Completion(serial) => self.time_out_completion(serial),
-                Timer::Deadlocks => self.break_deadlocks(),
-            }
-            self.wake_waiters();
-        }
-        while let Some(client) = self.clients.pop_overdue(self.now) {
-            self.forget(client);
-            self.wake_waiters();
-        }
-    }
-
-    /// When `handle_timeout` is next needed.
-    pub fn poll_timeout(&self) -> Time {
-        if self.store.is_building() || self.waiters.has_deferred() {
-            return self.now;
-        }
-        self.timers
-            .next()
-            .min(self.store.next_expiry())
-            .min(self.store.next_due())
-            .min(self.clients.next_overdue())
-    }
-
-    /// Moves the clock, and does first what fell due before the command that comes now.
-    pub(super) fn advance(&mut self, now: Time) {
-        if now > self.now {
-            self.now = now;
-            if self.poll_timeout() <= now {
-                self.handle_timeout(now);
-            }
-        }
-    }
-
-    fn has_background_work(&self) -> bool {
-        self.store.is_building() || self.store.next_expiry() <= self.now
+        rest
     }
 }

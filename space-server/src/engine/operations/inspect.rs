@@ -5,6 +5,7 @@ use space_core::wire::{Failure, MAX_BATCH, Reply, Span, Topic};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
+use crate::engine::cost::spend;
 use crate::engine::reports::{Overview, Reporter, Stats, seconds};
 
 impl Engine {
@@ -20,10 +21,10 @@ impl Engine {
         }
     }
 
-    pub fn reporter(&mut self) -> Reporter<'_> {
+    pub fn reporter(&self) -> Reporter<'_> {
         Reporter {
             now: self.now,
-            store: &mut self.store,
+            store: &self.store,
             ages: &self.ages,
             clients: &self.clients,
             waiters: &self.waiters,
@@ -49,10 +50,11 @@ impl Engine {
             }
         }
         .map_err(|cause| Failure::Invalid(cause.to_string()))?;
+        spend(report.len() / 4);
         Ok(Step::Answer(Reply::Report(report)))
     }
 
-    pub fn overview(&mut self) -> Overview {
+    pub fn overview(&self) -> Overview {
         let stats = self.stats();
         Overview {
             space: self.run.space.to_string(),

@@ -9,32 +9,52 @@ use space_core::{DeadLetter, Entry, Writable};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
+use crate::engine::cost::Budget;
+use crate::engine::events::Moment;
 use crate::engine::persistence::{Effect, Urgency};
-use crate::engine::store::{Lineage, SLICE, Slot};
+use crate::engine::store::{Lineage, Locks, Slot};
 use crate::engine::time::Time;
 use crate::engine::transactions::JobFailure;
 
 /// Back-off doubles up to this, unless it starts longer.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 
+/// The least back-off of a job that waits for room.
+const WAIT_FOR_ROOM: Duration = Duration::from_millis(100);
+
 impl Engine {
     /// Brings a slice of the entries that are due into sight.
     pub(super) fn wake_due_entries(&mut self) {
-        for _ in 0..SLICE {
-            let Some(slot) = self.store.pop_due(self.now) else { return };
-            if self.relock(slot, |locks| locks.due = None) {
+        let step = Budget::new(2 * self.pace().step);
+        for (due, (serial, slot)) in self.store.due(self.now) {
+            // Its commit comes first, and wakes it if it was due by then.
+            let writer = self.store.record(slot).locks().and_then(|locks| locks.writer.as_ref());
+            if writer.is_some_and(|writer| self.transactions.releases().get(writer.own()).is_some())
+            {
+                continue;
+            }
+            let mut was_announced = false;
+            self.cause = Some(Moment::of_delay(due, serial));
+            if self.relock(slot, |locks| {
+                (locks.due, was_announced) = (None, std::mem::take(&mut locks.was_announced))
+            }) {
                 self.store_marks(slot);
                 // A job that has been backing off was announced before.
-                if self.store.marks(slot).attempts == 0 {
+                if self.store.marks(slot).attempts == 0 && !was_announced {
                     let writer =
                         self.store.record(slot).locks().and_then(|locks| locks.writer.clone());
                     self.announce(slot, writer.as_ref());
                 }
             }
+            self.announce_transitions();
+            self.cause = None;
+            if step.is_spent() {
+                return;
+            }
         }
     }
 
-    fn store_marks(&mut self, slot: Slot) {
+    pub(super) fn store_marks(&mut self, slot: Slot) {
         let record = self.store.record(slot);
         if record.is_stored() {
             self.recorder.record(Urgency::BeforeReplies, || {
@@ -54,6 +74,7 @@ impl Engine {
         &mut self,
         error: &str,
         is_final: bool,
+        lacked_room: bool,
         under: Option<&Lineage>,
     ) -> CallResult {
         let Some(under) = under.filter(|_| error.len() <= MAX_BLAME_BYTES) else {
@@ -63,42 +84,67 @@ impl Engine {
         };
         self.transactions
             .set_job_failure(under.own(), JobFailure { error: error.to_owned(), is_final });
+        if lacked_room {
+            self.transactions.note_lack_of_room(under.root());
+        }
         Ok(Step::Answer(Reply::Done))
     }
 
-    /// Ends an aborted attempt, with a back-off or a dead letter.
+    /// Ends an aborted attempt, with a back-off or a dead letter. One that `lacked_room` does not count.
     pub(super) fn fail_job(
         &mut self,
         slot: Slot,
         taker: &Lineage,
         retries: Retries,
         failure: &JobFailure,
+        lacked_room: bool,
     ) {
-        let (serial, attempts) = (self.store.record(slot).serial, self.store.marks(slot).attempts);
-        if (failure.is_final || attempts >= retries.max_attempts)
-            && self.make_dead_letter(slot, &failure.error)
-        {
-            return;
+        let is_excused = lacked_room && !failure.is_final;
+        if is_excused {
+            self.change_attempts(slot, -1);
         }
-        let due = Some(self.now.after(backoff(retries.backoff, attempts, serial)))
-            .filter(|due| *due > self.now);
+        let (serial, attempts) = (self.store.record(slot).serial, self.store.marks(slot).attempts);
+        let is_spent = !is_excused && (failure.is_final || attempts >= retries.max_attempts);
+        if !(is_spent
+            && self.has_room_for_dead_letter()
+            && self.make_dead_letter(slot, &failure.error))
+        {
+            let first = if is_excused {
+                retries.backoff.max(WAIT_FOR_ROOM.into())
+            } else {
+                retries.backoff
+            };
+            self.back_off(slot, backoff(first, attempts, serial), |locks| {
+                locks.pass_on(taker, None)
+            });
+        }
+    }
+
+    fn back_off(&mut self, slot: Slot, delay: Span, unlock: impl FnOnce(&mut Locks)) {
+        let due = Some(self.now.after(delay)).filter(|due| *due > self.now);
         let is_there = self.relock(slot, |locks| {
-            locks.pass_on(taker, None);
-            locks.due = due;
+            unlock(locks);
+            (locks.due, locks.was_announced) = (due, due.is_some());
         });
         if is_there && due.is_some() {
             self.store_marks(slot);
         }
     }
 
-    /// Makes a dead letter of a job whose last attempt a restart has ended, or that a worker with more patience left.
-    pub(super) fn make_dead_letter_if_spent(&mut self, slot: Slot, retries: Retries) -> bool {
-        self.store.marks(slot).attempts >= retries.max_attempts
-            && self.make_dead_letter(slot, "it has no attempts left, and the last one left no report; the server may have restarted")
+    /// Takes a job out of the way if a restart has ended its last attempt, a worker with more
+    /// patience has left it, or there was no room for its dead letter.
+    pub(super) fn retire_if_spent(&mut self, slot: Slot, retries: Retries) -> bool {
+        if self.store.marks(slot).attempts < retries.max_attempts {
+            false
+        } else if self.has_room_for_dead_letter() {
+            self.make_dead_letter(slot, "it has no attempts left, and the last one left no report; the server may have restarted, or had no room for it")
+        } else {
+            self.back_off(slot, retries.backoff.max(WAIT_FOR_ROOM.into()), |_| {});
+            true
+        }
     }
 
-    /// No limit applies, since a refusal would lose the job. False if its lease has ended, and for a
-    /// dead letter, which would nest without end.
+    /// False if the job's lease has ended, and for a dead letter, which would nest without end.
     fn make_dead_letter(&mut self, slot: Slot, error: &str) -> bool {
         let (job, attempts) = (self.store.entry(slot), self.store.marks(slot).attempts);
         if job.type_name() == DeadLetter::NAME || self.store.record(slot).deadline <= self.now {

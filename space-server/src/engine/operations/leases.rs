@@ -8,7 +8,9 @@ use space_core::wire::{CallOption, Failure, Grant, Reply, Span};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
-use crate::engine::store::{Hold, Locks, Slot};
+use crate::engine::cost::spend;
+use crate::engine::ending::Ending;
+use crate::engine::store::{Hold, Lineage, Locks, NotReady, Slot};
 use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait};
 
@@ -44,6 +46,11 @@ impl Engine {
                 return Err(Failure::ReadOnly);
             }
             if let Leased::Entry(slot) = leased
+                && self.may_be_about_to_go(slot)
+            {
+                return Ok(NotReady.into());
+            }
+            if let Leased::Entry(slot) = leased
                 && let record = self.store.record(slot)
                 && let Some(Locks { hold: Some(Hold::Delivered(_)), taker: None, .. }) =
                     record.locks()
@@ -58,7 +65,28 @@ impl Engine {
         )))
     }
 
+    /// Whether a transaction has ended in a way that may remove the entry, once background work comes to it.
+    fn may_be_about_to_go(&self, slot: Slot) -> bool {
+        let Some(locks) = self.store.record(slot).locks().filter(|_| self.are_locks_behind())
+        else {
+            return false;
+        };
+        let has_committed = |writer: &&Lineage| {
+            self.transactions
+                .releases()
+                .get(writer.own())
+                .is_some_and(|release| release.ending == Ending::Committed)
+        };
+        locks
+            .writer
+            .iter()
+            .filter(|writer| !has_committed(writer))
+            .chain(&locks.taker)
+            .any(|holder| self.has_ended(holder))
+    }
+
     fn renew_one(&mut self, id: LeaseId, asked: Span, is_kept_alive: bool) -> Option<Span> {
+        spend(8);
         let (leased, old_deadline) = self.leased(id)?;
         // The cap never takes away time that was granted before and is still wanted.
         let deadline =
@@ -82,8 +110,13 @@ impl Engine {
         };
         let registration =
             || Some((Leased::Registration(id.serial), self.registrations.deadline(id)?));
-        let transaction =
-            || Some((Leased::Transaction(id.serial), self.transactions.deadline(id)?));
+        let transaction = || {
+            let deadline = self
+                .transactions
+                .deadline(id)
+                .filter(|_| self.takes_work(&self.transactions[id.serial].lineage))?;
+            Some((Leased::Transaction(id.serial), deadline))
+        };
         transaction()
             .or_else(registration)
             .or_else(entry)

@@ -8,7 +8,7 @@ use space_core::wire::{Action, Failure, Op, Reply, ServerMessage, Span};
 use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::clients::Liveness;
-use crate::engine::store::{Hold, Lineage, Slot, Want};
+use crate::engine::store::{Hold, Lineage, NotReady, Slot, Want};
 use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait};
 
@@ -33,24 +33,27 @@ impl Engine {
                 "a job is taken under a top-level transaction".to_owned(),
             ));
         }
-        let want = call.want();
-        let search = self
-            .store
-            .matches(template, self.now)
-            .and_then(|matches| Ok((matches.first(want, under)?, matches)));
-        let matches = match search {
-            Ok((Some(slot), _)) => return self.hand_over(call, slot, under),
-            Ok((None, matches)) => matches,
-            Err(not_ready) => return Ok(not_ready.into()),
-        };
-        let may_come = || {
-            matches!(want, Want::Shared | Want::Sole)
-                && matches.locked().any(|locks| !locks.is_gone_for(under))
-        };
-        if deadline > self.now && (!call.is_if_exists() || may_come()) {
-            Ok(Step::Wait(Wait::Match, deadline))
-        } else {
-            Ok(Step::Answer(Reply::Nothing))
+        let (want, may_wait) = (call.want(), deadline > self.now);
+        let waits_for_locks =
+            may_wait && call.is_if_exists() && matches!(want, Want::Shared | Want::Sole);
+        let found = self.search(std::slice::from_ref(template), under, |store, seeker| {
+            store.ask(template, seeker, |matches| {
+                let first = matches.first(want)?;
+                Ok((first, first.is_none() && waits_for_locks && matches.has_locked()?))
+            })
+        });
+        match (found, call.seen.as_deref()) {
+            (Err(not_ready), _) => Ok(not_ready.into()),
+            (Ok((Some(slot), _)), seen)
+                if seen.is_none_or(|(serial, _)| self.store.record(slot).serial <= *serial) =>
+            {
+                self.hand_over(call, slot, under)
+            }
+            (Ok(_), Some((_, entry))) => Ok(Step::Answer(Reply::Entry(entry.clone()))),
+            (Ok((_, has_locked)), None) if has_locked || may_wait && !call.is_if_exists() => {
+                Ok(Step::Wait(Wait::Match, deadline))
+            }
+            (Ok(_), None) => Ok(Step::Answer(Reply::Nothing)),
         }
     }
 
@@ -61,11 +64,14 @@ impl Engine {
         slot: Slot,
         under: Option<&Lineage>,
     ) -> CallResult {
+        if !call.is_peek() && !self.has_turn(call.id, slot) {
+            return Ok(NotReady.into());
+        }
         let action = match &call.op {
             Op::Lookup { action, .. } if !call.is_peek() => *action,
             Op::TakeMany { .. } => Action::Take,
             Op::Update { entry, lease, .. } => {
-                self.store.make_room(|| [entry].into_iter(), &self.limits)?;
+                self.make_room(|| [entry].into_iter(), self.store.record(slot).charge(), under)?;
                 let old = self.store.entry(slot);
                 self.take_at_once(slot, under, true);
                 return Ok(Step::Changed(Reply::Updated(
@@ -75,13 +81,14 @@ impl Engine {
             }
             _ => return Ok(Step::Answer(Reply::Entry(self.store.entry(slot)))),
         };
-        if call.retries().is_some_and(|retries| self.make_dead_letter_if_spent(slot, retries)) {
+        if call.retries().is_some_and(|retries| self.retire_if_spent(slot, retries)) {
             // Very many spent jobs may follow this one, so the lookup yields to other calls first.
-            return Ok(Step::Wait(Wait::Store, Time::NEVER));
+            return Ok(Step::Wait(Wait::Backlog, Time::NEVER));
         }
         Ok(match (self.clients[call.key.client].liveness(self.now), action, under) {
             (Liveness::Silent, ..) => Step::Wait(Wait::SignOfLife, Time::NEVER),
             (_, Action::Read | Action::ReadExclusive, Some(reader)) => {
+                self.check_room_for_work()?;
                 self.lock_for_reading(slot, reader, action == Action::ReadExclusive);
                 Step::Answer(Reply::Entry(self.store.entry(slot)))
             }
@@ -99,26 +106,24 @@ impl Engine {
     }
 
     fn set_aside(&mut self, call: &Call, slot: Slot) -> Step {
+        #[cfg(test)]
+        self.note(super::state::Note::SetAside(call.key, self.store.entry(slot)));
         self.relock(slot, |locks| locks.hold = Some(Hold::Offered(call.id)));
         Step::Wait(Wait::Claim(slot), self.now.after(OFFER))
     }
 
     pub(super) fn lock_for_reading(&mut self, slot: Slot, reader: &Lineage, is_exclusive: bool) {
-        self.transactions.add_entry(reader.own(), slot);
-        self.relock(slot, |locks| {
-            let readers =
-                if is_exclusive { &mut locks.exclusive_readers } else { &mut locks.readers };
-            if !readers.contains(reader) {
-                readers.push(reader.clone());
-            }
-        });
+        self.transactions.add_entry(reader.own(), self.store.record(slot), slot);
+        self.relock(slot, |locks| locks.add_reader(reader, is_exclusive));
     }
 
     /// Takes an entry that cannot be given back.
     pub(super) fn take_at_once(&mut self, slot: Slot, under: Option<&Lineage>, is_replaced: bool) {
         self.totals.taken += 1;
         let Some(taker) = under else { return self.remove_entry(slot) };
-        self.transactions.add_entry(taker.own(), slot);
+        let record = self.store.record(slot);
+        self.transactions.add_entry(taker.own(), record, slot);
+        self.transactions.add_growth(taker.path(), -record.charge().cast_signed());
         self.relock(slot, |locks| {
             (locks.taker, locks.replaced) = (Some(taker.clone()), is_replaced)
         });

@@ -2,8 +2,10 @@
 //!
 //! A call enters in `inputs`, and `calls` runs it. It is answered, or `parking` files it until
 //! `wakeups` runs it again. Every change to an entry goes through `entries`.
+//! What takes more than a step is left to `background`, and `searches` keeps that out of sight.
 
 mod announcements;
+mod background;
 mod bulk;
 mod calls;
 mod clock;
@@ -17,10 +19,13 @@ mod inspect;
 mod jobs;
 mod leases;
 mod lookups;
+mod memory;
 mod parking;
 mod recovery;
 mod registrations;
+mod releases;
 mod scans;
+mod searches;
 mod state;
 mod step;
 mod tokens;
@@ -28,3 +33,5 @@ mod transactions;
 mod wakeups;
 
 pub use state::Engine;
+#[cfg(test)]
+pub use state::Note;

@@ -3,7 +3,7 @@
 use space_core::wire::{Failure, Op, Reply};
 
 use super::state::{Engine, Timer};
-use crate::engine::ids::{CallKey, ClientKey, WaiterId};
+use crate::engine::ids::WaiterId;
 use crate::engine::store::{Hold, Lineage};
 use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait, Waiter, WatchKeys};
@@ -19,7 +19,7 @@ impl Engine {
         let waiter = Waiter { call, under, wait, until, watches: WatchKeys::new() };
         if let Err(failure) = self.check_room(&waiter) {
             self.withdraw_offer(&waiter);
-            return self.reply(key, Reply::Failed(failure));
+            return self.refuse(key, &waiter.call.op, failure);
         }
         self.clients.add_waiter(key, id, waiter.counts_as_blocked());
         match (wait, &waiter.call.op) {
@@ -49,15 +49,10 @@ impl Engine {
         {
             return Err(Failure::limit("blocked_calls", self.limits.blocked_calls));
         }
-        self.check_room_for_waiting(waiter.bytes())
-    }
-
-    pub(super) fn check_room_for_waiting(&self, bytes: usize) -> Result<(), Failure> {
-        let used = self.waiters.bytes() + self.registrations.template_bytes();
-        if bytes > 0 && used + bytes > self.limits.side_memory_bytes() {
-            return Err(Failure::limit("memory_bytes", self.limits.memory_bytes));
-        }
-        Ok(())
+        // A listener has been counted with its registration.
+        let is_exempt = waiter.is_ending_a_transaction()
+            || matches!(waiter.wait, Wait::Event(_) | Wait::Claim(_));
+        if is_exempt { Ok(()) } else { self.check_room_for_waiting(waiter.bytes()) }
     }
 
     /// Takes a waiter out of everything that `park` put it in.
@@ -65,7 +60,7 @@ impl Engine {
         let waiter = self.waiters.remove(id);
         self.clients.remove_waiter(waiter.call.key, id, waiter.counts_as_blocked());
         match (waiter.wait, &waiter.call.op) {
-            (Wait::Match, _) => self.suspects.remove(id),
+            (Wait::Match, _) => self.deadlocks.remove_suspect(id),
             (Wait::Event(registration), _) => self.registrations.set_listener(registration, None),
             (Wait::Claim(_), _) => self.withdraw_offer(&waiter),
             (Wait::Completion(serial), _) => self.completions.remove_waiter(serial, id),
@@ -88,6 +83,8 @@ impl Engine {
                 .try_record(slot)
                 .is_some_and(|record| record.hold() == Some(Hold::Offered(waiter.call.id)))
         {
+            #[cfg(test)]
+            self.note(super::state::Note::OfferWithdrawn(waiter.call.key));
             self.relock(slot, |locks| locks.hold = None);
         }
     }
@@ -109,14 +106,5 @@ impl Engine {
             self.clients.mark_silent(waiter.call.key.client);
         }
         self.resume(id);
-    }
-
-    /// Drops a client's unanswered calls, except commits and aborts: those go on, and need their receipts.
-    pub(super) fn drop_unanswered(&mut self, client: ClientKey) -> Vec<CallKey> {
-        let expected = self.clients.take_expected(client);
-        let mut waiting: Vec<_> = self.clients[client].waiting.values().copied().collect();
-        waiting.retain(|id| !self.waiters[*id].is_ending_a_transaction());
-        let dropped = waiting.into_iter().map(|id| self.unpark(id).0.key);
-        dropped.chain(expected).collect()
     }
 }

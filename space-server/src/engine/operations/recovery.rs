@@ -4,7 +4,9 @@ use space_core::ids::LeaseId;
 use space_core::wire::Interest;
 
 use super::state::Engine;
-use crate::engine::clients::{Receipt, ReceiptKind};
+use crate::engine::clients::{Departure, Receipt, ReceiptKind};
+use crate::engine::cost::Budget;
+use crate::engine::events::Moment;
 use crate::engine::ids::CallKey;
 use crate::engine::persistence::{
     Batch, Effect, Recorder, Run, STORED_OVERHEAD, SnapshotCursor, Stored, StoredEntry,
@@ -12,16 +14,18 @@ use crate::engine::persistence::{
 };
 use crate::engine::store::{Hold, Marks};
 use crate::engine::time::Time;
+use crate::engine::transactions::Staging;
 use crate::limits::Limits;
 
 impl Engine {
     /// An engine that records its effects. No limit keeps anything that was stored out of it.
-    pub fn recover(stored: Stored, run: Run, limits: Limits, now: Time) -> Self {
+    pub fn recover(mut stored: Stored, run: Run, limits: Limits, now: Time) -> Self {
         let mut engine = Self::new(run, limits, now.max(stored.time));
         let must_forget_clients = stored.may_have_lost_effects();
         engine.next_serial = engine.next_serial.max(stored.next_serial);
-        (engine.format, engine.stored_offset) = (stored.format(), stored.clock_offset);
+        (engine.format, engine.stored_offset) = (stored.format, stored.clock_offset);
         engine.clock_offset = stored.clock_offset.unwrap_or_default();
+        let staged = stored.settle_staged();
         engine.ages = stored.ages;
         engine.credentials.restore_keyring(stored.keyring);
         stored
@@ -29,7 +33,13 @@ impl Engine {
             .into_iter()
             .for_each(|(shape, kinds)| engine.store.restore_shape(shape, kinds));
         for (serial, StoredEntry { epoch, entry, deadline }) in stored.entries.into_entries() {
-            engine.store.insert(LeaseId { epoch, serial }, &entry, deadline, None);
+            engine.store.insert(
+                LeaseId { epoch, serial },
+                &entry,
+                deadline,
+                None,
+                Budget::default(),
+            );
         }
         for (serial, Marks { due, attempts }) in stored.marks {
             let Some(slot) = engine.store.find_serial(serial) else { continue };
@@ -46,7 +56,7 @@ impl Engine {
                 Interest::Visibility | Interest::Availability
             ));
             if stored.clients.contains_key(&registration.client) {
-                engine.add_registration(serial, registration, None);
+                engine.add_registration(serial, registration, None, Moment::default());
             }
         }
         for (call, receipt) in stored
@@ -83,9 +93,15 @@ impl Engine {
         engine.recorder = Recorder::new(true);
         // Were this lost, the next run would have the same epoch, and ids would repeat.
         engine.recorder.record(Urgency::Always, || Effect::Started(run));
+        for (serial, is_prepared) in staged {
+            match is_prepared {
+                true => engine.transactions.set_staging(serial, Staging::Done),
+                false => engine.recorder.record(Urgency::Always, || Effect::Unstaged(serial)),
+            }
+        }
         for key in stored.clients.into_keys() {
             if must_forget_clients {
-                engine.forget(key);
+                engine.depart(key, Departure::Forgotten);
             } else {
                 engine.handle_disconnect(engine.now, key);
             }
@@ -142,7 +158,7 @@ impl Engine {
 
     /// The next stored entries, as they are now: about `bytes` of them, and at least one.
     pub fn continue_snapshot(&self, cursor: &mut SnapshotCursor, bytes: usize) -> Vec<Effect> {
-        cursor.next_slice(&self.store, bytes)
+        cursor.next_slice(&self.store, bytes, |serial| self.is_staged(serial))
     }
 
     pub(super) fn time_and_type_effects(&self) -> impl Iterator<Item = Effect> {

@@ -9,7 +9,7 @@ use space_core::wire::{Change, Failure, Interest, Reply, Span};
 
 use super::state::{Engine, Timer};
 use super::step::{CallResult, Step};
-use crate::engine::events::{NextEvents, StoredRegistration};
+use crate::engine::events::{Moment, NextEvents, StoredRegistration};
 use crate::engine::ids::ClientKey;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::Lineage;
@@ -45,7 +45,8 @@ impl Engine {
                 deadline,
                 sequence: 1,
             };
-            self.add_registration(grant.id.serial, new, under);
+            let since = self.registrations.next_moment(self.now);
+            self.add_registration(grant.id.serial, new, under, since);
         }
         Ok(Step::Changed(Reply::Registered(grant)))
     }
@@ -55,10 +56,11 @@ impl Engine {
         serial: Serial,
         new: StoredRegistration,
         under: Option<&Lineage>,
+        since: Moment,
     ) {
         self.clients.add_registration(new.client, serial);
         self.timers.add(new.deadline, Timer::Registration(serial));
-        self.registrations.add(serial, new, under);
+        self.registrations.add(serial, new, under, since);
         match under {
             Some(under) => self.transactions.add_registration(under.own(), serial),
             None => self.store_registration(serial),
@@ -72,14 +74,30 @@ impl Engine {
     }
 
     pub(super) fn push_event(&mut self, serial: Serial, entry: &RawEntry, change: Change) {
-        if self.registrations.push_event(serial, entry, change, &self.limits) {
+        let moment = self.cause.unwrap_or_else(|| self.registrations.next_moment(self.now));
+        let is_in_order = self.cause.is_none()
+            && self.transactions.releases().is_empty()
+            && self.store.next_due() > self.now;
+        if self.registrations.push_event(
+            serial,
+            (entry.clone(), change),
+            moment,
+            is_in_order,
+            &self.limits,
+        ) {
             self.store_registration(serial);
         }
         self.waiters.retry(self.registrations[serial].listener);
     }
 
     pub(super) fn next_events(&mut self, call: &Call, id: LeaseId, from: u64) -> CallResult {
-        match self.registrations.next_events(id, call.key.client, from)? {
+        match self.registrations.next_events(
+            id,
+            call.key.client,
+            from,
+            self.horizon_of(id.serial),
+        )? {
+            NextEvents::Withheld => Ok(Step::Wait(Wait::Backlog, Time::NEVER)),
             NextEvents::Ready(first, events) => Ok(Step::Answer(Reply::Events(first, events))),
             NextEvents::NoneYet => Ok(Step::Wait(Wait::Event(id.serial), Time::NEVER)),
             NextEvents::NoMore => {

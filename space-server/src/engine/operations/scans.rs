@@ -1,4 +1,4 @@
-//! KnownShape, exporting and backing up entries, and writing entries again as an operator finds them.
+//! Listing, exporting and backing up entries, and writing entries again as an operator finds them.
 
 use space_core::RawEntry;
 use space_core::condition::EncodedTemplate;
@@ -9,7 +9,7 @@ use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::ids::ClientKey;
 use crate::engine::persistence::{BackupHead, Effect, encode_effects};
-use crate::engine::store::{EntryCopy, Lineage, Record, View};
+use crate::engine::store::{EntryCopy, Lineage, NotReady, Record, View};
 
 impl Engine {
     pub(super) fn open_view(&mut self, client: ClientKey, for_backup: bool) -> CallResult {
@@ -23,7 +23,8 @@ impl Engine {
             self.store.views_mut().close(other.ok_or(Failure::limit("views", self.limits.views))?);
         }
         let id = self.new_id();
-        self.store.views_mut().open(client, id, self.now);
+        let fates = self.fates();
+        self.store.views_mut().open(client, id, self.now, fates);
         let head = for_backup.then(|| self.backup_head()).transpose()?;
         Ok(Step::Answer(Reply::Viewing(
             id,
@@ -82,7 +83,8 @@ impl Engine {
         from: Serial,
         max: usize,
     ) -> (Vec<Row>, Option<Serial>) {
-        let (copies, next) = self.store.scan(template, view, from, max.max(1), self.now);
+        let (copies, next) =
+            self.store.scan(template, view, &self.fates(), from, max.max(1), self.now);
         let to_wall = |time: Span| self.clock_offset.to_wall(time.into()).into();
         let row = |EntryCopy { saved, id, state, holder }| Row {
             saved: Saved { expires: to_wall(saved.expires), due: saved.due.map(to_wall), ..saved },
@@ -95,17 +97,28 @@ impl Engine {
     }
 
     pub(super) fn swap(&mut self, old: LeaseId, entry: &RawEntry) -> CallResult {
+        let locks = self.store.find(old).and_then(|slot| self.store.record(slot).locks());
+        if locks.is_some_and(|locks| {
+            self.are_locks_behind() && locks.is_held_by(&|holder| self.has_ended(holder))
+        }) {
+            return Ok(NotReady.into());
+        }
         let is_available = |record: &Record| record.locks().is_none() && record.deadline > self.now;
         let Some(slot) = self.store.find(old).filter(|slot| is_available(self.store.record(*slot)))
         else {
             return Ok(Step::Answer(Reply::Nothing));
         };
-        self.store.make_room(|| [entry].into_iter(), &self.limits)?;
+        self.make_room(|| [entry].into_iter(), self.store.record(slot).charge(), None)?;
         self.take_at_once(slot, None, true);
         Ok(Step::Changed(Reply::Written(self.add_entry(entry, Span::FOREVER, Span::ZERO, None))))
     }
 
-    pub(super) fn restore(&mut self, entries: &[Saved], under: Option<&Lineage>) -> CallResult {
+    pub(super) fn restore(
+        &mut self,
+        client: ClientKey,
+        entries: &[Saved],
+        under: Option<&Lineage>,
+    ) -> CallResult {
         let (now, offset) = (self.now, self.clock_offset);
         let time = move |wall: Span| offset.to_engine(wall.into());
         let live = || entries.iter().filter(move |saved| time(saved.expires) > now);
@@ -114,15 +127,17 @@ impl Engine {
         {
             return Err(Failure::Invalid("an entry would never be seen: the server's `lease` limit would end it before it is due".to_owned()));
         }
-        self.store.make_room(|| live().map(|saved| &saved.entry), &self.limits)?;
+        self.make_room(|| live().map(|saved| &saved.entry), 0, under)?;
+        let mut writer = under.cloned();
         for Saved { entry, expires, due, attempts } in live() {
+            self.announce_the_rest_later_if_busy(client, &mut writer);
             let (id, deadline) = (self.new_id(), time(*expires).min(cap));
             let slot = self.insert_entry(
                 id,
                 entry,
                 deadline,
                 due.map(time).filter(|due| *due > now),
-                under,
+                writer.as_ref(),
             );
             if *attempts > 0 {
                 self.change_attempts(slot, (*attempts).try_into().unwrap_or(i32::MAX));

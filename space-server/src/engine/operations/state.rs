@@ -5,14 +5,16 @@ use space_core::wire::{ServerMessage, Welcome};
 
 use crate::engine::clients::{Clients, Credentials};
 use crate::engine::collections::Schedule;
-use crate::engine::events::Registrations;
+use crate::engine::cost::{Budget, Pace};
+use crate::engine::events::{Moment, Registrations};
 use crate::engine::ids::{ClientKey, WaiterId};
 use crate::engine::persistence::{Format, Recorder, Run};
 use crate::engine::reports::{Latency, Totals};
+use crate::engine::shares::Shares;
 use crate::engine::store::{Ages, Store};
 use crate::engine::time::{ClockOffset, Time};
 use crate::engine::transactions::{Completions, Mailboxes, Outcomes, Query, Transactions};
-use crate::engine::waiting::{Suspects, Waiters};
+use crate::engine::waiting::{Deadlocks, Waiters};
 use crate::limits::Limits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,6 +31,7 @@ pub(super) enum Timer {
 pub struct Engine {
     pub(super) run: Run,
     pub(super) limits: Limits,
+    pub(super) shares: Shares,
     pub(super) now: Time,
     pub(super) started: Time,
     pub(super) clock_offset: ClockOffset,
@@ -53,8 +56,20 @@ pub struct Engine {
     pub(super) outcomes: Outcomes,
     pub(super) completions: Completions,
     pub(super) mailboxes: Mailboxes,
-    pub(super) suspects: Suspects,
+    pub(super) deadlocks: Deadlocks,
     pub(super) timers: Schedule<Timer>,
+    /// Whether timers were due that the last step had no time for.
+    pub(super) are_timers_behind: bool,
+    /// Whether the journal has so much to do that staging must wait.
+    pub(super) is_journal_behind: bool,
+    /// What the current message or piece of background work may do before it leaves the rest for later.
+    pub(super) budget: Budget,
+    /// The same, for a call on many entries.
+    pub(super) bulk_budget: Budget,
+    /// Set while a change that took place earlier is being worked off.
+    pub(super) cause: Option<Moment>,
+    #[cfg(test)]
+    pub(super) notes: Vec<(usize, Note)>,
     pub(super) recorder: Recorder,
     pub(super) queries: Vec<Query>,
     pub(super) output: Vec<(ClientKey, ServerMessage)>,
@@ -63,9 +78,10 @@ pub struct Engine {
 impl Engine {
     /// An empty engine that records no effects.
     pub fn new(run: Run, limits: Limits, now: Time) -> Self {
-        Self {
+        let mut engine = Self {
             run,
             store: Store::new(&limits),
+            shares: Shares::of(&limits),
             limits,
             now,
             started: now,
@@ -87,12 +103,22 @@ impl Engine {
             outcomes: Outcomes::default(),
             completions: Completions::default(),
             mailboxes: Mailboxes::default(),
-            suspects: Suspects::default(),
+            deadlocks: Deadlocks::default(),
+            are_timers_behind: false,
+            is_journal_behind: false,
+            budget: Budget::default(),
+            bulk_budget: Budget::default(),
+            cause: None,
+            #[cfg(test)]
+            notes: Vec::new(),
             timers: Schedule::default(),
             recorder: Recorder::new(false),
             queries: Vec::new(),
             output: Vec::new(),
-        }
+        };
+        engine.renew_budget();
+        engine.fit_memory();
+        engine
     }
 
     /// Leaves an empty one in its place.
@@ -119,6 +145,21 @@ impl Engine {
         }
     }
 
+    pub fn shares(&self) -> Shares {
+        self.shares
+    }
+
+    #[inline]
+    pub(super) fn pace(&self) -> Pace {
+        self.store.pace()
+    }
+
+    #[inline]
+    pub(super) fn renew_budget(&mut self) {
+        (self.budget, self.bulk_budget) =
+            (Budget::new(self.pace().step), Budget::new(self.pace().call));
+    }
+
     pub(super) fn new_id(&mut self) -> LeaseId {
         let serial = self.next_serial;
         self.next_serial.0 += 1;
@@ -127,8 +168,38 @@ impl Engine {
     }
 }
 
+/// What a test cannot tell from the messages alone.
+#[cfg(test)]
+#[derive(Clone, Debug)]
+pub enum Note {
+    Ended(space_core::TransactionId, crate::engine::ending::Ending),
+    SetAside(crate::engine::ids::CallKey, space_core::RawEntry),
+    OfferWithdrawn(crate::engine::ids::CallKey),
+}
+
 #[cfg(test)]
 impl Engine {
+    pub fn set_pace(&mut self, pace: Pace) {
+        self.store.set_pace(pace);
+    }
+
+    /// Each with the number of messages that came before it since the last `poll_output`.
+    pub fn poll_notes(&mut self) -> Vec<(usize, Note)> {
+        std::mem::take(&mut self.notes)
+    }
+
+    pub(super) fn note(&mut self, note: Note) {
+        self.notes.push((self.output.len(), note));
+    }
+
+    pub(super) fn note_ending(&mut self, serial: Serial, ending: crate::engine::ending::Ending) {
+        self.note(Note::Ended(self.transactions[serial].id.clone(), ending));
+    }
+
+    pub fn index_bytes(&self) -> usize {
+        self.store.index_bytes()
+    }
+
     pub fn limits(&self) -> &Limits {
         &self.limits
     }

@@ -23,6 +23,6 @@ pub type CallResult = Result<Step, Failure>;
 
 impl From<NotReady> for Step {
     fn from(_: NotReady) -> Self {
-        Self::Wait(Wait::Store, Time::NEVER)
+        Self::Wait(Wait::Backlog, Time::NEVER)
     }
 }

@@ -1,21 +1,18 @@
-//! Passes on or undoes what a transaction holds here.
+//! Ends a transaction here.
 //!
-//! How one comes to its outcome is the business of `commit`.
+//! How one comes to its outcome is the business of `commit`, and what becomes of its entries that of `releases`.
 
-use std::collections::BTreeMap;
-
-use smallvec::SmallVec;
-use space_core::AbortCause;
 use space_core::ids::Serial;
 use space_core::wire::Failure;
+use space_core::{AbortCause, TransactionId};
 
 use super::state::{Engine, Timer};
-use crate::engine::collections::FewSet;
+
 use crate::engine::ending::Ending;
 use crate::engine::persistence::{Effect, Urgency};
-use crate::engine::store::{Lineage, Slot, path};
+use crate::engine::store::{Lineage, path};
 use crate::engine::time::Time;
-use crate::engine::transactions::{JobFailure, Phase, Role, Transaction};
+use crate::engine::transactions::{Phase, Release, Role, Transaction};
 use crate::engine::waiting::Call;
 
 impl Engine {
@@ -33,7 +30,7 @@ impl Engine {
         if self.transactions_in_use() >= self.limits.transactions {
             return Err(Failure::limit("transactions", self.limits.transactions));
         }
-        Ok(())
+        self.check_room_for_work()
     }
 
     pub(super) fn set_transaction_deadline(&mut self, serial: Serial, deadline: Time) {
@@ -48,35 +45,12 @@ impl Engine {
 
     /// Gives a settled transaction's work to its parent, or makes it real.
     pub(super) fn roll_forward(&mut self, serial: Serial) {
-        let transaction = &self.transactions[serial];
-        let heir =
-            transaction.lineage.parent().map(|parent| self.transactions[parent].lineage.clone());
-        let Transaction { id, lineage, entries, .. } =
-            *self.end(serial, if heir.is_some() { Ending::Promoted } else { Ending::Committed });
-        if heir.is_none() {
-            // If it changed nothing, a crash may as well turn it into an abort.
-            self.recorder.record(Urgency::Lazy, || Effect::Ended(id.level(), Ending::Committed));
-        }
-        let mut entries: SmallVec<[_; 4]> = entries.iter().collect();
-        // Listeners hear of entries in the order of their writing.
-        entries.sort_unstable_by_key(|slot| self.store.record(*slot).serial);
-        for slot in entries {
-            self.pass_on(slot, &lineage, heir.as_ref());
-        }
-    }
-
-    fn pass_on(&mut self, slot: Slot, from: &Lineage, heir: Option<&Lineage>) {
-        let (wrote, took) = self.roles(slot, from);
-        match heir {
-            None if took => return self.remove_entry(slot),
-            None => {}
-            Some(heir) => self.transactions.add_entry(heir.own(), slot),
-        }
-        if wrote && heir.is_none() {
-            self.store_entry(slot);
-        }
-        if self.relock(slot, |locks| locks.pass_on(from, heir)) && wrote {
-            self.announce(slot, heir);
+        if !self.abort_if_overdue(serial) {
+            let is_top_level = self.transactions[serial].is_top_level();
+            let ending = if is_top_level { Ending::Committed } else { Ending::Promoted };
+            #[cfg(test)]
+            self.note_ending(serial, ending);
+            self.end(serial, ending);
         }
     }
 
@@ -94,69 +68,86 @@ impl Engine {
 
     /// Undoes all that a transaction and its descendants did here, and gives it this ending.
     pub(super) fn roll_back(&mut self, serial: Serial, ending: Ending) {
-        if self.transactions.get(serial).is_none() {
-            return;
+        if self.transactions.get(serial).is_some() {
+            #[cfg(test)]
+            self.note_ending(serial, ending);
+            self.abort_children(serial, |_| true);
+            self.end(serial, ending);
         }
-        while let Some(child) = self.transactions[serial].children.first() {
-            self.abort(*child, AbortCause::AncestorEnded);
-        }
-        let Transaction { lineage, mut entries, deliveries, mut job_failure, .. } =
-            *self.end(serial, ending);
-        for (key, slot) in deliveries.iter() {
-            self.revoke(key, slot, ending.refusal());
-        }
-        let job = |slot| {
-            let record = self.store.record(slot);
-            let retries =
-                record.locks()?.retries.filter(|_| self.roles(slot, &lineage) == (false, true))?;
-            Some((record.serial, (slot, retries)))
-        };
-        for (slot, retries) in
-            entries.iter().filter_map(job).collect::<BTreeMap<_, _>>().into_values()
-        {
-            entries.remove(slot);
-            self.fail_job(
-                slot,
-                &lineage,
-                retries,
-                job_failure.get_or_insert_with(|| JobFailure::unreported(ending)),
-            );
-        }
-        self.release_locks(&entries, &lineage);
     }
 
-    pub(super) fn release_locks(&mut self, entries: &FewSet<Slot>, holder: &Lineage) {
-        for slot in entries.iter() {
-            match self.roles(slot, holder) {
-                (true, _) => self.remove_entry(slot),
-                (false, _) => drop(self.relock(slot, |locks| locks.pass_on(holder, None))),
+    /// Those that there is no time for are doomed, and are aborted in later steps.
+    pub(super) fn abort_children(
+        &mut self,
+        parent: Serial,
+        is_chosen: impl Fn(&Transaction) -> bool,
+    ) {
+        let children = self.transactions[parent].children.iter().copied();
+        for child in
+            children.filter(|child| is_chosen(&self.transactions[*child])).collect::<Vec<_>>()
+        {
+            match self.budget.is_spent() {
+                true => self.transactions.doom(child),
+                false => self.abort(child, AbortCause::AncestorEnded),
             }
         }
+    }
+
+    pub(super) fn abort_one_doomed(&mut self) -> bool {
+        self.transactions
+            .first_doomed()
+            .map(|serial| self.abort(serial, AbortCause::AncestorEnded))
+            .is_some()
+    }
+
+    /// Lets a call find its transaction ended, although background work has not come to that yet.
+    #[inline]
+    pub(super) fn end_if_overdue(&mut self, id: &TransactionId) {
+        if self.are_locks_behind()
+            && let Some(transaction) = self.transactions.find(id.level())
+        {
+            self.abort_if_overdue(transaction.lineage.own());
+        }
+    }
+
+    /// True if the transaction has ended through this.
+    fn abort_if_overdue(&mut self, serial: Serial) -> bool {
+        if !self.are_locks_behind() {
+            return false;
+        }
+        for &ancestor in self.transactions[serial].lineage.clone().path() {
+            if self.transactions.is_doomed(ancestor) {
+                self.abort(ancestor, AbortCause::AncestorEnded);
+            } else if self.transactions.get(ancestor).is_some_and(|open| open.has_expired(self.now))
+            {
+                self.abort(ancestor, AbortCause::Expired);
+            }
+        }
+        self.transactions.get(serial).is_none()
+    }
+
+    /// Whether calls can still be made under it, without a look at background work.
+    pub(super) fn takes_work(&self, under: &Lineage) -> bool {
+        self.transactions.get(under.own()).is_some_and(Transaction::is_active)
+            && !(self.are_locks_behind() && self.has_ended(under))
     }
 
     /// Whether the transaction has written or taken anything here.
     pub(super) fn has_changes(&self, serial: Serial) -> bool {
         let transaction = &self.transactions[serial];
         transaction
+            .holdings
             .entries
             .iter()
-            .any(|slot| self.roles(slot, &transaction.lineage) != (false, false))
+            .any(|(_, slot)| self.roles(slot, &transaction.lineage) != (false, false))
     }
 
-    /// Whether the transaction wrote the entry, and whether it took it.
-    fn roles(&self, slot: Slot, of: &Lineage) -> (bool, bool) {
-        let locks = self.store.record(slot).locks();
-        locks.map_or((false, false), |locks| {
-            (locks.writer.as_ref() == Some(of), locks.taker.as_ref() == Some(of))
-        })
-    }
-
-    /// Records the ending, and tells all who wait for it. Its entries are left to the caller.
-    fn end(&mut self, serial: Serial, ending: Ending) -> Box<Transaction> {
+    /// Records the ending, and tells all whom it concerns.
+    fn end(&mut self, serial: Serial, ending: Ending) {
         // Withdrawing an offer can remove an entry, which must then leave the transaction's list.
-        let waiters = self.transactions.take_waiters(serial);
-        let calls: Vec<_> = waiters.into_iter().map(|waiter| self.unpark(waiter).0).collect();
+        let calls = self.unpark_all_under(serial, Some(ending));
         let transaction = self.remove_transaction(serial);
+
         self.outcomes.remember(transaction.id.level(), ending, self.limits.outcomes);
         self.totals.committed += u64::from(ending == Ending::Committed);
         self.totals.aborted += u64::from(matches!(ending, Ending::Aborted(_)));
@@ -170,8 +161,46 @@ impl Engine {
             }
         }
         transaction.registrations.iter().for_each(|registration| self.stop_events(*registration));
+        if ending == Ending::Committed {
+            // If it changed nothing, a crash may as well turn it into an abort.
+            self.recorder.record(Urgency::Lazy, || Effect::Ended(transaction.id.level(), ending));
+        } else if ending != Ending::Promoted {
+            self.transactions.add_growth(transaction.lineage.path(), -transaction.growth);
+        }
+        let (is_staged, was_stored) = (transaction.is_staged(), transaction.is_stored());
+        let Transaction { lineage, holdings, job_failure, lacked_room, .. } = *transaction;
+        self.release(
+            Release {
+                job_failure,
+                lacked_room,
+                is_staged,
+                ..Release::new(lineage, ending, holdings)
+            },
+            was_stored,
+        );
         calls.into_iter().for_each(|call| self.run(Call { ending: Some(ending), ..call }));
-        transaction
+    }
+
+    /// Takes out the calls that wait under or for a transaction. Those that there is no time for run again later.
+    pub(super) fn unpark_all_under(&mut self, serial: Serial, ending: Option<Ending>) -> Vec<Call> {
+        let (mut calls, mut waiters) =
+            (Vec::new(), self.transactions.take_waiters(serial).into_iter().peekable());
+        while let Some(id) = waiters.next_if(|_| calls.is_empty() || !self.budget.is_spent()) {
+            calls.push(self.unpark(id).0);
+        }
+        if waiters.peek().is_some() {
+            for id in waiters {
+                match ending {
+                    Some(ending) => self.waiters.retry_knowing(id, ending),
+                    None => {
+                        self.transactions.add_waiter(serial, id);
+                        self.waiters.retry([id]);
+                    }
+                }
+            }
+            self.waiters.put_off();
+        }
+        calls
     }
 
     pub(super) fn remove_transaction(&mut self, serial: Serial) -> Box<Transaction> {

@@ -1,60 +1,67 @@
 //! Once a whole change has been made, lets all go on whom it concerns.
 
+use space_core::ids::Serial;
+
 use super::state::Engine;
-use crate::engine::store::{Matches, Slot};
-use crate::engine::waiting::{Lane, WatchKey};
+use crate::engine::cost::{Budget, spend};
+use crate::engine::store::{Seeker, Slot};
+use crate::engine::waiting::{Chore, WatchKey};
 
 impl Engine {
+    /// What it has no time for is put off.
+    #[inline]
+    pub(super) fn wake_waiters(&mut self) {
+        let (step, mut has_begun) = (Budget::new(self.pace().step), false);
+        loop {
+            while let Some(serial) = self.transactions.pop_to_advance() {
+                self.advance_transaction(serial);
+            }
+            self.announce_transitions();
+            if std::mem::replace(&mut has_begun, true) && step.is_spent() {
+                return self.waiters.put_off();
+            }
+            match self.waiters.next_chore() {
+                None => return,
+                Some(Chore::Show(serial, slot)) => self.serve_next_waiter(serial, slot),
+                Some(Chore::Review(watch)) => self.review(watch),
+                Some(Chore::Retry(id)) => self.resume(id),
+                Some(Chore::Done) => {}
+            }
+            spend(1);
+        }
+    }
+
+    fn serve_next_waiter(&mut self, serial: Serial, slot: Slot) {
+        if self.store.same_record(serial, slot).is_none_or(|record| record.deadline <= self.now) {
+            return;
+        }
+        let Some(id) = self.waiters.next_served(&self.store, slot) else { return };
+        self.waiters.show(serial, slot);
+        // An earlier match may not have been shown to it yet, or it may not have heard that its transaction has ended.
+        if self.is_behind()
+            || self.waiters[id].under.as_ref().is_some_and(|under| !self.takes_work(under))
+        {
+            return self.resume(id);
+        }
+        let (call, under) = self.unpark(id);
+        let outcome = self.hand_over(&call, slot, under.as_ref());
+        self.conclude(call, outcome);
+    }
+
     /// Asks once for all `if_exists` waiters of a template whether any of them could have to give up.
     fn review(&mut self, watch: WatchKey) {
-        let mut lane = Lane::IfExists;
-        let matches = self.store.matches(self.waiters.template(watch), self.now);
-        for locks in matches.iter().flat_map(Matches::locked) {
-            // A locked match is worth waiting for, except to the family that has taken it.
-            match locks.settled_taker().map(|taker| Lane::Family(taker.root())) {
-                Some(family) if lane == Lane::IfExists || lane == family => lane = family,
-                _ => return,
-            }
+        let (template, seeker) =
+            (self.waiters.template(watch), Seeker { now: self.now, under: None, has_ended: None });
+        // A locked match is worth waiting for, except to the family that has taken it.
+        let taker = self.store.ask(template, seeker, |matches| {
+            Ok(matches
+                .find_locked(|_| true)?
+                .map(|locks| locks.settled_taker().map(|taker| taker.root())))
+        });
+        match taker {
+            Ok(Some(None)) => {}
+            Ok(Some(family)) => self.waiters.retry_if_exists(watch, family),
+            Ok(None) | Err(_) => self.waiters.retry_if_exists(watch, None),
         }
-        self.waiters.retry_if_exists(watch, lane);
-    }
-
-    /// Hands out entries before any waiter may give up, so a take and its replacement act as one.
-    pub(super) fn wake_waiters(&mut self) {
-        loop {
-            if let Some(serial) = self.transactions.pop_to_advance() {
-                self.advance_transaction(serial);
-            } else if let Some((serial, (slot, before))) = self.registrations.pop_transition() {
-                self.announce_transition(serial, slot, &before);
-            } else if let Some((serial, slot)) = self.waiters.pop_changed() {
-                if self
-                    .store
-                    .try_record(slot)
-                    .is_some_and(|record| record.serial == serial && record.deadline > self.now)
-                    && self.serve_waiters(slot)
-                {
-                    self.waiters.show_again(serial, slot);
-                }
-            } else if let Some(watch) = self.waiters.pop_to_review() {
-                self.review(watch);
-            } else if let Some(id) = self.waiters.pop_retry() {
-                if self.waiters.get(id).is_some() {
-                    self.resume(id);
-                }
-            } else {
-                return;
-            }
-        }
-    }
-
-    /// Serves all who only look at the entry, then the oldest who would lock it. True if there was one.
-    fn serve_waiters(&mut self, slot: Slot) -> bool {
-        let (lookers, locker) = self.waiters.served_by(&self.store, slot);
-        for id in lookers.into_iter().chain(locker) {
-            let (call, under) = self.unpark(id);
-            let outcome = self.hand_over(&call, slot, under.as_ref());
-            self.conclude(call, outcome);
-        }
-        locker.is_some()
     }
 }

@@ -7,7 +7,7 @@ use super::effects::Effect;
 use crate::engine::clients::ReceiptKind;
 use crate::engine::events::StoredRegistration;
 use crate::engine::ids::CallKey;
-use crate::engine::store::{Ages, Marks, Record, ShapeNews, Slot, Store};
+use crate::engine::store::{Ages, Lineage, Marks, Record, ShapeNews, Slot, Store};
 use crate::engine::time::Time;
 use crate::engine::transactions::{Completion, Role, Transaction};
 
@@ -60,8 +60,19 @@ impl Effect {
         Self::Decided(completion.id.clone(), completion.unconfirmed.iter().cloned().collect())
     }
 
-    /// What stores a top-level transaction that this space can no longer abort.
-    pub fn of_bound(transaction: &Transaction, store: &Store) -> Vec<Self> {
+    /// What stores a staged transaction, apart from its locks.
+    pub fn of_staging(serial: Serial, has_committed: Option<bool>) -> impl Iterator<Item = Self> {
+        [Self::Staging(serial)]
+            .into_iter()
+            .chain(has_committed.map(|has_committed| Self::Concluded(serial, has_committed)))
+    }
+
+    pub fn of_lock(holder: &Lineage, record: &Record) -> Option<Self> {
+        Some(Self::Locked(holder.own(), record.serial, record.locks()?.strongest(holder)))
+    }
+
+    /// What stores a top-level transaction that this space can no longer abort, with its locks if the `store` is given.
+    pub fn of_bound(transaction: &Transaction, store: Option<&Store>) -> Vec<Self> {
         let (id, serial) = (&transaction.id, transaction.lineage.own());
         if let Role::Manager(manager) = &transaction.role {
             return manager
@@ -70,14 +81,11 @@ impl Effect {
                 .map(|name| Self::HandedOver(id.clone(), name.clone()))
                 .collect();
         }
-        let locks = transaction.entries.iter().filter_map(|slot| {
-            let record = store.record(slot);
-            Some(Self::Locked(
-                serial,
-                record.serial,
-                record.locks()?.strongest(&transaction.lineage),
-            ))
-        });
+        let locks = transaction
+            .holdings
+            .entries
+            .iter()
+            .map_while(|(_, slot)| Self::of_lock(&transaction.lineage, store?.record(slot)));
         [Self::Prepared(serial, id.clone())].into_iter().chain(locks).collect()
     }
 }

@@ -79,6 +79,12 @@ pub enum Effect<E = RawEntry, T = EncodedTemplate> {
     Rotated(Box<Keyring>),
     /// The wall clock has stepped, and now has this offset. It needs format 2.
     ClockStepped(ClockOffset),
+    /// The `Locked` effects of this transaction follow in slices, before its outcome. It needs format 2, as do the next two.
+    Staging(Serial),
+    /// That transaction has committed, or else aborted.
+    Concluded(Serial, bool),
+    /// What that transaction's outcome removes is gone, and so are its locks. Without an outcome, it has aborted.
+    Unstaged(Serial),
 }
 
 /// A version of the storage format. A folder keeps its version until something newer is written to
@@ -99,7 +105,9 @@ impl Effect {
     #[inline]
     pub fn format(&self) -> Format {
         match self {
-            Self::ClockStepped(_) => Format::V2,
+            Self::ClockStepped(_) | Self::Staging(_) | Self::Concluded(..) | Self::Unstaged(_) => {
+                Format::V2
+            }
             _ => Format::V1,
         }
     }
@@ -165,6 +173,9 @@ impl<E, T> Effect<E, T> {
             Self::Reached(time, serial) => Effect::Reached(time, serial),
             Self::Started(run) => Effect::Started(run),
             Self::Stopped => Effect::Stopped,
+            Self::Staging(serial) => Effect::Staging(serial),
+            Self::Concluded(serial, has_committed) => Effect::Concluded(serial, has_committed),
+            Self::Unstaged(serial) => Effect::Unstaged(serial),
             Self::ClockStepped(offset) => Effect::ClockStepped(offset),
             Self::Seen(ref shape, ref kinds) => Effect::Seen(shape.clone(), kinds.clone()),
             Self::Unseen(ref shape) => Effect::Unseen(shape.clone()),

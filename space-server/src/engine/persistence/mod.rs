@@ -6,6 +6,7 @@ mod describe;
 mod effects;
 mod recorder;
 mod snapshot;
+mod staged;
 mod stored;
 mod stored_entries;
 

@@ -30,6 +30,10 @@ impl Recorder {
         Self(is_on.then(Batch::default))
     }
 
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
     pub fn record(&mut self, urgency: Urgency, effect: impl FnOnce() -> Effect) {
         self.record_all(urgency, || std::iter::once(effect()));
     }

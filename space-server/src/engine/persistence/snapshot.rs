@@ -6,7 +6,7 @@ use space_core::ids::Serial;
 use super::effects::Effect;
 use super::stored_entries::STORED_OVERHEAD;
 use crate::engine::clients::Tokens;
-use crate::engine::store::Store;
+use crate::engine::store::{Locks, Store};
 
 /// What a backup needs beside the entries.
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,7 +35,12 @@ impl SnapshotCursor {
     }
 
     /// The next stored entries, as they are now: about `bytes` of them, and at least one.
-    pub fn next_slice(&mut self, store: &Store, bytes: usize) -> Vec<Effect> {
+    pub fn next_slice(
+        &mut self,
+        store: &Store,
+        bytes: usize,
+        is_staged: impl Fn(Serial) -> bool,
+    ) -> Vec<Effect> {
         let (mut effects, mut seen) = (Vec::new(), 0);
         for slot in store.in_order(self.next..self.end) {
             let record = store.record(slot);
@@ -47,6 +52,12 @@ impl SnapshotCursor {
             seen += record.value_bytes() + 8 * STORED_OVERHEAD;
             if record.is_stored() {
                 effects.extend(Effect::of_entry(store, slot));
+                let holders = record.locks().into_iter().flat_map(Locks::holders);
+                effects.extend(
+                    holders
+                        .filter(|holder| is_staged(holder.own()))
+                        .filter_map(|holder| Effect::of_lock(holder, record)),
+                );
             }
         }
         self.next = self.end;

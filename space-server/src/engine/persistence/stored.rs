@@ -10,6 +10,7 @@ use space_core::wire::{ParticipantName, Reply};
 use space_core::{RawEntry, SpaceId, TransactionId};
 
 use super::effects::{Effect, Format, Run};
+use super::staged::Staged;
 use super::stored_entries::{StoredEntries, StoredEntry};
 use crate::engine::clients::{ClientProfile, Keyring};
 use crate::engine::ending::Ending;
@@ -39,6 +40,8 @@ pub enum Pending {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Stored {
     pub run: Option<Run>,
+    /// The oldest format that can hold all effects so far.
+    pub format: Format,
     pub stopped: bool,
     pub time: Time,
     /// `None` until the wall clock has first stepped.
@@ -55,6 +58,7 @@ pub struct Stored {
     /// For each manager, the greatest id whose ending may have been forgotten.
     pub forgot: BTreeMap<SpaceId, Level>,
     pub pending: BTreeMap<Serial, Pending>,
+    pub staged: BTreeMap<Serial, Staged>,
     pub ages: Ages,
     pub keyring: Option<Keyring>,
     /// Each record defines its shapes anew. All entries share the copy that is here.
@@ -63,6 +67,7 @@ pub struct Stored {
 
 impl Stored {
     pub fn apply(&mut self, effect: Effect) {
+        self.format = self.format.max(effect.format());
         match effect {
             Effect::Seen(shape, kinds) => drop(self.shapes.insert(shape, *kinds)),
             Effect::Unseen(shape) => drop(self.shapes.remove(&shape)),
@@ -152,9 +157,23 @@ impl Stored {
                 drop(self.pending.insert(serial, Pending::Prepared(id, BTreeMap::new())))
             }
             Effect::Locked(transaction, entry, lock) => {
-                if let Some(Pending::Prepared(_, locks)) = self.pending.get_mut(&transaction) {
+                if let Some(Staged { locks, .. }) = self.staged.get_mut(&transaction) {
+                    locks.insert(entry, lock);
+                } else if let Some(Pending::Prepared(_, locks)) = self.pending.get_mut(&transaction)
+                {
                     locks.insert(entry, lock);
                 }
+            }
+            Effect::Staging(serial) => _ = self.staged.entry(serial).or_default(),
+            Effect::Concluded(serial, has_committed) => {
+                self.staged
+                    .entry(serial)
+                    .and_modify(|staged| staged.has_committed = Some(has_committed));
+            }
+            Effect::Unstaged(serial) => {
+                let removed =
+                    self.staged.remove(&serial).into_iter().flat_map(Staged::into_removed);
+                removed.for_each(|entry| self.apply(Effect::Removed(entry)));
             }
             Effect::HandedOver(id, name) => {
                 drop(self.pending.insert(id.lease().serial, Pending::HandedOver(id, name)))
@@ -166,15 +185,26 @@ impl Stored {
         }
     }
 
+    /// Does to the staged transactions what a crash does. Gives each, and whether it lives on since it is prepared.
+    pub fn settle_staged(&mut self) -> Vec<(Serial, bool)> {
+        let serials: Vec<_> = self.staged.keys().copied().collect();
+        let settle = |serial| match self.pending.get_mut(&serial) {
+            Some(Pending::Prepared(_, locks)) => {
+                *locks = self.staged.remove(&serial).unwrap_or_default().locks;
+                (serial, true)
+            }
+            _ => {
+                self.apply(Effect::Unstaged(serial));
+                (serial, false)
+            }
+        };
+        serials.into_iter().map(settle).collect()
+    }
+
     fn release(&mut self, client: ClientKey, first: RequestId, last: RequestId) {
         let calls =
             CallKey { client, request: first }..=CallKey { client, request: last.max(first) };
         self.receipts.extract_if(calls, |_, _| true).for_each(drop);
-    }
-
-    /// The oldest format that can hold it.
-    pub fn format(&self) -> Format {
-        if self.clock_offset.is_some() { Format::V2 } else { Format::V1 }
     }
 
     /// The engine's time at a start, when the wall clock says `wall`. It is never before the stored time.
@@ -255,6 +285,12 @@ impl Stored {
             Pending::HandedOver(id, name) => Some(Effect::HandedOver(id, name)),
             Pending::Decided(id, names) => Some(Effect::Decided(id, names)),
         }));
+        let staged =
+            self.staged.into_iter().flat_map(|(serial, Staged { locks, has_committed })| {
+                let locked =
+                    locks.into_iter().map(move |(entry, lock)| Effect::Locked(serial, entry, lock));
+                Effect::of_staging(serial, has_committed).chain(locked)
+            });
         let entries = self.entries.into_entries().flat_map(
             move |(serial, StoredEntry { epoch, entry, deadline })| {
                 Effect::entry(
@@ -265,7 +301,7 @@ impl Stored {
                 )
             },
         );
-        effects.into_iter().chain(entries)
+        effects.into_iter().chain(staged).chain(entries)
     }
 
     /// The entries that a start would keep: those that have not expired, nor been sent to a take.
@@ -274,6 +310,7 @@ impl Stored {
         mut self,
         now: Time,
     ) -> impl Iterator<Item = (Serial, StoredEntry, Marks)> {
+        self.settle_staged();
         for receipt in self.receipts.values() {
             match receipt {
                 StoredReceipt::Reply(_) => {}

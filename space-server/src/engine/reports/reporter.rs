@@ -42,10 +42,10 @@ pub(super) fn keep_least<T: Ord>(all: &mut Vec<T>, most: usize) -> usize {
     left_out
 }
 
-/// The parts that reports read. The store is changed only in what it works out on demand.
+/// The parts that reports read.
 pub struct Reporter<'a> {
     pub now: Time,
-    pub store: &'a mut Store,
+    pub store: &'a Store,
     pub ages: &'a Ages,
     pub clients: &'a Clients,
     pub waiters: &'a Waiters,

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use space_core::shape::Shape;
 
 use super::reporter::{Reporter, seconds};
+use crate::engine::cost::spend;
 use crate::engine::store::{Kind, Kinds};
 
 /// All versions of one type together. Where their kinds differ, the one last written counts.
@@ -55,8 +56,8 @@ impl TypeReport {
 
 impl Reporter<'_> {
     /// By name.
-    pub fn types(&mut self) -> Vec<TypeReport> {
-        self.store.find_oldest();
+    pub fn types(&self) -> Vec<TypeReport> {
+        spend(self.store.known_shapes().map(|known| 64 + 4 * known.shape.fields.len()).sum());
         let mut known_shapes: Vec<_> = self.store.known_shapes().collect();
         known_shapes.sort_unstable_by_key(|known_shape| {
             (&known_shape.shape.name, std::cmp::Reverse(known_shape.newest))
@@ -71,11 +72,8 @@ impl Reporter<'_> {
                     report.entries += known_shape.members.len();
                     report.absorb(&known_shape.shape, &known_shape.kinds);
                 }
-                let oldest = versions
-                    .iter()
-                    .filter(|known_shape| !known_shape.members.is_empty())
-                    .map(|known_shape| known_shape.oldest)
-                    .min();
+                let oldest =
+                    versions.iter().filter_map(|known_shape| known_shape.members.first_key()).min();
                 TypeReport {
                     oldest_seconds: oldest
                         .map(|serial| seconds(self.ages.age_of(serial, self.now))),

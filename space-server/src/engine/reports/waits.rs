@@ -10,7 +10,7 @@ use space_core::wire::Op;
 
 use super::reporter::{Oldest, Reporter, keep_least, seconds};
 use crate::engine::ids::{ClientKey, WaiterId};
-use crate::engine::store::Lock;
+use crate::engine::store::{Lock, Seeker};
 use crate::engine::transactions::{Phase, Role};
 use crate::engine::waiting::Wait;
 
@@ -61,7 +61,7 @@ pub struct LockReport {
 
 impl Reporter<'_> {
     /// Listeners and participants always wait, so they are left out.
-    pub fn waits(&mut self) -> Oldest<WaitReport> {
+    pub fn waits(&self) -> Oldest<WaitReport> {
         let blocked = self
             .waiters
             .iter()
@@ -71,7 +71,7 @@ impl Reporter<'_> {
         Oldest { items: ids.into_iter().map(|id| self.describe_wait(id)).collect(), left_out }
     }
 
-    fn describe_wait(&mut self, id: WaiterId) -> WaitReport {
+    fn describe_wait(&self, id: WaiterId) -> WaitReport {
         let blocked_by = self.blockers(id);
         let waiter = &self.waiters[id];
         let call = match &waiter.call.op {
@@ -88,7 +88,7 @@ impl Reporter<'_> {
         let waits_for = match waiter.wait {
             Wait::Match if blocked_by.is_empty() => "a match",
             Wait::Match => "a lock",
-            Wait::Store => "an index or a sweep",
+            Wait::Backlog => "an index or a sweep",
             Wait::SignOfLife | Wait::Claim(_) => "its own client",
             Wait::Settlement(_) => "a delivery",
             Wait::CallResult(_) => "votes",
@@ -115,31 +115,33 @@ impl Reporter<'_> {
         }
     }
 
-    fn blockers(&mut self, id: WaiterId) -> BTreeSet<String> {
+    fn blockers(&self, id: WaiterId) -> BTreeSet<String> {
         let (waiter, mut serials) = (&self.waiters[id], BTreeSet::new());
 
         for watch in waiter.watches.iter().take(EXAMPLES) {
-            let Ok(matches) = self.store.matches(self.waiters.template(*watch), self.now) else {
+            let (seeker, mut looks) = (Seeker { now: self.now, under: None, has_ended: None }, 0);
+            let Some(mut matches) = self.store.known_matches(self.waiters.template(*watch), seeker)
+            else {
                 continue;
             };
-            for locks in matches.locked().take(LOOKS) {
-                let holders = locks.in_the_way_of(waiter.call.want());
-                serials.extend(
-                    holders
-                        .filter(|holder| !holder.encloses(waiter.under.as_ref()))
-                        .map(|holder| holder.own()),
-                );
-            }
+            _ = matches.find_locked(|locks| {
+                let holders = locks
+                    .in_the_way_of(waiter.call.want())
+                    .filter(|holder| !holder.encloses(waiter.under.as_ref()));
+                serials.extend(holders.take(EXAMPLES).map(|holder| holder.own()));
+                looks += 1;
+                looks == LOOKS
+            });
         }
         serials
             .into_iter()
+            .filter_map(|serial| Some(self.transactions.get(serial)?.id.to_string()))
             .take(EXAMPLES)
-            .map(|serial| self.transactions[serial].id.to_string())
             .collect()
     }
 
     /// With those that have committed and wait for participants to confirm it.
-    pub fn transaction_tree(&mut self) -> Oldest<TransactionReport> {
+    pub fn transaction_tree(&self) -> Oldest<TransactionReport> {
         let mut doubts: BTreeMap<_, _> =
             self.doubts().map(|doubt| (doubt.id.level(), doubt)).collect();
         let mut paths: Vec<_> =
@@ -162,7 +164,7 @@ impl Reporter<'_> {
         Oldest { items, left_out }
     }
 
-    fn describe_transaction(&mut self, serial: Serial, doubt: Option<String>) -> TransactionReport {
+    fn describe_transaction(&self, serial: Serial, doubt: Option<String>) -> TransactionReport {
         let waiters: Vec<_> =
             self.transactions[serial].waiters.iter().copied().take(EXAMPLES).collect();
         let blocked_by = waiters.into_iter().flat_map(|waiter| self.blockers(waiter)).collect();
@@ -172,20 +174,21 @@ impl Reporter<'_> {
             Phase::Settling | Phase::Voting => "committing",
             Phase::Bound => "prepared",
         };
-        let some_locks = transaction.entries.iter().take(EXAMPLES).filter_map(|slot| {
-            let record = self.store.record(slot);
-            let lock = match record.locks()?.strongest(&transaction.lineage) {
-                Lock::Wrote => "wrote",
-                Lock::Took | Lock::Replaced => "took",
-                Lock::ReadExclusively => "read exclusively",
-                Lock::Read => "read",
-            };
-            Some(LockReport {
-                lock: lock.to_owned(),
-                type_name: self.store.entry(slot).type_name().to_owned(),
-                entry: record.serial,
-            })
-        });
+        let some_locks =
+            transaction.holdings.entries.iter().take(EXAMPLES).filter_map(|(_, slot)| {
+                let record = self.store.record(slot);
+                let lock = match record.locks()?.strongest(&transaction.lineage) {
+                    Lock::Wrote => "wrote",
+                    Lock::Took | Lock::Replaced => "took",
+                    Lock::ReadExclusively => "read exclusively",
+                    Lock::Read => "read",
+                };
+                Some(LockReport {
+                    lock: lock.to_owned(),
+                    type_name: self.store.entry(slot).type_name().to_owned(),
+                    entry: record.serial,
+                })
+            });
         let state = doubt.unwrap_or_else(|| state.to_owned());
         let client = match &transaction.role {
             Role::Manager(manager) => manager.creator(),
@@ -195,7 +198,7 @@ impl Reporter<'_> {
             depth: transaction.lineage.path().len() - 1,
             client,
             client_name: client.and_then(|client| self.name_of(client)),
-            locks: transaction.entries.len(),
+            locks: transaction.holdings.entries.len(),
             some_locks: some_locks.collect(),
             blocked_by,
             ..TransactionReport::bare(&transaction.id, state, self.seconds_since(transaction.began))

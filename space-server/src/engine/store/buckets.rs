@@ -1,21 +1,21 @@
 //! Entries by the hash of their values, each hash with a queue in the order of writing.
 
-use std::collections::{BTreeMap, btree_map};
-
 use hashbrown::hash_table::Entry;
 use space_core::ids::Serial;
 
-use super::locks::Shelf;
-use super::ranked::EarliestFirst;
+use super::queue::{OnShelf, Queue};
 use super::record::{Records, Slot};
-use crate::engine::collections::{Items, Pages, RisingMap, ShardedTable};
+use super::shelves::Shelf;
+use crate::engine::collections::{Pages, ShardedTable};
 
-type InOrder = RisingMap<Serial, Slot>;
+/// About what a key takes in a table that is half full.
+pub const KEY_BYTES: usize = 36;
 
 #[derive(Debug, Default)]
 pub struct Buckets {
     buckets: ShardedTable<Bucket>,
     queues: Pages<Queue>,
+    bytes: usize,
 }
 
 /// Many keys are ids, with one entry each. Such an entry is asked for its shelves instead.
@@ -25,97 +25,57 @@ enum Bucket {
     Many(u32),
 }
 
-#[derive(Debug, Default)]
-struct Queue {
-    /// The few shelves that belong to no transaction, and hold most entries.
-    common: Vec<(Shelf, InOrder)>,
-    owned: BTreeMap<(Shelf, Serial), Slot>,
-}
-
-fn is_common(shelf: Shelf) -> bool {
-    !matches!(shelf, Shelf::Readable(Some(_)) | Shelf::Takeable(_))
-}
-
-impl Queue {
-    fn in_order(&self, shelf: Shelf) -> Option<&InOrder> {
-        self.common.iter().find(|(other, _)| *other == shelf).map(|(_, in_order)| in_order)
-    }
-
-    fn in_order_mut(&mut self, shelf: Shelf) -> &mut InOrder {
-        let position =
-            self.common.iter().position(|(other, _)| *other == shelf).unwrap_or_else(|| {
-                self.common.reserve_exact(1);
-                self.common.push((shelf, InOrder::default()));
-                self.common.len() - 1
-            });
-        &mut self.common[position].1
-    }
-
-    fn add(&mut self, serial: Serial, slot: Slot, shelves: &[Shelf]) {
-        for &shelf in shelves {
-            match is_common(shelf) {
-                true => self.in_order_mut(shelf).insert(serial, slot),
-                false => _ = self.owned.insert((shelf, serial), slot),
-            }
-        }
-    }
-
-    fn remove(&mut self, serial: Serial, shelves: &[Shelf]) {
-        for &shelf in shelves {
-            match is_common(shelf) {
-                true => _ = self.in_order_mut(shelf).remove(serial),
-                false => _ = self.owned.remove(&(shelf, serial)),
-            }
-        }
-    }
-
-    /// Every entry is on a common shelf.
-    fn is_empty(&self) -> bool {
-        self.common.iter().all(|(_, in_order)| in_order.len() == 0)
-    }
-}
-
 impl Buckets {
-    /// Files an entry. Doing so twice changes nothing, so a build may overlap with other changes.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn insert(&mut self, key: u64, slot: Slot, records: &Records) {
         let file = |queue: &mut Queue, slot| {
-            queue.add(records[slot].serial, slot, &records[slot].shelves())
+            queue.reshelve(records[slot].serial, slot, &[], &records[slot].shelves())
         };
-        let (_, bucket) = self.buckets.entry(key).or_insert((key, Bucket::One(slot))).into_mut();
+        let bucket = match self.buckets.entry(key) {
+            Entry::Occupied(occupied) => &mut occupied.into_mut().1,
+            Entry::Vacant(vacant) => {
+                vacant.insert((key, Bucket::One(slot)));
+                return self.bytes += KEY_BYTES;
+            }
+        };
         match *bucket {
-            Bucket::One(only) if only == slot => {}
             Bucket::One(first) => {
                 let mut queue = Queue::default();
                 file(&mut queue, first);
                 file(&mut queue, slot);
+                self.bytes += queue.bytes();
                 *bucket = Bucket::Many(self.queues.insert(queue));
             }
-            Bucket::Many(queue) => file(&mut self.queues[queue], slot),
+            Bucket::Many(number) => self.change(number, |queue| file(queue, slot)),
         }
     }
 
+    /// Moves an entry between shelves. It is gone if `to` is empty.
     pub fn reshelve(&mut self, key: u64, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
-        if let Some(Bucket::Many(queue)) = self.buckets.get(key) {
-            let queue = &mut self.queues[*queue];
-            queue.remove(serial, from);
-            queue.add(serial, slot, to);
+        match self.buckets.get(key).copied() {
+            Some(Bucket::Many(number)) => {
+                self.change(number, |queue| queue.reshelve(serial, slot, from, to));
+                if !self.queues[number].is_empty() {
+                    return;
+                }
+                self.bytes -= self.queues.remove(number).bytes();
+            }
+            Some(Bucket::One(_)) if to.is_empty() => {}
+            _ => return,
         }
+        self.buckets.remove(key);
+        self.bytes -= KEY_BYTES;
     }
 
-    pub fn remove(&mut self, key: u64, serial: Serial, slot: Slot, shelves: &[Shelf]) {
-        let Entry::Occupied(bucket) = self.buckets.entry(key) else { return };
-        match bucket.get().1 {
-            Bucket::One(only) if only == slot => drop(bucket.remove()),
-            Bucket::One(_) => {}
-            Bucket::Many(number) => {
-                let queue = &mut self.queues[number];
-                queue.remove(serial, shelves);
-                if queue.is_empty() {
-                    self.queues.remove(number);
-                    bucket.remove();
-                }
-            }
-        }
+    #[inline]
+    fn change(&mut self, number: u32, change: impl FnOnce(&mut Queue)) {
+        let queue = &mut self.queues[number];
+        self.bytes -= queue.bytes();
+        change(queue);
+        self.bytes += queue.bytes();
     }
 
     pub fn are_many(&self) -> bool {
@@ -133,9 +93,7 @@ impl Buckets {
 
     pub fn count(&self, key: u64, shelf: Shelf, records: &Records) -> usize {
         match self.buckets.get(key) {
-            Some(Bucket::Many(queue)) if is_common(shelf) => {
-                self.queues[*queue].in_order(shelf).map_or(0, InOrder::len)
-            }
+            Some(Bucket::Many(queue)) => self.queues[*queue].count(shelf),
             _ => self.shelf(key, shelf, Serial::MIN, records).count(),
         }
     }
@@ -157,32 +115,12 @@ impl Buckets {
                     (record.serial >= from && record.shelves().contains(&shelf)).then_some(slot),
                 )
             }
-            Some(Bucket::Many(queue)) if is_common(shelf) => self.queues[queue]
-                .in_order(shelf)
-                .map_or(OnShelf::One(None), |in_order| OnShelf::Common(in_order.from(from))),
-            Some(Bucket::Many(queue)) => {
-                OnShelf::Owned(self.queues[queue].owned.range((shelf, from)..=(shelf, Serial::MAX)))
-            }
+            Some(Bucket::Many(queue)) => self.queues[queue].shelf(shelf, from),
         }
     }
-}
 
-pub enum OnShelf<'a> {
-    One(Option<Slot>),
-    Common(Items<'a, Serial, Slot>),
-    Owned(btree_map::Range<'a, (Shelf, Serial), Slot>),
-    Ranked(Box<EarliestFirst<'a>>),
-}
-
-impl Iterator for OnShelf<'_> {
-    type Item = Slot;
-
-    fn next(&mut self) -> Option<Slot> {
-        match self {
-            Self::One(slot) => slot.take(),
-            Self::Common(slots) => slots.next().map(|(_, slot)| *slot),
-            Self::Owned(slots) => slots.next().map(|(_, slot)| *slot),
-            Self::Ranked(slots) => slots.next(),
-        }
+    /// Frees one queue for each item.
+    pub fn dismantle(self) -> impl Iterator<Item = ()> {
+        self.queues.into_values().map(drop)
     }
 }

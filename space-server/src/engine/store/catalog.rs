@@ -1,16 +1,20 @@
 //! The shapes that have been written, each with its entries and the indexes that cover it.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::ops::{Index, IndexMut};
 
 use hashbrown::HashMap;
 use slab::Slab;
 use space_core::ids::Serial;
 use space_core::keyed::Keyed;
-use space_core::shape::Shape;
+use space_core::shape::{Scope, Shape};
 
 use super::index::{IndexKey, Positions};
 use super::kinds::Kinds;
 use super::record::{ShapeKey, Slot};
+use crate::engine::collections::{Items, RisingMap};
+use crate::engine::cost::spend;
 
 /// How often a field that changes its kind is followed at once. Some change with every write.
 const KIND_CHANGES: u8 = 32;
@@ -25,12 +29,10 @@ pub enum ShapeNews {
 #[derive(Debug)]
 pub struct KnownShape {
     pub shape: Keyed<Shape>,
-    /// In no order. A removal moves the last one into the gap.
-    pub members: Vec<Slot>,
+    pub members: RisingMap<Serial, Slot>,
     pub indexes: Vec<(IndexKey, Positions)>,
     pub kinds: Kinds,
-    /// No member is older.
-    pub oldest: Serial,
+
     /// The last that was written.
     pub newest: Serial,
     writes: u64,
@@ -51,6 +53,7 @@ impl KnownShape {
         }
         self.kind_changes += u8::from(differs);
         let before = self.kinds.clone();
+        spend(body.len());
         self.kinds.learn(&self.shape, body);
         self.kinds != before
     }
@@ -100,6 +103,7 @@ impl Catalog {
 
     pub fn drop_unused(&mut self) {
         if self.empty > 0 {
+            spend(self.len());
             self.news.extend(
                 self.known_shapes
                     .iter()
@@ -112,13 +116,13 @@ impl Catalog {
         }
     }
 
-    pub fn add(&mut self, shape: Keyed<Shape>, indexes: Vec<(IndexKey, Positions)>) -> ShapeKey {
+    pub fn add(&mut self, shape: Keyed<Shape>) -> ShapeKey {
         let key = ShapeKey(self.known_shapes.insert(KnownShape {
             shape: shape.clone(),
-            members: Vec::new(),
-            indexes,
+            members: RisingMap::default(),
+            indexes: Vec::new(),
             kinds: Kinds::default(),
-            oldest: Serial::MIN,
+
             newest: Serial::MIN,
             writes: 0,
             kind_changes: 0,
@@ -129,28 +133,48 @@ impl Catalog {
         key
     }
 
-    /// Lists an entry, and gives its position.
-    pub fn join(&mut self, key: ShapeKey, slot: Slot, serial: Serial, body: &[u8]) -> u32 {
+    pub fn join(&mut self, key: ShapeKey, slot: Slot, serial: Serial, body: &[u8]) {
         let known_shape = &mut self.known_shapes[key.0 as usize];
-        let position = known_shape.members.len();
-        known_shape.members.push(slot);
-        self.latest = Some(key);
+        self.empty -= usize::from(known_shape.members.is_empty());
+        known_shape.members.insert(serial, slot);
         known_shape.newest = serial;
-        if position == 0 {
-            known_shape.oldest = serial;
-        }
+        self.latest = Some(key);
         if known_shape.learn_kinds(body) {
             self.news.push(known_shape.news());
         }
-        self.empty -= usize::from(position == 0);
-        position as u32
     }
 
-    /// Unlists an entry, and gives the one that takes over its position.
-    pub fn leave(&mut self, key: ShapeKey, position: u32) -> Option<Slot> {
-        self[key].members.swap_remove(position as usize);
+    pub fn leave(&mut self, key: ShapeKey, serial: Serial) {
+        self[key].members.remove(serial);
         self.empty += usize::from(self[key].members.is_empty());
-        self[key].members.get(position as usize).copied()
+    }
+
+    /// The entries of these shapes from a serial on, in the order of writing.
+    pub fn in_order(
+        &self,
+        shapes: impl Iterator<Item = ShapeKey>,
+        from: Serial,
+    ) -> impl Iterator<Item = (Serial, Slot)> {
+        let mut lines: Vec<_> = shapes.map(|key| self[key].members.from(from)).collect();
+        spend(2 * lines.len());
+        let first =
+            |(number, line): (usize, &mut Items<'_, _, _>)| Some(Reverse((*line.next()?, number)));
+        let mut heads: BinaryHeap<_> = lines.iter_mut().enumerate().filter_map(first).collect();
+        std::iter::from_fn(move || {
+            let Reverse((entry, number)) = heads.pop()?;
+            heads.extend(lines[number].next().map(|next| Reverse((*next, number))));
+            Some(entry)
+        })
+    }
+
+    /// The shapes in a scope that have entries.
+    pub fn in_scope(&self, scope: &Scope) -> impl Iterator<Item = ShapeKey> {
+        spend(self.len());
+        let all = self
+            .known_shapes
+            .iter()
+            .filter(|(_, known)| !known.members.is_empty() && scope.admits(&known.shape));
+        all.map(|(key, _)| ShapeKey(key as u32))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &KnownShape> {

@@ -1,5 +1,6 @@
 //! All entries, with the indexes and timetables that must change when one does.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use hashbrown::HashSet;
@@ -8,33 +9,40 @@ use space_core::codec::Body;
 use space_core::ids::{LeaseId, Serial};
 use space_core::keyed::Keyed;
 use space_core::shape::Shape;
-use space_core::wire::{Failure, MessageFill};
+use space_core::wire::MessageFill;
 
 use super::catalog::{Catalog, KnownShape, ShapeNews, shape_bytes};
 use super::indexes::Indexes;
 use super::kinds::Kinds;
 use super::locks::{Locks, SpareLocks};
-use super::record::{ENTRY_OVERHEAD, Marks, Record, Records, SLICE, Slot};
+use super::record::{Marks, Record, Records, ShapeKey, Slot, charge_for};
+use super::timetable::Timetable;
 use super::views::Views;
 use crate::engine::collections::{RisingMap, Schedule};
+use crate::engine::cost::{Budget, Pace, spend};
 use crate::engine::time::Time;
 use crate::limits::Limits;
+use space_core::condition::EncodedTemplate;
 
 #[derive(Debug)]
 pub struct Store {
     pub(super) records: Records,
     pub(super) by_serial: RisingMap<Serial, Slot>,
-    expiries: Schedule<Slot>,
+    pub(super) expiries: Timetable,
     /// The same, of the entries whose clients have said that they go on renewing.
     kept_alive: Schedule<Slot>,
-    delayed: Schedule<(Serial, Slot)>,
+    pub(super) delays: Timetable,
     /// Only of entries that have had any.
     attempts: RisingMap<Serial, u32>,
     spare_locks: SpareLocks,
     pub(super) catalog: Catalog,
     pub(super) indexes: Indexes,
+    /// Templates that have lately passed over many entries, with how many.
+    pub(super) wasteful: VecDeque<(EncodedTemplate, usize)>,
     pub(super) views: Views,
-    bytes: usize,
+    value_bytes: usize,
+    locked: usize,
+    read_locks: usize,
 }
 
 impl Store {
@@ -42,15 +50,18 @@ impl Store {
         Self {
             records: Records::default(),
             by_serial: RisingMap::default(),
-            expiries: Schedule::default(),
+            expiries: Timetable::default(),
             kept_alive: Schedule::default(),
-            delayed: Schedule::default(),
+            delays: Timetable::default(),
             attempts: RisingMap::default(),
             spare_locks: SpareLocks::default(),
             catalog: Catalog::default(),
             indexes: Indexes::new(limits.indexes_per_type, limits.indexes),
-            views: Views::new(limits.side_memory_bytes()),
-            bytes: 0,
+            wasteful: VecDeque::new(),
+            views: Views::default(),
+            value_bytes: 0,
+            locked: 0,
+            read_locks: 0,
         }
     }
 
@@ -58,12 +69,47 @@ impl Store {
         self.records.0.len()
     }
 
+    #[inline]
+    pub fn pace(&self) -> Pace {
+        self.indexes.pace
+    }
+
+    #[cfg(test)]
+    pub fn set_pace(&mut self, pace: Pace) {
+        self.indexes.pace = pace;
+    }
+
+    /// What the entries count as toward `memory_bytes`.
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.value_bytes + self.len() * charge_for(0)
+    }
+
+    /// What their types' names count as.
+    pub fn name_bytes(&self) -> usize {
+        self.catalog.bytes()
+    }
+
+    /// About what the entries really take, without read locks and indexes. An allocator rounds sizes up.
+    pub fn resident_bytes(&self) -> usize {
+        const RECORD: usize = 128;
+        self.value_bytes
+            + self.value_bytes / 8
+            + self.len() * RECORD
+            + self.locked * (size_of::<Locks>() + 32)
+            + self.name_bytes()
+    }
+
+    pub fn read_locks(&self) -> usize {
+        self.read_locks
+    }
+
+    #[cfg(test)]
+    pub fn index_bytes(&self) -> usize {
+        self.indexes.bytes()
     }
 
     pub fn value_bytes(&self) -> usize {
-        self.bytes - self.len() * ENTRY_OVERHEAD
+        self.value_bytes
     }
 
     pub fn record(&self, slot: Slot) -> &Record {
@@ -73,6 +119,11 @@ impl Store {
     /// For a slot that may have been vacated, or even filled again, since it was noted.
     pub fn try_record(&self, slot: Slot) -> Option<&Record> {
         self.records.0.get(slot.0)
+    }
+
+    /// The same, if it still has this entry.
+    pub fn same_record(&self, serial: Serial, slot: Slot) -> Option<&Record> {
+        self.try_record(slot).filter(|record| record.serial == serial)
     }
 
     pub fn entry(&self, slot: Slot) -> RawEntry {
@@ -117,115 +168,109 @@ impl Store {
             .map(|(_, slot)| *slot)
     }
 
-    /// Checks that there is room for all of the entries.
-    pub fn make_room<'a, I: Iterator<Item = &'a RawEntry>>(
-        &mut self,
-        entries: impl Fn() -> I,
-        limits: &Limits,
-    ) -> Result<(), Failure> {
-        self.check_room(entries(), limits).or_else(|_| {
-            self.catalog.drop_unused();
-            self.check_room(entries(), limits)
-        })
-    }
-
-    fn check_room<'a>(
+    /// How many shapes there would be if these entries bring new ones, and what the new ones' names would count as.
+    #[inline]
+    pub fn shapes_with<'a>(
         &self,
         entries: impl Iterator<Item = &'a RawEntry>,
-        limits: &Limits,
-    ) -> Result<(), Failure> {
-        let (mut bytes, mut len, mut new_shapes) =
-            (self.bytes + self.catalog.bytes(), self.len(), None::<HashSet<_>>);
-        for entry in entries {
-            (bytes, len) = (bytes + entry.body().len() + ENTRY_OVERHEAD, len + 1);
-            if self.catalog.find(entry.shape()).is_none()
-                && new_shapes.get_or_insert_default().insert(entry.shape())
-            {
-                bytes += shape_bytes(entry.shape());
-            }
+    ) -> (Option<usize>, usize) {
+        let mut unknown = entries
+            .map(RawEntry::shape)
+            .filter(|shape| self.catalog.find(shape).is_none())
+            .peekable();
+        if unknown.peek().is_none() {
+            return (None, 0);
         }
-        if bytes > limits.memory_bytes || len > u32::MAX as usize {
-            return Err(Failure::limit("memory_bytes", limits.memory_bytes));
-        }
-        if new_shapes.is_some_and(|new| self.catalog.len() + new.len() > limits.types) {
-            return Err(Failure::limit("types", limits.types));
-        }
-        Ok(())
+        let new: HashSet<_> = unknown.collect();
+        (Some(self.catalog.len() + new.len()), new.into_iter().map(shape_bytes).sum())
     }
 
+    pub fn drop_unused_shapes(&mut self) {
+        self.catalog.drop_unused();
+    }
+
+    pub fn shape(&self, key: ShapeKey) -> Option<&Shape> {
+        Some(&self.catalog.get(key)?.shape)
+    }
+
+    /// Its serial must be the greatest so far. Once `budget` is spent, indexes file it later.
     pub fn insert(
         &mut self,
         id: LeaseId,
         entry: &RawEntry,
         deadline: Time,
         locks: Option<Locks>,
+        budget: Budget,
     ) -> Slot {
-        let shape = (self.catalog.find(entry.shape())).unwrap_or_else(|| {
-            self.catalog.add(entry.shape().clone(), self.indexes.admit(entry.shape()))
-        });
-        let slot = Slot(self.records.0.vacant_key());
+        spend(6);
+        let shape = self
+            .catalog
+            .find(entry.shape())
+            .unwrap_or_else(|| self.add_shape(entry.shape().clone()));
         let (LeaseId { epoch, serial }, body) = (id, Body::clone(entry.body()));
-        let member = self.catalog.join(shape, slot, serial, &body);
-        self.delayed
-            .add(locks.as_ref().and_then(|locks| locks.due).unwrap_or(Time::NEVER), (serial, slot));
-        self.records.0.insert(Record {
-            serial,
-            epoch,
-            deadline,
-            body,
-            shape,
-            member,
-            locks: locks.map(|locks| {
-                let mut spare = self.spare_locks.take();
-                *spare = locks;
-                spare
-            }),
+        let due = locks.as_ref().and_then(|locks| locks.due).unwrap_or(Time::NEVER);
+        let locks = locks.map(|locks| {
+            let mut spare = self.spare_locks.take();
+            *spare = locks;
+            spare
         });
+        (self.value_bytes, self.locked) =
+            (self.value_bytes + body.len(), self.locked + usize::from(locks.is_some()));
+        let slot =
+            Slot(self.records.0.insert(Record { serial, epoch, deadline, body, shape, locks }));
+        self.catalog.join(shape, slot, serial, entry.body());
         self.by_serial.insert(serial, slot);
-        self.expiries.add(deadline, slot);
-        self.bytes += entry.body().len() + ENTRY_OVERHEAD;
-        self.indexes.insert(&self.catalog[shape], slot, &self.records);
+        self.delays.reschedule(shape, (serial, slot), Time::NEVER, due);
+        self.expiries.reschedule(shape, (serial, slot), Time::NEVER, deadline);
+        self.indexes.insert(&self.catalog[shape], slot, &self.records, budget);
         slot
     }
 
+    fn add_shape(&mut self, shape: Keyed<Shape>) -> ShapeKey {
+        let key = self.catalog.add(shape);
+        self.catalog[key].indexes = self.indexes.admit(key, &self.catalog[key].shape);
+        key
+    }
+
     pub fn remove(&mut self, slot: Slot) {
+        spend(6);
         self.preserve(slot);
         let record = self.records.0.remove(slot.0);
-        let shelves = record.shelves();
-        self.indexes.covering(&self.catalog[record.shape], slot, &record.body, |index, key| {
-            index.remove(key, record.serial, slot, &shelves)
-        });
-        if let Some(moved) = self.catalog.leave(record.shape, record.member) {
-            self.records[moved].member = record.member;
-        }
+        let (shape, key) = (record.shape, (record.serial, slot));
+        self.indexes.reshelve(&self.catalog[shape], slot, &record, &record.shelves(), &[]);
+        self.catalog.leave(shape, record.serial);
         self.by_serial.remove(record.serial);
-        self.expiries.remove(record.deadline, slot);
+        self.expiries.reschedule(shape, key, record.deadline, Time::NEVER);
         self.kept_alive.remove(record.deadline, slot);
-        self.delayed.remove(record.due().unwrap_or(Time::NEVER), (record.serial, slot));
+        self.delays.reschedule(shape, key, record.due().unwrap_or(Time::NEVER), Time::NEVER);
         self.attempts.remove(record.serial);
-        self.bytes -= record.body.len() + ENTRY_OVERHEAD;
+        self.value_bytes -= record.body.len();
         if let Some(locks) = record.locks {
+            (self.locked, self.read_locks) =
+                (self.locked - 1, self.read_locks - locks.read_locks());
             self.spare_locks.put(locks);
         }
     }
 
     pub fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) {
+        spend(3);
         self.preserve(slot);
         let record = &mut self.records[slot];
         let (before, was_due) = (record.shelves(), record.due());
-        change(record.locks.get_or_insert_with(|| self.spare_locks.take()));
+        self.locked += usize::from(record.locks.is_none());
+        let locks = record.locks.get_or_insert_with(|| self.spare_locks.take());
+        self.read_locks -= locks.read_locks();
+        change(locks);
+        self.read_locks += locks.read_locks();
         if let Some(empty) = record.locks.take_if(|locks| locks.is_empty()) {
+            self.locked -= 1;
             self.spare_locks.put(empty);
         }
-        let after = record.shelves();
-        if was_due != record.due() {
-            self.delayed.remove(was_due.unwrap_or(Time::NEVER), (record.serial, slot));
-            self.delayed.add(record.due().unwrap_or(Time::NEVER), (record.serial, slot));
-        }
+        let (after, [from, to]) =
+            (record.shelves(), [was_due, record.due()].map(|due| due.unwrap_or(Time::NEVER)));
+        self.delays.reschedule(record.shape, (record.serial, slot), from, to);
         if before != after {
-            self.indexes.covering(&self.catalog[record.shape], slot, &record.body, |index, key| {
-                index.reshelve(key, record.serial, slot, &before, &after);
-            });
+            self.indexes.reshelve(&self.catalog[record.shape], slot, record, &before, &after);
         }
     }
 
@@ -236,7 +281,16 @@ impl Store {
             if is_kept_alive { deadline } else { Time::NEVER },
             slot,
         );
-        self.expiries.change(&mut self.records[slot].deadline, deadline, slot);
+        let record = &mut self.records[slot];
+        self.expiries.reschedule(record.shape, (record.serial, slot), record.deadline, deadline);
+        record.deadline = deadline;
+    }
+
+    /// Keeps a delivered entry whose lease has ended, out of everyone's sight.
+    pub fn hide_expired(&mut self, slot: Slot) {
+        let record = &self.records[slot];
+        self.expiries.reschedule(record.shape, (record.serial, slot), record.deadline, Time::NEVER);
+        self.relock(slot, |locks| locks.has_expired = true);
     }
 
     pub fn kept_alive_until(&self, time: Time) -> impl Iterator<Item = (Time, Slot)> {
@@ -248,17 +302,22 @@ impl Store {
     }
 
     pub fn next_due(&self) -> Time {
-        self.delayed.next()
+        self.delays.next()
     }
 
-    /// A delayed entry whose time has come. The caller must clear its `due`.
-    pub fn pop_due(&mut self, now: Time) -> Option<Slot> {
-        self.delayed.pop_due(now).map(|(_, slot)| slot)
+    /// A slice of the delayed entries whose time has come, in order, with that time.
+    pub fn due(&self, now: Time) -> Vec<(Time, (Serial, Slot))> {
+        self.delays.overdue(now, self.pace().slice)
     }
 
-    /// An entry whose lease has ended. Each is given once.
-    pub fn pop_expired(&mut self, now: Time) -> Option<Slot> {
-        self.expiries.pop_due(now)
+    /// The shapes of those, each with its first.
+    pub fn due_shapes(&self, now: Time) -> impl Iterator<Item = (Time, Serial, ShapeKey)> {
+        self.delays.overdue_shapes(now)
+    }
+
+    /// A slice of the entries whose lease has ended.
+    pub fn expired(&self, now: Time) -> impl Iterator<Item = Slot> + use<> {
+        self.expiries.overdue(now, self.pace().slice).into_iter().map(|(_, (_, slot))| slot)
     }
 
     pub fn known_shapes(&self) -> impl Iterator<Item = &KnownShape> {
@@ -266,43 +325,13 @@ impl Store {
     }
 
     pub fn restore_shape(&mut self, shape: Keyed<Shape>, kinds: Kinds) {
-        let indexes = self.indexes.admit(&shape);
-        let key = self.catalog.add(shape, indexes);
+        let key = self.add_shape(shape);
         self.catalog[key].kinds = kinds;
     }
 
     /// What has been learnt or forgotten of shapes since the last call.
     pub fn poll_news(&mut self) -> impl Iterator<Item = ShapeNews> {
         self.catalog.poll_news()
-    }
-
-    /// Moves each shape's `oldest` up to its oldest entry, or as far as bounded work allows.
-    pub fn find_oldest(&mut self) {
-        let mut looks = 32 * SLICE;
-        for (key, known_shape) in
-            self.catalog.iter_mut().filter(|(_, known_shape)| !known_shape.members.is_empty())
-        {
-            let is_exact = self
-                .by_serial
-                .get(known_shape.oldest)
-                .is_some_and(|slot| self.records[*slot].shape == key);
-            if !is_exact && known_shape.members.len() <= looks.min(SLICE) {
-                looks -= known_shape.members.len();
-                known_shape.oldest = known_shape
-                    .members
-                    .iter()
-                    .map(|slot| self.records[*slot].serial)
-                    .min()
-                    .unwrap_or(known_shape.oldest);
-            } else if !is_exact {
-                for &(serial, slot) in self.by_serial.from(known_shape.oldest).take(looks.max(1)) {
-                    (known_shape.oldest, looks) = (serial, looks.saturating_sub(1));
-                    if self.records[slot].shape == key {
-                        break;
-                    }
-                }
-            }
-        }
     }
 
     pub fn views(&self) -> &Views {
@@ -313,12 +342,24 @@ impl Store {
         &mut self.views
     }
 
-    pub fn is_building(&self) -> bool {
-        self.indexes.is_building()
+    #[inline]
+    pub fn are_indexes_behind(&self) -> bool {
+        self.indexes.is_behind()
     }
 
-    /// Works on an unfinished index. True if one has become ready.
-    pub fn build_slice(&mut self) -> bool {
-        self.indexes.build_slice(&self.catalog, &self.records)
+    /// Does a step of the work on indexes.
+    pub fn catch_up_indexes(&mut self) {
+        self.indexes.catch_up(&self.catalog, &self.records);
+    }
+
+    /// Drops indexes until they take no more than `room`.
+    #[inline]
+    pub fn fit_indexes(&mut self, room: usize, now: Time) {
+        self.indexes.fit(room, &mut self.catalog, now);
+    }
+
+    /// All calls that were `NotReady` have asked again.
+    pub fn end_round(&mut self) {
+        self.indexes.end_round();
     }
 }

@@ -1,4 +1,4 @@
-//! The entries of one scope, by the values of one set of fields.
+//! The entries of one scope by the values of one set of fields, or the matches of one call's templates.
 
 use std::hash::{BuildHasher, Hasher, RandomState};
 use std::ops::{Bound, Range};
@@ -10,13 +10,17 @@ use space_core::interval::{Interval, Rank};
 use space_core::keyed::Keyed;
 use space_core::shape::{Name, Scope, Shape};
 
-use super::buckets::{Buckets, OnShelf};
-use super::locks::Shelf;
+use super::buckets::{Buckets, KEY_BYTES};
+use super::queue::{OnShelf, Queue};
 use super::ranked::{Place, Ranked};
 use super::record::{Records, Slot};
+use super::shelves::Shelf;
+use crate::engine::cost::{spend, spend_on_bytes};
 
 /// Stands for a field that an entry lacks. No value starts with this byte.
 const ABSENT: &[u8] = &[0xff];
+/// About what an entry takes on one shelf of a tree whose nodes are half full.
+const RANKED_BYTES: usize = 112;
 
 /// Where each indexed field stands in one shape.
 pub type Positions = Box<[Option<usize>]>;
@@ -36,8 +40,11 @@ pub struct Index {
 #[derive(Debug)]
 enum Filing {
     Exact(Buckets),
-    /// The last field is matched by a range, and the hash says only whether an entry has it.
-    Ranged(Ranked),
+    /// The last field is matched by a range, and the hash says only whether an entry has it. With its bytes.
+    Ranged(Ranked, usize),
+    /// A filter has no fields, and holds only what matches one of its templates. It is small and
+    /// serves any templates, but only these.
+    Filtered(Box<[EncodedTemplate]>, Queue),
 }
 
 /// Where an entry belongs in one index.
@@ -60,6 +67,11 @@ pub struct Route<'a> {
 impl<'a> Route<'a> {
     pub fn exact(template: &'a EncodedTemplate) -> Self {
         Self { template, range: None }
+    }
+
+    /// About what each entry would take in its index.
+    pub fn bytes_for_each(self) -> usize {
+        if self.range.is_some() { RANKED_BYTES } else { KEY_BYTES }
     }
 
     /// One for each range.
@@ -118,13 +130,63 @@ impl Index {
             hasher: RandomState::new(),
             filing: match route.range {
                 None => Filing::Exact(Buckets::default()),
-                Some(_) => Filing::Ranged(Ranked::default()),
+                Some(_) => Filing::Ranged(Ranked::default(), 0),
             },
         }
     }
 
+    /// There must be a template.
+    pub fn filter(templates: &[EncodedTemplate]) -> Self {
+        Self {
+            scope: templates[0].selector.scope.clone(),
+            fields: Vec::new(),
+            gaps: vec![Box::default()],
+            hasher: RandomState::new(),
+            filing: Filing::Filtered(templates.into(), Queue::default()),
+        }
+    }
+
     fn is_ranged(&self) -> bool {
-        matches!(self.filing, Filing::Ranged(_))
+        matches!(self.filing, Filing::Ranged(..))
+    }
+
+    /// `None` unless it is a filter.
+    #[inline]
+    pub fn templates(&self) -> Option<&[EncodedTemplate]> {
+        match &self.filing {
+            Filing::Filtered(templates, _) => Some(templates),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        match &self.filing {
+            Filing::Exact(buckets) => buckets.bytes(),
+            Filing::Ranged(_, bytes) => *bytes,
+            Filing::Filtered(_, queue) => queue.bytes(),
+        }
+    }
+
+    /// Frees a small part of it for each item.
+    pub fn dismantle(self) -> Box<dyn Iterator<Item = ()> + Send> {
+        match self.filing {
+            Filing::Exact(buckets) => Box::new(buckets.dismantle()),
+            Filing::Ranged(tree, _) => Box::new(tree.dismantle()),
+            Filing::Filtered(..) => Box::new(std::iter::empty()),
+        }
+    }
+
+    /// Whether its fields are some of the template's exact ones.
+    pub fn narrows(&self, template: &EncodedTemplate) -> bool {
+        !self.is_ranged() && self.conditions(Route::exact(template)).count() == self.fields.len()
+    }
+
+    /// The route's conditions on its own fields.
+    #[inline]
+    fn conditions<'a>(&'a self, route: Route<'a>) -> impl Iterator<Item = &'a Condition> + Clone {
+        let mut all = route.conditions();
+        self.fields.iter().map_while(move |field| Some(all.find(|(name, _)| *name == &**field)?.1))
     }
 
     /// Whether this has the fields of the route, which is taken to have its scope.
@@ -135,7 +197,13 @@ impl Index {
 
     /// Prepares for entries of this shape, unless none of them could ever match.
     pub fn admit(&mut self, shape: &Shape) -> Option<Positions> {
-        if !self.scope.admits(shape) {
+        if let Some(templates) = self.templates() {
+            spend(templates.len());
+            return templates
+                .iter()
+                .any(|template| template.selector.scope.admits(shape))
+                .then(Positions::default);
+        } else if !self.scope.admits(shape) {
             return None;
         }
         let positions: Positions = self.fields.iter().map(|name| shape.position(name)).collect();
@@ -150,7 +218,9 @@ impl Index {
     }
 
     pub fn key_of(&self, positions: &Positions, body: &[u8]) -> Key {
-        let value = |position: &Option<usize>| Values(body).nth((*position)?);
+        let value = |position: &Option<usize>| {
+            Values(body).nth((*position)?).inspect(|value| spend_on_bytes(value.len()))
+        };
         match positions.split_last().filter(|_| self.is_ranged()) {
             None => Key::Exact(self.hash(positions.iter().map(value))),
             Some((last, exact)) => {
@@ -170,41 +240,54 @@ impl Index {
         hasher.finish()
     }
 
-    /// Files an entry. Doing so twice changes nothing, so a build may overlap with other changes.
-    pub fn insert(&mut self, key: Key, slot: Slot, records: &Records) {
+    pub fn insert(&mut self, key: Key, slot: Slot, shape: &Shape, records: &Records) {
+        let record = &records[slot];
+        spend(2);
         match (&mut self.filing, &key) {
             (Filing::Exact(buckets), Key::Exact(hash)) => buckets.insert(*hash, slot, records),
-            _ => self.reshelve(key, records[slot].serial, slot, &[], &records[slot].shelves()),
+            (Filing::Filtered(templates, queue), _) => {
+                let is_match = |template: &EncodedTemplate| {
+                    spend(1);
+                    template.selector.scope.admits(shape) && template.passes(shape, &record.body)
+                };
+                if templates.iter().any(is_match) {
+                    queue.reshelve(record.serial, slot, &[], &record.shelves());
+                }
+            }
+            _ => self.reshelve(key, record.serial, slot, &[], &record.shelves()),
         }
     }
 
+    /// Moves an entry that has been inserted between shelves. It is gone if `to` is empty.
     pub fn reshelve(&mut self, key: Key, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
+        spend(2);
         match (&mut self.filing, key) {
             (Filing::Exact(buckets), Key::Exact(hash)) => {
                 buckets.reshelve(hash, serial, slot, from, to)
             }
-            (Filing::Ranged(tree), Key::Ranked(group, rank)) => {
+            (Filing::Ranged(tree, bytes), Key::Ranked(group, rank)) => {
                 let on = |shelf: &Shelf| Place { group, shelf: *shelf, rank: rank.clone(), serial };
-                from.iter().for_each(|shelf| tree.remove(&on(shelf)));
-                to.iter().for_each(|shelf| tree.insert(on(shelf), slot));
+                from.iter()
+                    .filter(|shelf| !to.contains(shelf))
+                    .for_each(|shelf| tree.remove(&on(shelf)));
+                to.iter()
+                    .filter(|shelf| !from.contains(shelf))
+                    .for_each(|shelf| tree.insert(on(shelf), slot));
+                let each = RANKED_BYTES + rank.heap_bytes();
+                *bytes = *bytes + to.len() * each - from.len() * each;
             }
+            (Filing::Filtered(_, queue), _) if queue.contains(serial, from) => {
+                queue.reshelve(serial, slot, from, to)
+            }
+            (Filing::Filtered(..), _) => {}
             _ => unreachable!("a key is used in the index that made it"),
-        }
-    }
-
-    pub fn remove(&mut self, key: Key, serial: Serial, slot: Slot, shelves: &[Shelf]) {
-        match (&mut self.filing, &key) {
-            (Filing::Exact(buckets), Key::Exact(hash)) => {
-                buckets.remove(*hash, serial, slot, shelves)
-            }
-            _ => self.reshelve(key, serial, slot, shelves, &[]),
         }
     }
 
     /// The groups that hold the template's matches.
     pub fn groups<'a>(&'a self, route: Route<'a>) -> impl Iterator<Item = Group<'a>> + 'a {
         self.gaps.iter().filter_map(move |gaps| {
-            let conditions = route.conditions().map(|(_, condition)| condition).zip(gaps);
+            let conditions = self.conditions(route).zip(gaps);
             if conditions.clone().any(|(condition, absent)| *absent && !condition.or_absent) {
                 return None;
             }
@@ -236,7 +319,8 @@ impl Index {
     ) -> OnShelf<'a> {
         match &self.filing {
             Filing::Exact(buckets) => buckets.shelf(group.0, shelf, from, records),
-            Filing::Ranged(tree) => {
+            Filing::Filtered(_, queue) => queue.shelf(shelf, from),
+            Filing::Ranged(tree, _) => {
                 OnShelf::Ranked(Box::new(tree.earliest_first(group.on(shelf), from)))
             }
         }
@@ -245,10 +329,11 @@ impl Index {
     pub fn count(&self, group: Group<'_>, shelf: Shelf, records: &Records) -> usize {
         match &self.filing {
             Filing::Exact(buckets) => buckets.count(group.0, shelf, records),
-            Filing::Ranged(tree) => tree.count(&group.on(shelf)),
+            Filing::Filtered(_, queue) => queue.count(shelf),
+            Filing::Ranged(tree, _) => tree.count(&group.on(shelf)),
         }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct IndexKey(pub(super) usize);

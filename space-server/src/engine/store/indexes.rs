@@ -1,30 +1,36 @@
-//! Makes indexes on first use, fills them in slices, and drops the least recently used.
+//! Makes indexes on first use, keeps them up, and drops them when their room is needed.
+//!
+//! A lookup that gets no index gets a filter instead, so it never has to push out one that is in use.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+use std::time::Duration;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use slab::Slab;
 use space_core::condition::EncodedTemplate;
+
 use space_core::keyed::Keyed;
 use space_core::shape::{Scope, Shape};
-use space_core::wire::Failure;
 
 use super::catalog::{Catalog, KnownShape};
+use super::filled::Filled;
 use super::index::{Index, IndexKey, Key, Positions, Route};
-use super::record::{Records, SLICE, ShapeKey, Slot};
+use super::record::{Record, Records, ShapeKey, Slot};
+use super::shelves::Shelf;
+use crate::engine::cost::{Budget, Pace, spend};
+use crate::engine::time::Time;
 
-/// Of a template's ranges, this many get an index each, so that the narrowest can be chosen.
-const RANGES: usize = 3;
-
-#[derive(Debug)]
-struct Kept {
-    index: Index,
-    /// For each shape, how many of its members, counted from the first, have yet to be filed.
-    unfiled: Vec<(ShapeKey, usize)>,
-    last_used: u64,
-    /// How many indexes it counts as. One with very many names counts as several.
-    weight: usize,
-}
+/// An index that has been used within this time does not give way to a new one.
+const IN_USE: Duration = Duration::from_secs(10);
+/// An index is dropped once it has been changed this often for each of its entries without being
+/// used, since building it again would have been cheaper.
+const UPKEEP: usize = 8;
+const MOST_FILTERS: usize = 64;
+/// The most filters that are filled at once.
+const MOST_AWAITED: usize = 8;
+/// About what each entry takes in a filter.
+const FILTER_BYTES: usize = 24;
 
 /// The hashes of entries that have just been filed or moved. Most are soon moved again.
 #[derive(Debug)]
@@ -38,65 +44,128 @@ impl RecentKeys {
     }
 }
 
+/// What is left of a dropped index. Each item frees a part.
+struct Debris(Box<dyn Iterator<Item = ()> + Send>);
+
+impl fmt::Debug for Debris {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Debris")
+    }
+}
+
 #[derive(Debug)]
 pub struct Indexes {
-    kept: Slab<Kept>,
+    all: Slab<Filled>,
+    /// Without the filters.
     by_scope: HashMap<Keyed<Scope>, Vec<IndexKey>>,
-    building: VecDeque<IndexKey>,
+    filters: Vec<IndexKey>,
+    /// The filters that calls wait for, each with the round of retries in which one last did.
+    /// Only these are filled, and they are never dropped.
+    awaited: BTreeMap<IndexKey, u64>,
+    round: u64,
+    /// The unfinished ones that are being filled, each in turn.
+    filling: VecDeque<IndexKey>,
+    unused: Vec<IndexKey>,
+    debris: Vec<Debris>,
     recent: RecentKeys,
     uses: u64,
     weight: usize,
-    max_per_scope: usize,
-    max: usize,
+    bytes: usize,
+    room: usize,
+    /// Estimates were too low a moment ago, so no index is begun until then.
+    crowded_until: Time,
+    pub(super) max_per_scope: usize,
+    pub(super) max: usize,
+    pub(super) pace: Pace,
 }
 
+/// Keeping them up.
 impl Indexes {
     pub fn new(max_per_scope: usize, max: usize) -> Self {
         Self {
-            kept: Slab::new(),
+            all: Slab::new(),
             by_scope: HashMap::new(),
-            building: VecDeque::new(),
+            filters: Vec::new(),
+            awaited: BTreeMap::new(),
+            round: 0,
+            filling: VecDeque::new(),
+            unused: Vec::new(),
+            debris: Vec::new(),
             recent: RecentKeys(Box::new([None; RecentKeys::LEN])),
             uses: 0,
             weight: 0,
+            bytes: 0,
+            room: usize::MAX,
+            crowded_until: Time(0),
             max_per_scope,
             max,
+            pace: Pace::default(),
         }
     }
 
-    pub fn get(&self, key: IndexKey) -> &Index {
-        &self.kept[key.0].index
+    pub fn get(&self, key: IndexKey) -> &Filled {
+        &self.all[key.0]
+    }
+
+    #[cfg(test)]
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// The indexes that entries of a new shape belong in.
-    pub fn admit(&mut self, shape: &Shape) -> Vec<(IndexKey, Positions)> {
-        self.kept
-            .iter_mut()
-            .filter_map(|(key, kept)| Some((IndexKey(key), kept.index.admit(shape)?)))
-            .collect()
+    pub fn admit(&mut self, key: ShapeKey, shape: &Shape) -> Vec<(IndexKey, Positions)> {
+        spend(self.all.len());
+        let admit = |(_, filled): (usize, &mut Filled)| {
+            let positions = filled.index.admit(shape)?;
+            filled.shapes.retain(|other| *other != key);
+            filled.shapes.push(key);
+            Some((filled.key, positions))
+        };
+        self.all.iter_mut().filter_map(admit).collect()
     }
 
-    /// Files a new entry in each index that covers it.
-    pub fn insert(&mut self, known_shape: &KnownShape, slot: Slot, records: &Records) {
-        for (own_key, positions) in &known_shape.indexes {
-            let index = &mut self.kept[own_key.0].index;
-            let key = index.key_of(positions, &records[slot].body);
-            // This also forgets the slot's last entry.
-            *self.recent.place(*own_key, slot) = key.exact().map(|hash| (*own_key, slot, hash));
-            index.insert(key, slot, records);
-        }
-    }
-
-    /// Visits each index that covers an entry, with the entry's key in it.
-    pub fn covering(
+    /// Files a new entry. Once `budget` is spent, that is left to later steps.
+    pub fn insert(
         &mut self,
         known_shape: &KnownShape,
         slot: Slot,
-        body: &[u8],
-        mut visit: impl FnMut(&mut Index, Key),
+        records: &Records,
+        budget: Budget,
     ) {
         for (own_key, positions) in &known_shape.indexes {
-            let index = &mut self.kept[own_key.0].index;
+            let (filled, recent) = (&mut self.all[own_key.0], self.recent.place(*own_key, slot));
+            // It may still have the slot's last entry.
+            *recent = None;
+            let is_filter = filled.index.templates().is_some();
+            if filled.is_complete() && (is_filter || budget.is_spent()) {
+                filled.frontier = records[slot].serial;
+                self.filling
+                    .extend((!is_filter || self.awaited.contains_key(own_key)).then_some(*own_key));
+            } else if filled.is_complete() {
+                let key = filled.index.key_of(positions, &records[slot].body);
+                *recent = key.exact().map(|hash| (*own_key, slot, hash));
+                self.bytes -= filled.index.bytes();
+                filled.index.insert(key, slot, &known_shape.shape, records);
+                self.bytes += filled.index.bytes();
+                filled.entries += 1;
+            }
+        }
+    }
+
+    /// Moves an entry between shelves in each index that has it. It is gone if `to` is empty.
+    pub fn reshelve(
+        &mut self,
+        known_shape: &KnownShape,
+        slot: Slot,
+        record: &Record,
+        from: &[Shelf],
+        to: &[Shelf],
+    ) {
+        for (own_key, positions) in &known_shape.indexes {
+            let filled = &mut self.all[own_key.0];
+            if record.serial >= filled.frontier {
+                continue;
+            }
             let key = match self.recent.place(*own_key, slot) {
                 Some((its_index, its_slot, hash))
                     if (*its_index, *its_slot) == (*own_key, slot) =>
@@ -104,163 +173,237 @@ impl Indexes {
                     Key::Exact(*hash)
                 }
                 recent => {
-                    let key = index.key_of(positions, body);
+                    let key = filled.index.key_of(positions, &record.body);
                     *recent = key.exact().map(|hash| (*own_key, slot, hash));
                     key
                 }
             };
-            debug_assert_eq!(key.exact(), index.key_of(positions, body).exact());
-            visit(index, key);
-        }
-    }
-
-    /// The ranges of a template that get an index.
-    pub fn ranged<'a>(
-        &self,
-        template: &'a EncodedTemplate,
-    ) -> impl Iterator<Item = Route<'a>> + use<'a> {
-        Route::ranged(template).take(RANGES.min(self.max_per_scope).min(self.max))
-    }
-
-    /// Refuses templates whose indexes would push each other out, and so never all be ready.
-    pub fn check_room(&self, templates: &[EncodedTemplate]) -> Result<(), Failure> {
-        if (RANGES + 1) * templates.len() <= self.max_per_scope.min(self.max) {
-            return Ok(());
-        }
-        let mut needed: HashMap<_, HashSet<_>> = HashMap::new();
-        for template in templates {
-            // A wide range is paged from the index of its exact fields.
-            let routes = self.ranged(template).chain([Route::exact(template)]);
-            let indexes =
-                routes.map(|route| (route.names().collect::<Vec<_>>(), route.interval().is_some()));
-            needed.entry(&template.selector.scope).or_default().extend(indexes);
-        }
-        if needed.values().any(|in_scope| in_scope.len() > self.max_per_scope) {
-            return Err(Failure::limit("indexes_per_type", self.max_per_scope));
-        }
-        if needed.values().map(HashSet::len).sum::<usize>() > self.max {
-            return Err(Failure::limit("indexes", self.max));
-        }
-        Ok(())
-    }
-
-    /// The index for a route, if it has one, even an unfinished one.
-    #[inline]
-    pub fn find(&self, route: Route<'_>) -> Option<IndexKey> {
-        let in_scope = self.by_scope.get(&route.template.selector.scope)?;
-        in_scope.iter().copied().find(|key| self.get(*key).serves(route))
-    }
-
-    /// The index for a route, or `None` while it is being built.
-    pub fn ready(
-        &mut self,
-        route: Route<'_>,
-        catalog: &mut Catalog,
-        records: &Records,
-    ) -> Option<IndexKey> {
-        let key = self.find(route).or_else(|| self.create(route, catalog, records))?;
-        self.uses += 1;
-        let kept = &mut self.kept[key.0];
-        kept.last_used = self.uses;
-        kept.unfiled.is_empty().then_some(key)
-    }
-
-    fn create(
-        &mut self,
-        route: Route<'_>,
-        catalog: &mut Catalog,
-        records: &Records,
-    ) -> Option<IndexKey> {
-        let (template, scope) = (route.template, &route.template.selector.scope);
-        if let Some(in_scope) =
-            self.by_scope.get(scope).filter(|in_scope| in_scope.len() >= self.max_per_scope)
-        {
-            self.evict(self.least_used(in_scope.iter().copied())?, catalog);
-        }
-        while self.weight >= self.max {
-            self.evict(self.least_used(self.kept.iter().map(|(key, _)| IndexKey(key)))?, catalog);
-        }
-        let key = IndexKey(self.kept.vacant_key());
-        let weight = 1 + template.selector.encoded().len() / 4096;
-        self.weight += weight;
-        let mut kept = Kept { index: Index::new(route), unfiled: Vec::new(), last_used: 0, weight };
-        for (shape, known_shape) in catalog.iter_mut() {
-            if let Some(positions) = kept.index.admit(&known_shape.shape) {
-                known_shape.indexes.push((key, positions));
-                kept.unfiled.push((shape, known_shape.members.len()));
+            self.bytes -= filled.index.bytes();
+            filled.index.reshelve(key, record.serial, slot, from, to);
+            self.bytes += filled.index.bytes();
+            filled.entries -= usize::from(to.is_empty());
+            filled.upkeep += 1;
+            if filled.upkeep > UPKEEP * (filled.entries + self.pace.step) {
+                filled.upkeep = 0;
+                self.unused.push(*own_key);
             }
         }
-        if !kept.file_slice(key, catalog, records) {
-            self.building.push_back(key);
+    }
+
+    #[inline]
+    pub fn is_behind(&self) -> bool {
+        !self.filling.is_empty() || !self.debris.is_empty()
+    }
+
+    /// Frees what has been dropped, and fills one unfinished index.
+    pub fn catch_up(&mut self, catalog: &Catalog, records: &Records) {
+        let budget = Budget::new(self.pace.step);
+        while !budget.is_spent()
+            && let Some(debris) = self.debris.last_mut()
+        {
+            spend(8);
+            if debris.0.next().is_none() {
+                self.debris.pop();
+            }
         }
-        self.kept.insert(kept);
-        self.by_scope.entry(scope.clone()).or_default().push(key);
-        Some(key)
-    }
-
-    /// An index that is being built has a lookup waiting for it, so it is spared.
-    fn least_used(&self, keys: impl Iterator<Item = IndexKey>) -> Option<IndexKey> {
-        keys.filter(|key| self.kept[key.0].unfiled.is_empty())
-            .min_by_key(|key| self.kept[key.0].last_used)
-    }
-
-    fn evict(&mut self, key: IndexKey, catalog: &mut Catalog) {
-        let Kept { index: Index { scope, .. }, weight, .. } = self.kept.remove(key.0);
-        self.weight -= weight;
-        // The next index gets the same key.
-        self.recent.0.fill(None);
-        catalog
-            .iter_mut()
-            .for_each(|(_, known_shape)| known_shape.indexes.retain(|(other, _)| *other != key));
-        let in_scope = self.by_scope.entry(scope.clone()).or_default();
-        in_scope.retain(|other| *other != key);
-        if in_scope.is_empty() {
-            self.by_scope.remove(&scope);
+        if let Some(key) = self.filling.pop_front() {
+            self.fill(key, catalog, records, usize::MAX);
+            self.filling.extend((!self.get(key).is_complete()).then_some(key));
         }
     }
 
-    pub fn is_building(&self) -> bool {
-        !self.building.is_empty()
-    }
-
-    /// Works on one unfinished index, each in turn. True if that one is now complete.
-    pub fn build_slice(&mut self, catalog: &Catalog, records: &Records) -> bool {
-        let Some(key) = self.building.pop_front() else { return false };
-        let complete = self.kept[key.0].file_slice(key, catalog, records);
-        if !complete {
-            self.building.push_back(key);
-        }
-        complete
+    fn fill(&mut self, key: IndexKey, catalog: &Catalog, records: &Records, most: usize) {
+        let filled = &mut self.all[key.0];
+        self.bytes -= filled.index.bytes();
+        filled.fill(catalog, records, most, Budget::new(self.pace.step * 2));
+        self.bytes += filled.index.bytes();
     }
 }
 
-impl Kept {
-    /// Goes from a shape's last member to its first. Removals only move members toward the first,
-    /// so none is missed. True when all are filed.
-    fn file_slice(&mut self, own_key: IndexKey, catalog: &Catalog, records: &Records) -> bool {
-        let mut budget = SLICE;
-        while let Some((shape, left)) = self.unfiled.pop() {
-            // The shape may have run empty and been dropped since the build began.
-            let Some(known_shape) = catalog.get(shape) else { continue };
-            let Some((_, positions)) = known_shape.indexes.iter().find(|(key, _)| *key == own_key)
-            else {
-                continue;
-            };
-            let end = left.min(known_shape.members.len());
-            let start = end.saturating_sub(budget);
-            for slot in &known_shape.members[start..end] {
-                self.index.insert(
-                    self.index.key_of(positions, &records[*slot].body),
-                    *slot,
-                    records,
-                );
-            }
-            budget -= end - start;
-            if start > 0 {
-                self.unfiled.push((shape, start));
-                return false;
+/// Finding and making them.
+impl Indexes {
+    /// The index for a route, if it has one, even an unfinished one.
+    #[inline]
+    pub fn find(&self, route: Route<'_>) -> Option<IndexKey> {
+        self.in_scope(route.template).find(|key| self.get(*key).index.serves(route))
+    }
+
+    #[inline]
+    pub fn in_scope(&self, template: &EncodedTemplate) -> impl Iterator<Item = IndexKey> + use<'_> {
+        self.by_scope.get(&template.selector.scope).into_iter().flatten().copied()
+    }
+
+    #[inline]
+    pub fn find_filter(&self, templates: &[EncodedTemplate]) -> Option<IndexKey> {
+        self.filters.iter().copied().find(|key| self.get(*key).index.templates() == Some(templates))
+    }
+
+    #[inline]
+    pub fn note_use(&mut self, key: IndexKey, now: Time) {
+        self.uses += 1;
+        let filled = &mut self.all[key.0];
+        (filled.last_used, filled.upkeep) = ((now, self.uses), 0);
+    }
+
+    /// A new index for `entries` entries, with its first slice filled. `None` if there is no room.
+    pub fn create(
+        &mut self,
+        route: Route<'_>,
+        entries: usize,
+        catalog: &mut Catalog,
+        records: &Records,
+        now: Time,
+    ) -> Option<IndexKey> {
+        let selector = &route.template.selector;
+        if now < self.crowded_until {
+            return None;
+        }
+        while self.in_scope(route.template).count() >= self.max_per_scope {
+            self.evict(self.dispensable(self.in_scope(route.template), now)?, catalog);
+        }
+        // What the unfinished ones have yet to take is not counted yet.
+        let unfiled = |key: &IndexKey| {
+            self.get(*key)
+                .shapes
+                .iter()
+                .filter_map(|shape| catalog.get(*shape))
+                .map(|known| known.members.len())
+                .sum::<usize>()
+                .saturating_sub(self.get(*key).entries)
+        };
+        let needed =
+            (entries + self.filling.iter().map(unfiled).sum::<usize>()) * route.bytes_for_each();
+        while self.weight >= self.max {
+            self.evict(self.dispensable(self.by_scope.values().flatten().copied(), now)?, catalog);
+        }
+        while self.bytes + needed > self.room {
+            self.evict(self.least_used(|filled| filled.last_used.0.after(IN_USE) <= now)?, catalog);
+        }
+        let weight = 1 + selector.encoded().len() / 4096;
+        let key = self.add(Index::new(route), weight, catalog);
+        self.by_scope.entry(selector.scope.clone()).or_default().push(key);
+        self.fill(key, catalog, records, self.pace.slice);
+        self.filling.extend((!self.get(key).is_complete()).then_some(key));
+        Some(key)
+    }
+
+    /// A new, empty filter. `None` until those that calls wait for have been used.
+    pub fn create_filter(
+        &mut self,
+        templates: &[EncodedTemplate],
+        entries: usize,
+        catalog: &mut Catalog,
+    ) -> Option<IndexKey> {
+        if !self.may_await_filter(entries) {
+            return None;
+        } else if self.filters.len() >= MOST_FILTERS {
+            self.evict(self.least_used(|filled| filled.index.templates().is_some())?, catalog);
+        }
+        let key = self.add(Index::filter(templates), 0, catalog);
+        self.filters.push(key);
+        Some(key)
+    }
+
+    /// One can always be filled, so that every lookup ends.
+    fn may_await_filter(&self, entries: usize) -> bool {
+        let awaited = self.awaited.len();
+        awaited == 0
+            || awaited < MOST_AWAITED && (awaited + 1) * entries * FILTER_BYTES <= self.room
+    }
+
+    fn add(&mut self, index: Index, weight: usize, catalog: &mut Catalog) -> IndexKey {
+        let key = IndexKey(self.all.vacant_key());
+        (self.weight, self.bytes) = (self.weight + weight, self.bytes + index.bytes());
+        self.all.insert(Filled::new(key, index, weight, catalog));
+        key
+    }
+
+    /// Shows a filter a slice of what it has missed.
+    pub fn refresh_filter(&mut self, key: IndexKey, catalog: &Catalog, records: &Records) {
+        if !self.get(key).is_complete() {
+            self.fill(key, catalog, records, self.pace.slice);
+        }
+    }
+
+    /// A call waits for this filter, and will be retried in the next round.
+    pub fn await_filter(&mut self, key: IndexKey, entries: usize) {
+        if (self.awaited.contains_key(&key) || self.may_await_filter(entries))
+            && self.awaited.insert(key, self.round).is_none()
+            && !self.get(key).is_complete()
+        {
+            self.filling.push_back(key);
+        }
+    }
+
+    /// All waiting calls have been retried, so a filter that none has asked for is no longer needed.
+    pub fn end_round(&mut self) {
+        self.awaited.retain(|_, round| *round == self.round);
+        self.filling.retain(|key| {
+            self.all[key.0].index.templates().is_none() || self.awaited.contains_key(key)
+        });
+        self.round += 1;
+    }
+}
+
+/// Dropping them.
+impl Indexes {
+    /// Drops those that are not worth their upkeep, and the least recently used that do not fit `room`.
+    #[inline]
+    pub fn fit(&mut self, room: usize, catalog: &mut Catalog, now: Time) {
+        self.room = room;
+        while let Some(&key) = self.unused.last() {
+            match self.awaited.contains_key(&key) {
+                true => drop(self.unused.pop()),
+                false => self.evict(key, catalog),
             }
         }
-        true
+        while self.bytes > room {
+            let unfinished = self.least_used(|filled| !filled.is_complete());
+            let Some(key) = unfinished.or_else(|| self.least_used(|_| true)) else { return };
+            if self.get(key).index.templates().is_none()
+                && self.get(key).last_used.0.after(IN_USE) > now
+            {
+                self.crowded_until = now.after(IN_USE);
+            }
+            self.evict(key, catalog);
+        }
+    }
+
+    fn least_used(&self, is_candidate: impl Fn(&Filled) -> bool) -> Option<IndexKey> {
+        spend(self.all.len());
+        let all = self.all.iter().map(|(_, filled)| filled);
+        let candidates =
+            all.filter(|filled| is_candidate(filled) && !self.awaited.contains_key(&filled.key));
+        candidates.min_by_key(|filled| filled.last_used).map(|filled| filled.key)
+    }
+
+    /// The least recently used, if it is idle.
+    fn dispensable(&self, keys: impl Iterator<Item = IndexKey>, now: Time) -> Option<IndexKey> {
+        let all = keys.map(|key| self.get(key)).inspect(|_| spend(1));
+
+        let candidates = all.filter(|filled| filled.last_used.0.after(IN_USE) <= now);
+        candidates.min_by_key(|filled| filled.last_used).map(|filled| filled.key)
+    }
+
+    fn evict(&mut self, key: IndexKey, catalog: &mut Catalog) {
+        let Filled { index, weight, entries, .. } = self.all.remove(key.0);
+        (self.weight, self.bytes) = (self.weight - weight, self.bytes - index.bytes());
+        // The next index gets the same key.
+        self.recent.0.fill(None);
+        spend(catalog.len() + RecentKeys::LEN / 16);
+        catalog
+            .iter_mut()
+            .for_each(|(_, known_shape)| known_shape.indexes.retain(|(other, _)| *other != key));
+        self.filling.retain(|other| *other != key);
+        let in_scope = self.by_scope.entry(index.scope.clone()).or_default();
+        for keys in [&mut self.filters, &mut self.unused, in_scope] {
+            keys.retain(|other| *other != key);
+        }
+        if self.by_scope[&index.scope].is_empty() {
+            self.by_scope.remove(&index.scope);
+        }
+        if entries > self.pace.slice {
+            self.debris.push(Debris(index.dismantle()));
+        }
     }
 }

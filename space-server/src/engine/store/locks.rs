@@ -1,9 +1,10 @@
 //! Who holds an entry, and who may therefore have it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 use space_core::ids::Serial;
 use space_core::wire::Retries;
 
@@ -11,12 +12,12 @@ use crate::engine::ids::{CallKey, WaiterId};
 use crate::engine::time::Time;
 
 /// A transaction, as the path to it from its top-level ancestor.
-#[derive(Clone, Debug)]
-pub struct Lineage(Arc<[Serial]>);
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Lineage(Arc<SmallVec<[Serial; 2]>>);
 
 impl Lineage {
     pub fn new(parent: Option<&Self>, own: Serial) -> Self {
-        Self(path(parent).iter().copied().chain([own]).collect())
+        Self(Arc::new(path(parent).iter().copied().chain([own]).collect()))
     }
 
     pub fn own(&self) -> Serial {
@@ -41,12 +42,6 @@ impl Lineage {
     }
 }
 
-impl PartialEq for Lineage {
-    fn eq(&self, other: &Self) -> bool {
-        self.own() == other.own()
-    }
-}
-
 /// A transaction and its ancestors, or nothing for a call without one.
 pub fn path(under: Option<&Lineage>) -> &[Serial] {
     under.map_or(&[], Lineage::path)
@@ -67,8 +62,8 @@ pub struct Locks {
     pub writer: Option<Lineage>,
     /// Whether the entry is in the journal although it has a writer.
     pub is_write_stored: bool,
-    pub readers: Vec<Lineage>,
-    pub exclusive_readers: Vec<Lineage>,
+    /// `None` rather than empty.
+    pub(super) readers: Option<Box<Readers>>,
     pub taker: Option<Lineage>,
     /// Whether the taker has written a replacement, which dirty reads then see instead.
     pub replaced: bool,
@@ -77,6 +72,17 @@ pub struct Locks {
     pub retries: Option<Retries>,
     /// Until then nobody can see it.
     pub due: Option<Time>,
+    /// Whether listeners have heard of it, although it is delayed and has no attempts.
+    pub was_announced: bool,
+    /// Whether its lease has ended, so that it stays only for the take that it was delivered to.
+    pub(super) has_expired: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Readers {
+    shared: BTreeSet<Lineage>,
+    /// Each encloses or lies within the others, so they are few.
+    exclusive: BTreeSet<Lineage>,
 }
 
 /// Every take locks its entry for a moment, which with these needs no allocation.
@@ -119,23 +125,62 @@ pub enum Gate<'a> {
 }
 
 impl Locks {
+    /// Those of a new entry, if it needs any.
+    pub fn of_write(writer: Option<&Lineage>, due: Option<Time>) -> Option<Self> {
+        (writer.is_some() || due.is_some()).then(|| Self {
+            writer: writer.cloned(),
+            due,
+            ..Self::default()
+        })
+    }
+
     pub fn is_empty(&self) -> bool {
         self.hold.is_none() && self.due.is_none() && self.holders().next().is_none()
     }
 
     /// The transactions that keep others from reading.
     pub fn exclusive_holders(&self) -> impl Iterator<Item = &Lineage> {
-        self.writer.iter().chain(&self.taker).chain(&self.exclusive_readers)
+        self.writer
+            .iter()
+            .chain(&self.taker)
+            .chain(self.readers.iter().flat_map(|all| &all.exclusive))
+    }
+
+    fn shared_readers(&self) -> impl Iterator<Item = &Lineage> {
+        self.readers.iter().flat_map(|all| &all.shared)
+    }
+
+    pub fn add_reader(&mut self, reader: &Lineage, is_exclusive: bool) {
+        let Readers { shared, exclusive } = &mut **self.readers.get_or_insert_default();
+        if is_exclusive { exclusive } else { shared }.insert(reader.clone());
+    }
+
+    pub(super) fn read_locks(&self) -> usize {
+        self.readers.as_ref().map_or(0, |all| all.shared.len() + all.exclusive.len())
+    }
+
+    /// Whether a holder passes the test. Of an entry with very many readers, it assumes that one does.
+    pub fn is_held_by(&self, test: &dyn Fn(&Lineage) -> bool) -> bool {
+        const FEW_READERS: usize = 64;
+        self.read_locks() > FEW_READERS || self.holders().any(test)
+    }
+
+    /// Whether this transaction's lock keeps a lookup from having what it wants.
+    pub fn stands_in_the_way(&self, holder: &Lineage, want: Want) -> bool {
+        self.exclusive_holders().any(|other| other == holder)
+            || want == Want::Sole
+                && self.readers.as_ref().is_some_and(|all| all.shared.contains(holder))
     }
 
     /// The transactions that keep others from taking.
     pub fn holders(&self) -> impl Iterator<Item = &Lineage> {
-        self.exclusive_holders().chain(&self.readers)
+        self.exclusive_holders().chain(self.shared_readers())
     }
 
     /// The transactions that keep a lookup from having what it wants.
     pub fn in_the_way_of(&self, want: Want) -> impl Iterator<Item = &Lineage> {
-        self.exclusive_holders().chain(self.readers.iter().filter(move |_| want == Want::Sole))
+        self.exclusive_holders()
+            .chain(self.shared_readers().take_while(move |_| want == Want::Sole))
     }
 
     pub fn read_gate(&self) -> Gate<'_> {
@@ -186,12 +231,14 @@ impl Locks {
         }
         self.replaced &= self.taker.is_some();
         self.retries.take_if(|_| self.taker.is_none());
-        for readers in [&mut self.readers, &mut self.exclusive_readers] {
-            if let Some(position) = readers.iter().position(|reader| reader == from) {
-                readers.swap_remove(position);
-                readers.extend(heir.filter(|heir| !readers.contains(heir)).cloned());
+        if let Some(Readers { shared, exclusive }) = self.readers.as_deref_mut() {
+            for readers in [shared, exclusive] {
+                if readers.remove(from) {
+                    readers.extend(heir.cloned());
+                }
             }
         }
+        self.readers.take_if(|all| all.shared.is_empty() && all.exclusive.is_empty());
     }
 
     pub fn strongest(&self, holder: &Lineage) -> Lock {
@@ -199,7 +246,7 @@ impl Locks {
             Lock::Wrote
         } else if self.taker.as_ref() == Some(holder) {
             if self.replaced { Lock::Replaced } else { Lock::Took }
-        } else if self.exclusive_readers.contains(holder) {
+        } else if self.stands_in_the_way(holder, Want::Shared) {
             Lock::ReadExclusively
         } else {
             Lock::Read
@@ -212,78 +259,15 @@ impl Locks {
             Lock::Took | Lock::Replaced => {
                 (self.taker, self.replaced) = (Some(holder.clone()), lock == Lock::Replaced)
             }
-            Lock::ReadExclusively => self.exclusive_readers.push(holder.clone()),
-            Lock::Read => self.readers.push(holder.clone()),
+            Lock::ReadExclusively | Lock::Read => {
+                self.add_reader(holder, lock == Lock::ReadExclusively)
+            }
         }
-    }
-
-    fn presence(&self) -> Presence {
-        match (&self.writer, &self.taker, self.hold) {
-            (Some(_), Some(_), _) | (_, None, Some(Hold::Delivered(_))) => Presence::Leaving,
-            (Some(_), None, _) => Presence::Uncommitted,
-            (None, ..) if self.replaced => Presence::Replaced,
-            (None, ..) => Presence::Committed,
-        }
-    }
-}
-
-/// How a locked entry looks to reads that ignore locks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Presence {
-    Committed,
-    /// Committed, but updated under a transaction.
-    Replaced,
-    Uncommitted,
-    /// Counts as taken, though it may yet come back.
-    Leaving,
-}
-
-/// Indexes file entries by who may have them, so that no lookup steps over locked ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Shelf {
-    /// Not locked at all.
-    Free,
-    /// Not due yet, and so on no other shelf.
-    Delayed,
-    /// Every other locked entry is on exactly one of these.
-    Held(Presence),
-    /// Locked, yet readable by anyone or within a transaction.
-    Readable(Option<Serial>),
-    /// Locked, yet takeable within a transaction.
-    Takeable(Serial),
-}
-
-pub type Shelves = SmallVec<[Shelf; 4]>;
-
-impl Shelf {
-    pub const HELD: [Self; 4] = [
-        Self::Held(Presence::Committed),
-        Self::Held(Presence::Replaced),
-        Self::Held(Presence::Uncommitted),
-        Self::Held(Presence::Leaving),
-    ];
-
-    /// The shelves that an entry with these locks is on.
-    pub fn of(locks: Option<&Locks>) -> Shelves {
-        let Some(locks) = locks else { return smallvec![Self::Free] };
-        if locks.due.is_some() {
-            return smallvec![Self::Delayed];
-        }
-        let mut shelves: Shelves = smallvec![Self::Held(locks.presence())];
-        match locks.read_gate() {
-            Gate::Anyone => shelves.push(Self::Readable(None)),
-            Gate::Within(owner) => shelves.push(Self::Readable(Some(owner.own()))),
-            Gate::Nobody => return shelves,
-        }
-        if let Gate::Within(owner) = locks.take_gate() {
-            shelves.push(Self::Takeable(owner.own()));
-        }
-        shelves
     }
 }
 
 /// What a lookup needs of an entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Want {
     /// To share it with other readers.
     Shared,
@@ -291,31 +275,4 @@ pub enum Want {
     Sole,
     Committed,
     Dirty,
-}
-
-impl Want {
-    /// The shelves whose entries will do. No entry is on two of them.
-    pub fn shelves(self, under: Option<&Lineage>) -> Shelves {
-        let own = path(under).iter().copied();
-        let mut shelves: Shelves = smallvec![Shelf::Free];
-        match self {
-            Self::Shared => {
-                shelves.push(Shelf::Readable(None));
-                own.for_each(|serial| shelves.push(Shelf::Readable(Some(serial))));
-            }
-            Self::Sole => own.for_each(|serial| shelves.push(Shelf::Takeable(serial))),
-            Self::Committed => {
-                shelves.extend([Presence::Committed, Presence::Replaced].map(Shelf::Held))
-            }
-            Self::Dirty => {
-                shelves.extend([Presence::Committed, Presence::Uncommitted].map(Shelf::Held))
-            }
-        }
-        shelves
-    }
-
-    pub fn is_met_by(self, locks: Option<&Locks>, under: Option<&Lineage>) -> bool {
-        let wanted = self.shelves(under);
-        Shelf::of(locks).iter().any(|shelf| wanted.contains(shelf))
-    }
 }

@@ -9,9 +9,9 @@ use std::ops::Range;
 use space_core::ids::Serial;
 use space_core::interval::Rank;
 
-use super::locks::Shelf;
 use super::record::Slot;
-use crate::engine::cost::count_look;
+use super::shelves::Shelf;
+use crate::engine::cost::{count_look, spend};
 
 const FANOUT: usize = 32;
 
@@ -52,6 +52,7 @@ impl Child {
     }
 
     fn sum_up(&mut self) {
+        spend(3);
         let add =
             |(earliest, len): (Serial, usize), (serial, more)| (earliest.min(serial), len + more);
         (self.earliest, self.len) = match &self.node {
@@ -93,6 +94,17 @@ impl Default for Ranked {
 }
 
 impl Ranked {
+    /// Frees one node for each item.
+    pub fn dismantle(self) -> impl Iterator<Item = ()> {
+        let mut nodes = vec![self];
+        std::iter::from_fn(move || {
+            if let Self::Branch(children) = nodes.pop()? {
+                nodes.extend(children.into_iter().map(|child| child.node));
+            }
+            Some(())
+        })
+    }
+
     /// Doing so twice changes nothing.
     pub fn insert(&mut self, place: Place, slot: Slot) {
         if let Some(later) = self.insert_below(place, slot) {
@@ -179,6 +191,7 @@ enum Below<'a> {
 impl<'a> EarliestFirst<'a> {
     fn open(&mut self, mut node: &'a Ranked) {
         loop {
+            spend(4);
             match node {
                 Ranked::Leaf(items) => {
                     let items = inside(items, &self.range)

@@ -6,23 +6,30 @@ use serde::{Deserialize, Serialize};
 use space_core::codec::Body;
 use space_core::ids::{Epoch, Serial};
 
-use super::locks::{Hold, Locks, Shelf, Shelves};
+use super::locks::{Hold, Locks};
+use super::shelves::{Shelf, Shelves};
 use crate::engine::collections::Pages;
 use crate::engine::cost::count_look;
 use crate::engine::time::Time;
 
-/// The most entries that one step of background work, or one lookup, handles before others go on.
-pub const SLICE: usize = 1024;
+/// Charged for each entry beside its values: its record, its lease, and its place in line.
+const ENTRY_OVERHEAD: usize = 192;
 
-/// Charged for each entry beside its values: its record, and its place in about two indexes.
-pub(super) const ENTRY_OVERHEAD: usize = 192;
+/// What an entry with this many bytes of values counts as toward `memory_bytes`.
+pub fn charge_for(value_bytes: usize) -> usize {
+    value_bytes + ENTRY_OVERHEAD
+}
 
 /// Where a record is kept. It is used again once the entry is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Slot(pub(super) u32);
 
+impl Slot {
+    pub const MIN: Self = Self(0);
+}
+
 /// Where a shape is kept in the catalog.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ShapeKey(pub(super) u32);
 
 #[derive(Debug)]
@@ -32,9 +39,8 @@ pub struct Record {
     pub epoch: Epoch,
     pub deadline: Time,
     pub(super) body: Body,
-    pub(super) shape: ShapeKey,
-    /// Its position among its shape's members.
-    pub(super) member: u32,
+    pub shape: ShapeKey,
+
     /// `None` rather than empty.
     pub(super) locks: Option<Box<Locks>>,
 }
@@ -54,6 +60,11 @@ impl Record {
 
     pub fn is_stored(&self) -> bool {
         self.locks().is_none_or(|locks| locks.writer.is_none() || locks.is_write_stored)
+    }
+
+    /// What it counts as toward `memory_bytes`.
+    pub fn charge(&self) -> usize {
+        charge_for(self.body.len())
     }
 
     pub fn value_bytes(&self) -> usize {

@@ -8,12 +8,12 @@ use space_core::wire::{EntryState, MessageFill, Saved};
 
 use super::entries::Store;
 use super::locks::Locks;
-use super::record::{SLICE, Slot};
-use super::views::{EntryCopy, View};
+use super::record::Slot;
+use super::views::{EntryCopy, Fates, View};
 use crate::engine::time::Time;
 
 /// The most entries that one page looks at.
-pub const LOOKS: usize = 8 * SLICE;
+const LOOKS: usize = 1 << 13;
 
 impl Store {
     /// Must come before each change to an entry.
@@ -52,40 +52,40 @@ impl Store {
         &self,
         template: &EncodedTemplate,
         view: Option<&View>,
+        fates: &Fates,
         from: Serial,
         max: usize,
         now: Time,
     ) -> (Vec<EntryCopy>, Option<Serial>) {
-        let (end, now) = view.map_or((Serial::MAX, now), |view| (view.id.serial, view.opened));
-        let known_shapes = self.catalog.iter().filter(|known_shape| {
-            !known_shape.members.is_empty() && template.selector.scope.admits(&known_shape.shape)
-        });
-        let (oldest, newest) =
-            known_shapes.fold((Serial::MAX, Serial::MIN), |(oldest, newest), known_shape| {
-                (oldest.min(known_shape.oldest), newest.max(known_shape.newest))
-            });
-        let mut live = self
-            .by_serial
-            .from(from.max(oldest))
-            .take_while(|(serial, _)| *serial < end && *serial <= newest)
-            .peekable();
+        let (end, now, fates) = view
+            .map_or((Serial::MAX, now, fates), |view| (view.id.serial, view.opened, &view.fates));
+        let shapes = self.catalog.in_scope(&template.selector.scope);
+        let mut live =
+            self.catalog.in_order(shapes, from).take_while(|(serial, _)| *serial < end).peekable();
         let mut kept = view.into_iter().flat_map(|view| view.kept.range(from..)).peekable();
         let mut next = || {
             let next_live = live.peek().map_or(Serial::MAX, |(serial, _)| *serial);
             let Some((serial, copy)) = kept.next_if(|(serial, _)| **serial <= next_live) else {
-                return live.next().map(|(_, slot)| self.copy(*slot));
+                return live.next().map(|(_, slot)| self.copy(slot));
             };
             live.next_if(|(same, _)| same == serial);
             Some(copy.clone())
         };
         let (mut found, mut load) = (Vec::new(), MessageFill::default());
         for (looks, copy) in std::iter::from_fn(&mut next).enumerate() {
-            let Saved { entry, expires, .. } = &copy.saved;
-            let is_match = Time::from(*expires) > now && template.matches(entry);
-            if looks == LOOKS || is_match && (found.len() == max || !load.admit(entry)) {
-                return (found, Some(copy.id.serial));
+            let serial = copy.id.serial;
+            let is_match = |copy: &EntryCopy| {
+                Time::from(copy.saved.expires) > now && template.matches(&copy.saved.entry)
+            };
+            let copy = copy.meet(fates).filter(is_match);
+            if looks == LOOKS
+                || copy
+                    .as_ref()
+                    .is_some_and(|copy| found.len() == max || !load.admit(&copy.saved.entry))
+            {
+                return (found, Some(serial));
             }
-            found.extend(is_match.then_some(copy));
+            found.extend(copy);
         }
         (found, None)
     }

@@ -1,33 +1,30 @@
-//! Answers templates from the indexes.
+//! Chooses the index that answers a template, and gathers batches.
 
 use std::ops::Range;
 
+use hashbrown::{HashMap, HashSet};
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
-use space_core::interval::Interval;
 use space_core::wire::Failure;
 
-use super::buckets::OnShelf;
 use super::entries::Store;
-use super::index::{Index, Route};
-use super::locks::{Lineage, Locks, Shelf, Want};
-use super::record::{Record, SLICE, Slot};
-use crate::engine::time::Time;
+use super::index::{IndexKey, Route};
+use super::locks::Want;
+use super::matches::{Matches, Seeker, Stuck};
+use super::record::Slot;
+use super::shelves::Shelf;
+use crate::engine::cost::{Budget, spend};
 
-/// The answer needs background work first: an index build, or a sweep of expired entries.
+/// Of a template's ranges, this many get an index each, so that the narrowest can be chosen.
+const RANGES: usize = 3;
+/// Passing over this many entries costs about as much as keeping one more index up.
+const FEW: usize = 16;
+/// For how many templates it is remembered how much work they have wasted.
+const WASTEFUL: usize = 64;
+
+/// The answer needs background work first. The call must ask again in each round of retries.
 #[derive(Clone, Copy, Debug)]
 pub struct NotReady;
-
-/// The entries that match one template at one time.
-pub struct Matches<'a> {
-    store: &'a Store,
-    index: &'a Index,
-    route: Route<'a>,
-    now: Time,
-}
-
-/// The most entries that one page looks at in vain, or sorts out of a range.
-const PAGE_LOOKS: usize = 16 * SLICE;
 
 /// The earliest matches of several templates.
 pub struct BatchSearch {
@@ -45,171 +42,273 @@ impl BatchSearch {
         Self { want, max, is_page: false, serials, found: Vec::new() }
     }
 
-    /// A page may end early, even empty, so that each takes little time.
+    /// A page may end early, where the rest is not known yet.
     pub fn into_page(self) -> Self {
         Self { is_page: true, ..self }
     }
 
-    /// Merges in the matches that have just been pushed, and drops what is too late or too much.
-    fn merge(&mut self) {
+    /// Merges in more matches, and drops what is too late or too much. Gives the new end.
+    fn merge(&mut self, run: &mut Vec<(Serial, Slot)>) -> Serial {
+        self.found.append(run);
+        spend(self.found.len() / 4);
         self.found.sort();
         self.found.dedup();
-        self.found.retain(|(serial, _)| *serial < self.serials.end);
-        if let Some((first_left_out, _)) = self.found.get(self.max) {
-            self.serials.end = *first_left_out;
-            self.found.truncate(self.max);
-        }
+        let first_left_out = self.found.get(self.max).map_or(Serial::MAX, |(serial, _)| *serial);
+        self.end_at(first_left_out)
+    }
+
+    fn end_at(&mut self, end: Serial) -> Serial {
+        self.serials.end = self.serials.end.min(end);
+        self.found.truncate(self.found.partition_point(|(serial, _)| *serial < self.serials.end));
+        self.serials.end
     }
 }
 
 impl Store {
+    /// Refuses templates that need more indexes than the limits allow.
     pub fn check_room_for_indexes(&self, templates: &[EncodedTemplate]) -> Result<(), Failure> {
-        self.indexes.check_room(templates)
+        let (max_per_scope, max) = (self.indexes.max_per_scope, self.indexes.max);
+        if (RANGES + 1) * templates.len() <= max_per_scope.min(max) {
+            return Ok(());
+        }
+        let mut needed: HashMap<_, HashSet<_>> = HashMap::new();
+        for template in templates {
+            spend(4);
+            let indexes = self
+                .routes(template)
+                .map(|route| (route.names().collect::<Vec<_>>(), route.interval().is_some()));
+            needed.entry(&template.selector.scope).or_default().extend(indexes);
+        }
+        if needed.values().any(|in_scope| in_scope.len() > max_per_scope) {
+            return Err(Failure::limit("indexes_per_type", max_per_scope));
+        }
+        if needed.values().map(HashSet::len).sum::<usize>() > max {
+            return Err(Failure::limit("indexes", max));
+        }
+        Ok(())
     }
 
     pub fn gather(
         &mut self,
         templates: &[EncodedTemplate],
-        under: Option<&Lineage>,
-        now: Time,
+        seeker: Seeker<'_>,
         batch: &mut BatchSearch,
     ) -> Result<(), NotReady> {
-        let shelves = batch.want.shelves(under);
-        for template in templates {
-            let matches = self.matches(template, now)?;
-            if batch.is_page
-                && matches.route.interval().is_some()
-                && matches.filed(&shelves) > PAGE_LOOKS
-            {
-                // In the order of values, each page would have to step over all before it.
-                self.matches_by(Route::exact(template), now)?.gather(&shelves, batch)?;
-            } else {
-                matches.gather(&shelves, batch)?;
+        let (shelves, pace) = (batch.want.shelves(seeker.under), self.pace());
+        let filter = self.indexes.find_filter(templates);
+        let gather = |matches: &mut Matches<'_>, batch: &mut BatchSearch| {
+            let Range { start, end } = batch.serials;
+            // In the order of values, each page would have to step over all before it.
+            if start > Serial::MIN && matches.is_ranged() && matches.filed(&shelves) > pace.step {
+                return Err(Stuck::Vague);
             }
-        }
-        Ok(())
-    }
-
-    pub fn matches<'a>(
-        &'a mut self,
-        template: &'a EncodedTemplate,
-        now: Time,
-    ) -> Result<Matches<'a>, NotReady> {
-        let mut ranged = self.indexes.ranged(template).peekable();
-        let mut route = ranged.next().unwrap_or(Route::exact(template));
-        if ranged.peek().is_some() {
-            let mut size =
-                |route| self.matches_by(route, now).map(|matches| matches.filed(&[Shelf::Free]));
-            let mut least = size(route)?;
-            for other in ranged {
-                let size = size(other)?;
-                if size < least {
-                    (route, least) = (other, size);
-                }
-            }
-        }
-        self.matches_by(route, now)
-    }
-
-    fn matches_by<'a>(&'a mut self, route: Route<'a>, now: Time) -> Result<Matches<'a>, NotReady> {
-        let key = self.indexes.ready(route, &mut self.catalog, &self.records).ok_or(NotReady)?;
-        Ok(Matches { store: self, index: self.indexes.get(key), route, now })
-    }
-}
-
-impl<'a> Matches<'a> {
-    /// The earliest written match that the caller may have.
-    pub fn first(&self, want: Want, under: Option<&Lineage>) -> Result<Option<Slot>, NotReady> {
-        let mut earliest: Option<(&Record, Slot)> = None;
-        let shelves = want.shelves(under);
-        for group in self.index.groups(self.route) {
-            for shelf in &shelves {
-                for (passed, slot) in
-                    self.index.shelf(group, *shelf, Serial::MIN, &self.store.records).enumerate()
-                {
-                    let record = self.store.record(slot);
-                    if self.is_match(record) {
-                        earliest = earliest
-                            .filter(|(other, _)| other.serial < record.serial)
-                            .or(Some((record, slot)));
-                        break;
-                    } else if passed >= SLICE && self.is_sweep_behind() {
-                        return Err(NotReady);
-                    }
-                }
-            }
-        }
-        Ok(earliest.map(|(_, slot)| slot))
-    }
-
-    fn gather(&self, shelves: &[Shelf], batch: &mut BatchSearch) -> Result<(), NotReady> {
-        for slots in self.on(shelves, batch.serials.start) {
-            let (mut passed, merged) = (0, batch.found.len());
-            for slot in slots {
-                let record = self.store.record(slot);
-                if record.serial >= batch.serials.end || batch.found.len() - merged > batch.max {
-                    break;
-                } else if self.is_match(record) {
-                    batch.found.push((record.serial, slot));
-                } else if batch.is_page && passed >= PAGE_LOOKS {
-                    batch.serials.end = Serial(record.serial.0 + 1);
-                } else if !batch.is_page && passed >= SLICE && self.is_sweep_behind() {
-                    return Err(NotReady);
-                } else {
-                    passed += 1;
-                }
-            }
-            if batch.found.len() > merged || passed >= PAGE_LOOKS {
-                batch.merge();
-            }
-        }
-        Ok(())
-    }
-
-    /// How many matches a read could see.
-    pub fn count(&self, under: Option<&Lineage>) -> Result<usize, NotReady> {
-        let shelves = Want::Shared.shelves(under);
-        let filed = self.filed(&shelves);
-        let all_match = Route::ranged(self.route.template).nth(1).is_none()
-            && self.route.interval().is_none_or(Interval::has_exact_ranks);
-        match (self.is_sweep_behind(), all_match) {
-            (false, true) => Ok(filed),
-            (true, _) if filed > SLICE => Err(NotReady),
-            _ => Ok(self
-                .on(&shelves, Serial::MIN)
-                .flatten()
-                .filter(|slot| self.is_match(self.store.record(*slot)))
-                .count()),
-        }
-    }
-
-    fn filed(&self, shelves: &[Shelf]) -> usize {
-        let in_group = |group| {
-            shelves.iter().map(move |shelf| self.index.count(group, *shelf, &self.store.records))
+            matches.runs(&shelves, (start, end), batch.max + 1, |run| batch.merge(run))?;
+            Ok(matches.horizon(start, batch.serials.end))
         };
-        self.index.groups(self.route).flat_map(in_group).sum()
+        let conclude = |horizon: Serial, batch: &mut BatchSearch| {
+            let (was_cut, max) = (horizon < batch.serials.end, batch.max);
+            let known = batch.found.partition_point(|(serial, _)| *serial < horizon);
+            if was_cut && known < if batch.is_page { 1 } else { max } {
+                return Err(Stuck::Behind);
+            }
+            batch.end_at(horizon);
+            Ok(())
+        };
+        if filter.is_none() {
+            let (budget, mut horizon) = (Budget::new(pace.call), Serial::MAX);
+            let gathered = templates.iter().try_for_each(|template| {
+                if budget.is_spent() {
+                    return Err(Stuck::Vague);
+                }
+                self.ask_index(template, seeker, |matches| gather(matches, batch))
+                    .map(|its| horizon = horizon.min(its))
+            });
+            match gathered.and_then(|()| conclude(horizon, batch)) {
+                Err(Stuck::Vague) => {}
+                answer => return answer.map_err(|_| NotReady),
+            }
+        }
+        self.ask_filter(templates, seeker, |matches| conclude(gather(matches, batch)?, batch))
     }
 
-    /// The locks of each locked match.
-    pub fn locked(&self) -> impl Iterator<Item = &'a Locks> {
-        let records =
-            self.on(&Shelf::HELD, Serial::MIN).flatten().map(|slot| self.store.record(slot));
-        records.filter(|record| self.is_match(record)).filter_map(Record::locks)
+    /// Puts a question to whichever index can answer it best.
+    #[inline]
+    pub fn ask<T>(
+        &mut self,
+        template: &EncodedTemplate,
+        seeker: Seeker<'_>,
+        mut question: impl FnMut(&mut Matches<'_>) -> Result<T, Stuck>,
+    ) -> Result<T, NotReady> {
+        let templates = std::slice::from_ref(template);
+        if self.indexes.find_filter(templates).is_none() {
+            match self.ask_index(template, seeker, &mut question) {
+                Err(Stuck::Vague) => {}
+                answer => return answer.map_err(|_| NotReady),
+            }
+        }
+        self.ask_filter(templates, seeker, question)
     }
 
-    fn on(&self, shelves: &[Shelf], from: Serial) -> impl Iterator<Item = OnShelf<'a>> {
-        let (index, records) = (self.index, &self.store.records);
-        index.groups(self.route).flat_map(move |group| {
-            shelves.iter().map(move |shelf| index.shelf(group, *shelf, from, records))
+    /// For a report, which must not make an index.
+    pub fn known_matches<'a>(
+        &'a self,
+        template: &'a EncodedTemplate,
+        seeker: Seeker<'a>,
+    ) -> Option<Matches<'a>> {
+        let filter = self.indexes.find_filter(std::slice::from_ref(template));
+        let indexed =
+            || self.routes(template).find_map(|route| Some((self.indexes.find(route)?, route)));
+        let narrowed = || Some((self.find_narrow(template, seeker)?, Route::exact(template)));
+        let (key, route) =
+            filter.map(|key| (key, Route::exact(template))).or_else(indexed).or_else(narrowed)?;
+        Some(self.matches(key, route, seeker))
+    }
+
+    #[inline]
+    fn ask_index<T>(
+        &mut self,
+        template: &EncodedTemplate,
+        seeker: Seeker<'_>,
+        question: impl FnOnce(&mut Matches<'_>) -> Result<T, Stuck>,
+    ) -> Result<T, Stuck> {
+        spend(4 + template.conditions.len());
+        let (key, route) = self.choose(template, seeker).ok_or(Stuck::Vague)?;
+        let mut matches = self.matches(key, route, seeker);
+        let (answer, wasted) = (question(&mut matches), matches.mismatched);
+        if wasted > FEW && answer.is_ok() {
+            self.note_waste(template, wasted, self.indexes.get(key).entries);
+        }
+        answer
+    }
+
+    fn ask_filter<T>(
+        &mut self,
+        templates: &[EncodedTemplate],
+        seeker: Seeker<'_>,
+        question: impl FnOnce(&mut Matches<'_>) -> Result<T, Stuck>,
+    ) -> Result<T, NotReady> {
+        spend(4 + templates.len());
+        let (entries, known) = (self.len(), self.indexes.find_filter(templates));
+        let key = known
+            .or_else(|| self.indexes.create_filter(templates, entries, &mut self.catalog))
+            .ok_or(NotReady)?;
+        self.indexes.note_use(key, seeker.now);
+        self.indexes.refresh_filter(key, &self.catalog, &self.records);
+        question(&mut self.matches(key, Route::exact(&templates[0]), seeker)).map_err(|_| {
+            self.indexes.await_filter(key, entries);
+            NotReady
         })
     }
 
-    fn is_match(&self, record: &Record) -> bool {
-        record.deadline > self.now
-            && self.route.template.passes(&self.store.catalog[record.shape].shape, &record.body)
+    /// Gives a template a filter once it has wasted as much work as filling one takes. Otherwise
+    /// draining its matches would pass over the same entries again and again.
+    fn note_waste(&mut self, template: &EncodedTemplate, wasted: usize, entries: usize) {
+        let known = self.wasteful.iter().position(|(other, _)| other == template);
+        let before = known
+            .and_then(|position| self.wasteful.remove(position))
+            .map_or(0, |(_, wasted)| wasted);
+        if before + wasted <= entries {
+            self.wasteful.truncate(WASTEFUL - 1);
+            self.wasteful.push_front((template.clone(), before + wasted));
+        } else {
+            self.indexes.create_filter(std::slice::from_ref(template), entries, &mut self.catalog);
+        }
     }
 
-    fn is_sweep_behind(&self) -> bool {
-        self.store.next_expiry() <= self.now
+    /// One for each range that gets an index, or else the exact one.
+    #[inline]
+    fn routes<'a>(
+        &self,
+        template: &'a EncodedTemplate,
+    ) -> impl Iterator<Item = Route<'a>> + use<'a> {
+        let mut ranged = Route::ranged(template)
+            .take(RANGES.min(self.indexes.max_per_scope).min(self.indexes.max));
+        std::iter::once(ranged.next().unwrap_or(Route::exact(template))).chain(ranged)
+    }
+
+    /// `None` if it has no index, and there is no room for one.
+    #[inline]
+    fn choose<'a>(
+        &mut self,
+        template: &'a EncodedTemplate,
+        seeker: Seeker<'_>,
+    ) -> Option<(IndexKey, Route<'a>)> {
+        let mut routes = self.routes(template).peekable();
+        let first = routes.next()?;
+        if routes.peek().is_none() {
+            return self.index_for(first, seeker);
+        }
+        let size = |route| {
+            let (key, used) = self.index_for(route, seeker)?;
+            let is_complete = self.indexes.get(key).is_complete();
+            Some((
+                if is_complete {
+                    self.matches(key, used, seeker).filed(&[Shelf::Free])
+                } else {
+                    usize::MAX
+                },
+                (key, used),
+            ))
+        };
+        [first]
+            .into_iter()
+            .chain(routes)
+            .filter_map(size)
+            .min_by_key(|(size, _)| *size)
+            .map(|(_, narrowest)| narrowest)
+    }
+
+    #[inline]
+    fn index_for<'a>(
+        &mut self,
+        route: Route<'a>,
+        seeker: Seeker<'_>,
+    ) -> Option<(IndexKey, Route<'a>)> {
+        let found = self.indexes.find(route).map(|key| (key, route));
+        found
+            .or_else(|| self.new_index_for(route, seeker))
+            .inspect(|(key, _)| self.indexes.note_use(*key, seeker.now))
+    }
+
+    fn new_index_for<'a>(
+        &mut self,
+        route: Route<'a>,
+        seeker: Seeker<'_>,
+    ) -> Option<(IndexKey, Route<'a>)> {
+        let template = route.template;
+        if self.len() > self.pace().slice
+            && let Some(key) = self.find_narrow(template, seeker)
+        {
+            return Some((key, Route::exact(template)));
+        }
+        let entries = self
+            .catalog
+            .in_scope(&template.selector.scope)
+            .map(|shape| self.catalog[shape].members.len())
+            .sum();
+        Some((
+            self.indexes.create(route, entries, &mut self.catalog, &self.records, seeker.now)?,
+            route,
+        ))
+    }
+
+    /// A large index on only some of the template's fields that leaves few entries to be tested, as one on an id does.
+    fn find_narrow(&self, template: &EncodedTemplate, seeker: Seeker<'_>) -> Option<IndexKey> {
+        self.indexes.in_scope(template).find(|key| {
+            let (filled, matches) =
+                (self.indexes.get(*key), self.matches(*key, Route::exact(template), seeker));
+            let filed =
+                || matches.filed(&[Shelf::Free, Shelf::Delayed]) + matches.filed(&Shelf::HELD);
+            spend(1);
+            filled.is_complete()
+                && filled.entries > self.pace().slice
+                && filled.index.narrows(template)
+                && filed() <= FEW.min(self.pace().slice)
+        })
+    }
+
+    #[inline]
+    fn matches<'a>(&'a self, key: IndexKey, route: Route<'a>, seeker: Seeker<'a>) -> Matches<'a> {
+        Matches::new(self, self.indexes.get(key), route, seeker)
     }
 }

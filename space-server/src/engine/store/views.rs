@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use space_core::ids::{LeaseId, Serial};
 use space_core::wire::{EntryState, Saved};
 
-use super::record::ENTRY_OVERHEAD;
+use super::record::charge_for;
+use crate::engine::cost::{Budget, spend};
 use crate::engine::ids::ClientKey;
 use crate::engine::time::Time;
 
@@ -20,9 +21,38 @@ pub struct EntryCopy {
 
 impl EntryCopy {
     fn bytes(&self) -> usize {
-        self.saved.entry.body().len() + ENTRY_OVERHEAD
+        charge_for(self.saved.entry.body().len())
+    }
+
+    /// What it comes to once its holder's fate has reached it. `None` if it is then gone.
+    pub(super) fn meet(mut self, fates: &Fates) -> Option<Self> {
+        use EntryState::{Available, Delayed, Prepared, Taken, Uncommitted};
+        match (self.holder.and_then(|holder| fates.get(&holder)), self.state) {
+            (None, _) => {}
+            (Some(Fate::Undecided), Prepared) => self.state = Uncommitted,
+            (Some(Fate::Undecided), _) => {}
+            (Some(Fate::Committed), Taken) | (Some(Fate::Aborted), Prepared | Uncommitted) => {
+                return None;
+            }
+            _ => {
+                (self.state, self.holder) =
+                    (if self.saved.due.is_some() { Delayed } else { Available }, None)
+            }
+        }
+        Some(self)
     }
 }
+
+/// What has become of a transaction whose entries do not show it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// Its writes are stored as if it were prepared, but it is not.
+    Undecided,
+    Committed,
+    Aborted,
+}
+
+pub type Fates = BTreeMap<Serial, Fate>;
 
 /// The entries as they were when it was opened. It keeps a copy of each that changes before the
 /// scan has passed it.
@@ -31,6 +61,7 @@ pub struct View {
     /// Later serials are not in it.
     pub id: LeaseId,
     pub(super) opened: Time,
+    pub(super) fates: Fates,
     /// The client has all before this.
     from: Serial,
     pub(super) kept: BTreeMap<Serial, EntryCopy>,
@@ -38,8 +69,8 @@ pub struct View {
 }
 
 impl View {
-    fn new(id: LeaseId, opened: Time) -> Self {
-        Self { id, opened, from: Serial::MIN, kept: BTreeMap::new(), bytes: 0 }
+    fn new(id: LeaseId, opened: Time, fates: Fates) -> Self {
+        Self { id, opened, fates, from: Serial::MIN, kept: BTreeMap::new(), bytes: 0 }
     }
 
     /// False if it has passed that place already.
@@ -52,16 +83,43 @@ impl View {
 }
 
 /// At most one for each client.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Views {
     by_client: BTreeMap<ClientKey, View>,
-    /// The most that they may keep together.
-    max_bytes: usize,
+    /// What ended views had kept. It is freed in slices.
+    debris: Vec<BTreeMap<Serial, EntryCopy>>,
 }
 
 impl Views {
-    pub fn new(max_bytes: usize) -> Self {
-        Self { by_client: BTreeMap::new(), max_bytes }
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.by_client.values().map(|view| view.bytes).sum()
+    }
+
+    /// A reader that has stalled must not make the server hold more and more, so the largest views end.
+    #[inline]
+    pub fn fit(&mut self, room: usize) {
+        while self.bytes() > room
+            && let Some((&largest, _)) = self.by_client.iter().max_by_key(|(_, view)| view.bytes)
+        {
+            self.close(largest);
+        }
+    }
+
+    #[inline]
+    pub fn has_debris(&self) -> bool {
+        !self.debris.is_empty()
+    }
+
+    pub fn free_debris(&mut self, budget: Budget) {
+        while !budget.is_spent()
+            && let Some(kept) = self.debris.last_mut()
+        {
+            spend(2);
+            if kept.pop_first().is_none() {
+                self.debris.pop();
+            }
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -76,16 +134,18 @@ impl Views {
         self.by_client.get(&client)
     }
 
-    pub fn open(&mut self, client: ClientKey, id: LeaseId, now: Time) {
-        self.by_client.insert(client, View::new(id, now));
+    pub fn open(&mut self, client: ClientKey, id: LeaseId, now: Time, fates: Fates) {
+        self.by_client.insert(client, View::new(id, now, fates));
     }
 
     pub fn close_all(&mut self) {
-        self.by_client.clear();
+        self.debris.extend(std::mem::take(&mut self.by_client).into_values().map(|view| view.kept));
     }
 
     pub fn close(&mut self, client: ClientKey) {
-        self.by_client.remove(&client);
+        self.debris.extend(
+            self.by_client.remove(&client).map(|view| view.kept).filter(|kept| !kept.is_empty()),
+        );
     }
 
     /// Frees what the client has fetched. False if the view is gone, or is past `from` already.
@@ -99,15 +159,10 @@ impl Views {
         for view in views.values_mut().filter(|view| (view.from..view.id.serial).contains(&serial))
         {
             view.kept.entry(serial).or_insert_with(|| {
+                spend(4);
                 view.bytes += copy.bytes();
                 copy.clone()
             });
-        }
-        // A reader that has stalled must not make the server hold more and more.
-        while views.values().map(|view| view.bytes).sum::<usize>() > self.max_bytes
-            && let Some((&largest, _)) = views.iter().max_by_key(|(_, view)| view.bytes)
-        {
-            views.remove(&largest);
         }
     }
 }

@@ -31,7 +31,9 @@ impl Store {
         let keys: Step<_> = templates
             .filter(|template| Route::ranged(template).next().is_none())
             .map(Route::exact)
-            .filter_map(|route| self.indexes.get(self.indexes.find(route)?).cold_bucket(route))
+            .filter_map(|route| {
+                self.indexes.get(self.indexes.find(route)?).index.cold_bucket(route)
+            })
             .collect();
         let slots: Step<_> = keys.iter().filter_map(|(buckets, key)| buckets.sole(*key)).collect();
         let bodies: Step<_> = slots.iter().map(|slot| &self.records[*slot].body[..]).collect();

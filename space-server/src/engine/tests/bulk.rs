@@ -1,6 +1,5 @@
 use super::durable::Durable;
 use super::rig::*;
-use crate::engine::store::SLICE;
 
 fn write_jobs(ids: impl IntoIterator<Item = u64>) -> Op {
     write_all(ids.into_iter().map(job), Span::FOREVER, Span::ZERO)
@@ -68,7 +67,8 @@ fn a_batch_take_is_repeated_or_given_back_whole_after_a_restart() {
 
 #[test]
 fn a_batch_needs_a_template_a_limit_and_room_for_its_indexes() {
-    let mut rig = Rig::holding([1]);
+    let mut rig = Rig::with(|limits| limits.indexes_per_type = 16);
+    rig.ok(write(job(1)));
     for op in [
         take_many(None::<RawTemplate>, 1),
         take_many([jobs()], 0),

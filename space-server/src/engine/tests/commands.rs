@@ -96,10 +96,11 @@ pub enum Command {
         lease: u64,
         delay: u64,
     },
-    /// It does not wait.
+    /// The model leaves it to a lagging one to wait.
     TakeMany {
         patterns: [Pattern; 2],
         max: usize,
+        timeout: u64,
     },
     Remove(Pattern),
     /// The first page of a match set.

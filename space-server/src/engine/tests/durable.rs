@@ -25,6 +25,15 @@ impl Durable {
     pub fn restart_at(&mut self, wall: Time) -> &mut Rig {
         self.store();
         self.assert_that_a_snapshot_says_the_same();
+        self.recover(wall)
+    }
+
+    /// Recovers from what is stored, which need not be the rig's.
+    pub fn restart_without_a_look(&mut self) -> &mut Rig {
+        self.recover(self.rig.now)
+    }
+
+    fn recover(&mut self, wall: Time) -> &mut Rig {
         let run = crate::journal::next_run(self.stored.run, false, wall);
         let now = wall.max(self.stored.time);
         self.rig.restart(Engine::recover(self.stored.clone(), run, Limits::default(), wall), now);
@@ -42,7 +51,7 @@ impl Durable {
         }
         let mut replica = Stored::default();
         self.stored.clone().into_effects().for_each(|effect| replica.apply(effect));
-        assert_eq!(replica, self.stored);
+        assert_eq!(Stored { format: self.stored.format, ..replica }, self.stored);
         let mut copy = Stored::default();
         effects.into_iter().for_each(|effect| copy.apply(effect));
         let parts = |stored: Stored| {
@@ -58,6 +67,7 @@ impl Durable {
                     stored.clients,
                     stored.receipts,
                     pending,
+                    stored.staged.into_keys().collect::<Vec<_>>(),
                 )
             }
         };

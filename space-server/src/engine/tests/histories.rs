@@ -13,7 +13,7 @@ use super::model::Model;
 use super::rig::*;
 use crate::seeds::for_each_seed;
 
-const STEPS: usize = 80;
+pub const STEPS: usize = 80;
 
 fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> Option<T> {
     rng.choice(choices).copied()
@@ -78,17 +78,17 @@ fn template(pattern: Pattern) -> RawTemplate {
 }
 
 pub struct History {
-    rng: Rng,
+    pub rng: Rng,
     pub rig: Rig,
     pub model: Model,
     /// A client that is always served directly, but acknowledges only when the history says so.
     pub client: ClientKey,
-    calls: BTreeMap<Id, CallKey>,
-    leases: BTreeMap<Id, LeaseId>,
-    transactions: BTreeMap<Id, TransactionId>,
+    pub calls: BTreeMap<Id, CallKey>,
+    pub leases: BTreeMap<Id, LeaseId>,
+    pub transactions: BTreeMap<Id, TransactionId>,
     /// Each registration's open pull, and what it has heard. No pull means that it has ended.
-    listeners: BTreeMap<Id, (Option<CallKey>, Vec<Id>)>,
-    log: Vec<String>,
+    pub listeners: BTreeMap<Id, (Option<CallKey>, Vec<Id>)>,
+    pub log: Vec<String>,
 }
 
 impl History {
@@ -141,7 +141,7 @@ impl History {
         self.compare();
     }
 
-    fn choose(&mut self, id: Id) -> Option<(Command, Option<Id>)> {
+    pub fn choose(&mut self, id: Id) -> Option<(Command, Option<Id>)> {
         let Self { rng, model, .. } = self;
         let all: Vec<_> = self.transactions.keys().copied().collect();
         let candidates = if rng.u8(..15) == 0 { all } else { model.open_transactions() };
@@ -156,7 +156,7 @@ impl History {
                     if delay == 0 { span(rng) } else { span(rng).saturating_add(delay + 1) };
                 Command::WriteAll { items: [item(rng, id), item(rng, id + STEPS)], lease, delay }
             }
-            106..110 => Command::TakeMany { patterns, max: rng.usize(1..4) },
+            106..110 => Command::TakeMany { patterns, max: rng.usize(1..4), timeout: 0 },
             110..112 => Command::Remove(pattern(rng)),
             112..115 => {
                 let sets = model.registrations.iter().filter(|r| r.purpose == Purpose::Contents);
@@ -242,7 +242,7 @@ impl History {
         Some((command, under))
     }
 
-    fn op(&self, command: Command) -> Op {
+    pub fn op(&self, command: Command) -> Op {
         match command {
             Command::Write { item, lease } => write(entry(item)).lease(Span(lease)),
             Command::Find { pattern, goal, if_exists, timeout } => {
@@ -268,7 +268,9 @@ impl History {
             Command::WriteAll { items, lease, delay } => {
                 write_all(items.map(entry), Span(lease), Span(delay))
             }
-            Command::TakeMany { patterns, max } => take_many(patterns.map(template), max),
+            Command::TakeMany { patterns, max, timeout } => {
+                take_many(patterns.map(template), max).timeout(Span(timeout))
+            }
             Command::Remove(pattern) => remove(template(pattern)),
             Command::Page { set, max } => {
                 Op::NextPage { set: self.leases[&set], from: Serial::MIN, max, under: None }
@@ -328,7 +330,7 @@ impl History {
     }
 
     /// Keeps the handles that a reply gives, and puts it in the model's terms.
-    fn note(&mut self, id: Id, reply: Reply) -> Answer {
+    pub fn note(&mut self, id: Id, reply: Reply) -> Answer {
         match &reply {
             Reply::Written(grant) | Reply::Updated(_, grant) => {
                 self.leases.insert(id, grant.id);
@@ -358,7 +360,7 @@ impl History {
         match reply {
             Reply::Entry(entry) | Reply::Updated(entry, _) => Answer::Entry(id_of(&entry) as Id),
             Reply::Nothing => Answer::Nothing,
-            Reply::Count(count) | Reply::Removed(count, None) => Answer::Count(count as usize),
+            Reply::Count(count) | Reply::Removed(count, _) => Answer::Count(count as usize),
             Reply::Entries(entries) | Reply::Page(entries, _) => {
                 Answer::Entries(entries.iter().map(|entry| id_of(entry) as Id).collect())
             }
@@ -378,7 +380,7 @@ impl History {
         }
     }
 
-    fn fetch_events(&mut self) {
+    pub fn fetch_events(&mut self) {
         for (id, (pull, heard)) in &mut self.listeners {
             while let Some(reply) = pull.and_then(|key| self.rig.replies.remove(&key)) {
                 *pull = None;
@@ -399,20 +401,25 @@ impl History {
 #[test]
 fn the_engine_agrees_with_the_model_on_random_histories() {
     for_each_seed("SPACE_HISTORIES", 2000, |seed| {
-        // Few indexes mean that they are often dropped, and built again over locked entries.
+        // Few indexes mean that filters are often built, over locked entries too.
         let mut history =
             History::new(seed, Rig::with(|limits| limits.indexes = [6, 100][seed as usize % 2]));
         (0..STEPS).for_each(|id| history.step(id));
 
-        let History { mut rig, client, .. } = history;
-        rig.send(client, ClientMessage::Goodbye);
-        rig.pass(Span(100));
-        rig.drain();
-        assert_eq!(
-            rig.engine.stats(),
-            crate::Stats { clients: 1, ..Default::default() },
-            "something was left behind"
-        );
-        assert!(!rig.engine.has_templates());
+        check_that_nothing_is_left(&mut history.rig, [history.client]);
     });
+}
+
+pub fn check_that_nothing_is_left(rig: &mut Rig, clients: impl IntoIterator<Item = ClientKey>) {
+    rig.engine.set_pace(Pace::default());
+    clients.into_iter().for_each(|client| rig.send(client, ClientMessage::Goodbye));
+    rig.pass(ms(200));
+    rig.drain();
+    assert_eq!(
+        rig.engine.stats(),
+        crate::Stats { clients: 1, ..Default::default() },
+        "something was left behind"
+    );
+    assert!(!rig.engine.has_templates());
+    assert_eq!(rig.engine.work_bytes(), 0);
 }

@@ -49,8 +49,9 @@ fn at_the_memory_limit_only_writes_are_refused() {
     let t = rig.begin();
     rig.ok(write(job(1)));
     rig.ok(write(job(2)).within(&t));
+    let larger = RawEntry::builder("Job").field("id", &"x".repeat(100)).build().unwrap();
     assert_eq!(
-        [rig.call(write(job(3))), rig.call(update(only(1), job(3)))],
+        [rig.call(write(job(3))), rig.call(update(only(1), larger))],
         [limit("memory_bytes", 450), limit("memory_bytes", 450)]
     );
     assert_eq!(

@@ -1,6 +1,8 @@
 //! The rules of a space, on a fake clock.
 
 mod availability;
+mod backlogs;
+mod bounds;
 mod bulk;
 mod clock;
 pub mod commands;
@@ -10,12 +12,14 @@ mod durable;
 mod events;
 pub mod histories;
 mod if_exists;
+mod interleavings;
 mod jobs;
 mod leases;
 mod limits;
 mod locks;
 mod lookups;
 mod managing;
+mod memory;
 pub mod model;
 mod nesting;
 mod operating;

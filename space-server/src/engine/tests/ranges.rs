@@ -112,7 +112,7 @@ fn pages_of_a_narrow_or_a_wide_range_give_each_entry_once_and_look_at_little() {
         LOOKS.set(0);
         while let Some(from) = next {
             let Reply::Page(entries, more) =
-                rig.ok(Op::NextPage { set, from, max: usize::MAX, under: None })
+                rig.finish(Op::NextPage { set, from, max: usize::MAX, under: None })
             else {
                 panic!()
             };
@@ -131,7 +131,7 @@ fn of_several_ranges_the_narrowest_is_searched() {
         jobs().range("id", 0..).range("value", 0..1),
         jobs().range("id", 9999..).range("value", 0..),
     ];
-    let first = rig.block(count(&templates[0]));
+    let first = rig.start(count(&templates[0]));
     rig.pass(Span::ZERO);
     assert_eq!(rig.poll(first), Counted(1));
     LOOKS.set(0);

@@ -1,24 +1,26 @@
 //! Drives an engine as clients would, and spells operations briefly.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 pub use space_core::condition::*;
 pub use space_core::ids::*;
 pub use space_core::wire::*;
 pub use space_core::{
-    AbortCause, DeadLetter, Entry, RawEntry, RawTemplate, SpaceId, Template, TransactionError,
-    TransactionId, TransactionState, Verdict, Vote,
+    AbortCause, DeadLetter, Entry, RawEntry, RawEntryBuilder, RawTemplate, SpaceId, Template,
+    TransactionError, TransactionId, TransactionState, Verdict, Vote,
 };
 
 pub use crate::Limits;
-pub use crate::engine::Engine;
 pub use crate::engine::clients::{ConnectRequest, Rejection};
+pub use crate::engine::cost::{Budget, Pace};
 pub use crate::engine::ids::{CallKey, ClientKey};
-pub use crate::engine::persistence::{Run, Stored, Urgency};
+pub use crate::engine::persistence::{Format, Run, Stored, Urgency};
 pub use crate::engine::time::Time;
+pub use crate::engine::{Engine, Note};
 pub use Is::*;
 
+pub const SLICE: usize = 1024;
 pub const START: Time = Time(1 << 60);
 pub const RUN: Run = Run { space: SpaceId(1), epoch: Epoch(1), relaxed: false };
 
@@ -68,6 +70,19 @@ pub fn event_id((entry, change): &(RawEntry, Change)) -> u64 {
 
 pub fn job(id: u64) -> RawEntry {
     RawEntry::builder("Job").tag("Work").field("id", &id).build().unwrap()
+}
+
+/// A job with more fields, which are called `f0`, `f1` and so on.
+pub fn wide(id: u64, values: impl IntoIterator<Item = u64>) -> RawEntry {
+    let field = |entry: RawEntryBuilder, (number, value): (usize, u64)| {
+        entry.field(&format!("f{number}"), &value)
+    };
+    values
+        .into_iter()
+        .enumerate()
+        .fold(RawEntry::builder("Job").field("id", &id), field)
+        .build()
+        .unwrap()
 }
 
 pub fn jobs() -> RawTemplate {
@@ -230,6 +245,14 @@ pub struct Listener {
     pub from: u64,
 }
 
+/// One thing that the engine has done.
+#[derive(Debug)]
+pub enum Traced {
+    Reply(CallKey),
+    Offer(CallKey),
+    Note(Note),
+}
+
 pub struct Rig {
     pub engine: Engine,
     pub now: Time,
@@ -238,6 +261,10 @@ pub struct Rig {
     pub replies: BTreeMap<CallKey, Reply>,
     /// All messages but replies and welcomes.
     pub notices: Vec<(ClientKey, ServerMessage)>,
+    /// All that the engine does, in order, if it is set.
+    pub trace: Option<VecDeque<Traced>>,
+    /// The most work that one input has caused.
+    pub longest_step: usize,
     next_id: u64,
 }
 
@@ -257,12 +284,41 @@ impl Rig {
         let me = engine
             .handle_connect(now, ConnectRequest { retry_window: None, ..arrival(0) })
             .unwrap();
-        Self { engine, now, me, replies: BTreeMap::new(), notices: Vec::new(), next_id: 0 }
+        Self {
+            engine,
+            now,
+            me,
+            replies: BTreeMap::new(),
+            notices: Vec::new(),
+            trace: None,
+            longest_step: 0,
+            next_id: 0,
+        }
     }
 
     /// Goes on with another engine. Request ids go on rising, as a client's would.
     pub fn restart(&mut self, engine: Engine, now: Time) {
         *self = Self { next_id: self.next_id, ..Self::around(engine, now) };
+    }
+
+    /// One whose steps are so small that a few hundred entries are many.
+    pub fn slow(set: impl FnOnce(&mut Limits)) -> Self {
+        let mut rig = Self::with(set);
+        rig.engine.set_pace(Pace { slice: 16, step: 256, call: 2048 });
+        rig.engine.allow_format(Format::NEWEST);
+        rig
+    }
+
+    /// Makes calls that must succeed, each after at most background work.
+    pub fn finish_all(&mut self, ops: impl IntoIterator<Item = Op>) {
+        ops.into_iter()
+            .for_each(|op| assert!(!matches!(self.finish(op), Reply::Failed(_) | Reply::Nothing)));
+    }
+
+    pub fn answer(&mut self, op: Op) -> Is {
+        let key = self.start(op);
+        self.pass(Span::ZERO);
+        self.poll(key)
     }
 
     pub fn holding(ids: impl IntoIterator<Item = u64>) -> Self {
@@ -274,7 +330,7 @@ impl Rig {
     }
 
     pub fn connect(&mut self, arrival: ConnectRequest) -> Result<ClientKey, Rejection> {
-        let key = self.engine.handle_connect(self.now, arrival);
+        let key = self.step(|engine, now| engine.handle_connect(now, arrival));
         self.collect();
         key
     }
@@ -285,17 +341,54 @@ impl Rig {
     }
 
     pub fn disconnect(&mut self, client: ClientKey) {
-        self.engine.handle_disconnect(self.now, client);
+        self.step(|engine, now| engine.handle_disconnect(now, client));
         self.collect();
     }
 
     pub fn send(&mut self, client: ClientKey, message: ClientMessage) {
-        self.engine.handle_message(self.now, client, message);
+        self.send_all(client, [message].into());
+    }
+
+    fn send_all(&mut self, client: ClientKey, mut messages: VecDeque<ClientMessage>) {
+        while !messages.is_empty() {
+            self.step(|engine, now| _ = engine.handle_messages(now, client, &mut messages));
+        }
         self.collect();
     }
 
+    /// Gives the engine one input, and notes how much work that was.
+    pub fn step<T>(&mut self, input: impl FnOnce(&mut Engine, Time) -> T) -> T {
+        let work = Budget::new(0);
+        let result = input(&mut self.engine, self.now);
+        self.longest_step = self.longest_step.max(work.spent());
+        result
+    }
+
     fn collect(&mut self) {
-        for (client, message) in self.engine.poll_output().collect::<Vec<_>>() {
+        let (notes, output) =
+            (self.engine.poll_notes(), self.engine.poll_output().collect::<Vec<_>>());
+        if let Some(trace) = &mut self.trace {
+            let calls =
+                output.iter().enumerate().filter_map(|(position, &(client, ref message))| {
+                    match *message {
+                        ServerMessage::Reply(request, _) => {
+                            Some((position, Traced::Reply(CallKey { client, request })))
+                        }
+                        ServerMessage::Offer(request) => {
+                            Some((position, Traced::Offer(CallKey { client, request })))
+                        }
+                        _ => None,
+                    }
+                });
+            let mut all: Vec<_> = notes
+                .into_iter()
+                .map(|(position, note)| (position, Traced::Note(note)))
+                .chain(calls)
+                .collect();
+            all.sort_by_key(|(position, _)| *position);
+            trace.extend(all.into_iter().map(|(_, traced)| traced));
+        }
+        for (client, message) in output {
             match message {
                 ServerMessage::Reply(request, reply) => {
                     let key = CallKey { client, request };
@@ -335,14 +428,13 @@ impl Rig {
     /// Makes the calls as one batch.
     pub fn call_all(&mut self, ops: impl IntoIterator<Item = Op>) -> Vec<Is> {
         let (client, first) = (self.me, self.next_id + 1);
-        let mut batch: Vec<_> = ops
+        let batch: VecDeque<_> = ops
             .into_iter()
             .zip(first..)
             .map(|(op, id)| ClientMessage::Call(RequestId(id), op))
             .collect();
         self.next_id += batch.len() as u64;
-        self.engine.handle_messages(self.now, client, &mut batch);
-        self.collect();
+        self.send_all(client, batch);
         (first..=self.next_id)
             .map(|id| self.poll(CallKey { client, request: RequestId(id) }))
             .collect()
@@ -394,6 +486,17 @@ impl Rig {
             }
             Some(reply) => reply,
         }
+    }
+
+    /// Makes a call that waits at most for background work.
+    #[track_caller]
+    pub fn finish(&mut self, op: Op) -> Reply {
+        let key = self.start(op);
+        while !self.replies.contains_key(&key) {
+            assert!(self.engine.poll_timeout() <= self.now, "the call waits for nothing");
+            self.tick();
+        }
+        self.replies.remove(&key).unwrap()
     }
 
     #[track_caller]
@@ -472,7 +575,7 @@ impl Rig {
     }
 
     pub fn tick(&mut self) {
-        self.engine.handle_timeout(self.now);
+        self.step(Engine::handle_timeout);
         self.collect();
     }
 }

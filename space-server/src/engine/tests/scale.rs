@@ -1,7 +1,7 @@
 //! Work on many entries goes in slices, and no call costs more as unrelated things pile up.
 
 use super::rig::*;
-use crate::engine::store::{COLD_ENTRIES, SLICE, WARMED};
+use crate::engine::store::{COLD_ENTRIES, WARMED};
 
 const MANY: u64 = 5 * SLICE as u64;
 
@@ -14,12 +14,14 @@ fn a_lookup_waits_for_its_index_while_others_go_on_and_change_the_entries() {
     let mut rig = Rig::new();
     rig.call(read(jobs()));
     (0..MANY).for_each(|id| drop(rig.ok(write(job(id)))));
+    rig.engine.set_pace(Pace { step: SLICE, ..Pace::default() });
     let (first, counted) = (rig.block(take(only(MANY - 9))), rig.block(count(only(MANY))));
     for id in 0..4 {
         assert_eq!([rig.call(take(jobs())), rig.call(write(job(MANY)))], [Got(id), Done]);
         assert_eq!(rig.poll(first), Waiting);
         rig.tick();
     }
+    rig.pass(Span::ZERO);
     assert_eq!([rig.poll(first), rig.poll(counted)], [Got(MANY - 9), Counted(4)]);
     for id in 0..MANY {
         assert_eq!(rig.call(count(only(id))), Counted((id >= 4 && id != MANY - 9).into()));
@@ -34,7 +36,7 @@ fn more_sets_of_fields_than_indexes_are_all_answered() {
     ] {
         let mut rig = Rig::with(cap);
         (0..MANY).for_each(|id| drop(rig.ok(write(job(id)))));
-        let waiters = ["a", "b", "c"].map(|name| rig.block(read(only(5).field(name, &None::<u8>))));
+        let waiters = ["a", "b", "c"].map(|name| rig.start(read(only(5).field(name, &None::<u8>))));
         rig.pass(Span::ZERO);
         assert_eq!(waiters.map(|waiter| rig.poll(waiter)), [Got(5), Got(5), Got(5)]);
     }
@@ -133,7 +135,10 @@ fn a_queue_of_updates_on_one_entry_costs_in_proportion_to_its_length() {
         let transactions: Vec<_> = (0..length).map(|_| rig.begin()).collect();
         transactions.iter().for_each(|t| _ = rig.start(update(jobs(), job(0)).within(t)));
         (0..length).for_each(|_| _ = rig.block(update(jobs(), job(0))));
-        let cost = cost(&mut rig, |rig| transactions.iter().for_each(|t| drop(rig.ok(commit(t)))));
+        let cost = cost(&mut rig, |rig| {
+            transactions.iter().for_each(|t| drop(rig.ok(commit(t))));
+            rig.pass(Span::ZERO);
+        });
         assert_eq!(rig.engine.stats().waiters, 0);
         cost
     });

@@ -8,6 +8,7 @@ mod manager;
 mod outcomes;
 mod participant;
 mod query;
+mod releases;
 mod table;
 mod transaction;
 
@@ -17,5 +18,6 @@ pub use manager::Manager;
 pub use outcomes::Outcomes;
 pub use participant::{JoinState, Participant};
 pub use query::{Query, QueryPurpose};
-pub use table::Transactions;
-pub use transaction::{JobFailure, Phase, Role, Transaction};
+pub use releases::Release;
+pub use table::{TRANSACTION_BYTES, Transactions};
+pub use transaction::{Holdings, JobFailure, Phase, Role, Staging, Transaction};

@@ -18,6 +18,10 @@ pub struct Outcomes {
 }
 
 impl Outcomes {
+    pub fn len(&self) -> usize {
+        self.order.len()
+    }
+
     pub fn get(&self, level: Level) -> Option<Ending> {
         self.endings.get(level).copied()
     }

@@ -1,6 +1,6 @@
 //! All open transactions, and the ids that clients hold in advance.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;
 use std::ops::Index;
 
@@ -11,11 +11,18 @@ use space_core::wire::Span;
 
 use super::manager::Manager;
 use super::participant::Participant;
-use super::transaction::{JobFailure, Phase, Role, Transaction};
+use super::releases::{Release, Releases};
+use super::transaction::{Holdings, JobFailure, Phase, Role, Staging, Transaction};
 use crate::engine::collections::FewSet;
+use crate::engine::cost::spend;
 use crate::engine::ids::{CallKey, ClientKey, WaiterId};
-use crate::engine::store::{Lineage, Slot};
+use crate::engine::store::{Lineage, Record, Slot};
 use crate::engine::time::Time;
+use crate::engine::waiting::Holders;
+
+/// About what a transaction takes with its timer and its outcome, and what each level of its id adds.
+pub const TRANSACTION_BYTES: usize = 768;
+const LEVEL_BYTES: usize = 40;
 
 #[derive(Debug, Default)]
 pub struct Transactions {
@@ -26,6 +33,14 @@ pub struct Transactions {
     foreign: BTreeMap<Level, Serial>,
     /// Those that may now be able to take their next step.
     to_advance: BTreeSet<Serial>,
+    /// Those that must be aborted since their parent has ended, and have not had their turn.
+    doomed: BTreeSet<Serial>,
+    /// Those whose staging is under way, in the order of their turns.
+    staging: VecDeque<Serial>,
+    /// Those whose staging has begun.
+    staged: BTreeSet<Serial>,
+    releases: Releases,
+    bytes: usize,
 }
 
 impl Index<Serial> for Transactions {
@@ -47,7 +62,18 @@ impl Transactions {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Transaction> {
+        spend(self.len());
         self.open.values().map(Box::as_ref)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Counts something that a transaction keeps until it ends.
+    pub fn charge(&mut self, serial: Serial, bytes: usize) {
+        self.change(serial).bytes += bytes;
+        self.bytes += bytes;
     }
 
     pub fn find(&self, level: Level) -> Option<&Transaction> {
@@ -76,7 +102,10 @@ impl Transactions {
         role: Role,
         now: Time,
     ) -> Lineage {
+        spend(8);
         let lineage = Lineage::new(parent, serial);
+        let bytes = TRANSACTION_BYTES + LEVEL_BYTES * lineage.path().len();
+        self.bytes += bytes;
         if let Some(parent) = parent {
             self.change(parent.own()).children.insert(serial);
         }
@@ -92,7 +121,12 @@ impl Transactions {
             began: now,
             since: now,
             children: BTreeSet::new(),
-            entries: FewSet::default(),
+            releasing_children: 0,
+            holdings: Holdings::default(),
+            growth: 0,
+            lacked_room: false,
+            staging: Staging::NotBegun,
+            bytes,
             deliveries: FewSet::default(),
             job_failure: None,
             waiters: BTreeSet::new(),
@@ -105,11 +139,15 @@ impl Transactions {
 
     pub fn remove(&mut self, serial: Serial) -> Box<Transaction> {
         let transaction = self.open.remove(&serial).expect("only an open transaction ends");
+        spend(8);
+        self.bytes -= transaction.bytes;
+        self.doomed.remove(&serial);
+        self.staged.remove(&serial);
         if let Role::Participant(_) = transaction.role {
             self.foreign.remove(&transaction.id.level());
         }
         if let Some(parent) = transaction.lineage.parent() {
-            self.change(parent).children.remove(&serial);
+            self.change_if_open(parent, |parent| parent.children.remove(&serial));
             self.to_advance.insert(parent);
         }
         transaction
@@ -149,7 +187,19 @@ impl Transactions {
     }
 
     pub fn set_job_failure(&mut self, serial: Serial, failure: JobFailure) {
-        self.change(serial).job_failure = Some(failure);
+        let bytes = failure.error.len();
+        if self
+            .change(serial)
+            .job_failure
+            .replace(failure)
+            .is_none_or(|earlier| earlier.error.len() < bytes)
+        {
+            self.charge(serial, bytes);
+        }
+    }
+
+    pub fn note_lack_of_room(&mut self, root: Serial) {
+        self.change_if_open(root, |top| top.lacked_room = true);
     }
 
     pub fn note_given_up(&mut self, root: Serial, descendant: Level) {
@@ -172,36 +222,46 @@ impl Transactions {
 
 /// What each holds.
 impl Transactions {
-    pub fn add_entry(&mut self, serial: Serial, slot: Slot) {
-        self.change(serial).entries.insert(slot);
+    /// The holder may also be one that has ended.
+    #[inline]
+    pub fn add_entry(&mut self, holder: Serial, record: &Record, slot: Slot) {
+        self.change_holdings(holder, |holdings| holdings.add(record, slot));
     }
 
-    pub fn remove_entry(&mut self, serial: Serial, slot: Slot) {
-        self.change_if_open(serial, |transaction| transaction.entries.remove(slot));
+    pub fn remove_entry(&mut self, holder: Serial, entry: Serial, slot: Slot) {
+        self.change_holdings(holder, |holdings| holdings.entries.remove((entry, slot)));
     }
 
-    pub fn take_entries(&mut self, serial: Serial) -> FewSet<Slot> {
-        mem::take(&mut self.change(serial).entries)
+    #[inline]
+    fn change_holdings(&mut self, holder: Serial, change: impl FnOnce(&mut Holdings)) {
+        spend(1);
+        // One that has left its outcome to another is still open while it lets go.
+        match self.releases.unfinished.get_mut(&holder) {
+            Some(release) => change(&mut release.holdings),
+            None => self.change_if_open(holder, |transaction| change(&mut transaction.holdings)),
+        }
     }
 
-    pub fn add_delivery(&mut self, serial: Serial, call: CallKey, slot: Slot) {
+    /// Notes bytes that a transaction has written, or taken if they are negative.
+    #[inline]
+    pub fn add_growth(&mut self, path: &[Serial], bytes: isize) {
+        path.iter().for_each(|serial| {
+            self.change_if_open(*serial, |transaction| transaction.growth += bytes)
+        });
+    }
+
+    pub fn take_holdings(&mut self, serial: Serial) -> Holdings {
+        mem::take(&mut self.change(serial).holdings)
+    }
+
+    pub fn add_delivery(&mut self, serial: Serial, call: CallKey, record: &Record, slot: Slot) {
         let transaction = self.change(serial);
-        transaction.entries.insert(slot);
+        transaction.holdings.add(record, slot);
         transaction.deliveries.insert((call, slot));
     }
 
-    pub fn settle_delivery(
-        &mut self,
-        serial: Serial,
-        call: CallKey,
-        slot: Slot,
-        is_still_held: bool,
-    ) {
-        let transaction = self.change(serial);
-        transaction.deliveries.remove((call, slot));
-        if !is_still_held {
-            transaction.entries.remove(slot);
-        }
+    pub fn settle_delivery(&mut self, serial: Serial, call: CallKey, slot: Slot) {
+        self.change_if_open(serial, |transaction| transaction.deliveries.remove((call, slot)));
         self.advance_soon(serial);
     }
 
@@ -243,5 +303,79 @@ impl Transactions {
 
     pub fn unreserve(&mut self, serial: Serial) {
         self.reserved.remove(&serial);
+    }
+}
+
+/// The work on them that has been left to later steps.
+impl Transactions {
+    #[inline]
+    pub fn releases(&self) -> &Releases {
+        &self.releases
+    }
+
+    /// Its parent cannot commit meanwhile.
+    pub fn put_off_release(&mut self, release: Release) {
+        release.lineage.parent().inspect(|parent| {
+            self.change_if_open(*parent, |parent| parent.releasing_children += 1)
+        });
+        self.releases.unfinished.insert(release.lineage.own(), release);
+    }
+
+    /// It must be put off again unless it is finished in this step.
+    pub fn resume_release(&mut self) -> Option<Release> {
+        let release = self.releases.take_next()?;
+        if let Some(parent) = release.lineage.parent() {
+            self.change_if_open(parent, |parent| parent.releasing_children -= 1);
+            self.advance_soon(parent);
+        }
+        Some(release)
+    }
+
+    pub fn doom(&mut self, serial: Serial) {
+        spend(1);
+        self.doomed.insert(serial);
+    }
+
+    #[inline]
+    pub fn first_doomed(&self) -> Option<Serial> {
+        self.doomed.first().copied()
+    }
+
+    pub fn is_doomed(&self, serial: Serial) -> bool {
+        self.doomed.contains(&serial)
+    }
+
+    pub fn set_staging(&mut self, serial: Serial, staging: Staging) {
+        self.change(serial).staging = staging;
+        self.staged.insert(serial);
+        self.staging.extend(matches!(staging, Staging::Until(_)).then_some(serial));
+    }
+
+    pub fn staged(&self) -> impl Iterator<Item = &Transaction> {
+        self.staged.iter().map(|serial| &self[*serial])
+    }
+
+    #[inline]
+    pub fn is_staging(&self) -> bool {
+        !self.staging.is_empty()
+    }
+
+    /// The one whose turn it is. It may have ended since.
+    pub fn pop_staging(&mut self) -> Option<Serial> {
+        self.staging.pop_front()
+    }
+}
+
+impl Holders for Transactions {
+    fn lineage(&self, transaction: Serial) -> Option<&Lineage> {
+        Some(&self.get(transaction)?.lineage)
+    }
+
+    fn children(&self, transaction: Serial) -> impl Iterator<Item = Serial> {
+        self.get(transaction).into_iter().flat_map(|parent| &parent.children).copied()
+    }
+
+    fn entry_from(&self, transaction: Serial, from: Serial) -> Option<(Serial, Slot)> {
+        self.get(transaction)?.entry_from(from)
     }
 }

@@ -10,7 +10,7 @@ use super::participant::Participant;
 use crate::engine::collections::FewSet;
 use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, WaiterId};
-use crate::engine::store::{Lineage, Slot};
+use crate::engine::store::{Lineage, Record, ShapeKey, Slot};
 use crate::engine::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,10 +25,36 @@ pub enum Phase {
     Bound,
 }
 
+/// Whether a large transaction's locks and writes are in the journal. They go there in slices before
+/// its outcome does, which is then one small effect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Staging {
+    NotBegun,
+    /// Those before this entry are.
+    Until(Serial),
+    Done,
+}
+
 #[derive(Debug)]
 pub enum Role {
     Manager(Manager),
     Participant(Participant),
+}
+
+#[derive(Debug, Default)]
+pub struct Holdings {
+    /// Each entry on which it has any lock, in the order of their writing.
+    pub entries: FewSet<(Serial, Slot)>,
+    /// The shapes that those have, or have had.
+    pub shapes: FewSet<ShapeKey>,
+}
+
+impl Holdings {
+    #[inline]
+    pub(super) fn add(&mut self, record: &Record, slot: Slot) {
+        self.entries.insert((record.serial, slot));
+        self.shapes.insert(record.shape);
+    }
 }
 
 /// Why a transaction's jobs have failed.
@@ -64,8 +90,16 @@ pub struct Transaction {
     /// When its phase began.
     pub since: Time,
     pub children: BTreeSet<Serial>,
-    /// Each entry on which it has any lock.
-    pub entries: FewSet<Slot>,
+    /// How many children have ended, and have yet to let go of their entries.
+    pub releasing_children: usize,
+    pub holdings: Holdings,
+    /// What it and its descendants have written, less what they have taken, as it counts toward `memory_bytes`.
+    pub growth: isize,
+    /// Whether it or a descendant has been refused something for lack of memory.
+    pub lacked_room: bool,
+    pub staging: Staging,
+    /// What it counts as itself.
+    pub(super) bytes: usize,
     pub deliveries: FewSet<(CallKey, Slot)>,
     pub job_failure: Option<JobFailure>,
     pub waiters: BTreeSet<WaiterId>,
@@ -79,8 +113,22 @@ impl Transaction {
         self.phase == Phase::Active
     }
 
+    /// Whether the lease that this space has granted it has run out.
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.is_active() && matches!(self.role, Role::Manager(_)) && self.deadline <= now
+    }
+
     pub fn is_top_level(&self) -> bool {
         self.lineage.parent().is_none()
+    }
+
+    /// The first entry from this one on that it has a lock on.
+    pub fn entry_from(&self, from: Serial) -> Option<(Serial, Slot)> {
+        self.holdings.entries.first_from((from, Slot::MIN))
+    }
+
+    pub fn is_staged(&self) -> bool {
+        self.staging != Staging::NotBegun
     }
 
     /// Whether it is stored, and so outlasts a restart.

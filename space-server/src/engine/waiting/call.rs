@@ -1,5 +1,7 @@
 //! A call that has not been answered, and what it needs of an entry.
 
+use space_core::RawEntry;
+use space_core::ids::Serial;
 use space_core::wire::{Action, CallOption, Op, Retries};
 
 use crate::engine::ending::Ending;
@@ -19,6 +21,8 @@ pub struct Call {
     /// For a commit or abort that has waited: how its transaction ended. The memory of outcomes may
     /// have lost that by the time it runs again.
     pub ending: Option<Ending>,
+    /// For a read that waits for background work: the earliest match that others have taken meanwhile.
+    pub seen: Option<Box<(Serial, RawEntry)>>,
 }
 
 impl Call {
@@ -30,6 +34,14 @@ impl Call {
             Op::Lookup { action: Action::ReadDirty, .. } => Want::Dirty,
             _ => Want::Sole,
         }
+    }
+
+    /// Whether it is after entries that others may be after too.
+    pub fn competes(&self) -> bool {
+        matches!(
+            self.op,
+            Op::Lookup { .. } | Op::Update { .. } | Op::TakeMany { .. } | Op::Remove { .. }
+        )
     }
 
     /// Set if it is a worker's take.

@@ -4,12 +4,13 @@
 
 mod call;
 mod deadlocks;
+mod precedence;
 mod table;
 mod waiter;
 mod watches;
 
 pub use call::Call;
-pub use deadlocks::{Suspects, WaitGraph};
-pub use table::Waiters;
-pub use waiter::{Lane, Wait, Waiter};
+pub use deadlocks::{Deadlocks, Holders, Scene};
+pub use table::{Chore, Waiters};
+pub use waiter::{Wait, Waiter};
 pub use watches::{WatchKey, WatchKeys, Watches, template_bytes};

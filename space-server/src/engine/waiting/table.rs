@@ -1,36 +1,54 @@
-//! All calls that wait, filed under what they wait for, and which of them a change concerns.
+//! All calls that wait, filed under what they wait for, and which of them are to run again.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::ops::Bound::{Excluded, Included};
 use std::ops::Index;
 
 use hashbrown::HashMap;
+use space_core::RawEntry;
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
 
-use super::waiter::{Lane, Wait, Waiter};
+use super::waiter::{Lane, Stage, Wait, Waiter};
 use super::watches::{WatchKey, Watches};
-use crate::engine::cost::count_look;
+use crate::engine::collections::Agenda;
+use crate::engine::cost::{count_look, spend};
 use crate::engine::ending::Ending;
 use crate::engine::ids::WaiterId;
-use crate::engine::store::{Gate, Locks, Slot, Store, Want};
+use crate::engine::store::{Slot, Store};
+
+const IF_EXISTS: (Stage, Lane) = (Stage::Parked, Lane::IfExists);
+
+/// What a change has left to do for the waiters.
+pub enum Chore {
+    /// Someone may be able to have this entry now. It may be gone since.
+    Show(Serial, Slot),
+    /// The last locked match of this template may have gone.
+    Review(WatchKey),
+    Retry(WaiterId),
+    /// There was one, but it has come to nothing.
+    Done,
+}
 
 #[derive(Debug, Default)]
 pub struct Waiters {
-    parked: HashMap<WaiterId, Waiter>,
+    parked: HashMap<WaiterId, Box<Waiter>>,
     last_id: u64,
     /// What the parked calls count as toward their share of the memory.
     bytes: usize,
-    watches: Watches<(Lane, WaiterId)>,
-    /// How many wait in an `IfExists` lane.
-    if_exists: usize,
+    pub(super) watches: Watches<(Stage, Lane), WaiterId>,
+    /// The templates that have `if_exists` waiters.
+    if_exists: BTreeSet<WatchKey>,
+    /// Those who wait for background work.
     deferred: BTreeSet<WaiterId>,
+    /// Of those, the last that this round of retries has reached, and the last that it will.
+    round: Option<(WaiterId, WaiterId)>,
     renewals: BTreeSet<(Serial, WaiterId)>,
-    /// Entries that a waiter may now be able to have, in their order.
-    changed: BTreeMap<Serial, Slot>,
-    /// Templates whose last locked match may have gone.
-    to_review: BTreeSet<WatchKey>,
-    /// Waiters that are to run again. Some may have been answered since.
-    to_retry: BTreeSet<WaiterId>,
+    changed: Agenda<(Serial, Slot)>,
+    /// Entries that may have stopped being a reason for an `if_exists` lookup to wait.
+    losses: Vec<RawEntry>,
+    to_review: Agenda<WatchKey>,
+    to_retry: Agenda<WaiterId>,
 }
 
 impl Index<WaiterId> for Waiters {
@@ -49,11 +67,12 @@ impl Waiters {
     }
 
     pub fn get(&self, id: WaiterId) -> Option<&Waiter> {
-        self.parked.get(&id)
+        self.parked.get(&id).map(Box::as_ref)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
-        self.parked.values()
+        spend(self.len());
+        self.parked.values().map(Box::as_ref)
     }
 
     pub fn new_id(&mut self) -> WaiterId {
@@ -75,29 +94,33 @@ impl Waiters {
     }
 
     pub fn insert(&mut self, mut waiter: Waiter) {
-        let id = waiter.call.id;
+        spend(8);
+        let (id, lanes) = (waiter.call.id, waiter.lanes());
+        if !lanes.is_empty() {
+            waiter.watches = self.watches.add(waiter.call.op.templates(), &lanes, id);
+        }
         match waiter.wait {
-            Wait::Match => {
-                waiter.watches =
-                    self.watches.add_all(waiter.call.op.templates(), || waiter.lanes());
-                self.if_exists += usize::from(waiter.call.is_if_exists());
-            }
-            Wait::Store => drop(self.deferred.insert(id)),
+            _ if waiter.may_give_up() => self.if_exists.extend(&waiter.watches),
+            Wait::Backlog => drop(self.deferred.insert(id)),
             Wait::Settlement(entry) => drop(self.renewals.insert((entry, id))),
             _ => {}
         }
         self.bytes += waiter.bytes();
-        self.parked.insert(id, waiter);
+        self.parked.insert(id, Box::new(waiter));
     }
 
-    pub fn remove(&mut self, id: WaiterId) -> Waiter {
+    pub fn remove(&mut self, id: WaiterId) -> Box<Waiter> {
+        spend(8);
         let waiter = self.parked.remove(&id).expect("only parked waiters are filed");
-        match waiter.wait {
-            Wait::Match => {
-                waiter.watches.iter().for_each(|watch| self.watches.remove(*watch, waiter.lanes()));
-                self.if_exists -= usize::from(waiter.call.is_if_exists());
+        let lanes = waiter.lanes();
+        for watch in &waiter.watches {
+            self.watches.remove(*watch, &lanes, id);
+            if waiter.may_give_up() && self.watches.members(*watch, IF_EXISTS).next().is_none() {
+                self.if_exists.remove(watch);
             }
-            Wait::Store => drop(self.deferred.remove(&id)),
+        }
+        match waiter.wait {
+            Wait::Backlog => drop(self.deferred.remove(&id)),
             Wait::Settlement(entry) => drop(self.renewals.remove(&(entry, id))),
             _ => {}
         }
@@ -105,19 +128,21 @@ impl Waiters {
         waiter
     }
 
-    /// The waiters of one template in one lane, oldest first.
-    fn lane(&self, watch: WatchKey, lane: Lane) -> impl Iterator<Item = WaiterId> {
-        self.watches
-            .members(watch)
-            .range((lane, WaiterId::MIN)..=(lane, WaiterId::MAX))
-            .map(|(_, id)| *id)
+    /// Lets a read that is still searching give this entry, unless it finds an earlier one.
+    pub(super) fn note_seen(&mut self, id: WaiterId, serial: Serial, entry: &RawEntry) {
+        let Some(waiter) = self.parked.get_mut(&id) else { return };
+        if waiter.call.seen.as_ref().is_none_or(|seen| serial < seen.0) {
+            self.bytes -= waiter.bytes();
+            waiter.call.seen = Some(Box::new((serial, entry.clone())));
+            self.bytes += waiter.bytes();
+        }
     }
 }
 
 /// Who is to run again.
 impl Waiters {
     pub fn retry(&mut self, ids: impl IntoIterator<Item = WaiterId>) {
-        self.to_retry.extend(ids);
+        ids.into_iter().for_each(|id| self.to_retry.add(id));
     }
 
     /// Retries a commit or abort, whose transaction has ended thus.
@@ -126,29 +151,47 @@ impl Waiters {
         self.retry([id]);
     }
 
+    pub fn retry_renewals_of(&mut self, entry: Serial) {
+        let renewals = self.renewals.range((entry, WaiterId::MIN)..=(entry, WaiterId::MAX));
+        renewals.for_each(|(_, id)| self.to_retry.add(*id));
+    }
+
+    /// Retries a template's `if_exists` waiters: all, or those of one top-level transaction.
+    pub fn retry_if_exists(&mut self, watch: WatchKey, family: Option<Serial>) {
+        let lane = family.map_or(IF_EXISTS, |root| (Stage::Parked, Lane::Family(root)));
+        for id in self.watches.members(watch, lane) {
+            if family.is_none() || self.parked[&id].may_give_up() {
+                self.to_retry.add(id);
+            }
+        }
+    }
+
+    #[inline]
     pub fn has_deferred(&self) -> bool {
         !self.deferred.is_empty()
     }
 
-    pub fn retry_deferred(&mut self) {
-        self.to_retry.extend(&self.deferred);
+    /// Begins a round of retries of those who wait for background work, unless one is under way.
+    pub fn begin_round(&mut self) -> bool {
+        let is_new = self.round.is_none();
+        self.round
+            .get_or_insert((WaiterId::MIN, self.deferred.last().copied().unwrap_or_default()));
+        is_new
     }
 
-    pub fn retry_renewals_of(&mut self, entry: Serial) {
-        let renewals = self.renewals.range((entry, WaiterId::MIN)..=(entry, WaiterId::MAX));
-        self.to_retry.extend(renewals.map(|(_, id)| id));
-    }
-
-    /// The oldest. It may have been answered since.
-    pub fn pop_retry(&mut self) -> Option<WaiterId> {
-        self.to_retry.pop_first()
+    /// The oldest that this round has yet to retry.
+    pub fn next_deferred(&mut self) -> Option<WaiterId> {
+        let (reached, last) = self.round.take()?;
+        let next = *self.deferred.range((Excluded(reached), Included(last))).next()?;
+        self.round = Some((next, last));
+        Some(next)
     }
 
     /// An entry is new, or its locks have changed.
     #[inline]
     pub fn note_change(&mut self, store: &Store, slot: Slot) {
         if self.has_templates() {
-            self.changed.insert(store.record(slot).serial, slot);
+            self.changed.add((store.record(slot).serial, slot));
             self.note_loss(store, slot);
         }
     }
@@ -156,66 +199,64 @@ impl Waiters {
     /// An entry may have stopped being a reason for an `if_exists` lookup to wait.
     #[inline]
     pub fn note_loss(&mut self, store: &Store, slot: Slot) {
-        if self.if_exists > 0 {
-            self.to_review.extend(self.watches.matching(&store.entry(slot)));
+        if !self.if_exists.is_empty() && self.losses.len() <= self.if_exists.len() {
+            self.losses.push(store.entry(slot));
         }
     }
 
-    /// The earliest entry that has changed. It may be gone since.
-    pub fn pop_changed(&mut self) -> Option<(Serial, Slot)> {
-        self.changed.pop_first()
+    /// Has the next waiter be shown an entry.
+    pub fn show(&mut self, serial: Serial, slot: Slot) {
+        self.changed.add((serial, slot));
     }
 
-    /// Has the next waiter be shown an entry that one has just been shown.
-    pub fn show_again(&mut self, serial: Serial, slot: Slot) {
-        self.changed.insert(serial, slot);
-    }
-
-    /// A template with `if_exists` waiters whose last locked match may have gone.
-    pub fn pop_to_review(&mut self) -> Option<WatchKey> {
-        loop {
-            let watch = self.to_review.pop_first()?;
-            if self.watches.contains(watch) && self.lane(watch, Lane::IfExists).next().is_some() {
-                return Some(watch);
-            }
+    /// Entries are handed out before any waiter may give up, so a take and its replacement act as one.
+    #[inline]
+    pub fn next_chore(&mut self) -> Option<Chore> {
+        if let Some((serial, slot)) = self.changed.pop() {
+            Some(Chore::Show(serial, slot))
+        } else if self.losses.len() > self.if_exists.len() {
+            self.review_all();
+            Some(Chore::Done)
+        } else if let Some(entry) = self.losses.pop() {
+            self.watches.meet(&entry).each(IF_EXISTS, |watch| {
+                self.to_review.add(watch);
+                true
+            });
+            Some(Chore::Done)
+        } else if let Some(watch) = self.to_review.pop() {
+            Some(if self.if_exists.contains(&watch) { Chore::Review(watch) } else { Chore::Done })
+        } else {
+            let id = self.to_retry.pop()?;
+            Some(if self.parked.contains_key(&id) { Chore::Retry(id) } else { Chore::Done })
         }
     }
 
-    /// Retries those of a template's `if_exists` waiters that are in this lane.
-    pub fn retry_if_exists(&mut self, watch: WatchKey, lane: Lane) {
-        let concerned: Vec<_> =
-            self.lane(watch, lane).filter(|id| self[*id].call.is_if_exists()).collect();
-        self.retry(concerned);
+    /// Cheaper than asking each of many lost entries whom it concerns.
+    fn review_all(&mut self) {
+        self.losses.clear();
+        self.if_exists.iter().for_each(|watch| self.to_review.add(*watch));
     }
 
-    /// All who only look at an entry, and the oldest who would lock it.
-    pub fn served_by(&self, store: &Store, slot: Slot) -> (Vec<WaiterId>, Option<WaiterId>) {
-        let locks = store.record(slot).locks();
-        let peeks = [Want::Shared, Want::Committed, Want::Dirty]
-            .map(|want| want.is_met_by(locks, None).then_some(want));
-        if !self.has_templates() || peeks == [None; 3] {
-            return (Vec::new(), None);
+    /// Leaves the chores to later steps.
+    pub fn put_off(&mut self) {
+        if !self.losses.is_empty() {
+            self.review_all();
         }
-        let watches = self.watches.matching(&store.entry(slot));
-        let lanes = watches
-            .iter()
-            .flat_map(|watch| peeks.iter().flatten().map(|want| (*watch, Lane::Peek(*want))));
-        let lookers = lanes.flat_map(|(watch, lane)| self.lane(watch, lane)).collect();
-        (lookers, watches.iter().filter_map(|watch| self.oldest_locker(*watch, locks)).min())
+        self.changed.put_off();
+        self.to_review.put_off();
+        self.to_retry.put_off();
     }
 
-    fn oldest_locker(&self, watch: WatchKey, locks: Option<&Locks>) -> Option<WaiterId> {
-        let gates = locks.map_or([Gate::Anyone; 2], |locks| [locks.read_gate(), locks.take_gate()]);
-        let oldest = [Want::Shared, Want::Sole].into_iter().zip(gates).filter_map(
-            |(want, gate)| match gate {
-                Gate::Anyone => self.lane(watch, Lane::Lock(want)).next(),
-                Gate::Within(owner) => self.lane(watch, Lane::Family(owner.root())).find(|id| {
-                    let waiter = &self[*id];
-                    waiter.call.want() == want && owner.encloses(waiter.under.as_ref())
-                }),
-                Gate::Nobody => None,
-            },
-        );
-        oldest.min()
+    /// Whether chores have been put off, so that a parked call may have a match or a closed transaction.
+    #[inline]
+    pub fn is_behind(&self) -> bool {
+        self.changed.is_behind() || self.to_review.is_behind() || self.to_retry.is_behind()
+    }
+
+    /// Takes up one chore of each kind that has been put off.
+    pub fn resume_chores(&mut self) {
+        self.changed.resume_one();
+        self.to_review.resume_one();
+        self.to_retry.resume_one();
     }
 }

@@ -6,7 +6,7 @@ use space_core::wire::Op;
 
 use super::call::Call;
 use super::watches::{WatchKeys, template_bytes};
-use crate::engine::ids::WaiterId;
+
 use crate::engine::store::{Lineage, Slot, Want};
 use crate::engine::time::Time;
 
@@ -15,8 +15,8 @@ use crate::engine::time::Time;
 pub enum Wait {
     /// An entry that it may have.
     Match,
-    /// An index build, or a sweep of expired entries.
-    Store,
+    /// Background work, or an older call that waits for some. It is retried after each step of that.
+    Backlog,
     /// Any message from its client, which is passed over until then.
     SignOfLife,
     /// Its client's claim of this offered entry.
@@ -36,7 +36,7 @@ pub enum Wait {
 }
 
 /// Sorts the waiters of one template, so that an entry is shown only to those who may have it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Lane {
     /// Those who leave the entry as it is.
     Peek(Want),
@@ -46,6 +46,15 @@ pub enum Lane {
     Family(Serial),
     /// Those who give up when the last locked match goes, again.
     IfExists,
+}
+
+/// How far a waiter has got with the entries that were there before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Stage {
+    /// It has found none, and is shown each that changes.
+    Parked,
+    /// It does not know yet. No younger call may have an entry that it could.
+    Searching,
 }
 
 #[derive(Debug)]
@@ -58,23 +67,39 @@ pub struct Waiter {
 }
 
 impl Waiter {
-    pub(super) fn lanes(&self) -> impl Iterator<Item = (Lane, WaiterId)> + use<> {
-        let mut lanes: SmallVec<[Lane; 3]> = smallvec![];
+    /// None, unless entries concern it.
+    pub(super) fn lanes(&self) -> SmallVec<[(Stage, Lane); 3]> {
+        let stage = match self.wait {
+            Wait::Match => Stage::Parked,
+            Wait::Backlog if self.call.competes() => Stage::Searching,
+            _ => return smallvec![],
+        };
+        let mut lanes = SmallVec::new();
         if self.call.is_peek() {
-            lanes.push(Lane::Peek(self.call.want()));
+            lanes.push((stage, Lane::Peek(self.call.want())));
         } else {
-            lanes.push(Lane::Lock(self.call.want()));
-            lanes.extend(self.under.as_ref().map(|under| Lane::Family(under.root())));
+            lanes.push((stage, Lane::Lock(self.call.want())));
+            lanes.extend(self.under.as_ref().map(|under| (stage, Lane::Family(under.root()))));
         }
-        lanes.extend(self.call.is_if_exists().then_some(Lane::IfExists));
-        let id = self.call.id;
-        lanes.into_iter().map(move |lane| (lane, id))
+        lanes.extend(self.may_give_up().then_some((stage, Lane::IfExists)));
+        lanes
+    }
+
+    /// Whether it waits only while some match is locked.
+    pub(super) fn may_give_up(&self) -> bool {
+        self.wait == Wait::Match && self.call.is_if_exists()
     }
 
     pub fn bytes(&self) -> usize {
-        let op = &self.call.op;
-        let entries = op.entries().map(|entry| entry.body().len() + entry.shape().encoded().len());
-        op.templates().iter().map(template_bytes).chain(entries).sum()
+        let (op, seen) = (&self.call.op, self.call.seen.as_ref().map(|seen| &seen.1));
+        let entries = op
+            .entries()
+            .chain(seen)
+            .map(|entry| entry.body().len() + entry.shape().encoded().len() + 64);
+        let leases = if let Op::Renew { leases, .. } = op { size_of_val(&leases[..]) } else { 0 };
+        size_of::<Self>()
+            + leases
+            + op.templates().iter().map(template_bytes).chain(entries).sum::<usize>()
     }
 
     /// The transaction whose end ends this wait.
@@ -92,6 +117,7 @@ impl Waiter {
 
     /// Listeners have a limit of their own.
     pub fn counts_as_blocked(&self) -> bool {
-        !matches!(self.wait, Wait::Event(_) | Wait::Demand) && !self.is_ending_a_transaction()
+        !matches!(self.call.op, Op::NextEvents { .. } | Op::Attend { .. })
+            && !self.is_ending_a_transaction()
     }
 }

@@ -116,14 +116,14 @@ impl StateMachine {
 
     fn apply_all(&self, entries: Vec<Entry>) -> Result<Vec<bool>, ServerError> {
         let (mut replica, mut own) = (self.replica(), lock(&self.0.own).take());
-        let (format, time) = (replica.stored.format(), replica.stored.time);
+        let (format, time) = (replica.stored.format, replica.stored.time);
         let verdicts: Result<_, _> =
             entries.into_iter().map(|entry| replica.apply(entry, &mut own)).collect();
         replica.stored.forget_old_endings(self.0.outcomes);
         if replica.stored.time > time {
             *lock(&self.0.time_applied) = Instant::now();
         }
-        if replica.stored.format() > format {
+        if replica.stored.format > format {
             self.raise_format(&replica)?;
         }
         let mut expected = lock(&self.0.own);
@@ -132,7 +132,7 @@ impl StateMachine {
     }
 
     fn raise_format(&self, replica: &Replica) -> Result<(), ServerError> {
-        raise_format(&*self.0.folder, replica.stored.format())
+        raise_format(&*self.0.folder, replica.stored.format)
             .map_err(|cause| ServerError::file(self.0.folder.path(), cause))
     }
 

@@ -21,7 +21,7 @@ impl MemberIdentity {
         founding: Option<(Stored, Membership)>,
     ) -> Result<(), ServerError> {
         FolderListing::of(folder)?.require_fresh(folder)?;
-        let format = founding.as_ref().map(|(stored, _)| stored.format()).unwrap_or_default();
+        let format = founding.as_ref().map(|(stored, _)| stored.format).unwrap_or_default();
         set_up(folder, secrets, |folder| {
             Writer::single(folder, DataFile::Member, self)?.finish(folder)?;
             if let Some((stored, membership)) = founding {

@@ -63,8 +63,8 @@ impl Journal for RaftJournal {
         self.pending.safe
     }
 
-    fn is_congested(&self) -> bool {
-        self.pending.is_congested()
+    fn backlog(&self) -> usize {
+        self.pending.bytes
     }
 
     fn poll_progress(

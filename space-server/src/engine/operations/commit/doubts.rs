@@ -7,7 +7,7 @@ use space_core::{AbortCause, TransactionError, TransactionId, Verdict};
 use crate::engine::operations::state::Engine;
 use crate::engine::operations::step::{CallResult, Step};
 use crate::engine::persistence::{Effect, Pending, Urgency};
-use crate::engine::transactions::{Manager, Participant, Role};
+use crate::engine::transactions::{Manager, Participant, Role, Transaction};
 
 impl Engine {
     pub(in crate::engine::operations) fn force(
@@ -33,10 +33,28 @@ impl Engine {
     }
 
     pub(in crate::engine::operations) fn pending_effects(&self) -> impl Iterator<Item = Effect> {
-        self.transactions
-            .stored()
-            .flat_map(|transaction| Effect::of_bound(transaction, &self.store))
+        let open = self.transactions.staged().map(|open| (open.lineage.own(), None));
+        let ended = self.transactions.releases().iter().filter(|release| release.is_staged);
+        let staged =
+            open.chain(ended.map(|release| (release.lineage.own(), Some(!release.is_undoing()))));
+        staged
+            .flat_map(|(serial, has_committed)| Effect::of_staging(serial, has_committed))
+            .chain(
+                self.transactions
+                    .stored()
+                    .flat_map(|transaction| self.effects_of_bound(transaction)),
+            )
             .chain(self.completions.stored().map(Effect::of_completion))
+    }
+
+    /// A staged transaction's locks are stored with their entries instead.
+    pub(super) fn effects_of_bound(&self, transaction: &Transaction) -> Vec<Effect> {
+        Effect::of_bound(transaction, (!transaction.is_staged()).then_some(&self.store))
+    }
+
+    pub(in crate::engine::operations) fn is_staged(&self, serial: Serial) -> bool {
+        self.transactions.get(serial).is_some_and(Transaction::is_staged)
+            || self.transactions.releases().get(serial).is_some_and(|release| release.is_staged)
     }
 
     pub(in crate::engine::operations) fn prepared_effects(&self) -> impl Iterator<Item = Effect> {
@@ -44,7 +62,7 @@ impl Engine {
             .transactions
             .stored()
             .filter(|transaction| matches!(transaction.role, Role::Participant(_)));
-        prepared.flat_map(|transaction| Effect::of_bound(transaction, &self.store))
+        prepared.flat_map(|transaction| Effect::of_bound(transaction, Some(&self.store)))
     }
 
     pub(in crate::engine::operations) fn restore_pending(
@@ -65,7 +83,7 @@ impl Engine {
                     // Its lease may have ended since.
                     let Some(slot) = self.store.find_serial(entry) else { continue };
                     self.store.relock(slot, |locks| locks.restore(&lineage, lock));
-                    self.transactions.add_entry(serial, slot);
+                    self.transactions.add_entry(serial, self.store.record(slot), slot);
                 }
                 self.bind(serial);
                 self.ask_manager(serial);

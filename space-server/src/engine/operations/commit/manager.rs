@@ -15,11 +15,14 @@ use crate::engine::operations::step::{CallResult, Step};
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::Lineage;
 use crate::engine::time::Time;
-use crate::engine::transactions::{Manager, Phase, QueryPurpose, Role, Transaction};
+use crate::engine::transactions::{Manager, Phase, QueryPurpose, Release, Role, Transaction};
 use crate::engine::waiting::{Call, Wait};
 
 /// How long the votes are waited for, and how long a caller waits for an outcome that was handed over.
 const VOTING: Duration = Duration::from_secs(30);
+
+/// About what a participant takes, with its demand.
+const PARTICIPANT_BYTES: usize = 512;
 
 /// Where a transaction of this manager stands.
 #[derive(Clone, Copy)]
@@ -135,7 +138,11 @@ impl Engine {
         let (serial, limit, itself) =
             (id.lease().serial, self.limits.participants, ParticipantName::Space(self.run.space));
         let joiners = joiners.iter().filter(|(name, _)| *name != itself);
-        let enrolled = self.transactions.manager_mut(serial).enrol(joiners, limit);
+        self.check_room_for_work()?;
+        let manager = self.transactions.manager_mut(serial);
+        let (before, enrolled) = (manager.participants().len(), manager.enrol(joiners, limit));
+        let joined = manager.participants().len() - before;
+        self.transactions.charge(serial, joined * PARTICIPANT_BYTES);
         if enrolled == Err(TransactionError::CrashCount.into()) {
             self.abort(serial, AbortCause::ParticipantCrashed);
         }
@@ -148,9 +155,6 @@ impl Engine {
         id: &TransactionId,
         wait: Option<Span>,
     ) -> CallResult {
-        if let Some(wait) = self.ask_about_orphan(call, id) {
-            return Ok(wait);
-        }
         if let KnownState::Open(Phase::Active) = self.state_for(call, id)? {
             self.start_settling(id.lease().serial);
         }
@@ -167,9 +171,6 @@ impl Engine {
         id: &TransactionId,
         wait: Option<Span>,
     ) -> CallResult {
-        if let Some(wait) = self.ask_about_orphan(call, id) {
-            return Ok(wait);
-        }
         if let KnownState::Open(_) = self.state_for(call, id)? {
             self.abort_unless_bound(id.lease().serial, AbortCause::Requested);
         }
@@ -211,6 +212,12 @@ impl Engine {
                 Ok(Step::Wait(wait, self.now.after(SETTLING)))
             }
             KnownState::Open(_) => Ok(Step::Wait(wait, patience)),
+            // The caller's next call then finds the work in place, and comes after its events.
+            KnownState::Ended(_)
+                if self.transactions.releases().get(id.lease().serial).is_some() =>
+            {
+                Ok(Step::Wait(Wait::Backlog, Time::NEVER))
+            }
             KnownState::Ended(Ending::Aborted(cause)) => then(self, Some(cause)),
             KnownState::Ended(_) => then(self, None),
         }
@@ -292,10 +299,11 @@ impl Engine {
     ) {
         // This ends before the caller's patience does, so that it can be told of an abort.
         self.enter_phase(serial, Phase::Bound, self.now.after(VOTING - SETTLING));
-        let read_locks = self.transactions.take_entries(serial);
+        let read_locks = self.transactions.take_holdings(serial);
         let Transaction { id, lineage, .. } = &self.transactions[serial];
-        let (id, lineage) = (id.clone(), lineage.clone());
-        self.release_locks(&read_locks, &lineage);
+        let (id, release) =
+            (id.clone(), Release::new(lineage.clone(), Ending::NotChanged, read_locks));
+        self.release(release, false);
         self.recorder.record(Urgency::Always, || Effect::HandedOver(id.clone(), name.clone()));
         self.demand(name, &id, Order::PrepareAndCommit, is_repeat);
     }

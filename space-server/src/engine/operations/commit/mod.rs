@@ -14,3 +14,4 @@ mod participant;
 mod queries;
 mod reservations;
 mod settling;
+mod staging;

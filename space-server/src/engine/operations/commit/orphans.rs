@@ -19,7 +19,11 @@ use crate::engine::waiting::{Call, Wait};
 
 impl Engine {
     /// Has the call wait for the state of the nearest ancestor elsewhere, if it ends such a child.
-    pub(super) fn ask_about_orphan(&mut self, call: &Call, id: &TransactionId) -> Option<Step> {
+    pub(in crate::engine::operations) fn ask_about_orphan(
+        &mut self,
+        call: &Call,
+        id: &TransactionId,
+    ) -> Option<Step> {
         if call.ending.is_some()
             || id.lease().epoch >= self.run.epoch
             || !matches!(self.known_state(id), Err(TransactionError::Unknown))

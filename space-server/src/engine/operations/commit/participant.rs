@@ -8,7 +8,7 @@ use space_core::{AbortCause, TransactionError, TransactionState, Vote};
 
 use crate::engine::ending::Ending;
 use crate::engine::operations::state::Engine;
-use crate::engine::persistence::{Effect, Urgency};
+use crate::engine::persistence::Urgency;
 use crate::engine::time::Time;
 use crate::engine::transactions::{JoinState, Participant, Phase, QueryPurpose, Role, Transaction};
 
@@ -73,7 +73,7 @@ impl Engine {
         let is_changed = if transaction.is_top_level() {
             self.has_changes(serial)
         } else {
-            !transaction.entries.is_empty()
+            !transaction.holdings.entries.is_empty()
         };
         let participant = self.transactions.participant_mut(serial);
         if !is_changed {
@@ -92,12 +92,12 @@ impl Engine {
         self.enter_phase(serial, Phase::Bound, self.now.after(ASK_EVERY));
         self.transactions.participant_mut(serial).set_join_state(JoinState::Joined);
         if self.transactions[serial].is_stored() {
-            for slot in self.transactions[serial].entries.clone().iter() {
-                self.store_entry(slot);
-            }
-            for effect in Effect::of_bound(&self.transactions[serial], &self.store) {
-                self.recorder.record(Urgency::Always, || effect);
-            }
+            let transaction = &self.transactions[serial];
+            let unstaged =
+                transaction.holdings.entries.iter().take_while(|_| !transaction.is_staged());
+            unstaged.collect::<Vec<_>>().into_iter().for_each(|(_, slot)| self.store_entry(slot));
+            let effects = self.effects_of_bound(&self.transactions[serial]);
+            self.recorder.record_all(Urgency::Always, || effects.into_iter());
         }
     }
 
@@ -185,8 +185,9 @@ impl Engine {
             Err(_) => {}
         }
         if phase != Phase::Settling {
-            let holds_up_parent =
-                parent.is_some_and(|parent| !self.transactions[parent].is_active());
+            let holds_up_parent = parent
+                .and_then(|parent| self.transactions.get(parent))
+                .is_some_and(|parent| !parent.is_active());
             self.set_transaction_deadline(
                 serial,
                 now.after(if holds_up_parent { ASK_AGAIN } else { ASK_EVERY }),

@@ -19,11 +19,11 @@ impl Engine {
     pub(super) fn start_settling(&mut self, serial: Serial) {
         // Once a commit has been asked for, the lease no longer counts (TX.2.1).
         self.enter_phase(serial, Phase::Settling, Time::NEVER);
+        // Only a child that this space has voted for can have committed unnoticed (TX.2.6).
+        self.abort_children(serial, |child| child.phase != Phase::Bound);
         for child in self.transactions[serial].children.clone() {
-            // Only a child that this space has voted for can have committed unnoticed (TX.2.6).
-            match self.transactions[child].phase {
-                Phase::Bound => self.ask_manager(child),
-                _ => self.abort(child, AbortCause::AncestorEnded),
+            if !self.transactions.is_doomed(child) {
+                self.ask_manager(child);
             }
         }
         let transaction = &self.transactions[serial];
@@ -31,9 +31,7 @@ impl Engine {
         takes.dedup();
         self.output
             .extend(takes.iter().map(|key| (key.client, ServerMessage::Recall(key.request))));
-        for waiter in self.transactions.take_waiters(serial) {
-            self.resume(waiter);
-        }
+        self.unpark_all_under(serial, None).into_iter().for_each(|call| self.run(call));
         self.advance_transaction(serial);
         if self
             .transactions
@@ -47,9 +45,16 @@ impl Engine {
     /// Takes a transaction's next step, if nothing holds it up any more.
     pub(in crate::engine::operations) fn advance_transaction(&mut self, serial: Serial) {
         let Some(transaction) = self.transactions.get(serial) else { return };
-        if !transaction.deliveries.is_empty() || !transaction.children.is_empty() {
+        if !transaction.deliveries.is_empty()
+            || !transaction.children.is_empty()
+            || transaction.releasing_children > 0
+        {
             return;
         }
+        if transaction.phase == Phase::Settling && !self.is_ready_to_vote(serial) {
+            return;
+        }
+        let transaction = &self.transactions[serial];
         match (&transaction.role, transaction.phase) {
             (Role::Manager(_), Phase::Settling) => self.call_for_votes(serial),
             (Role::Participant(_), Phase::Settling) => self.vote(serial),
@@ -65,6 +70,17 @@ impl Engine {
     pub(in crate::engine::operations) fn time_out_transaction(&mut self, serial: Serial) {
         let transaction = &self.transactions[serial];
         match (&transaction.role, transaction.phase) {
+            // It waits only for this space's own work.
+            (_, Phase::Settling)
+                if transaction.is_staged()
+                    || transaction.releasing_children > 0
+                    || transaction
+                        .children
+                        .iter()
+                        .any(|child| self.transactions.is_doomed(*child)) =>
+            {
+                self.set_transaction_deadline(serial, self.now.after(SETTLING))
+            }
             (_, Phase::Settling) if transaction.children.is_empty() => {
                 self.abort(serial, AbortCause::ClientGone)
             }

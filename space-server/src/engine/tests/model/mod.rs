@@ -2,7 +2,10 @@
 //!
 //! Where the engine keeps locks on entries, this keeps a log of deeds for each transaction.
 
+mod lagging;
+
 use super::commands::*;
+pub use lagging::Lagging;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Deed {
@@ -44,10 +47,20 @@ struct Stored {
 struct Search {
     call: Id,
     under: Option<Id>,
-    pattern: Pattern,
+    patterns: [Pattern; 2],
     goal: Goal,
     if_exists: bool,
     deadline: u64,
+}
+
+impl Search {
+    fn fits(&self, item: &Item) -> bool {
+        self.patterns.iter().any(|pattern| pattern.fits(item))
+    }
+
+    fn only_looks(&self) -> bool {
+        matches!((self.goal, self.under), (Goal::Committed | Goal::Dirty, _) | (Goal::Read, None))
+    }
 }
 
 /// A take whose caller has neither kept nor dropped it.
@@ -85,6 +98,8 @@ pub struct Model {
     pub deliveries: Vec<Delivery>,
     pub registrations: Vec<Registration>,
     pub answers: Vec<(Id, Answer)>,
+    /// Calls, each with the entry that is set aside for it.
+    offers: Vec<(Id, Id)>,
 }
 
 impl Model {
@@ -104,7 +119,7 @@ impl Model {
             Command::WriteAll { items, lease, delay } => {
                 items.into_iter().for_each(|item| self.write(item, lease, delay, under))
             }
-            Command::TakeMany { patterns, max } => {
+            Command::TakeMany { patterns, max, .. } => {
                 let taken: Vec<_> = self
                     .reachable(&patterns, Goal::Take, under)
                     .take(max)
@@ -149,7 +164,7 @@ impl Model {
                 self.searches.push(Search {
                     call,
                     under,
-                    pattern,
+                    patterns: [pattern; 2],
                     goal,
                     if_exists,
                     deadline: after(timeout),
@@ -406,21 +421,21 @@ impl Model {
 
     /// The earliest entry goes first: to all who only look at it, then to the oldest who would lock it.
     fn serve_one(&mut self) -> bool {
-        let only_looks = |search: &Search| {
-            matches!(
-                (search.goal, search.under),
-                (Goal::Committed | Goal::Dirty, _) | (Goal::Read, None)
-            )
-        };
         let next = self.entries.iter().find_map(|entry| {
-            let able = self.searches.iter().enumerate().filter(|(_, s)| {
-                s.pattern.fits(&entry.item) && self.may(s.goal, s.under, entry.item.id)
-            });
-            able.min_by_key(|(_, search)| !only_looks(search))
+            let able =
+                self.searches.iter().enumerate().filter(|(_, s)| {
+                    s.fits(&entry.item) && self.may(s.goal, s.under, entry.item.id)
+                });
+            able.min_by_key(|(_, search)| !search.only_looks())
                 .map(|(position, search)| (position, *search, entry.item.id))
         });
         let Some((position, Search { call, under, goal, .. }, entry)) = next else { return false };
         self.finish(position, Answer::Entry(entry));
+        self.give(call, entry, goal, under);
+        true
+    }
+
+    fn give(&mut self, call: Id, entry: Id, goal: Goal, under: Option<Id>) {
         match (goal, under) {
             (Goal::Take, _) => self.deliveries.push(Delivery { call, entry, under, is_job: false }),
             (Goal::Work, Some(id)) => {
@@ -441,28 +456,25 @@ impl Model {
         if let Goal::Update { new, lease } = goal {
             self.write(new, lease, 0, under);
         }
-        true
     }
 
     fn give_up_one(&mut self) -> bool {
-        let hopeless = |search: &Search| {
-            let own_take = |entry| {
-                self.doers(entry, &[Deed::Took, Deed::Replaced])
-                    .any(|taker| self.encloses(Some(taker), search.under))
-            };
-            let waits_for_locks = !matches!(search.goal, Goal::Committed | Goal::Dirty);
-            !(waits_for_locks
-                && self.entries.iter().any(|entry| {
-                    entry.due.is_none()
-                        && search.pattern.fits(&entry.item)
-                        && !own_take(entry.item.id)
-                }))
-        };
-        let position = self
-            .searches
-            .iter()
-            .position(|search| search.deadline <= self.now || search.if_exists && hopeless(search));
+        let position = self.searches.iter().position(|search| self.must_give_up(search));
         position.map(|position| self.finish(position, Answer::Nothing)).is_some()
+    }
+
+    fn must_give_up(&self, search: &Search) -> bool {
+        let own_take = |entry| {
+            self.doers(entry, &[Deed::Took, Deed::Replaced])
+                .any(|taker| self.encloses(Some(taker), search.under))
+        };
+        let is_worth_waiting_for = |entry: &Stored| {
+            entry.due.is_none() && search.fits(&entry.item) && !own_take(entry.item.id)
+        };
+        let waits_for_locks = !matches!(search.goal, Goal::Committed | Goal::Dirty);
+        search.deadline <= self.now
+            || search.if_exists
+                && !(waits_for_locks && self.entries.iter().any(is_worth_waiting_for))
     }
 
     fn expire_one(&mut self) -> bool {
@@ -493,7 +505,13 @@ impl Model {
             |deeds| self.doers(entry, deeds).all(|doer| self.encloses(Some(doer), under));
         let taken = delivery.is_some() || any(&[Deed::Took, Deed::Replaced]);
         let taken_for_good = delivery.is_some_and(|delivery| delivery.under.is_none());
+        let is_offered = self.offers.iter().any(|(_, offered)| *offered == entry);
         match goal {
+            Goal::Read | Goal::Exclusive | Goal::Take | Goal::Work | Goal::Update { .. }
+                if is_offered =>
+            {
+                false
+            }
             Goal::Read => !taken && only_ancestors(&[Deed::Wrote, Deed::ReadExclusively]),
             Goal::Committed => !taken_for_good && !any(&[Deed::Wrote]),
             Goal::Dirty if any(&[Deed::Wrote]) => !taken,

@@ -1,0 +1,262 @@
+//! What one index says of one template.
+
+use smallvec::SmallVec;
+use space_core::ids::Serial;
+use space_core::interval::Interval;
+
+use super::entries::Store;
+use super::filled::Filled;
+use super::index::Route;
+use super::locks::{Lineage, Locks, Want, path};
+use super::queue::OnShelf;
+use super::record::{Record, Slot};
+use super::shelves::Shelf;
+use super::timetable::Timetable;
+use crate::engine::cost::spend;
+use crate::engine::time::Time;
+
+/// Who looks, and when.
+#[derive(Clone, Copy)]
+pub struct Seeker<'a> {
+    pub now: Time,
+    pub under: Option<&'a Lineage>,
+    /// Says whether a transaction has ended but still has locks. `None` if no match can have such a holder.
+    pub has_ended: Option<&'a dyn Fn(&Lineage) -> bool>,
+}
+
+/// Why an index gives no answer now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stuck {
+    /// Background work must come first.
+    Behind,
+    /// Too many of its entries do not match. A filter would have none such.
+    Vague,
+}
+
+pub struct Matches<'a> {
+    store: &'a Store,
+    filled: &'a Filled,
+    route: Route<'a>,
+    seeker: Seeker<'a>,
+    /// How many entries have been passed over because they have expired, and because they do not match.
+    expired: usize,
+    pub(super) mismatched: usize,
+}
+
+impl<'a> Matches<'a> {
+    pub(super) fn new(
+        store: &'a Store,
+        filled: &'a Filled,
+        route: Route<'a>,
+        seeker: Seeker<'a>,
+    ) -> Self {
+        Self { store, filled, route, seeker, expired: 0, mismatched: 0 }
+    }
+
+    /// The earliest written match that the seeker may have.
+    pub fn first(&mut self, want: Want) -> Result<Option<Slot>, Stuck> {
+        let (mut earliest, shelves) = ((Serial::MAX, None), want.shelves(self.seeker.under));
+        let (index, records) = (&self.filled.index, &self.store.records);
+        for group in index.groups(self.route) {
+            for shelf in &shelves {
+                for slot in index.shelf(group, *shelf, Serial::MIN, records) {
+                    let record = &records[slot];
+                    if record.serial > earliest.0 {
+                        break;
+                    } else if self.is_match(record)? {
+                        earliest = (record.serial, Some(slot));
+                        break;
+                    }
+                }
+            }
+        }
+        self.check_known_up_to(earliest.0).map(|()| earliest.1)
+    }
+
+    /// Calls `visit` with each run of the matches on these shelves. A run has up to `most` matches
+    /// from `from` on, in order, and ends before the serial that `visit` gave last.
+    pub(super) fn runs(
+        &mut self,
+        shelves: &[Shelf],
+        (from, mut end): (Serial, Serial),
+        most: usize,
+        mut visit: impl FnMut(&mut Vec<(Serial, Slot)>) -> Serial,
+    ) -> Result<(), Stuck> {
+        let mut run = Vec::new();
+        for slots in self.on(shelves, from) {
+            for slot in slots {
+                let record = self.store.record(slot);
+                if record.serial >= end || run.len() == most {
+                    break;
+                } else if self.is_match(record)? {
+                    run.push((record.serial, slot));
+                }
+            }
+            if !run.is_empty() {
+                end = visit(&mut run);
+            }
+        }
+        Ok(())
+    }
+
+    /// How many matches a read could see.
+    pub fn count(&mut self) -> Result<usize, Stuck> {
+        self.check_known_up_to(Serial::MAX)?;
+        let shelves = Want::Shared.shelves(self.seeker.under);
+        if self.are_all_filed_matches() {
+            return Ok(self.filed(&shelves));
+        }
+        let mut slots = self.on(&shelves, Serial::MIN).flatten();
+        let count = |count, slot| {
+            if count > self.store.pace().step {
+                return Err(if self.is_overdue(&self.store.expiries) {
+                    Stuck::Behind
+                } else {
+                    Stuck::Vague
+                });
+            }
+            Ok(count + usize::from(self.is_match(self.store.record(slot))?))
+        };
+        slots.try_fold(0, count)
+    }
+
+    /// Whether a match is locked that the seeker may yet get. `first` must have found none.
+    pub fn has_locked(&mut self) -> Result<bool, Stuck> {
+        let under = self.seeker.under;
+        if self.are_all_filed_matches() {
+            let gone: SmallVec<[_; 4]> = path(under).iter().copied().map(Shelf::Taken).collect();
+            return Ok(self.filed(&Shelf::HELD) > self.filed(&gone));
+        }
+        self.find_locked(|locks| !locks.is_gone_for(under)).map(|locks| locks.is_some())
+    }
+
+    /// The locks of some locked match that `is_wanted`.
+    pub fn find_locked(
+        &mut self,
+        mut is_wanted: impl FnMut(&'a Locks) -> bool,
+    ) -> Result<Option<&'a Locks>, Stuck> {
+        for slot in self.on(&Shelf::HELD, Serial::MIN).flatten() {
+            let record = self.store.record(slot);
+            match record.locks() {
+                Some(locks) if self.is_match(record)? => match is_wanted(locks) {
+                    true => return Ok(Some(locks)),
+                    false => self.note_mismatch()?,
+                },
+                _ => {}
+            }
+        }
+        if self.filled.is_complete() { Ok(None) } else { Err(Stuck::Behind) }
+    }
+
+    /// How many entries the index has for the template on these shelves. Not all need match.
+    pub(super) fn filed(&self, shelves: &[Shelf]) -> usize {
+        let (index, records) = (&self.filled.index, &self.store.records);
+        let in_group = |group| shelves.iter().map(move |shelf| index.count(group, *shelf, records));
+        index.groups(self.route).flat_map(in_group).sum()
+    }
+
+    pub(super) fn is_ranged(&self) -> bool {
+        self.route.interval().is_some()
+    }
+
+    fn are_all_filed_matches(&self) -> bool {
+        let index = &self.filled.index;
+        let is_exact = index.templates().is_some()
+            || index.fields.len() == self.route.template.conditions.len()
+                && self.route.interval().is_none_or(Interval::has_exact_ranks);
+        is_exact && !self.is_overdue(&self.store.expiries)
+    }
+
+    #[inline]
+    fn check_known_up_to(&self, last: Serial) -> Result<(), Stuck> {
+        match self.horizon(Serial::MIN, last) {
+            Serial::MAX => Ok(()),
+            horizon if horizon > last => Ok(()),
+            _ => Err(Stuck::Behind),
+        }
+    }
+
+    /// The first serial from `from` on at which background work may yet change what the index says.
+    /// It may overlook one that is past `last`.
+    #[inline]
+    pub(super) fn horizon(&self, from: Serial, last: Serial) -> Serial {
+        let (mut horizon, now) = (self.filled.frontier, self.seeker.now);
+        if self.is_overdue(&self.store.delays) {
+            let is_due = |locks: &Locks| locks.due.is_some_and(|due| due <= now);
+            horizon = horizon.min(self.first_that(&[Shelf::Delayed], from, last, &is_due));
+        }
+        if let Some(has_ended) = self.seeker.has_ended {
+            horizon = horizon.min(
+                self.first_that(&Shelf::HELD, from, last, &|locks| locks.is_held_by(has_ended)),
+            );
+        }
+        horizon
+    }
+
+    /// The first entry on these shelves whose locks pass the test, or at which the search gave up.
+    fn first_that(
+        &self,
+        shelves: &[Shelf],
+        from: Serial,
+        last: Serial,
+        test: &dyn Fn(&Locks) -> bool,
+    ) -> Serial {
+        let first = |slots: OnShelf<'a>| {
+            let records = slots
+                .map(|slot| self.store.record(slot))
+                .take_while(|record| record.serial <= last);
+            let is_it = |(passed, record): &(usize, &Record)| {
+                *passed >= self.store.pace().slice
+                    || record.locks().is_some_and(test) && self.passes(record)
+            };
+            records.enumerate().find(is_it).map(|(_, record)| record.serial)
+        };
+        self.on(shelves, from).filter_map(first).min().unwrap_or(Serial::MAX)
+    }
+
+    /// Whether the time of some entry in the index's scope has come, and it has not been dealt with.
+    #[inline]
+    fn is_overdue(&self, timetable: &Timetable) -> bool {
+        let (now, catalog) = (self.seeker.now, &self.store.catalog);
+        timetable.next() <= now
+            && timetable
+                .overdue_shapes(now)
+                .any(|(.., shape)| self.filled.positions(&catalog[shape]).is_some())
+    }
+
+    fn on<'s>(
+        &self,
+        shelves: &'s [Shelf],
+        from: Serial,
+    ) -> impl Iterator<Item = OnShelf<'a>> + use<'a, 's> {
+        let (index, records) = (&self.filled.index, &self.store.records);
+        index.groups(self.route).flat_map(move |group| {
+            shelves.iter().map(move |shelf| index.shelf(group, *shelf, from, records))
+        })
+    }
+
+    #[inline]
+    fn is_match(&mut self, record: &Record) -> Result<bool, Stuck> {
+        if record.deadline <= self.seeker.now {
+            self.expired += 1;
+            return if self.expired > self.store.pace().slice {
+                Err(Stuck::Behind)
+            } else {
+                Ok(false)
+            };
+        }
+        if self.passes(record) { Ok(true) } else { self.note_mismatch().map(|()| false) }
+    }
+
+    fn note_mismatch(&mut self) -> Result<(), Stuck> {
+        self.mismatched += 1;
+        if self.mismatched > self.store.pace().step { Err(Stuck::Vague) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn passes(&self, record: &Record) -> bool {
+        spend(1);
+        self.filled.index.templates().is_some()
+            || self.route.template.passes(&self.store.catalog[record.shape].shape, &record.body)
+    }
+}
