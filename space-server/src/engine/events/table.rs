@@ -247,9 +247,11 @@ impl Registrations {
         limits: &Limits,
     ) -> bool {
         spend(2);
-        let Some(registration) =
-            self.live.get_mut(&serial).filter(|registration| registration.since <= moment)
-        else {
+        // Of several readers that have ended, the last to let go need not be the last that ended.
+        let is_news = |registration: &&mut Registration| {
+            registration.since <= moment || event.1 == Change::Takeable
+        };
+        let Some(registration) = self.live.get_mut(&serial).filter(is_news) else {
             return false;
         };
         let sequence = registration.backlog.next();

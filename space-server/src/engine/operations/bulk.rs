@@ -102,8 +102,11 @@ impl Engine {
         max: usize,
         under: Option<&Lineage>,
     ) -> CallResult {
-        let templates =
-            self.registrations.match_set(set, call.key.client).ok_or(Failure::UnknownLease)?;
+        let templates = self
+            .registrations
+            .match_set(set, call.key.client)
+            .filter(|_| !self.has_outlived_its_transaction(set.serial))
+            .ok_or(Failure::UnknownLease)?;
         self.check_batch(&templates, max)?;
         let mut batch =
             BatchSearch::new(Want::Shared, from..set.serial, max.min(self.pace().slice))

@@ -50,10 +50,15 @@ impl Engine {
     pub(super) fn claim(&mut self, key: CallKey) {
         let Some(&waiter) = self.clients[key.client].waiting.get(&key.request) else { return };
         if let Wait::Claim(slot) = self.waiters[waiter].wait {
-            let serial = self.store.record(slot).serial;
+            // The entry may have gone, and the call not have been retried yet.
+            let offered = self
+                .store
+                .try_record(slot)
+                .filter(|record| record.hold() == Some(Hold::Offered(waiter)));
+            let serial = offered.map(|record| record.serial);
             let (call, under) = self.unpark(waiter);
             // Its transaction may have ended, with too many waiters to tell them all at once.
-            let is_there = self.store.same_record(serial, slot).is_some()
+            let is_there = serial.and_then(|serial| self.store.same_record(serial, slot)).is_some()
                 && under.as_ref().is_none_or(|under| self.takes_work(under));
             if is_there && !matches!(call.op, Op::TakeMany { .. }) {
                 let step = self.deliver(&call, slot, under.as_ref());

@@ -108,8 +108,13 @@ impl Engine {
         let entry = || {
             self.store.find(id).map(|slot| (Leased::Entry(slot), self.store.record(slot).deadline))
         };
-        let registration =
-            || Some((Leased::Registration(id.serial), self.registrations.deadline(id)?));
+        let registration = || {
+            let deadline = self
+                .registrations
+                .deadline(id)
+                .filter(|_| !self.has_outlived_its_transaction(id.serial))?;
+            Some((Leased::Registration(id.serial), deadline))
+        };
         let transaction = || {
             let deadline = self
                 .transactions

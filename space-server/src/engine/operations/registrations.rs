@@ -67,6 +67,12 @@ impl Engine {
         }
     }
 
+    pub(super) fn has_outlived_its_transaction(&self, serial: Serial) -> bool {
+        let under =
+            self.registrations.get(serial).and_then(|registration| registration.under.as_ref());
+        under.is_some_and(|under| self.has_ended(under))
+    }
+
     fn store_registration(&mut self, serial: Serial) {
         if let Some(stored) = self.registrations.stored(serial) {
             self.recorder.record(Urgency::BeforeReplies, || Effect::registered(serial, stored));

@@ -248,6 +248,9 @@ impl Lagging {
 
     /// No older call that would lock the entry could have had it, and no read may now miss it.
     fn check_turn(&mut self, model: &Model, call: Id, entry: Id) {
+        if self.offered.get(&call) == Some(&entry) {
+            return;
+        }
         let is_able =
             |other: &&Search| other.call != call && available(model, other).any(|its| its == entry);
         for other in model.searches.iter().filter(is_able) {
@@ -282,6 +285,10 @@ impl Lagging {
                 Command::Commit(id) => {
                     model.deliveries.iter().any(|delivery| delivery.under == Some(*id))
                 }
+                Command::Renew { of, .. } => model
+                    .deliveries
+                    .iter()
+                    .any(|delivery| delivery.entry == *of && delivery.under.is_none()),
                 _ => false,
             };
             assert!(has_reason, "call {call} still waits");
