@@ -5,9 +5,6 @@ use space_core::wire::{CloseCode, Malformed};
 
 use super::congestion::lift_window;
 
-/// A stream's buffer is written out, and given back when idle, beyond this size.
-pub(super) const BUFFER_BYTES: usize = 256 << 10;
-
 /// Why a link carries no more messages.
 #[derive(Debug, thiserror::Error)]
 pub enum LinkError {

@@ -5,6 +5,7 @@ mod dial;
 mod driver;
 mod intake;
 mod link;
+mod outgoing;
 mod receiver;
 mod search;
 mod sender;

@@ -13,11 +13,14 @@ use space_core::wire::{
 use tokio::task::JoinSet;
 
 use super::intake::{Allowance, Arrival, Claim};
-use super::link::{BUFFER_BYTES, LinkError, Streams};
+use super::link::{LinkError, Streams};
 use super::side::{Large, Transfers, read_side_stream};
 use super::skipped::Skipped;
 use super::transport::SIDE_STREAMS;
 use space_core::ids::RequestId;
+
+/// An idle stream's buffer is cut back to this size.
+const BUFFER_BYTES: usize = 256 << 10;
 
 /// What a receiver is to read. What it does not is left to QUIC, which then slows the sender.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,16 +1,14 @@
 //! The sending half of a link. It never makes its caller wait, so control passes whatever is queued.
 
 use std::collections::VecDeque;
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::Context;
 
 use quinn::{Connection, SendStream};
 use space_core::ids::RequestId;
-use space_core::wire::{
-    Encoder, MESSAGE_OVERHEAD, Marker, Message, Protocol, Routed, Settles, StreamKind,
-};
+use space_core::wire::{MESSAGE_OVERHEAD, Marker, Protocol, Routed, Settles, StreamKind};
 
-use super::link::{BUFFER_BYTES, LinkError, Streams};
+use super::link::{LinkError, Streams};
+use super::outgoing::Outgoing;
 use super::side::{SideSender, Transfers};
 use super::skipped::Skipped;
 
@@ -20,46 +18,6 @@ pub struct Unsent {
     pub control: usize,
     pub main: usize,
     pub side: usize,
-}
-
-#[derive(Debug)]
-struct Outgoing {
-    stream: SendStream,
-    encoder: Encoder,
-    buffer: Vec<u8>,
-    /// How much of the buffer QUIC has taken.
-    written: usize,
-    messages: u64,
-}
-
-impl Outgoing {
-    fn new(stream: SendStream, priority: i32) -> Self {
-        // This fails only on a closed stream, which the first write reports.
-        let _ = stream.set_priority(priority);
-        Self { stream, encoder: Encoder::default(), buffer: Vec::new(), written: 0, messages: 0 }
-    }
-
-    #[inline]
-    fn encode(&mut self, message: &impl Message) {
-        self.encoder.encode(message, &mut self.buffer);
-        self.messages += 1;
-    }
-
-    fn poll_flush(&mut self, context: &mut Context<'_>) -> Poll<Result<(), LinkError>> {
-        // A stream that is never quite drained must not keep all that it has sent.
-        if self.written > self.buffer.len() / 2 {
-            self.buffer.drain(..std::mem::take(&mut self.written));
-        }
-        while self.written < self.buffer.len() {
-            self.written += ready!(
-                Pin::new(&mut self.stream).poll_write(context, &self.buffer[self.written..])
-            )?;
-        }
-        self.written = 0;
-        self.buffer.clear();
-        self.buffer.shrink_to(2 * BUFFER_BYTES);
-        Poll::Ready(Ok(()))
-    }
 }
 
 #[derive(Debug)]
@@ -100,8 +58,8 @@ impl<M: Routed> Sender<M> {
 
     pub fn unsent(&self) -> Unsent {
         Unsent {
-            control: self.control.as_ref().map_or(0, |control| control.buffer.len()),
-            main: self.main.buffer.len() + self.queued_bytes,
+            control: self.control.as_ref().map_or(0, Outgoing::bytes),
+            main: self.main.bytes() + self.queued_bytes,
             side: self.side.bytes(),
         }
     }
@@ -117,7 +75,7 @@ impl<M: Routed> Sender<M> {
         match (message.route(), &mut self.control) {
             (StreamKind::Control, Some(control)) => control.encode(&message),
             _ if message.is_last() => self.last = Some(message),
-            (route, _) if self.queue.is_empty() && self.main.buffer.len() < BUFFER_BYTES => {
+            (route, _) if self.queue.is_empty() && self.main.has_room() => {
                 self.send(message, route)
             }
             _ => {
@@ -135,7 +93,7 @@ impl<M: Routed> Sender<M> {
             self.abandoned.insert(call, self.dequeued + self.queue.len() as u64);
         }
         if let Some(control) = self.control.as_mut().filter(|_| must_skip) {
-            Marker::Skip(call, self.main.messages).encode(&mut control.buffer);
+            control.mark(Marker::Skip(call, self.main.messages));
         }
     }
 
@@ -149,7 +107,7 @@ impl<M: Routed> Sender<M> {
             && message.follows_control()
         {
             self.follows = control.messages;
-            Marker::After(self.follows).encode(&mut self.main.buffer);
+            self.main.mark(Marker::After(self.follows));
         }
         self.main.encode(&message);
     }
@@ -160,7 +118,7 @@ impl<M: Routed> Sender<M> {
             _ = control.poll_flush(context)?;
         }
         while self.main.poll_flush(context)?.is_ready() && !self.queue.is_empty() {
-            while self.main.buffer.len() < BUFFER_BYTES
+            while self.main.has_room()
                 && let Some(message) = self.queue.pop_front()
             {
                 self.queued_bytes -= message.entry_bytes() + MESSAGE_OVERHEAD;

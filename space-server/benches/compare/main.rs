@@ -4,6 +4,7 @@
 //!     cargo bench -p space-server -- 256 pause   # the rows whose names contain one of the words
 
 mod cluster;
+mod heavy;
 #[path = "../../tests/product/link.rs"]
 mod link;
 mod links;
@@ -13,6 +14,7 @@ mod rates;
 #[path = "../../tests/product/relay.rs"]
 #[expect(dead_code, reason = "the tests use its other faults")]
 mod relay;
+mod resident;
 mod scale;
 mod servers;
 mod work;
@@ -45,5 +47,7 @@ fn main() {
     cluster::run(&filter);
     scale::run(&filter);
     pauses::run(&filter);
+    heavy::run(&filter);
+    resident::run(&filter);
     links::run(&filter);
 }

@@ -16,41 +16,54 @@ const TIME_TO_FILL: Duration = Duration::from_secs(30);
 struct Probe;
 
 /// Reports the slowest of the calls that another client makes, one after another, during `work`.
-fn report(name: &str, server: &Ours, work: impl FnOnce()) {
+///
+/// It counts a type of its own, and looks for a job that is not there.
+pub(crate) fn report(name: &str, server: &Ours, work: impl FnOnce()) {
     let (done, runtime) = (AtomicBool::new(false), single_threaded());
     let space = runtime.block_on(server.connect());
+    let absent = || space.read_if_exists(Job::template().id(u64::MAX)).into_future();
+    runtime.block_on(absent()).unwrap();
     let probe = async {
         let mut longest = Duration::ZERO;
         while !done.load(Ordering::Relaxed) {
             let start = Instant::now();
             space.count(Probe::template()).await.unwrap();
             longest = longest.max(start.elapsed());
+            let start = Instant::now();
+            absent().await.unwrap();
+            longest = longest.max(start.elapsed());
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
         longest
     };
+    let start = Instant::now();
     let longest = std::thread::scope(|scope| {
         let probe = scope.spawn(|| runtime.block_on(probe));
         work();
         done.store(true, Ordering::Relaxed);
         probe.join().unwrap()
     });
-    println!("| pause: {name} at 1,000,000 entries | {:.1} ms |", longest.as_secs_f64() * 1000.0);
+    println!(
+        "| pause: {name} | {:.1} ms | {:.2} s |",
+        longest.as_secs_f64() * 1000.0,
+        start.elapsed().as_secs_f64()
+    );
 }
 
 pub(crate) fn run(filter: &Filter) {
-    if !filter.wants("pause") {
+    println!("\n| Pause | Longest | The work took |\n|---|---|---|");
+    if !filter.wants("pause: background") {
         return;
     }
     let runtime = single_threaded();
     let server = Ours::start(Storage::Memory);
     let space = runtime.block_on(server.connect());
     runtime.block_on(look_up_both_ways(&space));
-    report("table growth", &server, || runtime.block_on(fill(&space, MILLION)));
-    report("index build", &server, || {
+    report("background: table growth", &server, || runtime.block_on(fill(&space, MILLION)));
+    report("background: index build", &server, || {
         _ = runtime.block_on(space.count(Job::template().queue(QUEUE).id(0)).into_future()).unwrap()
     });
-    report("ordered index build", &server, || {
+    report("background: ordered index build", &server, || {
         assert_eq!(
             runtime.block_on(space.count(Job::template().id(1..)).into_future()),
             Ok(MILLION - 1)
@@ -68,7 +81,7 @@ pub(crate) fn run(filter: &Filter) {
     };
     runtime.block_on(repeat(MILLION, write));
     assert!(Instant::now() < end, "the entries began to expire before all were written");
-    report("mass expiry", &server, || {
+    report("background: mass expiry", &server, || {
         runtime.block_on(async {
             tokio::time::sleep_until((end + Duration::from_millis(100)).into()).await;
             assert_eq!(space.count(Job::template().queue(QUEUE)).await.unwrap(), 0);
@@ -83,7 +96,7 @@ pub(crate) fn run(filter: &Filter) {
     };
     runtime.block_on(repeat(MILLION, write));
     assert!(Instant::now() < due, "the entries began to fall due before all were written");
-    report("all falling due", &server, || {
+    report("background: all falling due", &server, || {
         runtime.block_on(async {
             while space.count(Job::template().queue(QUEUE)).await.unwrap() < MILLION {
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -95,7 +108,7 @@ pub(crate) fn run(filter: &Filter) {
     let space = runtime.block_on(server.connect());
     runtime.block_on(fill(&space, MILLION));
     runtime.block_on(look_up_both_ways(&space));
-    report("snapshot", &server, || {
+    report("background: snapshot", &server, || {
         // The first log goes when the first snapshot is finished.
         while server.has_file("log-0000000001") {
             let space = space.clone();

@@ -46,8 +46,21 @@ pub struct Ours {
 impl Ours {
     pub fn start(storage: Storage) -> Self {
         let folder = scratch();
-        let (process, url) = serve(folder.path(), storage);
+        let (process, url) = serve(folder.path(), storage, &[]);
         Self { process, url, folder }
+    }
+
+    pub fn with_limit(storage: Storage, limit: &str) -> Self {
+        let folder = scratch();
+        let (process, url) = serve(folder.path(), storage, &["--limit", limit]);
+        Self { process, url, folder }
+    }
+
+    /// Runs a command of the shell against it.
+    pub fn run(&self, arguments: &[&str]) {
+        let output =
+            space(self.folder.path()).args(arguments).args(["--url", &self.url]).output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     }
 
     pub async fn connect(&self) -> Space {
@@ -59,7 +72,7 @@ impl Ours {
         self.process.0.kill().unwrap();
         self.process.0.wait().unwrap();
         let start = Instant::now();
-        (self.process, self.url) = serve(self.folder.path(), Storage::Synced);
+        (self.process, self.url) = serve(self.folder.path(), Storage::Synced, &[]);
         start.elapsed()
     }
 
@@ -70,6 +83,16 @@ impl Ours {
     /// Only Linux tells.
     pub fn resident_bytes(&self) -> f64 {
         self.statistic("statm", 1) * rustix::param::page_size() as f64
+    }
+
+    /// The most that has ever been resident.
+    pub fn peak_bytes(&self) -> f64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id()))
+            .unwrap_or_default();
+        let kibibytes = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok());
+        1024.0 * kibibytes.unwrap_or(f64::NAN)
     }
 
     pub fn cpu_seconds(&self) -> f64 {
@@ -93,9 +116,9 @@ fn space(folder: &Path) -> Command {
     command
 }
 
-fn serve(folder: &Path, storage: Storage) -> (Process, String) {
+fn serve(folder: &Path, storage: Storage, flags: &[&str]) -> (Process, String) {
     let memory = (storage == Storage::Memory).then_some("--memory");
-    ready(space(folder).args(["serve", "--listen", "127.0.0.1:0"]).args(memory))
+    ready(space(folder).args(["serve", "--listen", "127.0.0.1:0"]).args(memory).args(flags))
 }
 
 fn ready(command: &mut Command) -> (Process, String) {

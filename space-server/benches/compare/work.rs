@@ -1,6 +1,7 @@
 //! The entry, and the work that several tables share.
 
 use space_client::prelude::*;
+use space_client::{RawEntry, RawEntryBuilder, RawTemplate};
 use tokio::task::JoinSet;
 
 use crate::measure::Work;
@@ -60,4 +61,26 @@ pub async fn fill(space: &Space, count: u64) {
 pub async fn look_up_both_ways(space: &Space) {
     space.read_if_exists(Job::template().queue(QUEUE)).await.unwrap();
     space.read_if_exists(Job::template().id(0)).await.unwrap();
+}
+
+/// An entry with the fields `f0`, `f1` and so on.
+pub fn wide(values: impl IntoIterator<Item = u64>) -> RawEntry {
+    let field =
+        |entry: RawEntryBuilder, (number, value)| entry.field(&format!("f{number}"), &value);
+    values.into_iter().enumerate().fold(RawEntry::builder("Wide"), field).build().unwrap()
+}
+
+pub fn any_wide() -> RawTemplate {
+    RawTemplate::of_type("Wide")
+}
+
+/// Lists of a thousand, for `write_all`.
+pub fn batches<T>(count: u64, entry: impl Fn(u64) -> T) -> impl Iterator<Item = Vec<T>> {
+    (0..count)
+        .step_by(1000)
+        .map(move |first| (first..count.min(first + 1000)).map(&entry).collect())
+}
+
+pub fn job(id: u64) -> Job {
+    Job::new(QUEUE, id, PAYLOAD)
 }

@@ -1,5 +1,6 @@
 //! The `space` command: a file for each subcommand, and what they share. Nothing else uses it.
 
+mod allocator;
 mod backup;
 mod cluster;
 mod command;

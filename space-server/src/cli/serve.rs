@@ -6,6 +6,7 @@ use std::path::Path;
 use space_client::SpaceUrl;
 use tempfile::NamedTempFile;
 
+use super::allocator::keep_returning_memory;
 use super::local_servers;
 use super::peer_files::{self, PeerFile};
 use super::replacement::Replacement;
@@ -48,6 +49,7 @@ pub async fn run(settings: Settings) -> Outcome {
         () = stop => tracing::info!("stopping"),
         () = server.failed() => {}
         () = follow_tokens => {}
+        never = keep_returning_memory() => match never {},
         () = peer_files::follow(&server, peers) => {}
     }
     Ok(server.shutdown().await?)

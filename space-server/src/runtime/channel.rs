@@ -128,7 +128,7 @@ impl ClientChannel {
         // A busy client must not keep the thread from the others.
         match was_long {
             Some(false) if messages.is_empty() => tokio::task::coop::consume_budget().await,
-            Some(_) => tokio::task::yield_now().await,
+            Some(_) => let_others_in().await,
             None => messages.clear(),
         }
         true
@@ -147,4 +147,10 @@ impl Drop for ClientChannel {
             self.driver.disconnect(self.client);
         }
     }
+}
+
+/// Returns after the runtime has looked at its sockets. A plain `yield_now` would not wait for that,
+/// since the client's own replies wake its task at once.
+async fn let_others_in() {
+    let _ = tokio::task::spawn_local(tokio::task::yield_now()).await;
 }

@@ -15,7 +15,7 @@ const SIDE_BYTES: usize = 256 << 20;
 const CONTROL_BYTES: usize = 4 << 20;
 
 /// No connection's part of the room is less.
-const LEAST_BYTES: usize = 64 << 10;
+const LEAST_BYTES: usize = 32 << 10;
 
 /// What all outboxes hold together.
 pub struct Outboxes {

@@ -448,3 +448,37 @@ fn folders_of_format_2_open_whole() {
         Ok(())
     });
 }
+
+/// One transaction wrote jobs 0 to 1,099, which are enough to be stored in slices.
+#[test]
+fn a_folder_of_format_2_with_a_large_transaction_opens_whole() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        copy_fixture("2-staged", folder.path());
+        let server = Server::builder().data_dir(folder.path()).start().await.unwrap();
+        assert_eq!(drain(&server.space()).await, Vec::from_iter(0..1100));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_kill_during_a_large_commit_leaves_all_of_it_or_none_as_its_client_is_told() {
+    const JOBS: u64 = 10_000;
+    run(async {
+        let (mut served, mut rng) = (Served::start(&[]).await, seeded());
+        let (space, mut expected) = (Space::connect(&served.url).await?, 0);
+        for _ in 0..4 {
+            let txn = space.begin().await?;
+            txn.write_all((0..JOBS).map(|id| Job { id })).await?;
+            let commit = tokio::spawn(txn.commit().into_future());
+            tokio::time::sleep(ms(rng.u64(..300))).await;
+            served.crash().await;
+            match commit.await.unwrap() {
+                Ok(()) => expected += JOBS,
+                Err(error) => assert!(matches!(error, Error::Transaction(_)), "{error}"),
+            }
+            assert_eq!(space.count(Job::template()).await?, expected);
+        }
+        Ok(())
+    });
+}

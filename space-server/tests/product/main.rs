@@ -21,6 +21,7 @@ mod leases;
 mod link;
 mod links;
 mod load;
+mod memory;
 mod misbehaving;
 mod participants;
 #[cfg(target_os = "linux")]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{Connection, ConnectionError, Endpoint};
+use quinn::{Connection, ConnectionError, Endpoint, RecvStream, SendStream};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use space_client::net::provider;
@@ -28,8 +28,13 @@ impl Target {
     }
 
     async fn speaking(protocol: Protocol) -> Self {
+        Self::with(protocol, Limits::default()).await
+    }
+
+    async fn with(protocol: Protocol, limits: Limits) -> Self {
         let files = Certificates::new();
         let server = Server::builder()
+            .limits(limits)
             .token("secret")
             .certificate(files.path("server.pem"), files.path("server.key"));
         let mut roots = rustls::RootCertStore::empty();
@@ -55,6 +60,35 @@ impl Target {
     async fn dial(&self) -> Connection {
         self.endpoint.connect(self.server.local_addr(), "localhost").unwrap().await.unwrap()
     }
+}
+
+/// Is admitted, by the first protocol.
+async fn greet(connection: &Connection) -> (SendStream, RecvStream) {
+    let hello = Hello {
+        token: "secret".into(),
+        client: ClientId([1; 16]),
+        resume: false,
+        retry_window: Span::ZERO,
+    };
+    let (mut send, mut receive) = connection.open_bi().await.unwrap();
+    send.write_all(&hello.encode(None)).await.unwrap();
+    receive.read_exact(&mut [0; 4]).await.unwrap();
+    (send, receive)
+}
+
+fn reads_of_a_blob(count: u64) -> Vec<u8> {
+    let (mut encoder, mut frames) = (Encoder::default(), Vec::new());
+    for id in 1..=count {
+        let read = Op::Lookup {
+            template: Blob::template().__encode().unwrap(),
+            action: space_core::wire::Action::Read,
+            if_exists: false,
+            timeout: Span::ZERO,
+            under: None,
+        };
+        encoder.encode(&ClientMessage::Call(RequestId(id), read), &mut frames);
+    }
+    frames
 }
 
 async fn assert_closed_as_malformed(connection: &Connection, cause: &str) {
@@ -260,31 +294,32 @@ fn the_reason_for_a_close_arrives_although_the_window_is_full() {
         let connection =
             target.endpoint.connect(relay.address, "localhost").unwrap().await.unwrap();
         target.server.space().write(Blob::new(1, 100_000)).await?;
-        let hello = Hello {
-            token: "secret".into(),
-            client: ClientId([1; 16]),
-            resume: false,
-            retry_window: Span::ZERO,
-        };
-        let (mut send, mut receive) = connection.open_bi().await.unwrap();
-        send.write_all(&hello.encode(None)).await.unwrap();
-        receive.read_exact(&mut [0; 4]).await.unwrap();
+        let (mut send, _receive) = greet(&connection).await;
 
         // The reply fills the window long before any of it is acknowledged.
         relay.set_link(Link::new(600, 0.0, 100.0));
-        let (template, mut frames) = (Blob::template().__encode()?, Vec::new());
-        let read = Op::Lookup {
-            template,
-            action: space_core::wire::Action::Read,
-            if_exists: false,
-            timeout: Span::ZERO,
-            under: None,
-        };
-        Encoder::default().encode(&ClientMessage::Call(RequestId(1), read), &mut frames);
-        send.write_all(&frames).await.unwrap();
+        send.write_all(&reads_of_a_blob(1)).await.unwrap();
         tokio::time::sleep(ms(50)).await;
         send.write_all(&[0, 0, 0, 0]).await.unwrap();
         assert_closed_as_malformed(&connection, "no known kind").await;
+        Ok(())
+    });
+}
+
+#[test]
+fn a_client_that_keeps_the_room_for_replies_and_reads_nothing_is_cut_off() {
+    run(async {
+        let mut limits = Limits::default();
+        limits.memory_bytes = 8 << 20;
+        let target = Target::with(Protocol::V1, limits).await;
+        let bystander = Space::connect(target.server.url()).await?;
+        bystander.write(Blob::new(1, 100_000)).await?;
+        let connection = target.dial().await;
+        let (mut send, _unread) = greet(&connection).await;
+        send.write_all(&reads_of_a_blob(1000)).await.unwrap();
+
+        assert_eq!(bystander.read(Blob::template()).await?, Blob::new(1, 100_000));
+        assert_closed(&connection, CloseCode::Done, "does not read its replies").await;
         Ok(())
     });
 }

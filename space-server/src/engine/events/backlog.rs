@@ -71,7 +71,7 @@ impl Backlog {
         if is_in_order && self.unordered.is_empty() {
             self.events.push_back(event);
         } else {
-            spend(2);
+            spend(8);
             self.unordered.insert((moment, self.next()), event);
         }
     }

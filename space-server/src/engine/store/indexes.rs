@@ -65,6 +65,7 @@ pub struct Indexes {
     round: u64,
     /// The unfinished ones that are being filled, each in turn.
     filling: VecDeque<IndexKey>,
+    is_turn_of_filters: bool,
     unused: Vec<IndexKey>,
     debris: Vec<Debris>,
     recent: RecentKeys,
@@ -89,6 +90,7 @@ impl Indexes {
             awaited: BTreeMap::new(),
             round: 0,
             filling: VecDeque::new(),
+            is_turn_of_filters: false,
             unused: Vec::new(),
             debris: Vec::new(),
             recent: RecentKeys(Box::new([None; RecentKeys::LEN])),
@@ -206,7 +208,13 @@ impl Indexes {
                 self.debris.pop();
             }
         }
-        if let Some(key) = self.filling.pop_front() {
+        // Calls wait for the filters, so those get every other turn however many indexes are being filled.
+        self.is_turn_of_filters ^= true;
+        let mut awaited = self.awaited.keys().filter(|key| !self.get(**key).is_complete());
+        let urgent = awaited.next().filter(|_| self.is_turn_of_filters).copied();
+        if let Some(key) = urgent {
+            self.fill(key, catalog, records, usize::MAX);
+        } else if let Some(key) = self.filling.pop_front() {
             self.fill(key, catalog, records, usize::MAX);
             self.filling.extend((!self.get(key).is_complete()).then_some(key));
         }

@@ -1,8 +1,10 @@
 //! Chooses the index that answers a template, and gathers batches.
 
+use std::cmp::Reverse;
 use std::ops::Range;
 
 use hashbrown::{HashMap, HashSet};
+use smallvec::SmallVec;
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
 use space_core::wire::Failure;
@@ -178,7 +180,9 @@ impl Store {
         if wasted > FEW && answer.is_ok() {
             self.note_waste(template, wasted, self.indexes.get(key).entries);
         }
-        answer
+        // A filter is filled many times as fast as a tree.
+        let is_slow_to_come = || route.interval().is_some() && !self.indexes.get(key).is_complete();
+        answer.map_err(|stuck| if is_slow_to_come() { Stuck::Vague } else { stuck })
     }
 
     fn ask_filter<T>(
@@ -238,24 +242,26 @@ impl Store {
         if routes.peek().is_none() {
             return self.index_for(first, seeker);
         }
-        let size = |route| {
-            let (key, used) = self.index_for(route, seeker)?;
-            let is_complete = self.indexes.get(key).is_complete();
-            Some((
-                if is_complete {
-                    self.matches(key, used, seeker).filed(&[Shelf::Free])
-                } else {
-                    usize::MAX
-                },
-                (key, used),
-            ))
-        };
-        [first]
-            .into_iter()
-            .chain(routes)
-            .filter_map(size)
-            .min_by_key(|(size, _)| *size)
-            .map(|(_, narrowest)| narrowest)
+        let mut routes: SmallVec<[_; RANGES]> = [first].into_iter().chain(routes).collect();
+        routes.sort_by_key(|route| {
+            Reverse(self.indexes.find(*route).map(|key| self.indexes.get(key).is_complete()))
+        });
+        // Another range gets an index only once those before it have proved wide.
+        let (mut narrowest, mut least) = (None, usize::MAX);
+        for route in routes {
+            let Some((key, used)) = self.index_for(route, seeker) else { continue };
+            if !self.indexes.get(key).is_complete() {
+                return narrowest.or(Some((key, used)));
+            }
+            let size = self.matches(key, used, seeker).filed(&[Shelf::Free]);
+            if size < least {
+                (narrowest, least) = (Some((key, used)), size);
+            }
+            if size <= FEW {
+                break;
+            }
+        }
+        narrowest
     }
 
     #[inline]

@@ -199,7 +199,7 @@ fn a_crash_at_any_step_of_a_huge_commit_leaves_all_of_it_or_none_and_each_batch_
         let mut crashed = Durable { rig: Rig::new(), stored: space.stored.clone() };
         crashed.restart_without_a_look();
         let ids = crashed.restart().drain();
-        assert!(ids.iter().copied().eq(ids[0]..ids[0] + MANY) && ids[0] % MANY == 0);
+        assert!(ids.iter().copied().eq(ids[0]..ids[0] + MANY) && ids[0].is_multiple_of(MANY));
         outcomes.push(ids[0]);
     }
     outcomes.dedup();

@@ -252,7 +252,7 @@ impl Interleaving {
             let lasting = |ids: &[Id]| {
                 ids.iter()
                     .copied()
-                    .filter(|id| !self.lagging.lapsed.contains(id))
+                    .filter(|id| !self.lagging.lapsed.contains(&(id % TAKEABLE as Id)))
                     .collect::<Vec<_>>()
             };
             let (heard, expected) = (

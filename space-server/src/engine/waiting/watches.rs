@@ -256,9 +256,10 @@ impl<L: Ord + Hash + Copy, M: Ord + Copy + Default> Watches<L, M> {
     ) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         hasher.write_u64(scope);
-        exact
-            .inspect(|(_, value)| spend_on_bytes(value.len()))
-            .for_each(|field| field.hash(&mut hasher));
+        for field @ (_, value) in exact {
+            spend_on_bytes(value.len());
+            field.hash(&mut hasher);
+        }
         ranged.for_each(|name| name.hash(&mut hasher));
         hasher.finish()
     }

@@ -142,6 +142,9 @@ impl Lagging {
             _ if under.is_some_and(|id| model.transaction(id).state != State::Active) => {
                 Answer::NotActive
             }
+            Command::Renew { of, .. } | Command::Page { set: of, .. } if model.has_expired(of) => {
+                Answer::UnknownLease
+            }
             Command::Find { .. } => self.found(model, call, answer),
             Command::TakeMany { .. } | Command::Remove(_) | Command::Page { .. } => {
                 self.batch(model, (call, command, under), answer, is_whole)
@@ -155,7 +158,6 @@ impl Lagging {
                     _ => panic!("call {call} was answered before its transaction ended"),
                 }
             }
-            Command::Renew { of, .. } if model.has_expired(of) => Answer::UnknownLease,
             _ => model.answer(call, command, under).expect("it does not wait"),
         };
         assert_eq!(*answer, expected, "the engine's answer to call {call}, then the model's");
@@ -321,7 +323,10 @@ impl Model {
         let own = self.transactions.iter().find(|t| t.id == id);
         own.is_some_and(|t| {
             t.expires <= self.now || t.parent.is_some_and(|parent| self.has_expired(parent))
-        })
+        }) || self
+            .registrations
+            .iter()
+            .any(|r| r.id == id && r.under.is_some_and(|under| self.has_expired(under)))
     }
 
     pub fn is_committing(&self, id: Id) -> bool {
