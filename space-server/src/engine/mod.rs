@@ -22,7 +22,7 @@ pub mod transactions;
 pub mod waiting;
 
 pub use ids::ClientKey;
-pub use operations::Engine;
 #[cfg(test)]
 pub use operations::Note;
+pub use operations::{CheckedEntries, Engine};
 pub use time::Time;

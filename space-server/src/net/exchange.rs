@@ -26,11 +26,13 @@ pub async fn exchange(
     receiver: Receiver<ClientMessage>,
 ) -> Result<&'static str, LinkError> {
     tokio::select! {
-            biased;
-            ended = inward(connection, channel, receiver) => ended,
-            ended = outward(connection, channel, sender) => ended,
-    () = hoarding(connection, channel) => Ok("the server is short of memory, and the client does not read its replies"),
+        biased;
+        ended = inward(connection, channel, receiver) => ended,
+        ended = outward(connection, channel, sender) => ended,
+        () = hoarding(connection, channel) => {
+            Ok("the server is short of memory, and the client does not read its replies")
         }
+    }
 }
 
 async fn inward(

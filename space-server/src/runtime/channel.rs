@@ -113,6 +113,7 @@ impl ClientChannel {
 
     /// Hands the engine a step's worth of what there is room to answer. False if that is nothing.
     pub async fn submit(&self, inbox: &mut Inbox) -> bool {
+        inbox.check_large_entries().await;
         if self.outbox.is_retired() {
             *inbox = Inbox::default();
             return true;
@@ -122,8 +123,9 @@ impl ClientChannel {
             Reading::Everything | Reading::ControlOnly if inbox.has_control() => &mut inbox.control,
             _ => return false,
         };
-        let was_long =
-            self.driver.drive(|engine, now| engine.handle_messages(now, self.client, messages));
+        let was_long = self.driver.drive(|engine, now| {
+            engine.handle_checked_messages(now, self.client, messages, &mut inbox.checked)
+        });
         self.driver.busy_poll.note_call();
         // A busy client must not keep the thread from the others.
         match was_long {
@@ -131,6 +133,7 @@ impl ClientChannel {
             Some(_) => let_others_in().await,
             None => messages.clear(),
         }
+        inbox.forget_checks();
         true
     }
 

@@ -1,15 +1,21 @@
 //! What a client has sent, and the engine has not had time or room for yet.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::mem::take;
 
-use space_core::Vote;
 use space_core::wire::{ClientMessage, Op, Order, Routed, StreamKind};
+use space_core::{RawEntry, Vote};
+
+use crate::engine::CheckedEntries;
 
 #[derive(Default)]
 pub struct Inbox {
     /// These go first, and even while the others must wait.
     pub(super) control: VecDeque<ClientMessage>,
     pub(super) calls: VecDeque<ClientMessage>,
+    /// The large entries of `calls`.
+    unchecked: Vec<RawEntry>,
+    pub(super) checked: CheckedEntries,
 }
 
 impl Inbox {
@@ -26,12 +32,35 @@ impl Inbox {
         !self.control.is_empty()
     }
 
+    /// Checks its large entries on another thread. Dropping it leaves them to the engine.
+    pub(super) async fn check_large_entries(&mut self) {
+        if !self.unchecked.is_empty() {
+            let (entries, mut checked) = (take(&mut self.unchecked), take(&mut self.checked));
+            let check = tokio::task::spawn_blocking(move || {
+                checked.add(entries);
+                checked
+            });
+            self.checked = check.await.unwrap_or_default();
+        }
+    }
+
+    /// Lets go of the entries of calls that have been handled.
+    pub(super) fn forget_checks(&mut self) {
+        if self.calls.is_empty() {
+            self.checked = CheckedEntries::default();
+        }
+    }
+
     /// Takes all of `messages`. It must be empty, unless they are all control.
     #[inline]
     pub fn fill(&mut self, messages: &mut Vec<ClientMessage>) {
         messages.iter().for_each(log_if_alarming);
+        let entries = messages.iter().filter_map(Routed::first_entry);
+        self.unchecked.extend(
+            entries.filter(|entry| entry.body().len() > CheckedEntries::WORTHWHILE_BYTES).cloned(),
+        );
         if self.is_empty() {
-            let spare = std::mem::replace(&mut self.calls, std::mem::take(messages).into());
+            let spare = std::mem::replace(&mut self.calls, take(messages).into());
             *messages = spare.into();
             return messages.shrink_to(1024);
         }

@@ -205,6 +205,26 @@ fn an_entry_past_a_limit_is_refused_by_name_and_the_connection_goes_on() {
 }
 
 #[test]
+fn a_large_entry_is_checked_like_a_small_one() {
+    on_both_transports(async |transport| {
+        let World { space, server: _server, .. } = World::new(transport).await;
+        let nested = |levels| {
+            let value =
+                (0..levels).fold(serde_json::json!(0), |inner, _| serde_json::json!([inner]));
+            RawEntry::builder("Deep")
+                .field("text", &"x".repeat(300_000))
+                .field("value", &value)
+                .build()
+        };
+        let (fits, too_deep) = tokio::join!(space.write(nested(64)?), space.write(nested(65)?));
+        fits?;
+        assert_says(too_deep.unwrap_err(), &["value_depth", "64"]);
+        assert_eq!(space.take_many(RawTemplate::any(), 2).await?, [nested(64)?]);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_stopped_server_frees_its_port_and_closes_its_own_clients() {
     on_both_transports(async |transport| {
         let world = World::new(transport).await;

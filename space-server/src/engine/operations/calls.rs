@@ -80,8 +80,7 @@ impl Engine {
         if entry.shape().fields.len() > self.limits.fields {
             return Err(Failure::limit("fields", self.limits.fields));
         }
-        spend_on_bytes(entry.body().len());
-        match entry.check() {
+        match self.checked.depth_of(entry) {
             Ok(depth) if depth <= self.limits.value_depth => Ok(()),
             Ok(_) | Err(Error::Limit { .. }) => {
                 Err(Failure::limit("value_depth", self.limits.value_depth))

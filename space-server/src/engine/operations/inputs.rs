@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use space_core::ids::RequestId;
 use space_core::wire::{ClientMessage, Failure, Op, Reply};
 
+use super::checked::CheckedEntries;
 use super::state::Engine;
 use crate::engine::clients::Departure;
 use crate::engine::cost::{Budget, spend};
@@ -42,6 +43,20 @@ impl Engine {
         self.keep_pace(if is_held_up { self.pace().step } else { step.spent() });
         self.fit_memory();
         whole.is_spent()
+    }
+
+    /// As `handle_messages`, where some of their entries need no check any more.
+    pub fn handle_checked_messages(
+        &mut self,
+        now: Time,
+        client: ClientKey,
+        messages: &mut VecDeque<ClientMessage>,
+        checked: &mut CheckedEntries,
+    ) -> bool {
+        std::mem::swap(&mut self.checked, checked);
+        let was_long = self.handle_messages(now, client, messages);
+        std::mem::swap(&mut self.checked, checked);
+        was_long
     }
 
     /// Answers a large call that was thrown away as it came, since there was no room for it.

@@ -8,6 +8,7 @@ mod announcements;
 mod background;
 mod bulk;
 mod calls;
+mod checked;
 mod clock;
 mod commit;
 mod connections;
@@ -32,6 +33,7 @@ mod tokens;
 mod transactions;
 mod wakeups;
 
+pub use checked::CheckedEntries;
 pub use state::Engine;
 #[cfg(test)]
 pub use state::Note;

@@ -3,6 +3,7 @@
 use space_core::ids::{LeaseId, Serial};
 use space_core::wire::{ServerMessage, Welcome};
 
+use super::checked::CheckedEntries;
 use crate::engine::clients::{Clients, Credentials};
 use crate::engine::collections::Schedule;
 use crate::engine::cost::{Budget, Pace};
@@ -68,6 +69,8 @@ pub struct Engine {
     pub(super) bulk_budget: Budget,
     /// Set while a change that took place earlier is being worked off.
     pub(super) cause: Option<Moment>,
+    /// Lent with the messages that are being handled.
+    pub(super) checked: CheckedEntries,
     #[cfg(test)]
     pub(super) notes: Vec<(usize, Note)>,
     pub(super) recorder: Recorder,
@@ -92,7 +95,6 @@ impl Engine {
             next_serial: Serial(1),
             ages: Ages::default(),
             credentials: Credentials::default(),
-
             addresses: Vec::new(),
             totals: Totals::default(),
             latency: Latency::default(),
@@ -109,6 +111,7 @@ impl Engine {
             budget: Budget::default(),
             bulk_budget: Budget::default(),
             cause: None,
+            checked: CheckedEntries::default(),
             #[cfg(test)]
             notes: Vec::new(),
             timers: Schedule::default(),

@@ -14,7 +14,7 @@ use super::index::{IndexKey, Positions};
 use super::kinds::Kinds;
 use super::record::{ShapeKey, Slot};
 use crate::engine::collections::{Items, RisingMap};
-use crate::engine::cost::spend;
+use crate::engine::cost::{spend, spend_on_bytes};
 
 /// How often a field that changes its kind is followed at once. Some change with every write.
 const KIND_CHANGES: u8 = 32;
@@ -32,7 +32,6 @@ pub struct KnownShape {
     pub members: RisingMap<Serial, Slot>,
     pub indexes: Vec<(IndexKey, Positions)>,
     pub kinds: Kinds,
-
     /// The last that was written.
     pub newest: Serial,
     writes: u64,
@@ -53,7 +52,7 @@ impl KnownShape {
         }
         self.kind_changes += u8::from(differs);
         let before = self.kinds.clone();
-        spend(body.len());
+        spend_on_bytes(body.len());
         self.kinds.learn(&self.shape, body);
         self.kinds != before
     }
@@ -122,7 +121,6 @@ impl Catalog {
             members: RisingMap::default(),
             indexes: Vec::new(),
             kinds: Kinds::default(),
-
             newest: Serial::MIN,
             writes: 0,
             kind_changes: 0,

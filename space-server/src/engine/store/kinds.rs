@@ -6,9 +6,13 @@ use serde::{Deserialize, Serialize};
 use space_core::codec::{Item, Values};
 use space_core::shape::Shape;
 
+use crate::engine::cost::spend;
+
 /// The most paths within fields that are known of one shape, and the longest, in bytes.
 const PATHS: usize = 64;
 const PATH_BYTES: usize = 128;
+/// How many items of one entry are looked at, so that a huge list holds up nobody.
+const ITEMS: usize = 1 << 14;
 /// Later elements of a list count as this one. The earlier ones may be those of a tuple.
 pub const LAST_ELEMENT: usize = 3;
 
@@ -89,23 +93,35 @@ impl Kinds {
 
     pub fn learn(&mut self, shape: &Shape, body: &[u8]) {
         self.fields.resize(shape.fields.len(), Kind::Unknown);
+        let mut left = ITEMS;
         for (position, (field, mut value)) in shape.fields.iter().zip(Values(body)).enumerate() {
-            let kind = self.walk(&mut value, Some(&field.name), self.fields[position]);
-            self.fields[position] = kind.unwrap_or_default();
+            let before = self.fields[position];
+            let at_a_glance = value.first().map_or(before, |first| before.after(*first));
+            let kind = self.walk(&mut value, Some(&field.name), before, &mut left);
+            self.fields[position] = kind.unwrap_or(at_a_glance);
         }
+        spend(ITEMS - left);
     }
 
     /// Consumes one value that has been validated. Nothing is noted of what has no path.
-    fn walk(&mut self, value: &mut &[u8], path: Option<&str>, before: Kind) -> Option<Kind> {
+    /// Gives up when no more items are `left`.
+    fn walk(
+        &mut self,
+        value: &mut &[u8],
+        path: Option<&str>,
+        before: Kind,
+        left: &mut usize,
+    ) -> Option<Kind> {
         let (first_byte, item) = (*value.first()?, Item::read(value).ok()?);
         let (Item::Array(len) | Item::Map(len)) = item else {
             return Some(if path.is_some() { before.after_item(first_byte, item) } else { before });
         };
         for position in 0..len {
+            *left = left.checked_sub(1)?;
             let path = path.filter(|_| position < PATHS);
             let inner = if let Item::Map(_) = item {
                 let key = Item::read(&mut { *value });
-                self.walk(value, None, Kind::Unknown)?;
+                self.walk(value, None, Kind::Unknown, left)?;
                 match (path, key) {
                     (Some(path), Ok(Item::Text(key))) if key.len() < PATH_BYTES => {
                         Some(format!("{path}.{key}"))
@@ -119,8 +135,9 @@ impl Kinds {
             let inner = inner.filter(|path| {
                 known.is_some() || path.len() <= PATH_BYTES && self.within.len() < PATHS
             });
-            self.within.extend(inner.clone().map(|path| (path, Kind::Unknown)));
-            let kind = self.walk(value, inner.as_deref(), known.unwrap_or_default())?;
+            let at_a_glance = known.unwrap_or_default().after(*value.first()?);
+            self.within.extend(inner.clone().map(|path| (path, at_a_glance)));
+            let kind = self.walk(value, inner.as_deref(), known.unwrap_or_default(), left)?;
             self.within.extend(inner.map(|path| (path, kind)));
         }
         Some(before.after(first_byte))

@@ -134,6 +134,21 @@ fn kinds_are_learnt_within_values_and_past_none_and_outlast_the_entries() {
 }
 
 #[test]
+fn kinds_are_learnt_from_the_start_of_a_huge_list() {
+    let mut rig = Rig::new();
+    let entry =
+        RawEntry::builder("Series").field("points", &vec![1_u32; 200_000]).field("unit", "m");
+    rig.ok(write(entry.build().unwrap()));
+    assert!(rig.longest_step < 50_000, "{}", rig.longest_step);
+    let report = rig.engine.reporter().types().remove(0);
+    assert_eq!(
+        Vec::from_iter(report.fields.iter().map(|field| field.kind)),
+        [Kind::List, Kind::Text]
+    );
+    assert_eq!(report.within["points[3]"], Kind::Integer);
+}
+
+#[test]
 fn a_replaced_token_works_until_its_grace_ends() {
     let first = Tokens { full: Secret("old".into()), read_only: Secret("look".into()) };
     let engine = Engine::new(RUN, Limits::default(), START).with_credentials(Credentials::new(
