@@ -131,10 +131,10 @@ fn of_several_ranges_the_narrowest_is_searched() {
         jobs().range("id", 0..).range("value", 0..1),
         jobs().range("id", 9999..).range("value", 0..),
     ];
-    let first = rig.start(count(&templates[0]));
-    rig.pass(Span::ZERO);
-    assert_eq!(rig.poll(first), Counted(1));
+    // The other range gets its index once the first has proved wide.
+    assert_eq!(rig.answer(count(jobs().range("id", 9998..).range("value", 0..))), Counted(2));
     LOOKS.set(0);
+
     assert_eq!(templates.map(|template| rig.call(take(template))), [Got(0), Got(9999)]);
     assert!(LOOKS.get() < 100, "{} looks", LOOKS.get());
 }

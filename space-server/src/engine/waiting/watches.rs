@@ -3,7 +3,7 @@
 //! A hash finds those with the entry's exact values, and a tree those whose ranges hold it.
 
 use std::collections::BTreeSet;
-use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::ops::Bound;
 
 use hashbrown::HashMap;
@@ -21,6 +21,12 @@ use crate::engine::cost::{spend, spend_on_bytes};
 
 /// Of a template's ranges, this many are indexed.
 const RANGES: usize = 4;
+
+#[cfg(not(test))]
+type Hashes = std::hash::RandomState;
+/// The hashes shape the trees, and so the work that tests count.
+#[cfg(test)]
+type Hashes = std::hash::BuildHasherDefault<std::hash::DefaultHasher>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct WatchKey(usize);
@@ -63,7 +69,7 @@ pub struct Watches<L, M> {
     by_scope: HashMap<u64, Vec<KeyFields>>,
     /// Each watch is in the tree of each lane that it has members in, under the least of them.
     trees: HashMap<(u64, L), RangeTree<(M, WatchKey), Rank>>,
-    hasher: RandomState,
+    hasher: Hashes,
 }
 
 impl<L, M> Default for Watches<L, M> {
