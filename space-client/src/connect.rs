@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use space_core::Error;
-use space_core::wire::{Protocol, Welcome, check_client_name};
+use space_core::wire::{Protocol, ServerKind, Welcome, check_client_name};
 use tokio::runtime::Handle;
 
 use crate::call::Call;
@@ -83,7 +83,8 @@ impl SpaceBuilder {
 
     fn driver(self, url: SpaceUrl) -> Result<ConnectionDriver, Error> {
         self.name.as_deref().map(check_client_name).transpose()?;
-        let protocols = Protocol::ALL.map(Protocol::alpn);
+        let protocols =
+            [&ServerKind::ALL.map(ServerKind::alpn)[..], &[Protocol::V1.alpn()]].concat();
         let dialer = Dialer::new(&protocols, url, self.ca_file.as_deref(), self.connect_timeout)?;
         Ok(ConnectionDriver::new(dialer, self.retry_window, self.name))
     }

@@ -33,7 +33,7 @@ pub enum ServerError {
     },
 
     /// The data folder is damaged, so the server does not start on it.
-    #[error("{0}; make a new folder from a copy, or from what is left, with `space salvage`")]
+    #[error("{0}; {advice}", advice = .0.advice())]
     Damaged(Damage),
 
     /// The server has stopped, or is a member of a cluster and does not lead.
@@ -66,4 +66,16 @@ pub struct Damage {
     pub offset: u64,
     /// What is wrong with it.
     pub cause: String,
+    pub(crate) is_in_member: bool,
+}
+
+impl Damage {
+    pub(crate) fn advice(&self) -> &'static str {
+        match self.is_in_member {
+            true => {
+                "replace this member, with `space cluster remove` and `space cluster add`: the others have all that it had"
+            }
+            false => "make a new folder from a copy, or from what is left, with `space salvage`",
+        }
+    }
 }

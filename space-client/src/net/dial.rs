@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -13,8 +14,9 @@ use quinn::{
 };
 use rustls::AlertDescription;
 use space_core::Error;
+use space_core::text::printable;
 use space_core::wire::{
-    ClientMessage, CloseCode, Features, Hello, Introduction, MAX_ENTRY_BYTES, Protocol,
+    ClientMessage, CloseCode, Features, Hello, Introduction, MAX_ENTRY_BYTES, Protocol, ServerKind,
     ServerMessage,
 };
 use tokio::task::JoinSet;
@@ -40,6 +42,8 @@ const LONGEST_ALLOWANCE: Duration = Duration::from_secs(30);
 /// No more of the members that a server names are dialled.
 const MEMBERS: usize = 16;
 
+const PULSE_BUFFER: usize = 64;
+
 /// What a client says first.
 pub(crate) type Greeting = (Hello, Introduction);
 
@@ -58,7 +62,10 @@ pub(crate) enum Refusal {
     /// The server does not know the client that asked to resume.
     Forgotten,
     /// It is a member of a cluster with these members, and does not lead.
-    NotLeader(Vec<String>),
+    NotLeader {
+        members: Vec<String>,
+        why: String,
+    },
     Failed(Error),
 }
 
@@ -76,6 +83,8 @@ pub(crate) struct Dialer {
     round_trip: Mutex<Duration>,
     /// The cluster's members as they were last named, which the URL may lack.
     members: Mutex<Vec<Host>>,
+    /// Whether the URL has turned out to be a cluster's. No sole server is used from then on.
+    has_met_cluster: AtomicBool,
     /// One for each local address that has been needed.
     endpoints: Mutex<Vec<(IpAddr, Endpoint)>>,
 }
@@ -103,7 +112,10 @@ impl Dialer {
         let mut tls = tls::client_config(url.pin, ca_file)?;
         tls.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
         let mut transport = transport::transport();
-        transport.keep_alive_interval(Some(KEEP_ALIVE));
+        // Pulses are only counted, and never read.
+        transport
+            .keep_alive_interval(Some(KEEP_ALIVE))
+            .datagram_receive_buffer_size(Some(PULSE_BUFFER));
         let mut config =
             ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(Error::invalid)?));
         config.transport_config(Arc::new(transport));
@@ -113,6 +125,7 @@ impl Dialer {
             config,
             round_trip: Mutex::default(),
             members: Mutex::default(),
+            has_met_cluster: AtomicBool::new(false),
             endpoints: Mutex::default(),
         })
     }
@@ -154,6 +167,7 @@ impl Dialer {
     pub fn learn(&self, addresses: &[String]) {
         let mut members = self.members.lock().unwrap_or_else(PoisonError::into_inner);
         for host in addresses.iter().take(MEMBERS).filter_map(|address| Host::parse(address).ok()) {
+            self.has_met_cluster.store(true, Relaxed);
             members.retain(|known| *known != host);
             members.insert(0, host);
         }
@@ -162,11 +176,17 @@ impl Dialer {
 
     /// Tries every address of the host at once, and keeps the first that completes a handshake.
     pub async fn dial(self: Arc<Self>, host: Host) -> Result<Connection, Error> {
-        let addresses = tokio::net::lookup_host((&*host.name, host.port)).await;
+        let limit = self.timeout.min(ATTEMPT);
+        let lookup = tokio::time::timeout(
+            self.timeout - self.timeout / 50,
+            tokio::net::lookup_host((&*host.name, host.port)),
+        );
+        let addresses = lookup
+            .await
+            .map_err(|_| Error::unreachable(&host, "its name was not looked up in time"))?;
         let addresses = addresses.map_err(|cause| Error::unreachable(&host, cause))?;
         let attempts =
             addresses.map(|address| Arc::clone(&self).dial_address(host.clone(), address));
-        let limit = self.timeout.min(ATTEMPT);
         // Ending just before the whole search does lets a specific error outrank "no answer".
         self.first_success(attempts.collect(), limit - limit / 50).await
     }
@@ -186,7 +206,24 @@ impl Dialer {
         }
         let connection = connecting.await.map_err(|error| self.explain(error))?;
         self.note_round_trip(connection.rtt());
-        Ok(connection)
+        self.has_met_cluster
+            .fetch_or(server_kind(&connection) == Some(ServerKind::Member), Relaxed);
+        self.check_belongs(&host, &connection).map(|()| connection)
+    }
+
+    /// A server with the cluster's key and tokens need not be of the cluster, and would take writes that it never sees.
+    pub fn check_belongs(&self, host: &Host, connection: &Connection) -> Result<(), Error> {
+        let has_met_cluster = self.has_met_cluster.load(Relaxed);
+        let cause = match server_kind(connection) {
+            Some(ServerKind::CopyOfCluster) if has_met_cluster || self.url.hosts.len() > 1 => {
+                "the server there has a copy of the cluster, and is no member; to use the copy, name only its address"
+            }
+            Some(ServerKind::Sole) if has_met_cluster => {
+                "the server there is no member of the cluster"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::unreachable(host, cause))
     }
 
     async fn first_success(
@@ -264,7 +301,16 @@ impl Dialer {
             let sender = Sender::new(connection.clone(), outgoing, transfers.clone());
             Ok(Link { connection: connection.clone(), sender, transfers, receiver, first })
         };
-        let refusal = match tokio::time::timeout(limit, exchange).await {
+        // A server that has admitted the client sends pulses, while its Welcome waits for slow disks.
+        let (mut exchange, started, mut pulses) = (pin!(exchange), Instant::now(), 0);
+        let outcome = loop {
+            let outcome = tokio::time::timeout(limit, &mut exchange).await;
+            let before = std::mem::replace(&mut pulses, connection.stats().frame_rx.datagram);
+            if outcome.is_ok() || pulses == before || started.elapsed() >= self.timeout {
+                break outcome;
+            }
+        };
+        let refusal = match outcome {
             Ok(Ok(link))
                 if matches!(
                     link.first[..],
@@ -281,8 +327,12 @@ impl Dialer {
                 Refusal::Forgotten
             }
             Ok(Err(LinkError::Lost(error))) => match closed_with(&error, CloseCode::NotLeader) {
-                Some(members) => {
-                    Refusal::NotLeader(members.split(',').map(str::to_owned).collect())
+                Some(reason) => {
+                    let (members, why) = reason.split_once('\n').unwrap_or((&reason, ""));
+                    Refusal::NotLeader {
+                        members: members.split(',').map(str::to_owned).collect(),
+                        why: printable(why),
+                    }
                 }
                 None => self.explain(error).into(),
             },
@@ -300,8 +350,14 @@ impl Dialer {
         self.unreachable("it has answered, but the handshake did not end in time; the link or the server is very slow, so try a longer `connect_timeout`")
     }
 
-    pub fn no_leader(&self) -> Error {
-        self.unreachable("its cluster has no leader in reach; check with `space cluster status` that a majority of the members run and reach each other")
+    /// `why` is what a member has said, if anything.
+    pub fn no_leader(&self, why: &str) -> Error {
+        let why = if why.is_empty() { String::new() } else { format!(" ({why})") };
+        self.unreachable(format_args!("its cluster has no leader in reach{why}; check with `space cluster status` that a majority of the members run and reach each other"))
+    }
+
+    pub fn does_not_work(&self) -> Error {
+        self.unreachable("it gets the calls, but has stopped answering them; its disk may hang, so see its log and its /healthz")
     }
 
     fn unreachable(&self, cause: impl Display) -> Error {
@@ -343,6 +399,11 @@ impl Dialer {
             other => self.unreachable(other),
         }
     }
+}
+
+/// `None` for a server that does not say.
+pub(super) fn server_kind(connection: &Connection) -> Option<ServerKind> {
+    ServerKind::from_alpn(&alpn(connection)?)
 }
 
 /// The reason, if the peer closed with this code.

@@ -10,11 +10,13 @@ use std::time::{Duration, Instant};
 use quinn::Connection;
 use space_core::Error;
 use space_core::ids::ClientId;
-use space_core::wire::{CloseCode, Features, Hello, Introduction, ServerMessage, Welcome};
+use space_core::wire::{
+    CloseCode, Features, Hello, Introduction, ServerKind, ServerMessage, Welcome,
+};
 use tokio::runtime::Handle;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
-use super::dial::{Dialer, Greeting, Link, Refusal};
+use super::dial::{Dialer, Greeting, Link, Refusal, server_kind};
 use super::link::{self, LinkError};
 use super::receiver::Reading;
 use super::search::{HostSearch, Pace};
@@ -33,6 +35,7 @@ pub(crate) struct ConnectionDriver {
     session: Arc<Session>,
     greeting: Greeting,
     retry_window: Duration,
+    server_knows: Features,
     /// Since when the server has been out of reach.
     lost_at: Option<Instant>,
 }
@@ -46,6 +49,7 @@ impl ConnectionDriver {
             session: Arc::default(),
             greeting: (hello, Introduction { knows: Features::KNOWN, name }),
             retry_window,
+            server_knows: Features::NONE,
             lost_at: None,
         }
     }
@@ -82,7 +86,7 @@ impl ConnectionDriver {
             };
             cause = Some(match search.greet(connection, &self.greeting).await {
                 Ok(link) => return Ok(link),
-                Err(Refusal::NotLeader(_)) => self.dialer.no_leader(),
+                Err(Refusal::NotLeader { why, .. }) => self.dialer.no_leader(&why),
                 // The server may have stopped leading, or its refusal may have been lost.
                 Err(Refusal::Failed(error @ Error::Unreachable { .. })) => error,
                 Err(Refusal::Failed(error)) => return Err(error),
@@ -101,6 +105,9 @@ impl ConnectionDriver {
 
     fn welcome(&mut self, link: &mut Link) {
         (self.greeting.0.resume, self.lost_at) = (true, None);
+        if let Some(ServerMessage::Knows(features)) = link.first.first() {
+            self.server_knows = *features;
+        }
         self.session.receive(link.first.drain(..));
         self.session.set_connected(true);
     }
@@ -131,7 +138,10 @@ impl ConnectionDriver {
             let mut carrier = Task(tokio::spawn(exchange(Arc::clone(&self.session), link)));
             let (replacement, cause) = tokio::select! {
                 Ok(Err(error)) = &mut carrier.0 => (None, self.explain(&connection, error)),
-                replacement = self.replace_when_silent(&connection, &transfers) => (replacement.ok(), self.dialer.no_answer()),
+                replacement = self.replace_when_silent(&connection, &transfers) => match replacement {
+                    Ok(other) => (Some(other), self.dialer.no_answer()),
+                    Err(cause) => (None, cause),
+                },
             };
             self.session.set_connected(false);
             link::close(&connection, CloseCode::Done, "");
@@ -162,7 +172,7 @@ impl ConnectionDriver {
         connection: &Connection,
         transfers: &Transfers,
     ) -> Result<Connection, Error> {
-        let mut watch = SilenceWatch::new(connection);
+        let mut watch = SilenceWatch::new(connection, self.server_knows.includes(Features::PULSE));
         let mut ticks = interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut redial = None;
@@ -179,10 +189,17 @@ impl ConnectionDriver {
                 self.dialer.note_round_trip(round_trip);
                 self.session.note_heard();
             }
-            self.session.set_connected(!watch.is_silent());
+            self.session.set_connected(!watch.is_silent() && !watch.is_only_acknowledged());
             if watch.is_silent() {
                 redial.get_or_insert_with(|| self.search());
                 self.give_up_overdue(&self.dialer.no_answer());
+            } else if watch.is_only_acknowledged() {
+                // Another connection to a sole server would fare no better, and could not carry renewals.
+                if server_kind(connection) == Some(ServerKind::Member) {
+                    return Err(self.dialer.does_not_work());
+                }
+                redial = None;
+                self.give_up_overdue(&self.dialer.does_not_work());
             } else {
                 (redial, self.lost_at) = (None, None);
             }
@@ -213,7 +230,7 @@ impl ConnectionDriver {
                     self.welcome(&mut link);
                     return link;
                 }
-                Err(Refusal::NotLeader(_)) => cause = self.dialer.no_leader(),
+                Err(Refusal::NotLeader { why, .. }) => cause = self.dialer.no_leader(&why),
                 Err(Refusal::Forgotten) => {
                     self.session.forgotten();
                     // Under the old id, a lost Welcome could make a resend look welcome.

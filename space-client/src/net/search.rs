@@ -9,16 +9,19 @@ use std::time::Duration;
 
 use quinn::Connection;
 use space_core::Error;
-
+use space_core::wire::ServerKind;
 use tokio::task::JoinSet;
-use tokio::time::{Interval, MissedTickBehavior, interval};
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval};
 
-use super::dial::{Dialer, Greeting, Link, Refusal};
+use super::dial::{Dialer, Greeting, Link, Refusal, server_kind};
 use crate::url::Host;
 
 const REDIAL: Duration = Duration::from_millis(400);
 /// How long one of several hosts may at first keep a greeting, and so hold up the others.
 const GREETING: Duration = Duration::from_millis(900);
+
+/// How long a sole server waits for the other hosts, which may show that the URL is a cluster's.
+const DOUBT: Duration = Duration::from_millis(750);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Pace {
@@ -32,6 +35,7 @@ pub(crate) struct HostSearch {
     dialer: Arc<Dialer>,
     pace: Pace,
     greeting: Duration,
+    began: Instant,
     starts: Interval,
     attempts: JoinSet<(Host, Result<Connection, Error>)>,
     /// A host for each attempt.
@@ -49,6 +53,7 @@ impl HostSearch {
             dialer: Arc::clone(dialer),
             pace,
             greeting: GREETING,
+            began: Instant::now(),
             starts,
             attempts: JoinSet::new(),
             dialling: Vec::new(),
@@ -63,7 +68,7 @@ impl HostSearch {
             while let Some(ended) = self.attempts.try_join_next() {
                 ended.into_iter().for_each(|attempt| self.note(attempt));
             }
-            if let Some((_, connection)) = self.ready.pop_front() {
+            if let Some(connection) = self.next_ready() {
                 return Ok(connection);
             }
             if self
@@ -83,6 +88,21 @@ impl HostSearch {
         }
     }
 
+    fn next_ready(&mut self) -> Option<Connection> {
+        self.ready.retain(|(host, connection)| self.dialer.check_belongs(host, connection).is_ok());
+        let is_sole = |connection| server_kind(connection) == Some(ServerKind::Sole);
+        let is_no_member = |host: &Host| {
+            self.failures.iter().any(|(failed, _)| failed == host)
+                || self.ready.iter().any(|(other, connection)| other == host && is_sole(connection))
+        };
+        let may_be_sole = self.began.elapsed()
+            >= (DOUBT + self.dialer.allowance() / 4).min(self.dialer.timeout / 2)
+            || self.dialer.hosts().iter().all(is_no_member);
+        let first =
+            self.ready.iter().position(|(_, connection)| may_be_sole || !is_sole(connection))?;
+        self.ready.remove(first).map(|(_, connection)| connection)
+    }
+
     /// A host may have died since its handshake, or may only be slow. So each wait in vain makes the next longer.
     pub async fn greet(
         &mut self,
@@ -97,7 +117,7 @@ impl HostSearch {
         };
         let outcome = self.dialer.greet(connection, greeting, limit).await;
         match &outcome {
-            Err(Refusal::NotLeader(members)) => self.learn(members),
+            Err(Refusal::NotLeader { members, .. }) => self.learn(members),
             Err(Refusal::Failed(error)) if *error == self.dialer.too_slow() => {
                 self.greeting =
                     self.greeting.saturating_add(self.greeting / 2).min(self.dialer.timeout)
@@ -118,8 +138,8 @@ impl HostSearch {
     pub fn failure(&self) -> Error {
         let mut failures = self.failures.iter().map(|(_, error)| error);
         let refusal = failures.clone().find(|error| !matches!(error, Error::Unreachable { .. }));
-        let only = failures.next().filter(|_| self.dialer.hosts().len() == 1);
-        refusal.or(only).cloned().unwrap_or_else(|| self.dialer.no_answer())
+        let telling = failures.find(|error| **error != self.dialer.no_answer());
+        refusal.or(telling).cloned().unwrap_or_else(|| self.dialer.no_answer())
     }
 
     fn start(&mut self, hosts: Vec<Host>) {

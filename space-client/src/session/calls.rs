@@ -472,12 +472,15 @@ impl Calls {
     }
 
     pub fn give_up(&mut self, cause: &Error, overdue: impl Fn(Duration) -> bool) {
-        for id in self.select(|call| {
+        let failed = self.select(|call| {
             call.is_unanswered()
                 && overdue(call.opened.map_or(Duration::ZERO, |time| time.elapsed()))
-        }) {
-            self.fail(id, cause);
+        });
+        // Their error has no room for the cause.
+        if failed.iter().any(|id| self.open.get(id).is_some_and(OpenCall::may_have_taken_effect)) {
+            tracing::warn!(%cause, "the outcome of some calls is unknown");
         }
+        failed.into_iter().for_each(|id| self.fail(id, cause));
     }
 
     pub fn forgotten(&mut self) {

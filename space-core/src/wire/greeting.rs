@@ -35,7 +35,36 @@ impl Protocol {
     }
 
     pub fn from_alpn(name: &[u8]) -> Option<Self> {
-        Self::ALL.into_iter().find(|protocol| protocol.alpn() == name)
+        let of_a_kind = ServerKind::from_alpn(name).map(|_| Self::V2);
+        of_a_kind.or((name == Self::V1.alpn()).then_some(Self::V1))
+    }
+}
+
+/// What a server that speaks `space/2` is. It says so by its choice of a name for that protocol, so
+/// a client knows before it has shown its token or asked to resume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ServerKind {
+    /// A member of a cluster.
+    Member,
+    /// A sole server on a backup or a salvage of a cluster, whose key it has.
+    CopyOfCluster,
+    /// Any other, and any server to a client that does not ask.
+    Sole,
+}
+
+impl ServerKind {
+    pub const ALL: [Self; 3] = [Self::Member, Self::CopyOfCluster, Self::Sole];
+
+    pub fn alpn(self) -> &'static [u8] {
+        match self {
+            Self::Member => b"space/2-member",
+            Self::CopyOfCluster => b"space/2-copy",
+            Self::Sole => Protocol::V2.alpn(),
+        }
+    }
+
+    pub fn from_alpn(name: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.alpn() == name)
     }
 }
 
@@ -50,8 +79,10 @@ impl Features {
     pub const KEPT_ALIVE: Self = Self(1);
     /// `CallOption::LackedRoom`.
     pub const LACKED_ROOM: Self = Self(2);
+    /// A server that works sends datagrams to a client that is active or waits for it.
+    pub const PULSE: Self = Self(4);
     /// All that this release knows.
-    pub const KNOWN: Self = Self(Self::KEPT_ALIVE.0 | Self::LACKED_ROOM.0);
+    pub const KNOWN: Self = Self(Self::KEPT_ALIVE.0 | Self::LACKED_ROOM.0 | Self::PULSE.0);
 
     pub fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0
@@ -82,6 +113,7 @@ pub enum CloseCode {
     /// The server is stopping.
     Stopping = 5,
     /// The server is a member of a cluster, and does not lead. The reason lists the members, with commas.
+    /// In `space/2`, a line feed and the cause in words may follow.
     NotLeader = 6,
 }
 

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 
 use space_client::{Error, RawTemplate};
-use space_core::wire::{EntryState, Row, Saved};
+use space_core::wire::{EntryState, Row, Saved, Topic};
 
 use super::connection::Connection;
 use super::output::{Output, progress};
 use super::stop::Outcome;
 use crate::engine::Time;
 use crate::engine::persistence::{BackupHead, Effect, decode_effects};
+use crate::engine::reports::Overview;
 use crate::engine::store::Marks;
-use crate::journal::files::{NewFolder, RealFolder, Secrets};
+use crate::journal::files::{ClusterCopy, NewFolder, RealFolder, Secrets};
 
 /// Copies a running space, as it is at one moment, to a new data folder.
 ///
@@ -24,6 +25,7 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, connection: &Connection, output: &Output) -> Outcome {
+    let members = connection.report::<Overview>(Topic::Overview).await?.addresses;
     let view = connection.view(true).await?;
     let head: BackupHead = postcard::from_bytes(&view.backup_head.0).map_err(Error::protocol)?;
     let head_effects = decode_effects(&head.effects)
@@ -50,6 +52,9 @@ pub async fn run(options: Options, connection: &Connection, output: &Output) -> 
             },
         );
         copy.write(effects)?;
+    }
+    if !members.is_empty() {
+        ClusterCopy(members).mark(&folder)?;
     }
     copy.finish(&Secrets::around(head.key, head.tokens))?;
     drop(bar);

@@ -7,6 +7,7 @@ use std::time::Duration;
 use space_client::net::{check_address, close, dial_for};
 use space_client::random::random;
 use space_client::{Error, SpaceUrl};
+use space_core::text::printable;
 use space_core::wire::{CloseCode, Secret};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -75,8 +76,12 @@ pub async fn run(action: Action, location: &ServerLocation, output: &Output) -> 
         Action::Status => {
             let (_, status) = cluster()?.status_after_election().await?;
             show(&status, output)?;
-            let refusal =
-                format!("no leader answers; this is how member {} sees it", status.member);
+            let why = status.diagnosis.outage.as_deref().map(|why| format!(": {}", printable(why)));
+            let refusal = format!(
+                "no leader answers; this is how member {} sees it{}",
+                status.member,
+                why.unwrap_or_default()
+            );
             if status.role == Role::Leader { Ok(()) } else { Err(refusal.into()) }
         }
         Action::Add { dir, member } => add(&cluster()?, &dir, member).await,
@@ -92,7 +97,15 @@ pub fn show(status: &Status, output: &Output) -> Outcome {
             member.role.to_string(),
             member.lag.map(|lag| lag.to_string()).unwrap_or_default(),
         ]
-    })
+    })?;
+    if status.diagnosis.outage.is_none() {
+        status
+            .diagnosis
+            .troubles
+            .values()
+            .for_each(|trouble| note(format_args!("warning: {}", printable(trouble))));
+    }
+    Ok(())
 }
 
 fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
@@ -290,7 +303,13 @@ impl Cluster {
     async fn leader(&self) -> Outcome<(String, Status)> {
         match self.status_after_election().await? {
             found if found.1.role == Role::Leader => Ok(found),
-            _ => Err("the cluster has no leader; see `space cluster status`".into()),
+            (_, status) => {
+                let why = status
+                    .diagnosis
+                    .outage
+                    .map_or("see `space cluster status`".to_owned(), |why| printable(&why));
+                Err(format!("the cluster has no leader; {why}").into())
+            }
         }
     }
 }

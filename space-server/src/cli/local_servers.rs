@@ -22,12 +22,17 @@ fn folder() -> Option<PathBuf> {
     Some(state?.join("space"))
 }
 
-/// Dropping the file removes it.
-pub fn announce(url: &SpaceUrl) -> io::Result<NamedTempFile> {
+/// Makes it if need be.
+pub fn private_folder() -> io::Result<PathBuf> {
     let (folder, mut builder) = (folder().ok_or(io::ErrorKind::NotFound)?, DirBuilder::new());
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(&folder)?;
+    builder.recursive(true).create(&folder).map(|()| folder)
+}
+
+/// Dropping the file removes it.
+pub fn announce(url: &SpaceUrl) -> io::Result<NamedTempFile> {
+    let folder = private_folder()?;
     running(&folder);
     let mut file = tempfile::Builder::new().prefix("").suffix(SUFFIX).tempfile_in(folder)?;
     file.as_file().lock()?;

@@ -9,6 +9,7 @@ mod dead;
 mod entries;
 mod environment;
 mod export;
+mod former_members;
 mod import;
 mod json_file;
 mod listing;

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::output::say;
+use super::output::{note, say};
 use super::stop::Outcome;
 use crate::error::ServerError;
 use crate::journal::{Findings, check_folder, salvage_folder};
@@ -36,10 +36,13 @@ pub fn check(options: &Check) -> Outcome {
     if !findings.damage.is_empty() {
         // A closed pipe must not turn damage into success.
         let _ = list_damage(&findings);
-        let advice = format!(
-            "it is damaged; `space salvage` makes a new folder from a copy, or from the {} readable entries",
-            findings.entries
-        );
+        let advice = match &findings.damage[0] {
+            damage if damage.is_in_member => format!("it is damaged; {}", damage.advice()),
+            _ => format!(
+                "it is damaged; `space salvage` makes a new folder from a copy, or from the {} readable entries",
+                findings.entries
+            ),
+        };
         return Err(ServerError::file(&options.data, advice).into());
     }
     if findings.has_torn_tail {
@@ -58,6 +61,11 @@ pub fn salvage(options: &Salvage) -> Outcome {
     }
     if !findings.has_identity {
         say("the key and the tokens were lost, so the new space has a new URL")?;
+    }
+    if findings.is_of_cluster {
+        note(
+            "note: this is a space of its own, for when a majority of the cluster is lost for good. It cannot take a member's place: for that, use `space cluster remove` and `space cluster add`",
+        );
     }
     say(format_args!("entries saved to {}: {}", options.new.display(), findings.entries))
 }

@@ -7,6 +7,7 @@ use space_client::SpaceUrl;
 use tempfile::NamedTempFile;
 
 use super::allocator::keep_returning_memory;
+use super::former_members::check_and_remember;
 use super::local_servers;
 use super::peer_files::{self, PeerFile};
 use super::replacement::Replacement;
@@ -25,12 +26,10 @@ pub async fn run(settings: Settings) -> Outcome {
         .iter()
         .map(|path| PeerFile::open(path))
         .collect::<Result<Vec<_>, _>>()?;
-    let server = peers
-        .iter()
-        .flat_map(|file| &file.url)
-        .fold(settings.builder()?, ServerBuilder::peer)
-        .start()
-        .await?;
+    let builder = settings.builder()?;
+    builder.data_dir.as_deref().map(check_and_remember).transpose()?;
+    let server =
+        peers.iter().flat_map(|file| &file.url).fold(builder, ServerBuilder::peer).start().await?;
     let mut rotations = server.rotations();
     let mut _announcement = publish(&server, &settings)?;
     if settings.url_path.is_none() {

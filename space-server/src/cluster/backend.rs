@@ -1,7 +1,6 @@
 //! A member on the server's thread: it runs an engine while it leads, and otherwise sends clients on.
 
 use std::cell::RefCell;
-use std::convert::Infallible;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,13 +10,14 @@ use space_client::SpaceUrl;
 use space_core::ids::Epoch;
 use space_core::wire::{Hello, Welcome};
 use tokio::sync::{OwnedSemaphorePermit, mpsc, watch};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::handover::leave;
 use super::leadership::Leadership;
-use super::node::Node;
+use super::node::{Node, Tenure};
 use super::operator;
 use super::service;
-use super::status::Role;
+use super::status::{Role, Status};
 use super::thread::{NodeSetup, RaftThread};
 use crate::engine::clients::{Credentials, Rejection, Tokens};
 use crate::error::ServerError;
@@ -25,11 +25,13 @@ use crate::journal::files::Folder;
 use crate::journal::raft::{OpenedMember, SharedRaftLog, StateMachine};
 use crate::limits::Limits;
 use crate::net::{Certificate, MEMBER_ALPNS, carry_queries};
-use crate::runtime::{Admission, Backend, ClientChannel, EngineDriver};
+use crate::runtime::{Backend, ClientChannel, EngineDriver, Task};
 
 /// During an election a client is kept this long, so that it hears of the result at once.
 const HOLD: Duration = Duration::from_millis(500);
-const POLL: Duration = Duration::from_millis(20);
+const POLL: Duration = Duration::from_millis(5);
+/// Raft's thread is stuck if this many waits of `HOLD` in a row end without a word from it.
+const SILENT_HOLDS: u32 = 6;
 
 pub struct MemberBackend {
     pub(super) node: Arc<Node>,
@@ -97,7 +99,13 @@ impl MemberBackend {
 
     async fn admit_or_redirect(&self, hello: &Hello) -> Result<ClientChannel, Rejection> {
         let patience = Instant::now() + HOLD;
-        let may_soon_know = || !self.follows() && self.node.status.borrow().role != Role::Removed;
+        let may_soon_know = || {
+            let Status { role, diagnosis, member, .. } = &*self.node.status.borrow();
+            !self.node.follows()
+                && *role != Role::Removed
+                && !diagnosis.troubles.contains_key(member)
+                && *self.node.tenure.borrow() != Tenure::Yielded
+        };
         while self.driver().is_none() && may_soon_know() && Instant::now() < patience {
             sleep(POLL).await;
         }
@@ -108,8 +116,23 @@ impl MemberBackend {
             }
         }
         // Only the leader may call a token wrong: this member may not have heard of a new one.
-        let is_known = self.node.check_token(&hello.token).is_some();
-        Err(Rejection::NotLeader(if is_known { self.addresses() } else { Vec::new() }))
+        Err(match self.node.check_token(&hello.token) {
+            Some(_) => Rejection::NotLeader { members: self.addresses(), why: self.why_not_here() },
+            None => Rejection::NotLeader { members: Vec::new(), why: String::new() },
+        })
+    }
+
+    fn why_not_here(&self) -> String {
+        let status = self.node.status.borrow();
+        let leader = status.members.iter().find(|member| member.role == Role::Leader);
+        match (&status.diagnosis.outage, leader) {
+            (Some(outage), _) => outage.clone(),
+            (None, Some(leader)) if leader.id == status.member => {
+                format!("member {} has been elected, and is getting ready", leader.id)
+            }
+            (None, Some(leader)) => format!("member {} at {} leads", leader.id, leader.address.0),
+            (None, None) => "another member leads".to_owned(),
+        }
     }
 
     /// Hands a member's or an operator's connection to Raft's thread.
@@ -135,7 +158,7 @@ impl MemberBackend {
                 biased;
                 _ = over => Ok(()),
                 error = driver.run() => Err(error),
-                never = self.present(&driver) => match never {},
+                () = self.present(&driver) => Ok(()),
                 never = carry_queries(&driver, queries, peer_urls.clone()) => match never {},
             };
             self.step_down();
@@ -145,19 +168,20 @@ impl MemberBackend {
         Ok(())
     }
 
-    /// Lets clients in, and keeps them told of the members.
-    async fn present(&self, driver: &Rc<EngineDriver>) -> Infallible {
+    /// Lets clients in, and keeps them told of the members. Ends if Raft's thread is stuck.
+    async fn present(&self, driver: &Rc<EngineDriver>) {
         self.driver.replace(Some(Rc::clone(driver)));
-        let mut status = self.node.status.subscribe();
-        loop {
+        let (mut status, mut silent) = (self.node.status.subscribe(), 0);
+        while silent < SILENT_HOLDS {
             let addresses = status.borrow_and_update().addresses();
             driver.drive(|engine, _| {
                 engine.handle_addresses(addresses);
                 engine.allow_format(self.node.links.common_format());
             });
-            // The node holds the sender.
-            let _ = status.changed().await;
+            let has_heard = matches!(timeout(HOLD, status.changed()).await, Ok(Ok(())));
+            silent = if has_heard { 0 } else { silent + 1 };
         }
+        tracing::warn!("not serving: this member's Raft thread is stuck");
     }
 
     fn step_down(&self) {
@@ -170,11 +194,19 @@ impl Backend for MemberBackend {
         self.driver.borrow().clone()
     }
 
-    fn follows(&self) -> bool {
-        self.node.follows()
+    fn health(&self) -> Task<'_, Result<(), String>> {
+        let outage = self.node.status.borrow().diagnosis.outage.clone();
+        let is_served = self.driver().is_some() || self.node.follows();
+        let trouble = outage.or_else(|| (!is_served).then(|| self.why_not_here()));
+        Box::pin(std::future::ready(trouble.map_or(Ok(()), Err)))
     }
 
-    fn admit<'a>(&'a self, hello: &'a Hello) -> Admission<'a> {
+    fn prepare_to_stop(&self) -> Task<'_, ()> {
+        // If Raft's thread has ended, `stop` says why.
+        Box::pin(async { drop(self.node.runtime.spawn(leave(Arc::clone(&self.node))).await) })
+    }
+
+    fn admit<'a>(&'a self, hello: &'a Hello) -> Task<'a, Result<ClientChannel, Rejection>> {
         Box::pin(self.admit_or_redirect(hello))
     }
 

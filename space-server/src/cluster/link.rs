@@ -1,71 +1,75 @@
 //! This member's connections to the others, and what it last heard on each.
-//!
-//! They have a socket of their own, which Raft's thread drives.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::convert::Infallible;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use quinn::crypto::rustls::QuicClientConfig;
-use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig};
-use space_client::net::{Pin, alpn, client_config, close, endpoint, transport};
+use quinn::Connection;
+use serde::de::DeserializeOwned;
+use space_client::net::{alpn, close};
 use space_core::text::printable;
 use space_core::wire::CloseCode;
-use tokio::task::AbortHandle;
-use tokio::time::{sleep, timeout};
+use tokio::sync::Semaphore;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use super::timing::{HEARTBEAT, SILENCE};
-use super::wire::{self, Fault, Greeting, Pong, Request, Side};
+use super::dial::{MemberDialer, NO_ANSWER, REDIAL, Resolver};
+use super::report::{Progress, Report};
+use super::timing::{HEARTBEAT, silence};
+use super::wire::{self, Fault, Request};
 use crate::engine::persistence::Format;
-use crate::error::ServerError;
-use crate::journal::raft::{Address, LogId, MemberId, MemberIdentity, Vote};
+use crate::journal::raft::{Address, LogId, MemberId, Vote};
 use crate::net::MEMBER_ALPNS;
 
-pub struct MemberDialer {
-    endpoint: Endpoint,
-    identity: MemberIdentity,
-}
-
-impl MemberDialer {
-    pub async fn dial(&self, to: MemberId, address: &Address) -> Result<Connection, Fault> {
-        let local = self.endpoint.local_addr()?;
-        let is_in_reach = |remote: &SocketAddr| {
-            remote.is_ipv4() == local.is_ipv4() || local.is_ipv6() && local.ip().is_unspecified()
-        };
-        let remote = tokio::net::lookup_host(&address.0).await?.find(is_in_reach);
-        let handshake = async {
-            let connection = self
-                .endpoint
-                .connect(remote.ok_or("it has no address of this member's IP version")?, "space")?
-                .await?;
-            let greeting = Greeting { to, proof: Side::Dialer.prove(&connection, &self.identity)? };
-            let proof: Vec<u8> = wire::call(&connection, &greeting)
-                .await
-                .map_err(|fault| connection.close_reason().map_or(fault, Fault::from))?;
-            Side::Listener.verify(&connection, &self.identity, &proof).map(|()| connection)
-        };
-        timeout(SILENCE, handshake).await.map_err(|_| "no answer")?
-    }
-}
+/// The most calls that wait for one member's Raft. More could use up the streams that pings need.
+const CALLS: usize = 32;
 
 pub struct MemberLink {
     pub id: MemberId,
-    pub address: Address,
     state: Mutex<LinkState>,
+    calls: Semaphore,
 }
 
-#[derive(Default)]
+/// Two, so that what is small and urgent never waits behind entries.
+#[derive(Clone)]
+pub struct Connections {
+    pub control: Connection,
+    pub data: Connection,
+}
+
+/// A member that is in reach.
+#[derive(Clone)]
+pub struct Contact {
+    pub connections: Connections,
+    pub report: Report,
+    /// When the ping was sent that this answers.
+    pub asked: Instant,
+}
+
 pub struct LinkState {
-    pub connection: Option<Connection>,
-    pong: Option<(Instant, Pong)>,
+    /// Or why it is out of reach.
+    pub contact: Result<Contact, String>,
     /// The last entry that it has confirmed to this member, as the leader with this vote.
-    pub matched: Option<(Vote, LogId)>,
-    /// The vote under which it was found to have lost entries. A new leader starts afresh with it.
-    pub damaged: Option<Vote>,
+    matched: Option<(Vote, LogId)>,
+    /// The index of the last snapshot that it was being sent.
+    pub snapshot: Option<u64>,
+    progress: Option<Progress>,
+    /// It has lost what it had confirmed. That is for good.
+    pub is_damaged: bool,
     /// The newest format that it could read when it was last reached.
     pub reads: Format,
+}
+
+impl LinkState {
+    pub fn matched(&self, vote: Vote) -> Option<LogId> {
+        self.matched.filter(|(under, _)| *under == vote).map(|(_, id)| id)
+    }
+
+    pub fn note_matched(&mut self, vote: Vote, last: Option<LogId>) {
+        self.matched = last.max(self.matched(vote)).map(|id| (vote, id));
+    }
 }
 
 impl MemberLink {
@@ -73,89 +77,124 @@ impl MemberLink {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// `None` if it is out of reach.
-    pub fn pong(&self) -> Option<Pong> {
-        self.state()
-            .pong
-            .clone()
-            .filter(|(heard, _)| heard.elapsed() < SILENCE)
-            .map(|(_, pong)| pong)
+    /// A damaged member gets nothing from Raft, so that it counts toward no majority.
+    pub fn connections(&self) -> Result<Connections, Fault> {
+        match &*self.state() {
+            LinkState { is_damaged: true, .. } => Err("it has lost entries".into()),
+            LinkState { contact: Ok(contact), .. } => Ok(contact.connections.clone()),
+            LinkState { contact: Err(fault), .. } => Err(fault.clone().into()),
+        }
     }
 
-    pub fn has_answered_since(&self, time: Instant) -> bool {
-        self.state().pong.as_ref().is_some_and(|(heard, _)| *heard > time + HEARTBEAT)
+    /// For a small request. It lasts until the answer, or until the member is out of reach.
+    pub async fn call<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Fault> {
+        let _place = self.calls.try_acquire()?;
+        wire::call(&self.connections()?.control, request).await
     }
 
-    /// QUIC backs off after a silence. Starting afresh finds a member that is back sooner.
-    async fn keep_up(self: Arc<Self>, dialer: Arc<MemberDialer>) {
-        let mut last_fault = None;
+    pub fn note_damage(&self) {
+        if !std::mem::replace(&mut self.state().is_damaged, true) {
+            tracing::error!(member = %self.id, "a member has lost entries that it had confirmed, as when its folder is put back from a copy; remove it, and add a new one");
+        }
+    }
+
+    async fn keep_up(self: Arc<Self>, address: Address, dialer: MemberDialer) {
+        let (mut resolver, mut last_logged) = (Resolver::new(address.clone()), None);
         loop {
-            let fault = match dialer.dial(self.id, &self.address).await {
-                Ok(connection) => {
-                    tracing::info!(member = %self.id, address = self.address.0, "reached a member");
-                    let is_new = alpn(&connection).as_deref() == Some(MEMBER_ALPNS[0]);
-                    self.state().reads = if is_new { Format::V2 } else { Format::V1 };
-                    (self.state().connection, last_fault) = (Some(connection.clone()), None);
-                    let Err(fault) = self.ping(&connection).await;
-                    self.state().connection = None;
-                    close(&connection, CloseCode::Done, "");
+            let (began, connected) = (Instant::now(), self.connect(&mut resolver, &dialer).await);
+            let fault = match connected {
+                Ok(connections) => {
+                    tracing::info!(member = %self.id, address = address.0, "reached a member");
+                    last_logged = None;
+                    let Err(fault) = self.ping(&connections).await;
+                    close(&connections.control, CloseCode::Done, "");
+                    close(&connections.data, CloseCode::Done, "");
                     fault
                 }
                 Err(fault) => fault,
             };
-            let fault = match printable(&fault.to_string()) {
-                fault if fault.contains("any known protocol") => {
-                    "the server at its address is no member of a cluster".to_owned()
-                }
-                fault => fault,
-            };
-            if last_fault.replace(fault.clone()).as_ref() != Some(&fault) {
-                tracing::warn!(member = %self.id, address = self.address.0, "cannot reach a member: {fault}");
+            let fault = printable(&fault.to_string());
+            self.state().contact = Err(fault.clone());
+            if last_logged.replace(fault.clone()).as_ref() != Some(&fault) {
+                tracing::warn!(member = %self.id, address = address.0, "cannot reach a member: {fault}");
             }
-            sleep(HEARTBEAT / 2).await;
+            sleep(REDIAL.saturating_sub(began.elapsed())).await;
         }
     }
 
-    async fn ping(&self, connection: &Connection) -> Result<std::convert::Infallible, Fault> {
+    async fn connect(
+        &self,
+        resolver: &mut Resolver,
+        dialer: &MemberDialer,
+    ) -> Result<Connections, Fault> {
+        let addresses = resolver.resolve().await?;
+        let dial = || dialer.dial(self.id, &addresses);
+        let (control, data) = tokio::try_join!(dial(), dial())?;
+        let is_new = alpn(&control).as_deref() == Some(MEMBER_ALPNS[0]);
+        self.state().reads = if is_new { Format::V2 } else { Format::V1 };
+        Ok(Connections { control, data })
+    }
+
+    /// Silence is counted in pings, so that a stall of this process does not look like one.
+    async fn ping(&self, connections: &Connections) -> Result<Infallible, Fault> {
+        let (mut pings, mut ticks, mut unanswered) = (JoinSet::new(), interval(HEARTBEAT), 0);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            let pong = timeout(SILENCE, wire::call(connection, &Request::Ping))
-                .await
-                .map_err(|_| "no answer")??;
-            self.state().pong = Some((Instant::now(), pong));
-            sleep(HEARTBEAT).await;
+            tokio::select! {
+                biased;
+                closed = connections.control.closed() => return Err(closed.into()),
+                closed = connections.data.closed() => return Err(closed.into()),
+                Some(answer) = pings.join_next() => {
+                    let (asked, report) = answer??;
+                    self.note_answer(Contact { connections: connections.clone(), report, asked });
+                    unanswered = 0;
+                }
+                _ = ticks.tick() => {
+                    if HEARTBEAT * unanswered >= silence(connections.control.rtt()) - HEARTBEAT / 2 {
+                        return Err(NO_ANSWER.into());
+                    }
+                    unanswered += 1;
+                    let (asked, control) = (Instant::now(), connections.control.clone());
+                    pings.spawn(async move {
+                        let (pong, vitals) = wire::call_extended(&control, &Request::Ping).await?;
+                        Ok::<_, Fault>((asked, Report { pong, vitals }))
+                    });
+                }
+            }
         }
+    }
+
+    fn note_answer(&self, contact: Contact) {
+        if self.state().contact.as_ref().is_ok_and(|newer| newer.asked > contact.asked) {
+            return;
+        }
+        if let Some(progress) = contact.report.vitals.as_ref().map(|vitals| vitals.progress) {
+            let before = self.state().progress.replace(progress);
+            if before.is_some_and(|before| progress.has_lost(before)) {
+                self.note_damage();
+            }
+        }
+        self.state().contact = Ok(contact);
+    }
+}
+
+impl Contact {
+    pub fn round_trip(&self) -> Duration {
+        self.connections.control.rtt()
     }
 }
 
 pub struct MemberLinks {
-    pub dialer: Arc<MemberDialer>,
+    pub dialer: MemberDialer,
     links: Mutex<BTreeMap<MemberId, (Arc<MemberLink>, AbortHandle)>>,
-    /// Set while this member leads but reaches no majority. Its heartbeats would keep the others from
-    /// electing a leader that does.
+    /// Set while Raft takes this member for the leader, but it is not fit to be. Its messages would keep
+    /// the others from electing one that is.
     pub is_muted: AtomicBool,
 }
 
 impl MemberLinks {
-    pub fn new(
-        identity: MemberIdentity,
-        listen: SocketAddr,
-        pin: Pin,
-    ) -> Result<Self, ServerError> {
-        let mut tls = client_config(Some(pin), None).map_err(ServerError::internal)?;
-        tls.alpn_protocols = MEMBER_ALPNS.map(Vec::from).into();
-        let mut config = ClientConfig::new(Arc::new(
-            QuicClientConfig::try_from(tls).map_err(ServerError::internal)?,
-        ));
-        config.transport_config(Arc::new(transport()));
-        let address = SocketAddr::new(listen.ip(), 0);
-        let mut endpoint = endpoint(address, EndpointConfig::default(), None)
-            .map_err(|cause| ServerError::Listen { address, cause })?;
-        endpoint.set_default_client_config(config);
-        Ok(Self {
-            dialer: Arc::new(MemberDialer { endpoint, identity }),
-            links: Mutex::default(),
-            is_muted: AtomicBool::new(false),
-        })
+    pub fn new(dialer: MemberDialer) -> Self {
+        Self { dialer, links: Mutex::default(), is_muted: AtomicBool::new(false) }
     }
 
     fn lock(&self) -> MutexGuard<'_, BTreeMap<MemberId, (Arc<MemberLink>, AbortHandle)>> {
@@ -164,11 +203,24 @@ impl MemberLinks {
 
     pub fn get_or_start(&self, id: MemberId, address: &Address) -> Arc<MemberLink> {
         let start = || {
+            let state = LinkState {
+                contact: Err(NO_ANSWER.to_owned()),
+                matched: None,
+                snapshot: None,
+                progress: None,
+                is_damaged: false,
+                reads: Format::V1,
+            };
             let link =
-                Arc::new(MemberLink { id, address: address.clone(), state: Mutex::default() });
-            (Arc::clone(&link), tokio::spawn(link.keep_up(Arc::clone(&self.dialer))).abort_handle())
+                Arc::new(MemberLink { id, state: state.into(), calls: Semaphore::new(CALLS) });
+            let keep_up = Arc::clone(&link).keep_up(address.clone(), self.dialer.clone());
+            (link, tokio::spawn(keep_up).abort_handle())
         };
         Arc::clone(&self.lock().entry(id).or_insert_with(start).0)
+    }
+
+    pub fn all(&self) -> Vec<Arc<MemberLink>> {
+        self.lock().values().map(|(link, _)| Arc::clone(link)).collect()
     }
 
     /// The newest format that all the other members are known to read.
@@ -177,6 +229,9 @@ impl MemberLinks {
     }
 
     pub fn retain(&self, is_member: impl Fn(&MemberId) -> bool) {
-        self.lock().extract_if(.., |id, _| !is_member(id)).for_each(|(_, (_, task))| task.abort());
+        for (_, (link, task)) in self.lock().extract_if(.., |id, _| !is_member(id)) {
+            task.abort();
+            link.state().contact = Err("it is no member".to_owned());
+        }
     }
 }

@@ -8,22 +8,15 @@ use openraft::ChangeMembers;
 use space_client::net::check_address;
 
 use super::commands::Answer;
+use super::handover::Finishing;
 use super::node::Node;
-use super::status::MemberStatus;
 use super::timing::FRESH;
+use super::view::is_majority;
 use super::wire::Fault;
 use crate::journal::raft::{Address, MemberId, MemberIdentity, Membership};
 
 /// The most members. More would only be slower, and their addresses would not fit a refusal.
 pub const MEMBERS: usize = 9;
-
-/// During a change of the membership it takes a majority of both the old and the new.
-pub fn is_majority(membership: &Membership, counts: impl Fn(&MemberId) -> bool) -> bool {
-    membership
-        .get_joint_config()
-        .iter()
-        .all(|voters| 2 * voters.iter().filter(|id| counts(id)).count() > voters.len())
-}
 
 pub(super) async fn add(node: &Node, address: Address) -> Result<Answer, Fault> {
     check_address(&address.0)?;
@@ -51,15 +44,16 @@ pub(super) async fn remove(node: &Node, id: MemberId) -> Result<Answer, Fault> {
     let rest: BTreeSet<_> = membership.voter_ids().filter(|other| *other != id).collect();
     // A change that its new majority cannot confirm stops the space, so old signs of life will not do.
     let asked = Instant::now();
-    tokio::time::sleep(FRESH).await;
-    let status = node.status.borrow().clone();
-    let is_well = |member: &MemberStatus| {
-        member.id == node.identity.id
-            || member.is_caught_up()
-                && node.links.get_or_start(member.id, &member.address).has_answered_since(asked)
+    tokio::time::sleep(FRESH + 2 * node.slowness().0).await;
+    let (status, links) = (node.status.borrow().clone(), node.links.all());
+    let has_answered = |id| {
+        let link = links.iter().find(|link| link.id == id);
+        link.is_some_and(|link| {
+            link.state().contact.as_ref().is_ok_and(|contact| contact.asked > asked)
+        })
     };
     let is_well =
-        |id: &MemberId| status.members.iter().any(|member| member.id == *id && is_well(member));
+        |id: &MemberId| *id == node.identity.id || status.is_caught_up(*id) && has_answered(*id);
     let change = if membership.membership().get_node(&id).is_none() {
         return Err(format!("there is no member {id}").into());
     } else if membership.voter_ids().all(|voter| voter != id) {
@@ -75,8 +69,13 @@ pub(super) async fn remove(node: &Node, id: MemberId) -> Result<Answer, Fault> {
         )
         .into());
     };
+    // With nothing after the change in the log, whoever has that can be elected.
+    let finishing = (id == node.identity.id).then(|| Finishing::begin(node));
     node.raft.change_membership(change, false).await?;
     tracing::info!(member = %id, "removed a member");
+    if let Some(finishing) = finishing {
+        finishing.hand_over().await;
+    }
     Ok(Answer::Removed)
 }
 
@@ -98,12 +97,11 @@ pub(super) fn due_promotion(node: &Node) -> Option<BTreeSet<MemberId>> {
             .as_ref()
             .is_some_and(|matched| matched.get(&id).is_some_and(Option::is_some))
     };
-    let is_close =
-        |id| status.members.iter().any(|member| member.id == id && member.is_caught_up());
+
     Some(
         membership
             .learner_ids()
-            .filter(|id| has_entries(*id) && is_close(*id))
+            .filter(|id| has_entries(*id) && status.is_caught_up(*id))
             .collect::<BTreeSet<_>>(),
     )
     .filter(|due| !due.is_empty())

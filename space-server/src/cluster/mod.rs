@@ -6,7 +6,10 @@
 #[cfg(feature = "cli")]
 mod ask;
 mod backend;
+mod candidacy;
 mod commands;
+mod dial;
+mod handover;
 #[cfg(feature = "dashboard")]
 mod inspect;
 mod leadership;
@@ -15,11 +18,17 @@ mod membership;
 mod network;
 mod node;
 mod operator;
+mod pipeline;
+mod report;
 mod service;
 mod status;
 mod supervisor;
+#[cfg(test)]
+mod tests;
 mod thread;
 mod timing;
+mod transfer;
+mod view;
 mod wire;
 
 #[cfg(feature = "cli")]

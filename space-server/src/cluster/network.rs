@@ -4,66 +4,69 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use openraft::error::{Fatal, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::{Backoff, RPCOption};
-use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
+use openraft::error::{
+    Fatal, NetworkError, RPCError, RaftError, ReplicationClosed, StreamingError, Unreachable,
 };
+use openraft::network::{Backoff, RPCOption};
+use openraft::raft::{SnapshotResponse, VoteRequest, VoteResponse};
 use openraft::{AnyError, RaftNetwork, RaftNetworkFactory, Snapshot};
-use quinn::Connection;
-use tokio::sync::mpsc;
-use tokio::task::JoinHandle;
 
 use super::link::{MemberLink, MemberLinks};
+use super::pipeline::Pipeline;
 use super::timing::HEARTBEAT;
-use super::wire::{self, Fault, Request};
-use crate::journal::raft::{Address, LogId, MemberId, Types, Vote};
+use super::transfer::send_snapshot;
+use super::wire::{Append, Appended, Fault, Request};
+use crate::journal::raft::{
+    Address, Entry, LogId, MemberId, SharedRaftLog, Types, Vote, entry_bytes,
+};
 
 type Failure = RPCError<MemberId, Address, RaftError<MemberId>>;
-type Appended = AppendEntriesResponse<MemberId>;
 
-/// A message without entries that would follow some this closely is not sent.
-const ECHO: Duration = Duration::from_millis(10);
+/// A probe carries up to this many entries of up to this size.
+const PROBED: usize = 8;
+const TINY_BYTES: usize = 256;
+/// The pause after a snapshot was not taken, as by a member without room for it.
+const SNAPSHOT_RETRY: Duration = Duration::from_secs(1);
 
-pub struct Network(pub Arc<MemberLinks>);
+pub struct Network {
+    pub links: Arc<MemberLinks>,
+    pub log: SharedRaftLog,
+}
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = RaftConnection;
 
     async fn new_client(&mut self, id: MemberId, address: &Address) -> RaftConnection {
         RaftConnection {
-            id,
-            address: address.clone(),
-            links: Arc::clone(&self.0),
-            under_way: None,
-            confirmed: None,
+            link: self.links.get_or_start(id, address),
+            links: Arc::clone(&self.links),
+            log: self.log.clone(),
+            pipeline: None,
+            agreed: Agreed::Unknown,
+            announced: None,
+            last_sent: Instant::now(),
         }
     }
 }
 
-/// Serves one vote, and one purpose.
+/// Serves one vote, and one purpose. openraft checks its leadership on new ones, so no such check is
+/// answered from what one has learnt.
 pub struct RaftConnection {
     links: Arc<MemberLinks>,
-    id: MemberId,
-    address: Address,
-    under_way: Option<UnderWay>,
-    /// When the last entries were confirmed on this channel, and the last of them.
-    confirmed: Option<(Instant, Option<LogId>)>,
+    link: Arc<MemberLink>,
+    log: SharedRaftLog,
+    pipeline: Option<Pipeline>,
+    agreed: Agreed,
+    /// The log's last entry when openraft was last asked for more.
+    announced: Option<LogId>,
+    last_sent: Instant,
 }
 
-/// openraft gives an append one heartbeat, and then sends it again. On a slow link or disk none would
-/// ever arrive, so the first goes on and the next waits for it.
-struct UnderWay {
-    previous: Option<LogId>,
-    last: Option<LogId>,
-    response: JoinHandle<Result<Appended, Fault>>,
-}
-
-impl Drop for UnderWay {
-    fn drop(&mut self) {
-        self.response.abort();
-    }
+/// How far the member's log is known to be the same as this one.
+#[derive(Clone, Copy)]
+enum Agreed {
+    Unknown,
+    UpTo(Option<LogId>),
 }
 
 fn unreachable(fault: Fault) -> Unreachable {
@@ -71,142 +74,120 @@ fn unreachable(fault: Fault) -> Unreachable {
 }
 
 impl RaftConnection {
-    fn link(&self) -> Arc<MemberLink> {
-        self.links.get_or_start(self.id, &self.address)
-    }
-
-    fn connection(&self) -> Result<Connection, Fault> {
-        Ok(self.link().state().connection.clone().ok_or("there is no connection")?)
-    }
-
     fn check_not_muted(&self) -> Result<(), Fault> {
-        if self.links.is_muted.load(Ordering::Relaxed) {
-            Err("no majority is in reach".into())
-        } else {
-            Ok(())
+        match self.links.is_muted.load(Ordering::Relaxed) {
+            true => Err("this member is not fit to lead".into()),
+            false => Ok(()),
         }
     }
 
-    async fn append(&mut self, request: AppendEntriesRequest<Types>) -> Result<Appended, Fault> {
+    /// `None` if the log has grown, so that openraft is to ask again with more.
+    async fn append(&mut self, request: Append) -> Result<Option<Appended>, Fault> {
         self.check_not_muted()?;
-        let (vote, previous, last) =
-            (request.vote, request.prev_log_id, request.entries.last().map(|entry| entry.log_id));
-        // openraft follows each commit with news of it, which can as well ride on the next message. It
-        // checks its leadership on new channels, so no such check ends here.
-        if last.is_none()
-            && self
-                .confirmed
-                .take()
-                .is_some_and(|(time, sent)| sent == previous && time.elapsed() < ECHO)
-        {
-            return Ok(Appended::Success);
-        }
-        let connection = self.connection()?;
-        let call = async move { wire::call(&connection, &Request::Append(request)).await };
-        if last.is_none() {
-            // A heartbeat proves leadership only if it was sent for this call.
-            return self.check(vote, previous, call.await?);
-        }
-        let earlier = self
-            .under_way
-            .take()
-            .filter(|earlier| earlier.previous == previous && earlier.last <= last);
-        let under_way = self.under_way.insert(earlier.unwrap_or_else(|| UnderWay {
-            previous,
-            last,
-            response: tokio::spawn(call),
-        }));
-        let (response, sent) = ((&mut under_way.response).await, under_way.last);
-        self.under_way = None;
-        match self.check(vote, previous, response??)? {
-            Appended::Success => {
-                self.note_matched(vote, sent);
-                self.confirmed = Some((Instant::now(), sent));
-                Ok(if sent == last { Appended::Success } else { Appended::PartialSuccess(sent) })
+        let previous = request.prev_log_id;
+        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
+        let mut agreed = match self.agreed {
+            Agreed::UpTo(agreed) if agreed >= previous => agreed,
+            _ => return self.probe(request).await.map(Some),
+        };
+        let pipeline = match &mut self.pipeline {
+            Some(pipeline) => pipeline,
+            none => {
+                let data = self.link.connections()?.data;
+                none.insert(Pipeline::start(data, self.link.state().reads, agreed))
             }
-            other => Ok(other),
+        };
+        // openraft follows each commit with news of it, which can as well ride on the next message.
+        while pipeline.sent < last || pipeline.is_idle() && self.last_sent.elapsed() >= HEARTBEAT {
+            pipeline.send_next(&request);
+            self.last_sent = Instant::now();
+        }
+        // Nobody waits for a heartbeat's answer, or the next entries would too.
+        while pipeline.has_answer() || agreed == previous && previous < last {
+            let (answer, its_last) = tokio::select! {
+                biased;
+                answer = pipeline.answer() => answer?,
+                grown = self.log.grown_past(self.announced.max(last)) => {
+                    self.announced = grown;
+                    return Ok(None);
+                }
+            };
+            match answer {
+                Appended::Success => agreed = its_last,
+                Appended::HigherVote(_) => return Ok(Some(answer)),
+                _ => return Err("its answer makes no sense".into()),
+            }
+            self.agreed = Agreed::UpTo(agreed);
+            self.link.state().note_matched(request.vote, agreed);
+        }
+        Ok(Some(if agreed >= last { Appended::Success } else { Appended::PartialSuccess(agreed) }))
+    }
+
+    /// Asks whether the member has the entry that the request goes on from. That is only a guess of
+    /// openraft's, and not worth sending many entries for.
+    async fn probe(&mut self, mut request: Append) -> Result<Appended, Fault> {
+        let (vote, previous, count) = (request.vote, request.prev_log_id, request.entries.len());
+        // The one with which a leadership begins is tiny, and all wait for it.
+        let is_tiny = |entry: &&Entry| entry_bytes(entry) <= TINY_BYTES;
+        request.entries.truncate(request.entries.iter().take(PROBED).take_while(is_tiny).count());
+        let (is_whole, last) = (
+            request.entries.len() == count,
+            request.entries.last().map(|entry| entry.log_id).or(previous),
+        );
+        let confirmed = self.link.state().matched(vote);
+        self.pipeline = None;
+        match self.link.call(&Request::Append(request)).await? {
+            Appended::Success => {
+                (self.agreed, self.last_sent) = (Agreed::UpTo(last), Instant::now());
+                self.link.state().note_matched(vote, last);
+                Ok(if is_whole { Appended::Success } else { Appended::PartialSuccess(last) })
+            }
+            // openraft assumes that no member loses what it has confirmed, and cannot be told that one has.
+            Appended::Conflict if previous <= confirmed => {
+                self.link.note_damage();
+                Err("it has lost entries".into())
+            }
+            Appended::PartialSuccess(_) => Err("its answer makes no sense".into()),
+            answer => Ok(answer),
         }
     }
 
-    fn note_matched(&self, vote: Vote, last: Option<LogId>) {
-        let link = self.link();
-        let matched = &mut link.state().matched;
-        *matched = last
-            .max(matched.filter(|(earlier, _)| *earlier == vote).map(|(_, id)| id))
-            .map(|id| (vote, id));
-    }
-
-    /// openraft assumes that no member loses what it has confirmed, and cannot be told that one has.
-    fn check(
-        &self,
-        vote: Vote,
-        previous: Option<LogId>,
-        response: Appended,
-    ) -> Result<Appended, Fault> {
-        let link = self.link();
-        let mut state = link.state();
-        let is_lost = response.is_conflict()
-            && state.matched.is_some_and(|(by, matched)| by == vote && previous <= Some(matched));
-        if is_lost && state.damaged.replace(vote) != Some(vote) {
-            tracing::error!(member = %self.id, "a member has lost entries that it had confirmed; remove it, and add a new one");
-        }
-        match response {
-            _ if is_lost => Err("it has lost entries".into()),
-            Appended::PartialSuccess(_) => Err("its response makes no sense".into()),
-            response => Ok(response),
-        }
-    }
-
-    /// On a connection of its own, so that it holds up no heartbeat.
-    async fn stream(&self, vote: Vote, snapshot: Snapshot<Types>) -> Result<Vote, Fault> {
-        self.check_not_muted().and_then(|()| self.connection())?;
+    async fn install(&self, vote: Vote, snapshot: Snapshot<Types>) -> Result<Vote, Fault> {
+        self.check_not_muted()?;
+        let address = self.link.connections()?.data.remote_address();
         let (file, last) =
             (snapshot.snapshot.ok_or("there is no snapshot")?, snapshot.meta.last_log_id);
-        let connection = self.links.dialer.dial(self.id, &self.address).await?;
-        let (mut out, mut back) = connection.open_bi().await?;
-        wire::send(&mut out, &Request::Snapshot(vote, snapshot.meta)).await?;
-        tracing::info!(member = %self.id, index = file.index, "sending a snapshot");
-        let (sender, mut records) = mpsc::channel(2);
-        let reader = tokio::task::spawn_blocking(move || {
-            file.read(|_, content| {
-                sender
-                    .blocking_send(Bytes::copy_from_slice(content))
-                    .map_err(|_| "it was not wanted".to_owned())
-            })
-        });
-        let send = async {
-            while let Some(record) = records.recv().await {
-                wire::send(&mut out, &record).await?;
+        self.link.state().snapshot = Some(file.index);
+        tracing::info!(member = %self.link.id, index = file.index, "sending a snapshot");
+        // On a connection of its own, which outlasts a short outage.
+        let sent = async {
+            let connection = self.links.dialer.dial(self.link.id, &[address]).await?;
+            send_snapshot(&connection, vote, snapshot.meta, file).await
+        };
+        let theirs = sent.await;
+        match &theirs {
+            Ok(theirs) if *theirs == vote => self.link.state().note_matched(vote, last),
+            Ok(_) => {}
+            Err(fault) => {
+                tracing::warn!(member = %self.link.id, %fault, "a snapshot did not arrive, and will be sent again");
+                tokio::time::sleep(SNAPSHOT_RETRY).await;
             }
-            reader.await?.inspect_err(|error| tracing::warn!(%error, "a snapshot was not sent"))?;
-            wire::send(&mut out, &Bytes::new()).await
-        };
-        // The receiver may answer without reading it all.
-        let mut answer =
-            std::pin::pin!(async { wire::receive::<Vote>(&mut back, wire::GREETING_BYTES).await });
-        let sent = tokio::select! {
-            answered = &mut answer => Err(answered),
-            sent = send => Ok(sent),
-        };
-        drop(out);
-        let theirs = match sent {
-            Ok(sent) => answer.await.map_err(|fault| sent.err().unwrap_or(fault))?,
-            Err(answered) => answered?,
-        };
-        if theirs == vote {
-            self.note_matched(vote, last);
         }
-        Ok(theirs)
+        theirs
     }
 }
 
 impl RaftNetwork<Types> for RaftConnection {
-    async fn append_entries(
-        &mut self,
-        request: AppendEntriesRequest<Types>,
-        _: RPCOption,
-    ) -> Result<Appended, Failure> {
-        Ok(self.append(request).await.map_err(unreachable)?)
+    async fn append_entries(&mut self, request: Append, _: RPCOption) -> Result<Appended, Failure> {
+        match self.append(request).await {
+            Ok(Some(answer)) => Ok(answer),
+            // After this kind of error it asks again at once.
+            Ok(None) => Err(NetworkError::new(&AnyError::error("there is more to send")).into()),
+            Err(fault) => {
+                (self.pipeline, self.agreed) = (None, Agreed::Unknown);
+                Err(unreachable(fault).into())
+            }
+        }
     }
 
     async fn vote(
@@ -214,8 +195,7 @@ impl RaftNetwork<Types> for RaftConnection {
         request: VoteRequest<MemberId>,
         _: RPCOption,
     ) -> Result<VoteResponse<MemberId>, Failure> {
-        let connection = self.connection().map_err(unreachable)?;
-        Ok(wire::call(&connection, &Request::Vote(request)).await.map_err(unreachable)?)
+        Ok(self.link.call(&Request::Vote(request)).await.map_err(unreachable)?)
     }
 
     async fn full_snapshot(
@@ -227,7 +207,7 @@ impl RaftNetwork<Types> for RaftConnection {
     ) -> Result<SnapshotResponse<MemberId>, StreamingError<Types, Fatal<MemberId>>> {
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            theirs = self.stream(vote, snapshot) => Ok(SnapshotResponse::new(theirs.map_err(unreachable)?)),
+            theirs = self.install(vote, snapshot) => Ok(SnapshotResponse::new(theirs.map_err(unreachable)?)),
         }
     }
 

@@ -36,8 +36,13 @@ pub(super) async fn serve(
         (_, Command::Add(address)) => change(&node, add(&node, address)).await,
         (_, Command::Remove(id)) => change(&node, remove(&node, id)).await,
     };
-    wire::send(&mut out, &answer.unwrap_or_else(|fault| Answer::Refused(fault.to_string())))
-        .await?;
+    match answer.unwrap_or_else(|fault| Answer::Refused(fault.to_string())) {
+        Answer::Status(status) => {
+            let diagnosis = status.diagnosis.clone();
+            wire::send(&mut out, &(Answer::Status(status), diagnosis)).await?;
+        }
+        answer => wire::send(&mut out, &answer).await?,
+    }
     drop(out);
     // Closing would discard the answer.
     timeout(GREETING, connection.closed()).await?;
@@ -50,6 +55,9 @@ pub(super) async fn change(
 ) -> Result<Answer, Fault> {
     let alone = async {
         let _alone = node.changing.lock().await;
+        if let Some(outage) = &node.status.borrow().diagnosis.outage {
+            return Err(format!("nothing was changed: {outage}").into());
+        }
         // After this, the metrics and the replica show every earlier change.
         node.raft
             .ensure_linearizable()

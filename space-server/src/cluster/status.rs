@@ -1,5 +1,6 @@
 //! The cluster as one member sees it.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -9,12 +10,13 @@ use crate::journal::raft::{Address, MemberId};
 /// A learner that lacks no more entries than this gets its vote.
 const CAUGHT_UP: u64 = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Leader,
     Follower,
     /// It has no vote until it has caught up.
+    #[default]
     Learner,
     /// It hears from no leader, or leads no majority.
     Leaderless,
@@ -30,12 +32,23 @@ impl fmt::Display for Role {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub member: MemberId,
     pub role: Role,
     pub term: u64,
     pub members: Vec<MemberStatus>,
+    /// It crosses the wire after the answer, where an older command does not look.
+    #[serde(skip)]
+    pub diagnosis: Diagnosis,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Diagnosis {
+    /// Why this member neither serves nor follows a leader that does.
+    pub outage: Option<String>,
+    /// Why some members cannot be part of a majority with this one.
+    pub troubles: BTreeMap<MemberId, String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,14 +60,17 @@ pub struct MemberStatus {
     pub lag: Option<u64>,
 }
 
-impl MemberStatus {
-    pub(super) fn is_caught_up(&self) -> bool {
-        matches!(self.role, Role::Follower | Role::Learner)
-            && self.lag.is_some_and(|lag| lag <= CAUGHT_UP)
-    }
-}
-
 impl Status {
+    /// Whether another member is well, and close behind the leader.
+    pub(super) fn is_caught_up(&self, id: MemberId) -> bool {
+        let member = self.members.iter().find(|member| member.id == id);
+        !self.diagnosis.troubles.contains_key(&id)
+            && member.is_some_and(|member| {
+                matches!(member.role, Role::Follower | Role::Learner)
+                    && member.lag.is_some_and(|lag| lag <= CAUGHT_UP)
+            })
+    }
+
     pub fn addresses(&self) -> Vec<String> {
         self.members.iter().map(|member| member.address.0.clone()).collect()
     }

@@ -2,11 +2,20 @@
 
 use std::time::Duration;
 
-/// openraft sends one every 1.5 times this, and gives each message this long to be answered.
+/// Each member pings each other this often, without waiting for the last answer.
 pub(super) const HEARTBEAT: Duration = Duration::from_millis(100);
-/// A follower stands for election after the longer of these and a time between the two.
-pub(super) const ELECTION: [Duration; 2] = [Duration::from_millis(350), Duration::from_millis(600)];
-/// A leader that was last heard from longer ago than this may be gone.
+/// A leader whose last entries came longer ago than this may be gone.
 pub(super) const FRESH: Duration = Duration::from_millis(450);
+/// For this long after a leader's message, openraft turns away all candidates. Pings do that job here,
+/// so it is short enough to be waited out.
+pub(super) const RAFT_LEASE: Duration = Duration::from_millis(22);
+
 /// A member that has not answered for this long is out of reach.
-pub(super) const SILENCE: Duration = Duration::from_secs(1);
+pub(super) fn silence(round_trip: Duration) -> Duration {
+    Duration::from_secs(1) + 2 * round_trip
+}
+
+/// Ample for an election, which takes a round trip and up to four syncs until all know of it.
+pub(super) fn election(round_trip: Duration, sync: Duration) -> Duration {
+    Duration::from_millis(600) + 5 * (round_trip + sync)
+}

@@ -5,7 +5,6 @@ use ring::hmac;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::status::{MemberStatus, Role};
 use crate::journal::raft::{MemberId, MemberIdentity, Meta, Types, Vote};
 
 /// The most that is read from someone who has yet to show a secret.
@@ -26,22 +25,21 @@ pub struct Greeting {
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// Gives a `Pong`.
+    /// Gives a `Pong`, and then `Vitals` in the same frame.
     Ping,
-    Append(openraft::raft::AppendEntriesRequest<Types>),
+    Append(Append),
     Vote(openraft::raft::VoteRequest<MemberId>),
     /// The file's records follow, a frame each, and then an empty frame. Gives the receiver's vote.
     Snapshot(Vote, Meta),
+    /// Since `space-member/2`. `Append`s follow, a frame each, and each goes on from the last. Each
+    /// frame that comes back answers some of them: how many, and an `Appended`.
+    Appends,
+    /// Since `space-member/2`. The leader with this vote asks the receiver to stand. Gives whether it does.
+    TakeOver(Vote),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Pong {
-    pub role: Role,
-    /// Whether it leads a majority, or has just heard from a leader.
-    pub has_leader: bool,
-    /// From a leader: all members as it sees them.
-    pub members: Vec<MemberStatus>,
-}
+pub type Append = openraft::raft::AppendEntriesRequest<Types>;
+pub type Appended = openraft::raft::AppendEntriesResponse<MemberId>;
 
 #[derive(Clone, Copy)]
 pub enum Side {
@@ -95,6 +93,10 @@ pub async fn receive<T: DeserializeOwned>(
     stream: &mut RecvStream,
     most: usize,
 ) -> Result<T, Fault> {
+    Ok(postcard::from_bytes(&receive_frame(stream, most).await?)?)
+}
+
+async fn receive_frame(stream: &mut RecvStream, most: usize) -> Result<Vec<u8>, Fault> {
     let mut length = [0; 4];
     stream.read_exact(&mut length).await?;
     let (length, mut content) = (u32::from_le_bytes(length) as usize, Vec::new());
@@ -107,17 +109,31 @@ pub async fn receive<T: DeserializeOwned>(
         content.resize(length.min(2 * filled + CHUNK), 0);
         stream.read_exact(&mut content[filled..]).await?;
     }
-    Ok(postcard::from_bytes(&content)?)
+    Ok(content)
 }
 
 pub async fn call<T: DeserializeOwned>(
     connection: &Connection,
     request: &impl Serialize,
 ) -> Result<T, Fault> {
+    Ok(postcard::from_bytes(&exchange(connection, request).await?)?)
+}
+
+/// Also gives what follows the response in its frame. An older peer neither sends nor reads that.
+pub async fn call_extended<T: DeserializeOwned, X: DeserializeOwned>(
+    connection: &Connection,
+    request: &impl Serialize,
+) -> Result<(T, Option<X>), Fault> {
+    let frame = exchange(connection, request).await?;
+    let (response, rest) = postcard::take_from_bytes(&frame)?;
+    Ok((response, (!rest.is_empty()).then(|| postcard::from_bytes(rest)).transpose()?))
+}
+
+async fn exchange(connection: &Connection, request: &impl Serialize) -> Result<Vec<u8>, Fault> {
     let (mut out, mut back) = connection.open_bi().await?;
     send(&mut out, request).await?;
     drop(out);
-    let response = receive(&mut back, CHUNK).await?;
+    let response = receive_frame(&mut back, CHUNK).await?;
     // Dropping a stream before its end would cost a packet that asks the other side to stop.
     back.read_to_end(0).await?;
     Ok(response)

@@ -94,10 +94,13 @@ impl Source {
     }
 }
 
-pub async fn health(State(source): State<Arc<Source>>) -> (StatusCode, &'static str) {
-    match tokio::time::timeout(HEALTH_PATIENCE, source.inspector.is_ready()).await {
-        Ok(true) => (StatusCode::OK, "ready\n"),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+pub async fn health(State(source): State<Arc<Source>>) -> (StatusCode, String) {
+    let health = tokio::time::timeout(HEALTH_PATIENCE, source.inspector.health()).await;
+    match health.unwrap_or_else(|_| {
+        Err("the server is reading its data folder, or its disk hangs".to_owned())
+    }) {
+        Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+        Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready\n{why}\n")),
     }
 }
 
@@ -111,7 +114,11 @@ pub async fn overview(State(source): State<Arc<Source>>) -> Json<Value> {
     // The names within values can be users' data, as the keys of a map are.
     let types = types.iter().map(|known| json!({ "type": known.name, "entries": known.entries, "oldest_seconds": known.oldest_seconds, "tags": known.tags }));
     #[cfg(feature = "cluster")]
-    let cluster = crate::cluster::cluster_status(&source.inspector).await;
+    let cluster = crate::cluster::cluster_status(&source.inspector).await.map(|status| {
+        let mut cluster = json!(status);
+        cluster["diagnosis"] = json!(status.diagnosis);
+        cluster
+    });
     #[cfg(not(feature = "cluster"))]
     let cluster = ();
     Json(

@@ -154,6 +154,15 @@ fn add_cluster(page: &mut Page, status: &crate::cluster::Status) {
             member.id, member.role
         );
     }
+    page.family(
+        "cluster_trouble",
+        "gauge",
+        "1 for a member that cannot be part of a majority with this one.",
+    );
+    for member in &status.members {
+        let is_troubled = status.diagnosis.troubles.contains_key(&member.id);
+        page.labelled("cluster_trouble", ("member", &member.id.to_string()), u8::from(is_troubled));
+    }
     page.family("cluster_lag", "gauge", "How many of the leader's log entries a member lacks.");
     for (id, lag) in status.members.iter().filter_map(|member| Some((member.id, member.lag?))) {
         page.labelled("cluster_lag", ("member", &id.to_string()), lag);

@@ -1,6 +1,7 @@
 //! What the driver needs of a journal, and the journal that keeps nothing.
 
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use crate::engine::Engine;
 use crate::error::ServerError;
@@ -18,6 +19,16 @@ pub trait Journal {
 
     /// About how many bytes wait to be made safe.
     fn backlog(&self) -> usize;
+
+    /// A large transaction is staged only while the backlog is within this.
+    fn window(&self) -> usize {
+        1 << 20
+    }
+
+    /// If nothing has become safe for this long, something is wrong.
+    fn patience(&self) -> Duration {
+        Duration::from_secs(5)
+    }
 
     /// Ready whenever something has advanced. After an error nothing more becomes safe.
     fn poll_progress(

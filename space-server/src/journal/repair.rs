@@ -5,7 +5,7 @@ use std::path::Path;
 use space_core::ids::{LeaseId, Serial};
 
 use super::files::{
-    Folder, FolderListing, Loaded, NewFolder, RealFolder, Secrets, load, raise_format,
+    ClusterCopy, Folder, FolderListing, Loaded, NewFolder, RealFolder, Secrets, load, raise_format,
 };
 use super::raft::load_stored;
 use crate::engine::Time;
@@ -21,6 +21,8 @@ pub struct Findings {
     pub has_torn_tail: bool,
     /// Whether the key and the tokens can be read.
     pub has_identity: bool,
+    /// Whether a salvage is marked as a cluster's copy.
+    pub is_of_cluster: bool,
     /// All that is wrong. A server starts on the folder only if this is empty.
     pub damage: Vec<Damage>,
 }
@@ -31,7 +33,7 @@ pub struct Findings {
 ///
 /// If the folder cannot be read, is in use, is not a space's, or has a newer format.
 pub fn check_folder(data_dir: impl AsRef<Path>, wall: Time) -> Result<Findings, ServerError> {
-    let loaded = load_any(&RealFolder::for_reading(data_dir.as_ref())?)?;
+    let (loaded, _) = load_any(&RealFolder::for_reading(data_dir.as_ref())?)?;
     let findings = findings(&loaded);
     let now = loaded.stored.time_at(wall);
     Ok(Findings { entries: loaded.stored.into_available_entries(now).count(), ..findings })
@@ -65,19 +67,20 @@ pub fn salvage_folder(
             "it lies in the original, which must stay as it is; name a folder outside",
         ));
     }
-    let loaded = load_any(&source)?;
-    copy_entries(loaded, &RealFolder::for_writing(new_dir)?, wall)
+    let (loaded, cluster) = load_any(&source)?;
+    copy_entries(loaded, cluster, &RealFolder::for_writing(new_dir)?, wall)
 }
 
-fn load_any(folder: &dyn Folder) -> Result<Loaded, ServerError> {
+fn load_any(folder: &dyn Folder) -> Result<(Loaded, Option<ClusterCopy>), ServerError> {
     if !FolderListing::of(folder)?.is_member() {
-        return load(folder);
+        return Ok((load(folder)?, ClusterCopy::read(folder)?));
     }
-    load_stored(folder)
+    load_stored(folder).map(|(loaded, members)| (loaded, Some(ClusterCopy(members))))
 }
 
 pub(super) fn copy_entries(
     loaded: Loaded,
+    cluster: Option<ClusterCopy>,
     target: &dyn Folder,
     wall: Time,
 ) -> Result<Findings, ServerError> {
@@ -106,14 +109,16 @@ pub(super) fn copy_entries(
         entries += 1;
     }
     copy.write(effects)?;
+    cluster.iter().try_for_each(|cluster| cluster.mark(target))?;
     copy.finish(&secrets)?;
     raise_format(target, format).map_err(|cause| ServerError::file(target.path(), cause))?;
-    Ok(Findings { entries, ..findings })
+    Ok(Findings { entries, is_of_cluster: cluster.is_some(), ..findings })
 }
 
 fn findings(loaded: &Loaded) -> Findings {
     Findings {
         entries: 0,
+        is_of_cluster: false,
         has_torn_tail: loaded.tail.is_some_and(|tail| tail.is_torn),
         has_identity: loaded.secrets.is_some(),
         damage: loaded.damage.clone(),

@@ -41,12 +41,16 @@ impl From<LinkError> for Ending {
     }
 }
 
-impl From<Rejection> for Ending {
-    fn from(rejection: Rejection) -> Self {
+impl Ending {
+    #[cfg_attr(not(feature = "cluster"), expect(unused_variables))]
+    fn of(rejection: Rejection, protocol: Protocol) -> Self {
         match rejection {
             Rejection::Forgotten => Self(CloseCode::Forgotten, "unknown client".to_owned()),
             #[cfg(feature = "cluster")]
-            Rejection::NotLeader(members) => Self(CloseCode::NotLeader, members.join(",")),
+            Rejection::NotLeader { members, why } => match protocol {
+                Protocol::V1 => Self(CloseCode::NotLeader, members.join(",")),
+                Protocol::V2 => Self(CloseCode::NotLeader, format!("{}\n{why}", members.join(","))),
+            },
             Rejection::WrongToken => Self(CloseCode::Unauthorized, "wrong token".to_owned()),
             Rejection::OtherToken => {
                 Self(CloseCode::Unauthorized, "the client id belongs to another token".to_owned())
@@ -81,7 +85,8 @@ pub async fn serve(
         // Being late is no breach of the protocol, after which a client would fail its calls.
         let ((hello, introduction), outgoing, incoming) =
             greeting.map_err(|_| Ending(CloseCode::Done, "no Hello came in time".to_owned()))??;
-        let channel = backend.admit(&hello).await?;
+        let channel =
+            backend.admit(&hello).await.map_err(|rejection| Ending::of(rejection, protocol))?;
         drop(place);
         debug!(%peer, resumed = hello.resume, name = ?introduction.name, "a client connected");
         channel.set_name(introduction.name);
@@ -101,7 +106,9 @@ pub async fn serve(
         if protocol != Protocol::V1 {
             sender.push(ServerMessage::Knows(Features::KNOWN));
         }
-        Ok(exchange(&connection, &channel, sender, receiver).await?)
+        Ok::<_, Ending>(
+            exchange(&connection, &channel, sender, receiver, introduction.knows).await?,
+        )
     };
     let Ending(code, reason) = session
         .await

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use quinn::crypto::rustls::QuicServerConfig;
@@ -13,7 +13,7 @@ use ring::hmac;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use space_client::net::{endpoint, provider, transport};
-use space_core::wire::{CloseCode, MAX_HELLO_BYTES, Protocol};
+use space_core::wire::{CloseCode, MAX_HELLO_BYTES, Protocol, ServerKind};
 use tokio::sync::Semaphore;
 
 use super::certificate::Certificate;
@@ -30,7 +30,7 @@ const CLOSE_NOTICE: Duration = Duration::from_millis(250);
 
 /// What members speak to each other, and operators to members.
 ///
-/// The members' two have the same messages. The newer one says that a member reads format 2.
+/// The members' newer one has more messages, and says that a member reads format 2.
 pub const MEMBER_ALPNS: [&[u8]; 2] = [b"space-member/2", b"space-member/1"];
 pub const ADMIN_ALPN: &[u8] = b"space-admin/1";
 
@@ -39,12 +39,17 @@ pub const ADMIN_ALPN: &[u8] = b"space-admin/1";
 struct Keys {
     for_clients: Arc<CertifiedKey>,
     for_members: Arc<CertifiedKey>,
+    kind: ServerKind,
+    taken_for_a_member: Once,
 }
 
 impl ResolvesServerCert for Keys {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let is_member =
             hello.alpn().is_some_and(|mut names| names.any(|name| MEMBER_ALPNS.contains(&name)));
+        if is_member && self.kind != ServerKind::Member {
+            self.taken_for_a_member.call_once(|| tracing::error!("a cluster takes this server for one of its members, but its data folder is not a member's. If that was lost, stop this server, and replace the member with `space cluster remove` and `space cluster add`"));
+        }
         Some(Arc::clone(if is_member { &self.for_members } else { &self.for_clients }))
     }
 }
@@ -59,7 +64,7 @@ impl QuicListener {
         address: SocketAddr,
         certificate: Certificate,
         secrets: &Secrets,
-        is_member: bool,
+        kind: ServerKind,
     ) -> Result<Self, ServerError> {
         let certify = |Certificate { chain, key, .. }| {
             let certified = CertifiedKey::from_der(chain, key, &provider()).map(Arc::new);
@@ -72,6 +77,8 @@ impl QuicListener {
         let keys = Keys {
             for_clients: certify(certificate)?,
             for_members: certify(Certificate::self_signed(&secrets.key)?)?,
+            kind,
+            taken_for_a_member: Once::new(),
         };
         let tls = rustls::ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13]);
@@ -79,10 +86,12 @@ impl QuicListener {
             .map_err(ServerError::internal)?
             .with_no_client_auth()
             .with_cert_resolver(Arc::new(keys));
-        let for_members = MEMBER_ALPNS.into_iter().chain([ADMIN_ALPN]).filter(|_| is_member);
-        tls.alpn_protocols = Protocol::ALL
-            .map(Protocol::alpn)
+        let for_members =
+            MEMBER_ALPNS.into_iter().chain([ADMIN_ALPN]).filter(|_| kind == ServerKind::Member);
+        let own = (kind != ServerKind::Sole).then(|| kind.alpn());
+        tls.alpn_protocols = own
             .into_iter()
+            .chain(Protocol::ALL.map(Protocol::alpn))
             .chain(for_members)
             .map(Vec::from)
             .collect();

@@ -1,12 +1,14 @@
 //! Carries one client's messages both ways, once it has been admitted.
 
+use std::convert::Infallible;
 use std::future::{pending, poll_fn};
 use std::pin::pin;
 use std::time::Duration;
 
 use quinn::Connection;
 use space_client::net::{LinkError, RECEIVE_WINDOW, Reading, Receiver, STREAM_WINDOW, Sender};
-use space_core::wire::{ClientMessage, ServerMessage};
+use space_core::wire::{ClientMessage, Features, ServerMessage};
+use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::announced::Announced;
@@ -18,17 +20,22 @@ const FAREWELL: Duration = Duration::from_secs(5);
 /// How long a client that holds too much of the room for replies may read nothing.
 const HOARDING: Duration = Duration::from_secs(10);
 
+const PULSE: Duration = Duration::from_millis(500);
+
 /// Gives the reason for an orderly end.
 pub async fn exchange(
     connection: &Connection,
     channel: &ClientChannel,
     sender: Sender<ServerMessage>,
     receiver: Receiver<ClientMessage>,
+    knows: Features,
 ) -> Result<&'static str, LinkError> {
+    let heard = Notify::new();
     tokio::select! {
         biased;
-        ended = inward(connection, channel, receiver) => ended,
+        ended = inward(connection, channel, receiver, &heard) => ended,
         ended = outward(connection, channel, sender) => ended,
+        never = pulse(connection, channel, &heard), if knows.includes(Features::PULSE) => match never {},
         () = hoarding(connection, channel) => {
             Ok("the server is short of memory, and the client does not read its replies")
         }
@@ -39,6 +46,7 @@ async fn inward(
     connection: &Connection,
     channel: &ClientChannel,
     mut receiver: Receiver<ClientMessage>,
+    heard: &Notify,
 ) -> Result<&'static str, LinkError> {
     let (mut messages, mut inbox, mut announced) =
         (Vec::new(), Inbox::default(), Announced::default());
@@ -72,8 +80,25 @@ async fn inward(
             received = receiver.receive(&mut messages, reading) => received?,
             () = can_go_on => continue,
         }
+        heard.notify_one();
         messages.iter().try_for_each(|message| announced.check(message))?;
         inbox.fill(&mut messages);
+    }
+}
+
+/// QUIC would acknowledge the client's packets even if nothing else here worked. An idle client gets none.
+async fn pulse(connection: &Connection, channel: &ClientChannel, heard: &Notify) -> Infallible {
+    let received = || connection.stats().frame_rx.stream;
+    loop {
+        let before = received();
+        if channel.is_served() {
+            // One that is lost is soon followed by another.
+            let _ = connection.send_datagram([0][..].into());
+        }
+        tokio::time::sleep(PULSE).await;
+        if received() == before && !channel.is_kept_waiting() {
+            heard.notified().await;
+        }
     }
 }
 

@@ -11,29 +11,22 @@ use super::driver::EngineDriver;
 use crate::engine::clients::Rejection;
 use crate::error::ServerError;
 
-pub type Admission<'a> = Pin<Box<dyn Future<Output = Result<ClientChannel, Rejection>> + 'a>>;
+pub type Task<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
 pub trait Backend: Any {
     /// `None` while no engine runs here.
     fn driver(&self) -> Option<Rc<EngineDriver>>;
 
-    fn admit<'a>(&'a self, hello: &'a Hello) -> Admission<'a>;
+    fn admit<'a>(&'a self, hello: &'a Hello) -> Task<'a, Result<ClientChannel, Rejection>>;
 
-    /// Whether another server is known to run the engine.
-    fn follows(&self) -> bool;
+    /// Why a client that came here would not be served, here or by the leader.
+    fn health(&self) -> Task<'_, Result<(), String>>;
+
+    /// What an orderly stop does while the server still runs.
+    fn prepare_to_stop(&self) -> Task<'_, ()>;
 
     /// This blocks until all is stored.
     fn stop(&self) -> Result<(), ServerError>;
-}
-
-impl dyn Backend {
-    /// Whether a client that came here would be served, here or by the leader.
-    pub async fn is_ready(&self) -> bool {
-        match self.driver() {
-            Some(driver) => driver.confirmed().await,
-            None => self.follows(),
-        }
-    }
 }
 
 /// The backend of a server that is in no cluster.
@@ -44,12 +37,18 @@ impl Backend for SoleBackend {
         Some(Rc::clone(&self.0))
     }
 
-    fn admit<'a>(&'a self, hello: &'a Hello) -> Admission<'a> {
+    fn admit<'a>(&'a self, hello: &'a Hello) -> Task<'a, Result<ClientChannel, Rejection>> {
         Box::pin(ClientChannel::admit(&self.0, hello))
     }
 
-    fn follows(&self) -> bool {
-        false
+    fn health(&self) -> Task<'_, Result<(), String>> {
+        Box::pin(async {
+            self.0.confirmed().await.then_some(()).ok_or("the server is stopping".to_owned())
+        })
+    }
+
+    fn prepare_to_stop(&self) -> Task<'_, ()> {
+        Box::pin(async {})
     }
 
     fn stop(&self) -> Result<(), ServerError> {

@@ -100,6 +100,16 @@ impl ClientChannel {
         self.outbox.is_overdrawn()
     }
 
+    /// False while the journal is stuck.
+    pub fn is_served(&self) -> bool {
+        !self.driver.is_stuck()
+    }
+
+    /// Whether its replies wait for the journal, or its calls for room.
+    pub fn is_kept_waiting(&self) -> bool {
+        self.outbox.has_messages() || self.room_for() != Reading::Everything
+    }
+
     pub fn refuse(&self, call: RequestId) {
         if !self.outbox.is_retired() {
             self.driver.drive(|engine, _| engine.handle_refusal(self.client, call));

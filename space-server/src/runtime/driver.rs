@@ -17,6 +17,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use super::busy_poll::BusyPoll;
 use super::clock::Clock;
 use super::outbox::{Outbox, Outboxes};
+use super::progress::Progress;
 use super::timekeeper::{TICK, Timekeeper};
 use crate::engine::clients::{ConnectRequest, Rejection, Tokens};
 use crate::engine::transactions::Query;
@@ -29,8 +30,6 @@ const LINGER: Duration = Duration::from_secs(1);
 
 /// Clients' calls are not read while more than this waits to be made safe, or than their buffers' share.
 const JOURNAL_BYTES: usize = 16 << 20;
-/// A large transaction is staged only while less does.
-const STAGING_BYTES: usize = 1 << 20;
 
 pub struct EngineDriver {
     core: RefCell<Core>,
@@ -47,6 +46,7 @@ struct Core {
     time: Timekeeper,
     engine: Engine,
     journal: Box<dyn Journal>,
+    progress: Progress,
     outboxes: HashMap<ClientKey, Rc<Outbox>>,
     /// Output that reveals effects which are not safe yet, in order.
     held: VecDeque<(Position, Output)>,
@@ -86,6 +86,7 @@ impl EngineDriver {
             time: Timekeeper::new(clock),
             engine,
             journal,
+            progress: Progress::default(),
             outboxes: HashMap::new(),
             held: VecDeque::new(),
             queries,
@@ -161,7 +162,7 @@ impl EngineDriver {
 
     fn rearm(&self, core: &mut Core) {
         let (armed, sooner) = &self.timer;
-        core.engine.set_journal_is_behind(core.journal.backlog() > STAGING_BYTES);
+        core.engine.set_journal_is_behind(core.journal.backlog() > core.journal.window());
         if core.engine.poll_timeout() < armed.get() {
             sooner.notify_one();
         }
@@ -177,6 +178,11 @@ impl EngineDriver {
     /// Waits until that may have changed.
     pub async fn journal_progress(&self) {
         self.journal_progressed.notified().await;
+    }
+
+    /// Whether the journal has long made nothing safe.
+    pub fn is_stuck(&self) -> bool {
+        self.core.borrow().progress.is_stuck()
     }
 
     /// Waits, while `run` is polled, until all that the engine has done so far is safe. False if it
@@ -213,7 +219,11 @@ impl EngineDriver {
             } else {
                 let _ = tokio::time::timeout(wait, sooner.notified()).await;
             }
-            self.drive(Engine::handle_timeout);
+            self.drive_core(|core, now| {
+                core.engine.handle_timeout(now);
+                let waits_at = (!core.held.is_empty()).then(|| core.journal.safe());
+                core.progress.look(now, waits_at, core.journal.patience());
+            });
         }
         ServerError::internal("its engine panicked; please report this")
     }

@@ -39,8 +39,9 @@ impl Inspector {
     }
 
     #[cfg(feature = "dashboard")]
-    pub async fn is_ready(&self) -> bool {
-        self.visit(async |backend| backend.is_ready().await).await.unwrap_or(false)
+    pub async fn health(&self) -> Result<(), String> {
+        let health = self.visit(async |backend| backend.health().await).await;
+        health.unwrap_or_else(|| Err("the server is stopping".to_owned()))
     }
 
     /// Runs `work` on the server's thread. `None` if that has ended.

@@ -11,11 +11,12 @@ mod in_process;
 mod inbox;
 mod inspector;
 mod outbox;
+mod progress;
 mod requests;
 mod timekeeper;
 
 #[cfg(feature = "cluster")]
-pub use backend::Admission;
+pub use backend::Task;
 pub use backend::{Backend, SoleBackend};
 pub use channel::ClientChannel;
 pub use clock::{Clock, wall_time};

@@ -102,6 +102,11 @@ impl Outbox {
         messages.push(message);
     }
 
+    /// Held ones too.
+    pub fn has_messages(&self) -> bool {
+        self.bytes.get() > 0
+    }
+
     /// Ends the connection, of which the engine must hear nothing more.
     pub fn retire(&self) {
         self.is_retired.set(true);

@@ -3,8 +3,11 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use space_client::SpaceUrl;
+use space_core::wire::ServerKind;
+use tokio::time::timeout;
 
 use super::parts::{PeerUrls, ServerParts, certificate, credentials};
 use crate::builder::ServerBuilder;
@@ -13,6 +16,8 @@ use crate::error::ServerError;
 use crate::journal::files::Folder;
 use crate::journal::raft::{MemberIdentity, SIZES, open_member};
 use crate::net::QuicListener;
+
+const LOOKUP: Duration = Duration::from_secs(5);
 
 pub async fn start_member(
     folder: Arc<dyn Folder>,
@@ -30,7 +35,7 @@ pub async fn start_member(
         Some(address) => address,
         None => own_address(&opened.identity).await?,
     };
-    let listener = QuicListener::bind(listen, certificate, &opened.secrets, true)?;
+    let listener = QuicListener::bind(listen, certificate, &opened.secrets, ServerKind::Member)?;
     let member = MemberBackend::start(folder, opened, credentials, settings.limits, listen).await?;
     let (backend, tokens, welcome) = (Rc::clone(&member), member.tokens(), member.welcome());
     let adopter = Rc::clone(&member);
@@ -50,7 +55,9 @@ pub async fn start_member(
 }
 
 async fn own_address(identity: &MemberIdentity) -> Result<SocketAddr, ServerError> {
-    let resolve = async |address: &str| tokio::net::lookup_host(address).await.ok()?.next();
+    let resolve = async |address: &str| {
+        timeout(LOOKUP, tokio::net::lookup_host(address)).await.ok()?.ok()?.next()
+    };
     let refuse = |fault| {
         ServerError::Config(format!(
             "this member's address, {}, {fault}; say where to listen, as with --listen 0.0.0.0:PORT",

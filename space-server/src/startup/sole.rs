@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use space_client::SpaceUrl;
+use space_core::wire::ServerKind;
 use tokio::sync::watch;
 
 use super::parts::{PeerUrls, ServerParts, certificate, credentials};
@@ -14,7 +15,7 @@ use crate::engine::Engine;
 use crate::engine::persistence::{Format, Stored};
 use crate::error::ServerError;
 use crate::journal::disk::Disk;
-use crate::journal::files::{Folder, Secrets};
+use crate::journal::files::{ClusterCopy, Folder, FolderListing, Secrets};
 use crate::journal::{Journal, Memory, next_run};
 use crate::limits::Limits;
 use crate::net::{QuicListener, carry_queries};
@@ -26,6 +27,8 @@ pub(super) fn start_sole(
     settings: ServerBuilder,
     peer_urls: PeerUrls,
 ) -> Result<ServerParts, ServerError> {
+    let listen = settings.listen.unwrap_or(settings.default_listen);
+    let kind = folder.as_deref().map_or(Ok(ServerKind::Sole), |folder| kind_of(folder, listen))?;
     let (folder, secrets) = match (folder, settings.sync_interval) {
         (Some(folder), interval) => Disk::open(folder, interval)
             .map(|(disk, secrets, stored)| (Some((disk, stored)), secrets))?,
@@ -38,12 +41,7 @@ pub(super) fn start_sole(
         (credentials(&secrets, &settings)?, certificate(&secrets, &settings)?);
     let pin =
         (settings.certificate.is_none() || settings.host.is_none()).then_some(certificate.pin);
-    let listener = QuicListener::bind(
-        settings.listen.unwrap_or(settings.default_listen),
-        certificate,
-        &secrets,
-        false,
-    )?;
+    let listener = QuicListener::bind(listen, certificate, &secrets, kind)?;
     let url = SpaceUrl::from_parts(
         &secrets.tokens.full.0,
         &[address(settings.host.as_deref(), listener.address)],
@@ -88,6 +86,18 @@ pub(super) fn start_sole(
         tokens,
         welcome,
     })
+}
+
+fn kind_of(folder: &dyn Folder, listen: SocketAddr) -> Result<ServerKind, ServerError> {
+    if FolderListing::of(folder)?.is_fresh() {
+        tracing::info!(folder = %folder.path().display(), "the data folder is new or empty, so this is a new space, in no cluster");
+    }
+    let Some(copy) = ClusterCopy::read(folder)? else { return Ok(ServerKind::Sole) };
+    copy.check_address(folder, listen)?;
+    tracing::info!(
+        "the data folder is a copy of a cluster, whose clients will not use this server"
+    );
+    Ok(ServerKind::CopyOfCluster)
 }
 
 fn recover(

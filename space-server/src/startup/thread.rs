@@ -56,17 +56,29 @@ pub fn run_server(
 
     let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
     runtime.map_err(ServerError::internal)?.block_on(async {
-        let ServerParts { backend, other_protocols, work, listener, url, tokens, welcome } = start_parts(settings, peer_urls).await?;
+        let ServerParts { backend, other_protocols, work, listener, url, tokens, welcome } =
+            start_parts(settings, peer_urls).await?;
         let is_member = other_protocols.is_some();
-        let running = Running { address: listener.address, #[cfg(feature = "dashboard")] http, url, tokens, welcome, is_member, runtime: Handle::current() };
+        let running = Running {
+            address: listener.address,
+            #[cfg(feature = "dashboard")]
+            http,
+            url,
+            tokens,
+            welcome,
+            is_member,
+            runtime: Handle::current(),
+        };
         let serve = async {
             // A member cannot wait for its cluster, since the others may be waiting to be started.
-            if is_member || backend.is_ready().await {
-                tracing::info!(address = %running.address, space = %welcome.space, "listening on UDP");
+            if is_member || backend.health().await.is_ok() {
+                let (address, space) = (running.address, welcome.space);
+                tracing::info!(%address, %space, "listening on UDP");
                 // If nobody waits for the start any more, `requests` is closed as well.
                 let _ = on_ready.send(running);
             }
             answer_requests(&backend, requests).await;
+            backend.prepare_to_stop().await;
         };
         let outcome = tokio::select! {
             () = serve => Ok(()),
@@ -74,8 +86,7 @@ pub fn run_server(
             ended = work => ended,
         };
         let outcome = outcome.and(backend.stop());
-        let reason = if outcome.is_ok() { STOPPING } else { FAILED };
-listener.close(reason).await;
+        listener.close(if outcome.is_ok() { STOPPING } else { FAILED }).await;
         outcome
     })
 }

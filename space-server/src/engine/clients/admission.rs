@@ -16,9 +16,12 @@ pub struct ConnectRequest {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Rejection {
-    /// With the members' addresses, for a client that may know them.
+    /// Both are empty for a client that may not know them.
     #[cfg(feature = "cluster")]
-    NotLeader(Vec<String>),
+    NotLeader {
+        members: Vec<String>,
+        why: String,
+    },
     Forgotten,
     WrongToken,
     /// The client id was first used with the other token.

@@ -195,6 +195,7 @@ function showMembers(cluster) {
     ["Address", "code", (member) => member.address],
     ["Role", "", (member) => badge(member.role, colours[member.role] ?? "amber")],
     ["Lag", "number", (member) => (member.lag === null ? "–" : whole(member.lag))],
+    ["Trouble", "", (member) => cluster.diagnosis.troubles[member.id] ?? ""],
   ], "This server has yet to hear from its cluster.");
 }
 

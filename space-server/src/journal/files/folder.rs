@@ -34,6 +34,11 @@ pub trait File: Send {
     fn sync(&mut self) -> io::Result<()>;
 }
 
+pub fn is_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+}
+
 /// A file of the data folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum DataFile {
@@ -69,13 +74,10 @@ impl DataFile {
 
     /// Says what went wrong with this file, and what to do about it.
     pub fn error(self, folder: &dyn Folder, cause: &io::Error) -> ServerError {
-        let advice = match cause.kind() {
-            io::ErrorKind::StorageFull
-            | io::ErrorKind::QuotaExceeded
-            | io::ErrorKind::FileTooLarge => {
-                "; free some space: nothing that was acknowledged is lost"
-            }
-            _ => "",
+        let advice = if is_full(cause) {
+            "; free some space: nothing that was acknowledged is lost"
+        } else {
+            ""
         };
         ServerError::file(folder.path().join(self.to_string()), format_args!("{cause}{advice}"))
     }
@@ -107,7 +109,17 @@ impl Damage {
         offset: u64,
         cause: impl fmt::Display,
     ) -> Self {
-        Self { path: folder.path().join(part.to_string()), offset, cause: cause.to_string() }
+        Self {
+            path: folder.path().join(part.to_string()),
+            offset,
+            cause: cause.to_string(),
+            is_in_member: false,
+        }
+    }
+
+    #[cfg(feature = "cluster")]
+    pub(crate) fn of_member(self) -> Self {
+        Self { is_in_member: true, ..self }
     }
 }
 

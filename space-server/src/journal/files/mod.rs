@@ -1,5 +1,6 @@
 //! The files of a data folder, which the disk journal and the Raft journal share.
 
+mod cluster_copy;
 mod folder;
 mod format;
 #[cfg(feature = "cli")]
@@ -16,8 +17,11 @@ mod secrets;
 mod upgrade;
 mod writer;
 
+pub use cluster_copy::ClusterCopy;
+#[cfg(feature = "cluster")]
+pub use folder::is_full;
 pub use folder::{DataFile, Folder, FolderListing, remove_older};
-#[cfg(test)]
+#[cfg(any(feature = "cluster", test))]
 pub use folder::{File, Mode};
 #[cfg(test)]
 pub use format::FileHeader;

@@ -17,7 +17,7 @@ const LOCK_PAUSE: Duration = Duration::from_millis(20);
 
 pub struct RealFolder {
     path: PathBuf,
-    lock: Option<fs::File>,
+    locks: Vec<fs::File>,
 }
 
 impl RealFolder {
@@ -26,7 +26,7 @@ impl RealFolder {
         let fail = |cause| ServerError::file(path, cause);
         create_durably(&std::path::absolute(path).map_err(fail)?).map_err(fail)?;
         let mut folder = Self::ours(path, true)?;
-        folder.lock()?;
+        folder.lock(Mode::Create)?;
         Ok(folder)
     }
 
@@ -34,12 +34,12 @@ impl RealFolder {
     #[cfg(feature = "cli")]
     pub fn for_reading(path: &Path) -> Result<Self, ServerError> {
         let mut folder = Self::ours(path, false)?;
-        folder.lock()?;
+        folder.lock(Mode::Change)?;
         Ok(folder)
     }
 
     fn ours(path: &Path, may_be_fresh: bool) -> Result<Self, ServerError> {
-        let folder = Self { path: path.to_owned(), lock: None };
+        let folder = Self { path: path.to_owned(), locks: Vec::new() };
         let listing = FolderListing::of(&folder)?;
         let cause = match (listing.is_fresh(), listing.foreign.first()) {
             (true, _) if !may_be_fresh => {
@@ -57,18 +57,24 @@ impl RealFolder {
         Err(ServerError::file(path, cause))
     }
 
-    fn lock(&mut self) -> Result<(), ServerError> {
+    /// `mode` says whether a missing lock file is made.
+    fn lock(&mut self, mode: Mode) -> Result<(), ServerError> {
         // A lock on the folder itself cannot be deleted by someone who takes it for stale.
-        let file = if cfg!(unix) {
-            fs::File::open(&self.path)
-        } else {
-            options(Mode::Create).open(self.path.join("lock"))
-        };
+        if cfg!(unix) {
+            self.hold(fs::File::open(&self.path))?;
+        }
+        // But over NFS, other machines see only the lock on a file.
+        let file =
+            options(if cfg!(unix) { mode } else { Mode::Create }).open(self.path.join("lock"));
+        if cfg!(unix) && file.is_err() { Ok(()) } else { self.hold(file) }
+    }
+
+    fn hold(&mut self, file: io::Result<fs::File>) -> Result<(), ServerError> {
         let file = file.map_err(|cause| ServerError::file(&self.path, cause))?;
         for _ in 0..LOCK_TRIES {
             match file.try_lock() {
                 Ok(()) => {
-                    self.lock = Some(file);
+                    self.locks.push(file);
                     return Ok(());
                 }
                 Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_PAUSE),
@@ -87,7 +93,7 @@ impl RealFolder {
 /// Closing is not enough: a child process that is just being started shares the open file.
 impl Drop for RealFolder {
     fn drop(&mut self) {
-        let _ = self.lock.as_ref().map(fs::File::unlock);
+        self.locks.iter().for_each(|file| drop(file.unlock()));
     }
 }
 
@@ -130,7 +136,12 @@ impl Folder for RealFolder {
     }
 
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(options(mode).open(self.path.join(name))?))
+        let file = options(mode).open(self.path.join(name))?;
+        if cfg!(unix) && mode == Mode::Read {
+            // It can then be read to its end, even if it is removed meanwhile.
+            let _ = file.try_lock_shared();
+        }
+        Ok(Box::new(file))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -155,9 +166,9 @@ impl Folder for RealFolder {
 fn free_in_steps(removed: &fs::File) -> io::Result<()> {
     const STEP: u64 = 8 << 20;
     let metadata = removed.metadata()?;
-    // With another hard link, the bytes are somebody's backup.
+    // With another hard link, the bytes are somebody's backup. With a lock, they are still being read.
     #[cfg(unix)]
-    if std::os::unix::fs::MetadataExt::nlink(&metadata) == 0 {
+    if std::os::unix::fs::MetadataExt::nlink(&metadata) == 0 && removed.try_lock().is_ok() {
         for steps in (1..metadata.len().div_ceil(STEP)).rev() {
             removed.set_len(steps * STEP)?;
             removed.sync_all()?;
@@ -211,5 +222,24 @@ mod tests {
         folder.remove("large").unwrap();
         assert!(!file.exists());
         assert_eq!(fs::metadata(backup).unwrap().len(), 20 << 20);
+    }
+
+    #[test]
+    fn a_large_file_that_is_being_read_can_be_read_to_its_end() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = RealFolder::for_writing(root.path()).unwrap();
+        folder.open("large", Mode::Create).unwrap().truncate(20 << 20).unwrap();
+        let mut reader = folder.open("large", Mode::Read).unwrap();
+        folder.remove("large").unwrap();
+        reader.read_at((20 << 20) - 1, &mut [0]).unwrap();
+    }
+
+    #[test]
+    fn the_lock_on_its_file_alone_keeps_a_server_out() {
+        let root = tempfile::tempdir().unwrap();
+        let from_another_machine = fs::File::create(root.path().join("lock")).unwrap();
+        from_another_machine.lock().unwrap();
+        let refusal = RealFolder::for_writing(root.path()).err().unwrap();
+        assert!(refusal.to_string().contains("in use"), "{refusal}");
     }
 }

@@ -1,5 +1,6 @@
 //! openraft's state machine: the replica in memory, and its newest snapshot on disk.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,7 @@ use super::replica::{Head, OwnBatch, Replica};
 use super::types::{
     Address, Entry, LogId, MemberId, SnapshotFile, StorageError, Types, entry_bytes, storage_error,
 };
+use crate::engine::persistence::Format;
 use crate::error::ServerError;
 use crate::journal::files::{Folder, raise_format};
 
@@ -17,6 +19,9 @@ use crate::journal::files::{Folder, raise_format};
 const INLINE_BYTES: usize = 1 << 20;
 /// How far the files may grow past twice the live data before a snapshot is taken.
 const SLACK_BYTES: u64 = 16 << 20;
+
+/// After a snapshot has failed, the next waits this long, and ten times as long as that took.
+const RETRY: Duration = Duration::from_secs(5);
 
 pub type Meta = SnapshotMeta<MemberId, Address>;
 
@@ -35,13 +40,17 @@ pub struct StateMachine(Arc<Shared>);
 struct Shared {
     folder: Arc<dyn Folder>,
     replica: Mutex<Replica>,
-    own: Mutex<Option<OwnBatch>>,
+    own: Mutex<VecDeque<OwnBatch>>,
     current: Mutex<Option<Current>>,
     /// Held while a snapshot is being written or received.
     files: Arc<tokio::sync::Mutex<()>>,
+    /// Held while the folder's format is raised.
+    raising: Mutex<()>,
     outcomes: usize,
     /// When the stored time last moved.
     time_applied: Mutex<Instant>,
+    /// When a snapshot last failed, and how long that had taken.
+    failure: Mutex<Option<(Instant, Duration)>>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -78,8 +87,10 @@ impl StateMachine {
             own: Mutex::default(),
             current: current.into(),
             files: Arc::default(),
+            raising: Mutex::default(),
             outcomes,
             time_applied: Mutex::new(Instant::now()),
+            failure: Mutex::default(),
         }))
     }
 
@@ -93,7 +104,9 @@ impl StateMachine {
     }
 
     pub fn expect(&self, batch: OwnBatch) {
-        *lock(&self.0.own) = Some(batch);
+        let mut own = lock(&self.0.own);
+        own.retain(|earlier| earlier.leadership == batch.leadership);
+        own.push_back(batch);
     }
 
     pub fn file(&self, index: u64) -> SnapshotFile {
@@ -110,30 +123,44 @@ impl StateMachine {
         let (bytes, surplus) = lock(&self.0.current)
             .as_ref()
             .map_or((0, 0), |current| (current.bytes, current.surplus));
-        replica.head.partial.is_empty()
+        lock(&self.0.failure).is_none_or(|(at, took)| at.elapsed() > RETRY + 10 * took)
+            && replica.head.partial.is_empty()
             && bytes + logged > 2 * (replica.stored.entries.bytes() + surplus) + SLACK_BYTES
     }
 
+    /// The size of the newest snapshot.
+    pub fn snapshot_bytes(&self) -> u64 {
+        lock(&self.0.current).as_ref().map_or(0, |current| current.bytes)
+    }
+
     fn apply_all(&self, entries: Vec<Entry>) -> Result<Vec<bool>, ServerError> {
-        let (mut replica, mut own) = (self.replica(), lock(&self.0.own).take());
+        let mut replica = self.replica();
         let (format, time) = (replica.stored.format, replica.stored.time);
-        let verdicts: Result<_, _> =
-            entries.into_iter().map(|entry| replica.apply(entry, &mut own)).collect();
+        let apply = |entry: Entry| {
+            let own = lock(&self.0.own).pop_front_if(|own| own.ends_with(&entry));
+            replica.apply(entry, own)
+        };
+        let verdicts: Result<_, _> = entries.into_iter().map(apply).collect();
+        // What an earlier leadership has left will never be committed.
+        let claim = replica.head.leadership.map_or(0, |claim| claim.index);
+        lock(&self.0.own).retain(|own| own.leadership >= claim);
         replica.stored.forget_old_endings(self.0.outcomes);
         if replica.stored.time > time {
             *lock(&self.0.time_applied) = Instant::now();
         }
         if replica.stored.format > format {
-            self.raise_format(&replica)?;
+            // It waits for the disk. All that is lost without it is a clear refusal from an earlier release.
+            let (machine, format) = (self.clone(), replica.stored.format);
+            tokio::task::spawn_blocking(move || machine.raise_format(format));
         }
-        let mut expected = lock(&self.0.own);
-        *expected = expected.take().or(own);
         verdicts.map_err(ServerError::Config)
     }
 
-    fn raise_format(&self, replica: &Replica) -> Result<(), ServerError> {
-        raise_format(&*self.0.folder, replica.stored.format)
-            .map_err(|cause| ServerError::file(self.0.folder.path(), cause))
+    fn raise_format(&self, format: Format) {
+        let _alone = lock(&self.0.raising);
+        if let Err(error) = raise_format(&*self.0.folder, format) {
+            tracing::warn!(%error, "the folder's format version was not raised; the next start tries again");
+        }
     }
 
     /// At least this long has passed since the stored time, whatever any wall clock says.
@@ -142,13 +169,15 @@ impl StateMachine {
     }
 
     /// A snapshot that was built slowly may have been overtaken by one that was received.
-    fn adopt(&self, new: Current) -> Result<(), ServerError> {
+    fn adopt(&self, new: Current) {
         let mut current = lock(&self.0.current);
         let newest =
             current.take().filter(|old| old.meta.last_log_id > new.meta.last_log_id).unwrap_or(new);
         let index = current.insert(newest).meta.last_log_id.unwrap_or_default().index;
         drop(current);
-        self.file(index).remove_older()
+        if let Err(error) = self.file(index).remove_older() {
+            tracing::warn!(%error, "an old snapshot was not removed");
+        }
     }
 
     fn snapshot(&self, meta: Meta) -> Snapshot<Types> {
@@ -211,9 +240,11 @@ impl RaftStateMachine<Types> for StateMachine {
             let bytes = file.read(|offset, content| replica.read_record(offset, content))?;
             let current = Current::of(&replica.head, replica.stored.entries.bytes(), bytes);
             *lock(&machine.0.time_applied) = Instant::now();
-            machine.raise_format(&replica)?;
+            let format = replica.stored.format;
             drop(replica);
-            machine.adopt(current)
+            machine.raise_format(format);
+            machine.adopt(current);
+            Ok(())
         })
         .await
     }
@@ -236,16 +267,24 @@ impl RaftSnapshotBuilder<Types> for Builder {
             .ok_or_else(|| storage_error("there is no state to take a snapshot of"))?;
         let (machine, alone) = (self.machine.clone(), self.machine.lock_files().await);
         off_thread(move || {
-            let (head, live) = (replica.head.clone(), replica.stored.entries.bytes());
+            let (head, live, began) = (replica.head.clone(), replica.stored.entries.bytes(), Instant::now());
             let file = machine.file(head.applied.unwrap_or_default().index);
-            let bytes = replica
-                .write(&*file.folder, file.index)
-                .map_err(|cause| file.part().error(&*file.folder, &cause))?;
-            tracing::debug!(bytes, index = file.index, "took a snapshot");
-            let current = Current::of(&head, live, bytes);
-            machine.adopt(current.clone())?;
+            match replica.write(&*file.folder, file.index) {
+                Ok(bytes) => {
+                    tracing::debug!(bytes, index = file.index, "took a snapshot");
+                    machine.adopt(Current::of(&head, live, bytes));
+                }
+                Err(cause) => {
+                    let error = file.part().error(&*file.folder, &cause);
+                    tracing::warn!(%error, "a snapshot failed; the log keeps everything, and grows until one succeeds");
+                    file.discard_unfinished();
+                    *lock(&machine.0.failure) = Some((Instant::now(), began.elapsed()));
+                }
+            }
             drop(alone);
-            Ok(machine.snapshot(current.meta))
+            // An error would stop Raft. It ignores a snapshot that is not newer.
+            let newest = lock(&machine.0.current).as_ref().map(|current| current.meta.clone());
+            Ok(machine.snapshot(newest.unwrap_or_default()))
         })
         .await
     }

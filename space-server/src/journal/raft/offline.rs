@@ -1,8 +1,10 @@
 //! Sets up and reads the folder of a member that is not running.
 
+use std::collections::BTreeSet;
+
 use openraft::StoredMembership;
 
-use super::log::SIZES;
+use super::log_files::SIZES;
 use super::open::{MemberIdentity, Unopened};
 use super::replica::{Head, Replica};
 use super::types::{LogId, Membership, Proposal};
@@ -43,14 +45,14 @@ impl MemberIdentity {
 }
 
 /// The space as far as this member knows it. Entries that it has not seen committed count too, since
-/// they may have been.
-pub fn load_stored(folder: &dyn Folder) -> Result<Loaded, ServerError> {
+/// they may have been. Also gives all members' addresses that it knows.
+pub fn load_stored(folder: &dyn Folder) -> Result<(Loaded, Vec<String>), ServerError> {
     let unopened = Unopened::read(folder, SIZES)?;
     let goes_on = unopened.log_goes_on_from_snapshot() || !unopened.files.damage.is_empty();
-    let Unopened { mut files, mut replica, index, .. } = unopened;
+    let Unopened { mut files, mut replica, index, identity, .. } = unopened;
     let next = |replica: &Replica| replica.head.applied.map_or(0, |id| id.index.saturating_add(1));
     while goes_on
-        && let entries = index.read(folder, next(&replica).., 1 << 20)?
+        && let entries = index.locate(next(&replica).., 1 << 20).read(folder)?
         && !entries.is_empty()
     {
         for entry in entries {
@@ -63,10 +65,13 @@ pub fn load_stored(folder: &dyn Folder) -> Result<Loaded, ServerError> {
                 (head.leadership, head.next_piece, head.partial) =
                     (Some(LogId::new(entry.log_id.leader_id, leadership)), number, Vec::new());
             }
-            if let Err(cause) = replica.apply(entry, &mut None) {
-                files.damage.push(Damage::at(folder, DataFile::Member, 0, cause));
+            if let Err(cause) = replica.apply(entry, None) {
+                files.damage.push(Damage::at(folder, DataFile::Member, 0, cause).of_member());
             }
         }
     }
-    Ok(Loaded { stored: replica.stored, ..files })
+    let first = identity.into_iter().flat_map(|identity| identity.first_members);
+    let current = replica.head.membership.nodes().map(|(_, address)| address.clone());
+    let addresses: BTreeSet<_> = first.chain(current).map(|address| address.0).collect();
+    Ok((Loaded { stored: replica.stored, ..files }, addresses.into_iter().collect()))
 }

@@ -6,11 +6,15 @@ use serde::{Deserialize, Serialize};
 use space_core::SpaceId;
 use space_core::wire::Secret;
 
-use super::log::{LogIndex, RaftLog, Sizes, remove_files_before};
+use super::disk_watch::WatchedFolder;
+use super::log_files::{RaftLog, Sizes, remove_files_before};
+use super::log_index::LogIndex;
 use super::replica::Replica;
 use super::types::{Address, MemberId, SnapshotFile};
 use crate::error::{Damage, ServerError};
-use crate::journal::files::{DataFile, Folder, FolderListing, Loaded, Secrets, read_files, resume};
+use crate::journal::files::{
+    DataFile, Folder, FolderListing, Loaded, Secrets, raise_format, read_files, resume,
+};
 
 /// Who a member is. It never changes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,7 +31,7 @@ pub struct MemberIdentity {
 /// All that can be read of a folder, which has not been changed.
 pub(super) struct Unopened {
     pub files: Loaded,
-    identity: Option<MemberIdentity>,
+    pub identity: Option<MemberIdentity>,
     pub replica: Replica,
     snapshot_bytes: u64,
     pub index: LogIndex,
@@ -83,6 +87,7 @@ impl Unopened {
                 format_args!("the file with entry {missing} is missing"),
             ));
         }
+        files.damage = files.damage.into_iter().map(Damage::of_member).collect();
         Ok(Self { files, identity, replica, snapshot_bytes, index })
     }
 
@@ -98,14 +103,19 @@ pub fn open_member(folder: Arc<dyn Folder>, sizes: Sizes) -> Result<OpenedMember
     let unopened = Unopened::read(&*folder, sizes)?;
     let goes_on = unopened.log_goes_on_from_snapshot();
     let Unopened { mut files, identity, replica, snapshot_bytes, index } = unopened;
-    let (secrets, newest) = resume(&*folder, &mut files)?;
+    let watched = Arc::new(WatchedFolder { plain: Arc::clone(&folder), watch: Arc::default() });
+    let (secrets, newest) = resume(&*watched, &mut files)?;
     let identity = identity.ok_or_else(|| {
-        ServerError::Damaged(Damage::at(&*folder, DataFile::Member, 0, "the file is empty"))
+        ServerError::Damaged(
+            Damage::at(&*folder, DataFile::Member, 0, "the file is empty").of_member(),
+        )
     })?;
-    let mut log = RaftLog::new(Arc::clone(&folder), newest, index, sizes);
+    let mut log = RaftLog::new(watched, newest, index, sizes);
     if !goes_on {
         log.write(|markers| markers.purged = replica.head.applied, Some(0), Vec::new())?;
     }
+    raise_format(&*folder, replica.stored.format)
+        .map_err(|cause| ServerError::file(folder.path(), cause))?;
     remove_files_before(&*folder, log.first_needed_file())?;
     SnapshotFile { folder, index: replica.head.applied.unwrap_or_default().index }
         .remove_older()?;

@@ -32,12 +32,20 @@ pub struct OwnBatch {
     pub effects: Vec<Effect>,
 }
 
+impl OwnBatch {
+    pub fn ends_with(&self, entry: &Entry) -> bool {
+        matches!(entry.payload, EntryPayload::Normal(Proposal::Piece { leadership, number, .. })
+            if (leadership, number) == (self.leadership, self.last_piece))
+    }
+}
+
 impl Replica {
-    /// False for a piece that its engine proposed too late, which changes nothing.
+    /// False for a piece that its engine proposed too late, which changes nothing. `own` is the
+    /// batch that the entry ends, if this member has it.
     pub fn apply(
         &mut self,
         Entry { log_id, payload }: Entry,
-        own: &mut Option<OwnBatch>,
+        own: Option<OwnBatch>,
     ) -> Result<bool, String> {
         let head = &mut self.head;
         head.applied = Some(log_id);
@@ -63,9 +71,7 @@ impl Replica {
                     return Ok(true);
                 }
                 let mut earlier = std::mem::take(&mut head.partial);
-                let effects = match own
-                    .take_if(|own| (own.leadership, own.last_piece) == (leadership, number))
-                {
+                let effects = match own {
                     Some(own) => Ok(own.effects),
                     None if earlier.is_empty() => decode_effects(&bytes),
                     None => {

@@ -41,7 +41,7 @@ impl SnapshotFile {
         let (mut reader, mut offset) =
             (Reader::open(&*self.folder, self.part())?, FILE_HEADER as u64);
         let damaged = |offset, cause: &str| {
-            ServerError::Damaged(Damage::at(&*self.folder, self.part(), offset, cause))
+            ServerError::Damaged(Damage::at(&*self.folder, self.part(), offset, cause).of_member())
         };
         let length = reader.header.ok_or_else(|| damaged(0, "the file's header is wrong"))?.length;
         while offset < length {
@@ -66,10 +66,14 @@ impl SnapshotFile {
         let filled = fill(&mut |content| {
             writer.write(|out| out.extend_from_slice(content)).map_err(|cause| cause.to_string())
         });
-        filled.and_then(|()| writer.finish(folder).map(drop).map_err(failed)).inspect_err(|_| {
-            // The next start removes one that is left.
-            let _ = folder.remove(&self.part().unfinished_name());
-        })
+        filled
+            .and_then(|()| writer.finish(folder).map(drop).map_err(failed))
+            .inspect_err(|_| self.discard_unfinished())
+    }
+
+    /// The log may need its room. The next start removes one that is left.
+    pub fn discard_unfinished(&self) {
+        let _ = self.folder.remove(&self.part().unfinished_name());
     }
 
     pub fn remove_older(&self) -> Result<(), ServerError> {

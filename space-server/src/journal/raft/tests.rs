@@ -7,7 +7,8 @@ use openraft::testing::{StoreBuilder, Suite};
 use openraft::{CommittedLeaderId, EntryPayload};
 use space_core::SpaceId;
 
-use super::log::{RaftLog, SharedRaftLog, Sizes, remove_files_before};
+use super::log::SharedRaftLog;
+use super::log_files::{RaftLog, Sizes, remove_files_before};
 use super::machine::StateMachine;
 use super::open::{MemberIdentity, OpenedMember, open_member};
 use super::replica::{Head, Replica};
@@ -79,7 +80,7 @@ impl Kept {
         let folder = SimulatedFolder::holding(image);
         let OpenedMember { log, replica, .. } = reopen(&folder);
         let (markers, entries) =
-            (log.index.markers, log.index.read(&folder, .., usize::MAX).unwrap());
+            (log.index.markers, log.index.locate(.., usize::MAX).read(&folder).unwrap());
         Self { vote: markers.vote, snapshot: replica.head.applied, purged: markers.purged, entries }
     }
 
@@ -126,7 +127,7 @@ impl Kept {
                 (self.purged, self.entries) = (self.snapshot, Vec::new());
                 *log = reopen(folder).log;
             }
-            (8, _) => log.seal().unwrap(),
+            (8, _) => log.files.seal(),
             _ => {
                 let mut piece = || Proposal::Piece {
                     leadership: 0,
@@ -238,11 +239,11 @@ fn only_the_next_piece_of_the_current_reign_in_its_own_term_applies() {
     for (index, (term, proposal, is_accepted)) in (0..).zip(history) {
         let entry = Entry { log_id: log_id(term, index), payload: EntryPayload::Normal(proposal) };
         assert_eq!(
-            (replica.apply(entry, &mut None), replica.stored.entries.len()),
+            (replica.apply(entry, None), replica.stored.entries.len()),
             (Ok(is_accepted), 0),
             "entry {index}"
         );
     }
     let last = Entry { log_id: log_id(2, 9), payload: EntryPayload::Normal(piece(7, 1, true)) };
-    assert_eq!((replica.apply(last, &mut None), replica.stored.entries.len()), (Ok(true), 1));
+    assert_eq!((replica.apply(last, None), replica.stored.entries.len()), (Ok(true), 1));
 }

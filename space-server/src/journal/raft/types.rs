@@ -7,11 +7,13 @@ use bytes::Bytes;
 use openraft::{AnyError, StorageIOError};
 use serde::{Deserialize, Serialize};
 
+use super::patient::PatientRuntime;
 use crate::journal::files::Folder;
 
 openraft::declare_raft_types!(
     /// These types, and openraft's that hold them, are a member's storage format.
-    pub Types: D = Proposal, R = bool, NodeId = MemberId, Node = Address, SnapshotData = Option<SnapshotFile>
+    pub Types: D = Proposal, R = bool, NodeId = MemberId, Node = Address, SnapshotData = Option<SnapshotFile>,
+    AsyncRuntime = PatientRuntime
 );
 
 pub type Raft = openraft::Raft<Types>;
@@ -42,7 +44,7 @@ pub struct Address(pub String);
 pub enum Proposal {
     /// Begins the leadership of a new engine. A term is not enough, since a leader can restart within one.
     Claim,
-    /// DataFile of a batch, from the leadership whose claim has this index. A leadership numbers its pieces from 0.
+    /// Part of a batch, from the leadership whose claim has this index. A leadership numbers its pieces from 0.
     Piece { leadership: u64, number: u64, is_last: bool, bytes: Bytes },
 }
 

@@ -140,7 +140,7 @@ fn a_salvage_loses_only_what_the_damaged_record_held() {
     for (name, at, jobs) in cases {
         let (source, target) =
             (changed(&image, name, |bytes| bytes[at] ^= 1), SimulatedFolder::default());
-        let findings = copy_entries(load(&source).unwrap(), &target, wall_time()).unwrap();
+        let findings = copy_entries(load(&source).unwrap(), None, &target, wall_time()).unwrap();
         assert_eq!(
             (findings.entries, findings.damage.len(), findings.has_identity),
             (jobs.len(), 1, name != "identity")
@@ -180,6 +180,6 @@ fn a_salvage_reads_on_past_a_lost_first_sector() {
         changed(&sample(), NEW_LOG, |bytes| bytes[..2 * FILE_HEADER].fill(0)),
         SimulatedFolder::default(),
     );
-    copy_entries(load(&source).unwrap(), &target, wall_time()).unwrap();
+    copy_entries(load(&source).unwrap(), None, &target, wall_time()).unwrap();
     assert_eq!(jobs_in(&target), [0, 1, 2, 3, 4, 5, 7]);
 }
