@@ -35,15 +35,18 @@ impl ControllerFactory for Factory {
 #[derive(Clone, Copy, Default)]
 struct Signs {
     round_trip: Duration,
-    shortest_round_trip: Duration,
+    /// Since the connection was last idle, since a route can change. `None` before the first.
+    shortest_round_trip: Option<Duration>,
+    latest_round_trip: Duration,
     acknowledged: u64,
     lost: u64,
 }
 
 impl Signs {
     fn show_congestion(&self) -> bool {
-        self.shortest_round_trip < NEARBY
-            || self.round_trip > self.shortest_round_trip + self.shortest_round_trip / QUEUE_SHARE
+        let shortest = self.shortest_round_trip.unwrap_or_default();
+        shortest < NEARBY
+            || self.round_trip > shortest + shortest / QUEUE_SHARE
             || self.lost * HEAVY_LOSS > (self.acknowledged + self.lost).max(SAMPLE_BYTES / 2)
     }
 }
@@ -76,7 +79,10 @@ impl Controller for Window {
         rtt: &RttEstimator,
     ) {
         let signs = &mut self.signs;
-        (signs.round_trip, signs.shortest_round_trip) = (rtt.get(), rtt.min());
+        let latest = now.saturating_duration_since(sent);
+        (signs.round_trip, signs.latest_round_trip) = (rtt.get(), latest);
+        signs.shortest_round_trip =
+            Some(signs.shortest_round_trip.map_or(latest, |least| least.min(latest)));
         signs.acknowledged += bytes;
         if signs.acknowledged > SAMPLE_BYTES.max(2 * self.cubic.window()) {
             (signs.acknowledged, signs.lost) = (signs.acknowledged / 2, signs.lost / 2);
@@ -85,6 +91,9 @@ impl Controller for Window {
     }
 
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, is_idle: bool, largest: Option<u64>) {
+        if is_idle && in_flight == 0 {
+            self.signs.shortest_round_trip = Some(self.signs.latest_round_trip);
+        }
         self.cubic.on_end_acks(now, in_flight, is_idle, largest);
     }
 

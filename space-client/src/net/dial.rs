@@ -42,8 +42,6 @@ const LONGEST_ALLOWANCE: Duration = Duration::from_secs(30);
 /// No more of the members that a server names are dialled.
 const MEMBERS: usize = 16;
 
-const PULSE_BUFFER: usize = 64;
-
 /// What a client says first.
 pub(crate) type Greeting = (Hello, Introduction);
 
@@ -112,10 +110,7 @@ impl Dialer {
         let mut tls = tls::client_config(url.pin, ca_file)?;
         tls.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
         let mut transport = transport::transport();
-        // Pulses are only counted, and never read.
-        transport
-            .keep_alive_interval(Some(KEEP_ALIVE))
-            .datagram_receive_buffer_size(Some(PULSE_BUFFER));
+        transport.keep_alive_interval(Some(KEEP_ALIVE));
         let mut config =
             ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(Error::invalid)?));
         config.transport_config(Arc::new(transport));

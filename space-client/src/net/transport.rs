@@ -26,6 +26,9 @@ const IDLE_TIMEOUT_MS: u32 = 25_000;
 /// Loopback and jumbo frames carry more than quinn tries by default. Ten of these fit one system call.
 const LARGEST_DATAGRAM: u16 = 6400;
 
+/// The only datagrams are a server's pulses, which are counted and never read.
+const PULSE_BUFFER: usize = 128;
+
 /// The settings that both ends start from.
 pub fn transport() -> TransportConfig {
     let (mut discovery, mut acknowledgements) =
@@ -48,7 +51,7 @@ pub fn transport() -> TransportConfig {
         .congestion_controller_factory(Arc::new(congestion::Factory))
         .mtu_discovery_config(Some(discovery))
         .ack_frequency_config(Some(acknowledgements))
-        .datagram_receive_buffer_size(None);
+        .datagram_receive_buffer_size(Some(PULSE_BUFFER));
     config
 }
 

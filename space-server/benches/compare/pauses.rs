@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use space_client::RawTemplate;
 use space_client::prelude::*;
 
 use crate::servers::{Ours, Storage};
@@ -61,7 +62,9 @@ pub(crate) fn run(filter: &Filter) {
     runtime.block_on(look_up_both_ways(&space));
     report("background: table growth", &server, || runtime.block_on(fill(&space, MILLION)));
     report("background: index build", &server, || {
-        _ = runtime.block_on(space.count(Job::template().queue(QUEUE).id(0)).into_future()).unwrap()
+        // No index of another scope can stand in for this one's.
+        let template = RawTemplate::any().field("id", &0);
+        assert_eq!(runtime.block_on(space.count(template).into_future()), Ok(1));
     });
     report("background: ordered index build", &server, || {
         assert_eq!(

@@ -1,15 +1,19 @@
 //! The servers under test, each a process of its own on loopback.
 
 use std::io::{BufRead, BufReader};
-use std::net::{TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use space_client::Space;
 use tempfile::TempDir;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::link::Link;
+use crate::relay::{Faults, Relay};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Storage {
@@ -135,26 +139,42 @@ pub struct Cluster {
     members: [Option<Process>; 3],
     url: String,
     folder: TempDir,
+    /// Where each member listens, if it is behind a relay.
+    relayed: Vec<(SocketAddr, Relay)>,
+    _relays: Runtime,
 }
 
 impl Cluster {
-    pub fn start() -> Self {
-        let (folder, sockets) =
-            (scratch(), [(); 3].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap()));
-        let members = sockets.map(|socket| format!("--member={}", socket.local_addr().unwrap()));
-        assert!(
-            space(folder.path())
-                .args(["cluster", "init", "c"])
-                .args(members)
-                .output()
-                .unwrap()
-                .status
-                .success()
-        );
-        let mut cluster = Self { members: [None, None, None], url: String::new(), folder };
+    /// With a link between the members. Clients are near to all of them.
+    pub fn start(link: Option<Link>) -> Self {
+        let sockets =
+            [1, 2, 3].map(|host| UdpSocket::bind((Ipv4Addr::new(127, 0, 1, host), 0)).unwrap());
+        let own = sockets.map(|socket| socket.local_addr().unwrap());
+        let relays = Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let behind_relay = |listen| {
+            let relay = relays.block_on(Relay::start(listen));
+            relay.set(Faults { link, near: Some(Ipv4Addr::LOCALHOST.into()), ..Faults::default() });
+            (listen, relay)
+        };
+        let relayed: Vec<_> =
+            own.into_iter().filter(|_| link.is_some()).map(behind_relay).collect();
+        let address =
+            |member: usize| relayed.get(member).map_or(own[member], |(_, relay)| relay.address);
+        let (folder, members) =
+            (scratch(), [0, 1, 2].map(|member| format!("--member={}", address(member))));
+        let founded = space(folder.path()).args(["cluster", "init", "c"]).args(members).output();
+        assert!(founded.unwrap().status.success());
+        let members = [None, None, None];
+        let mut cluster = Self { members, url: String::new(), folder, relayed, _relays: relays };
         (0..3).for_each(|member| cluster.revive(member));
         cluster.settle();
         cluster
+    }
+
+    /// Begins an orderly stop.
+    pub fn terminate(&self, member: usize) {
+        let Process(child) = self.members[member].as_ref().unwrap();
+        kill_process(Pid::from_child(child), Signal::TERM).unwrap();
     }
 
     pub async fn connect(&self) -> Space {
@@ -166,11 +186,9 @@ impl Cluster {
     }
 
     pub fn revive(&mut self, member: usize) {
-        let (process, url) = ready(space(self.folder.path()).args([
-            "serve",
-            "--data",
-            &format!("c/{}", member + 1),
-        ]));
+        let listen = self.relayed.get(member).map(|(listen, _)| format!("--listen={listen}"));
+        let data = format!("--data=c/{}", member + 1);
+        let (process, url) = ready(space(self.folder.path()).args(["serve", &data]).args(listen));
         (self.members[member], self.url) = (Some(process), url);
     }
 

@@ -1,4 +1,4 @@
-//! Runs servers with `preload.c`, so that a test can step their clock and hang their disk.
+//! Runs servers with `preload.c`, so that a test can step their clock and ail their disk.
 
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
@@ -25,8 +25,13 @@ pub static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
 
 /// For all processes with the library that run in this folder.
 pub fn step_clock(folder: &Path, seconds: i64) {
-    std::fs::write(folder.join("next-step"), seconds.to_string()).unwrap();
-    std::fs::rename(folder.join("next-step"), folder.join("clock-step")).unwrap();
+    set(folder, "clock-step", seconds);
+}
+
+/// Writes one of the library's files, so that it is never seen empty.
+pub fn set(folder: &Path, name: &str, value: impl ToString) {
+    std::fs::write(folder.join("next-setting"), value.to_string()).unwrap();
+    std::fs::rename(folder.join("next-setting"), folder.join(name)).unwrap();
 }
 
 /// A server with a data folder and the library. The shell's commands run without that.

@@ -22,6 +22,8 @@ pub struct Faults {
     pub bytes_per_second: Option<f64>,
     pub cut: Cut,
     pub link: Option<Link>,
+    /// Packets from and to this address do not go over the link.
+    pub near: Option<IpAddr>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -146,7 +148,7 @@ impl State {
             self.busy_until =
                 Instant::now() + queue + Duration::from_secs_f64(packet.len() as f64 / rate);
         }
-        let arrival = match &self.faults.link {
+        let arrival = match &self.faults.link.filter(|_| self.faults.near != Some(client.ip())) {
             Some(link) => {
                 self.directions[usize::from(is_reply)].arrival(link, packet.len(), &mut self.rng)?
             }

@@ -74,3 +74,19 @@ fn closing_ends_although_the_disk_hangs_under_an_open_transaction() {
         Ok(())
     });
 }
+
+#[test]
+fn calls_to_a_server_whose_disk_hangs_end_with_the_retry_window_and_say_why() {
+    run(async {
+        let server = Preloaded::start().await;
+        let space = Space::builder().retry_window(ms(1)).connect(&server.shell.url).await?;
+        let flag = server.shell.path().join("disk-hangs");
+        std::fs::write(&flag, "").unwrap();
+        assert_eq!(space.write(Job { id: 1 }).await.unwrap_err(), Error::OutcomeUnknown);
+        assert_says(space.count(Job::template()).await.unwrap_err(), &["its disk may hang"]);
+        assert_says(server.log(), &["the disk has not synced"]);
+        std::fs::remove_file(flag).unwrap();
+        until(async || space.count(Job::template()).await == Ok(1)).await;
+        Ok(())
+    });
+}

@@ -3,6 +3,7 @@
 use std::mem::discriminant;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use fastrand::Rng;
 use tokio::task::JoinSet;
@@ -34,6 +35,8 @@ struct Shared {
     history: Mutex<Vec<Event>>,
     next_id: AtomicU64,
     is_over: AtomicBool,
+    /// When each client that makes single calls was last answered.
+    answered: Mutex<Vec<Instant>>,
 }
 
 #[derive(Clone, Copy)]
@@ -51,6 +54,12 @@ impl Shared {
     }
 
     async fn play(self: Arc<Self>, client: Client, space: Space, mut rng: Rng) -> Done {
+        let number = {
+            let mut answered = self.answered.lock().unwrap();
+            (!matches!(client, Client::Teller))
+                .then(|| answered.push(Instant::now()))
+                .map(|()| answered.len() - 1)
+        };
         for round in 1.. {
             let id = self.next_id.fetch_add(1, SeqCst);
             match client {
@@ -97,6 +106,9 @@ impl Shared {
                     }
                 }
             }
+            number
+                .into_iter()
+                .for_each(|number| self.answered.lock().unwrap()[number] = Instant::now());
             tokio::time::sleep(ms(rng.u64(..10))).await;
         }
         space.close().await;
@@ -165,6 +177,35 @@ impl Load {
             })
         })
         .await;
+    }
+
+    /// Watches until `during` has ended and each client has then been answered twice, since one answer
+    /// may have been on its way. Gives the longest that any went without, and fails if that passes `limit`.
+    pub async fn longest_silence(
+        &self,
+        limit: Duration,
+        during: impl Future<Output = ()>,
+    ) -> Duration {
+        let (began, mut longest) = (Instant::now(), Duration::ZERO);
+        let least_lucky = || self.shared.answered.lock().unwrap().iter().copied().min().unwrap();
+        let all_served = async {
+            during.await;
+            for _ in 0..2 {
+                let since = Instant::now();
+                while least_lucky() < since {
+                    tokio::time::sleep(ms(5)).await;
+                }
+            }
+        };
+        let mut all_served = std::pin::pin!(all_served);
+        while tokio::time::timeout(ms(10), &mut all_served).await.is_err() {
+            longest = longest.max(least_lucky().max(began).elapsed());
+            assert!(
+                longest <= limit,
+                "a majority is well, but a client has had no answer for {longest:.1?}"
+            );
+        }
+        longest
     }
 
     /// Stops the clients, checks their history against what is left, and gives its length.

@@ -10,8 +10,11 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tokio::process::Child;
 
+use crate::http::get;
+use crate::link::Link;
+use crate::preload;
 use crate::processes::signal;
-use crate::relay::{Faults, Relay};
+use crate::relay::{Cut, Faults, Relay};
 use crate::support::*;
 use crate::terminal::Shell;
 
@@ -48,6 +51,14 @@ async fn place(cuts: &Arc<Mutex<BTreeSet<(IpAddr, IpAddr)>>>) -> Member {
 impl Cluster {
     pub async fn start(size: u64) -> Self {
         let mut cluster = Self::init(size, "").await;
+        cluster.start_all().await;
+        cluster
+    }
+
+    /// Its members have `preload.c`, also those that are added later.
+    pub async fn start_preloaded(size: u64) -> Self {
+        let mut cluster = Self::init(size, "").await;
+        cluster.preloaded.extend(1..1000);
         cluster.start_all().await;
         cluster
     }
@@ -106,7 +117,7 @@ impl Cluster {
             self.arguments
         ));
         if self.preloaded.contains(&id) {
-            command.env("LD_PRELOAD", &*crate::preload::LIBRARY);
+            command.env("LD_PRELOAD", &*preload::LIBRARY).env("MEMBER", id.to_string());
         }
         self.members.get_mut(&id).unwrap().child =
             Some(command.stderr(log.unwrap()).spawn().unwrap());
@@ -168,6 +179,44 @@ impl Cluster {
     pub fn heal(&self) {
         self.cuts.lock().unwrap().clear();
         self.lose(0.0);
+        for file in std::fs::read_dir(self.shell.path()).unwrap().flatten() {
+            if ["disk-", "clock-"]
+                .iter()
+                .any(|start| file.file_name().to_string_lossy().starts_with(start))
+            {
+                std::fs::remove_file(file.path()).unwrap();
+            }
+        }
+    }
+
+    /// Between the members. Clients are near to all of them.
+    pub fn set_link(&self, link: Link) {
+        let faults = Faults {
+            link: Some(link),
+            near: Some(Ipv4Addr::LOCALHOST.into()),
+            ..Faults::default()
+        };
+        self.members.values().for_each(|member| member.relay.set(faults));
+    }
+
+    /// Nobody can dial it, but it can dial the others.
+    pub fn block_port(&self, id: u64) {
+        self.members[&id].relay.cut(Cut::Both);
+    }
+
+    /// Sets a file of `preload.c`.
+    pub fn ail(&self, name: &str, value: impl ToString) {
+        preload::set(self.shell.path(), name, value);
+    }
+
+    /// The status of `/healthz`, and its text.
+    pub fn health(&self, id: u64) -> (u16, String) {
+        get(self.http(id), "/healthz", "")
+    }
+
+    /// How often any member has stood for election, unasked.
+    pub fn candidacies(&self) -> usize {
+        self.ids().into_iter().map(|id| self.log(id).matches("standing for election").count()).sum()
     }
 
     /// The leader's list of members, once there is a leader.

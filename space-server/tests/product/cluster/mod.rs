@@ -2,7 +2,10 @@
 
 mod behaviour;
 mod chaos;
+mod faults;
 mod history;
+mod impostors;
 pub mod load;
 pub mod members;
 mod membership;
+mod troubles;

@@ -318,11 +318,13 @@ fn available(model: &Model, search: &Search) -> impl Iterator<Item = Id> {
 }
 
 impl Model {
-    /// Whether this is a transaction whose lease has run out, or whose ancestor's has.
+    /// Whether this is a transaction whose lease has run out, or whose ancestor's has. One that is
+    /// committing needs no lease.
     pub fn has_expired(&self, id: Id) -> bool {
         let own = self.transactions.iter().find(|t| t.id == id);
         own.is_some_and(|t| {
-            t.expires <= self.now || t.parent.is_some_and(|parent| self.has_expired(parent))
+            t.expires <= self.now && t.state != State::Voting
+                || t.parent.is_some_and(|parent| self.has_expired(parent))
         }) || self
             .registrations
             .iter()
