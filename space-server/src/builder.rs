@@ -45,7 +45,7 @@ impl Default for ServerBuilder {
 }
 
 impl ServerBuilder {
-    /// Listens on this UDP address. ClientChannel 0 picks a free one.
+    /// Listens on this UDP address. Port 0 picks a free one.
     pub fn listen(self, address: SocketAddr) -> Self {
         Self { listen: Some(address), ..self }
     }

@@ -3,24 +3,27 @@
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig};
 use space_client::net::{Pin, client_config, endpoint, transport};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
-use tokio::time::{interval, timeout};
+use tokio::time::{sleep, timeout};
 
 use super::wire::{self, Fault, Greeting, Side};
 use crate::error::ServerError;
 use crate::journal::raft::{Address, MemberId, MemberIdentity};
 use crate::net::MEMBER_ALPNS;
 
-/// QUIC backs off after a lost packet. Starting afresh finds a member that is back sooner.
-pub const REDIAL: Duration = Duration::from_millis(300);
+/// QUIC backs off after a lost packet, so starting afresh finds a member that is back sooner. Doing
+/// that more often would bury a busy one in handshakes.
+const REDIAL: Duration = Duration::from_secs(1);
+/// The least time between two tries, and the most that a name is waited for once it has had an answer.
+const MOMENT: Duration = Duration::from_millis(200);
 /// How long a name is looked up, and how long its addresses are then tried.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(8);
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const IDLE_MS: u32 = 10_000;
 pub const NO_ANSWER: &str = "no answer";
@@ -29,6 +32,8 @@ pub const NO_ANSWER: &str = "no answer";
 pub struct MemberDialer {
     endpoint: Endpoint,
     identity: Arc<MemberIdentity>,
+    /// When a member last dialled this one.
+    dialled: watch::Sender<Instant>,
 }
 
 impl MemberDialer {
@@ -49,7 +54,24 @@ impl MemberDialer {
         let mut endpoint = endpoint(address, EndpointConfig::default(), None)
             .map_err(|cause| ServerError::Listen { address, cause })?;
         endpoint.set_default_client_config(config);
-        Ok(Self { endpoint, identity: Arc::new(identity) })
+        Ok(Self {
+            endpoint,
+            identity: Arc::new(identity),
+            dialled: watch::Sender::new(Instant::now()),
+        })
+    }
+
+    /// A member that was out of reach may be back.
+    pub fn note_dialled(&self) {
+        self.dialled.send_replace(Instant::now());
+    }
+
+    /// Waits until it is worth following the try that `began` with another.
+    pub async fn pause(&self, began: Instant) {
+        sleep(MOMENT.saturating_sub(began.elapsed())).await;
+        let (mut dialled, left) =
+            (self.dialled.subscribe(), REDIAL.saturating_sub(began.elapsed()));
+        let _ = timeout(left, dialled.wait_for(|dialled| *dialled > began)).await;
     }
 
     /// Tries all the addresses at once, and keeps the first at which that member answers.
@@ -59,7 +81,7 @@ impl MemberDialer {
             remote.is_ipv4() == local.is_ipv4() || local.is_ipv6() && local.ip().is_unspecified()
         };
         let mut remotes: Vec<_> = addresses.iter().copied().filter(is_in_reach).collect();
-        let (mut attempts, mut starts, mut refusal) = (JoinSet::new(), interval(REDIAL), None);
+        let (mut attempts, mut last_start, mut refusal) = (JoinSet::new(), None, None);
         let search = async {
             while !remotes.is_empty() {
                 tokio::select! {
@@ -71,10 +93,13 @@ impl MemberDialer {
                             refusal = Some(fault);
                         }
                     },
-                    _ = starts.tick() => for &remote in &remotes {
-                        let dialer = self.clone();
-                        attempts.spawn(async move { (remote, dialer.shake_hands(to, remote).await) });
-                    },
+                    () = async { if let Some(began) = last_start { self.pause(began).await } } => {
+                        last_start = Some(Instant::now());
+                        for &remote in &remotes {
+                            let dialer = self.clone();
+                            attempts.spawn(async move { (remote, dialer.shake_hands(to, remote).await) });
+                        }
+                    }
                 }
             }
             None
@@ -123,7 +148,7 @@ impl Resolver {
             return Ok(vec![literal]);
         }
         let mut lookup = self.lookup.take().map_or_else(|| self.begin_lookup(), Ok)?;
-        let patience = if self.known.is_empty() { PATIENCE } else { REDIAL };
+        let patience = if self.known.is_empty() { PATIENCE } else { MOMENT };
         let failure = match timeout(patience, &mut lookup).await {
             Ok(answer) => {
                 answer?.map(|found| self.known = found).err().map(|cause| cause.to_string())

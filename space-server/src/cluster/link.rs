@@ -1,7 +1,6 @@
 //! This member's connections to the others, and what it last heard on each.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -13,9 +12,9 @@ use space_core::text::printable;
 use space_core::wire::CloseCode;
 use tokio::sync::Semaphore;
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{MissedTickBehavior, interval, sleep};
+use tokio::time::{MissedTickBehavior, interval};
 
-use super::dial::{MemberDialer, NO_ANSWER, REDIAL, Resolver};
+use super::dial::{MemberDialer, NO_ANSWER, Resolver};
 use super::report::{Progress, Report};
 use super::timing::{HEARTBEAT, silence};
 use super::wire::{self, Fault, Request};
@@ -25,9 +24,12 @@ use crate::net::MEMBER_ALPNS;
 
 /// The most calls that wait for one member's Raft. More could use up the streams that pings need.
 const CALLS: usize = 32;
+/// The most pings that one member has yet to answer. More would only add to its load.
+const PINGS: usize = 8;
 
 pub struct MemberLink {
     pub id: MemberId,
+    address: Address,
     state: Mutex<LinkState>,
     calls: Semaphore,
 }
@@ -51,6 +53,7 @@ pub struct Contact {
 pub struct LinkState {
     /// Or why it is out of reach.
     pub contact: Result<Contact, String>,
+    logged_fault: Option<String>,
     /// The last entry that it has confirmed to this member, as the leader with this vote.
     matched: Option<(Vote, LogId)>,
     /// The index of the last snapshot that it was being sent.
@@ -98,27 +101,44 @@ impl MemberLink {
         }
     }
 
-    async fn keep_up(self: Arc<Self>, address: Address, dialer: MemberDialer) {
-        let (mut resolver, mut last_logged) = (Resolver::new(address.clone()), None);
+    async fn keep_up(self: Arc<Self>, dialer: MemberDialer) {
+        let (mut resolver, mut began) = (Resolver::new(self.address.clone()), Instant::now());
+        let mut connected = self.connect(&mut resolver, &dialer).await;
         loop {
-            let (began, connected) = (Instant::now(), self.connect(&mut resolver, &dialer).await);
-            let fault = match connected {
+            connected = match connected {
                 Ok(connections) => {
-                    tracing::info!(member = %self.id, address = address.0, "reached a member");
-                    last_logged = None;
-                    let Err(fault) = self.ping(&connections).await;
+                    let next = self.use_until_replaced(&connections, &mut resolver, &dialer).await;
                     close(&connections.control, CloseCode::Done, "");
                     close(&connections.data, CloseCode::Done, "");
-                    fault
+                    next
                 }
-                Err(fault) => fault,
+                Err(fault) => {
+                    self.note_fault(&fault.to_string());
+                    dialer.pause(began).await;
+                    began = Instant::now();
+                    self.connect(&mut resolver, &dialer).await
+                }
             };
-            let fault = printable(&fault.to_string());
-            self.state().contact = Err(fault.clone());
-            if last_logged.replace(fault.clone()).as_ref() != Some(&fault) {
-                tracing::warn!(member = %self.id, address = address.0, "cannot reach a member: {fault}");
+        }
+    }
+
+    /// A silent member may only be overloaded, and would then be slower still to take new connections.
+    /// So the old ones stay until those are there.
+    async fn use_until_replaced(
+        &self,
+        connections: &Connections,
+        resolver: &mut Resolver,
+        dialer: &MemberDialer,
+    ) -> Result<Connections, Fault> {
+        let mut pings = JoinSet::new();
+        loop {
+            self.ping_until_silent(connections, &mut pings).await?;
+            self.note_fault(NO_ANSWER);
+            tokio::select! {
+                biased;
+                Some(answer) = pings.join_next() => self.note_answer(answer??),
+                replacement = self.connect(resolver, dialer) => return replacement,
             }
-            sleep(REDIAL.saturating_sub(began.elapsed())).await;
         }
     }
 
@@ -136,8 +156,12 @@ impl MemberLink {
     }
 
     /// Silence is counted in pings, so that a stall of this process does not look like one.
-    async fn ping(&self, connections: &Connections) -> Result<Infallible, Fault> {
-        let (mut pings, mut ticks, mut unanswered) = (JoinSet::new(), interval(HEARTBEAT), 0);
+    async fn ping_until_silent(
+        &self,
+        connections: &Connections,
+        pings: &mut JoinSet<Result<Contact, Fault>>,
+    ) -> Result<(), Fault> {
+        let (mut ticks, mut unanswered) = (interval(HEARTBEAT), 0);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
@@ -145,22 +169,27 @@ impl MemberLink {
                 closed = connections.control.closed() => return Err(closed.into()),
                 closed = connections.data.closed() => return Err(closed.into()),
                 Some(answer) = pings.join_next() => {
-                    let (asked, report) = answer??;
-                    self.note_answer(Contact { connections: connections.clone(), report, asked });
+                    self.note_answer(answer??);
                     unanswered = 0;
                 }
                 _ = ticks.tick() => {
                     if HEARTBEAT * unanswered >= silence(connections.control.rtt()) - HEARTBEAT / 2 {
-                        return Err(NO_ANSWER.into());
+                        return Ok(());
                     }
                     unanswered += 1;
-                    let (asked, control) = (Instant::now(), connections.control.clone());
-                    pings.spawn(async move {
-                        let (pong, vitals) = wire::call_extended(&control, &Request::Ping).await?;
-                        Ok::<_, Fault>((asked, Report { pong, vitals }))
-                    });
+                    if pings.len() < PINGS {
+                        pings.spawn(ping(connections.clone()));
+                    }
                 }
             }
+        }
+    }
+
+    fn note_fault(&self, fault: &str) {
+        let (fault, mut state) = (printable(fault), self.state());
+        state.contact = Err(fault.clone());
+        if state.logged_fault.replace(fault.clone()).as_ref() != Some(&fault) {
+            tracing::warn!(member = %self.id, address = self.address.0, "cannot reach a member: {fault}");
         }
     }
 
@@ -174,8 +203,18 @@ impl MemberLink {
                 self.note_damage();
             }
         }
-        self.state().contact = Ok(contact);
+        let mut state = self.state();
+        state.logged_fault = None;
+        if std::mem::replace(&mut state.contact, Ok(contact)).is_err() {
+            tracing::info!(member = %self.id, address = self.address.0, "reached a member");
+        }
     }
+}
+
+async fn ping(connections: Connections) -> Result<Contact, Fault> {
+    let asked = Instant::now();
+    let (pong, vitals) = wire::call_extended(&connections.control, &Request::Ping).await?;
+    Ok(Contact { connections, report: Report { pong, vitals }, asked })
 }
 
 impl Contact {
@@ -205,15 +244,20 @@ impl MemberLinks {
         let start = || {
             let state = LinkState {
                 contact: Err(NO_ANSWER.to_owned()),
+                logged_fault: None,
                 matched: None,
                 snapshot: None,
                 progress: None,
                 is_damaged: false,
                 reads: Format::V1,
             };
-            let link =
-                Arc::new(MemberLink { id, state: state.into(), calls: Semaphore::new(CALLS) });
-            let keep_up = Arc::clone(&link).keep_up(address.clone(), self.dialer.clone());
+            let link = Arc::new(MemberLink {
+                id,
+                address: address.clone(),
+                state: state.into(),
+                calls: Semaphore::new(CALLS),
+            });
+            let keep_up = Arc::clone(&link).keep_up(self.dialer.clone());
             (link, tokio::spawn(keep_up).abort_handle())
         };
         Arc::clone(&self.lock().entry(id).or_insert_with(start).0)

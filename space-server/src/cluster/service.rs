@@ -36,6 +36,7 @@ pub async fn serve(node: Arc<Node>, connection: Connection, place: OwnedSemaphor
         return close(&connection, CloseCode::Unauthorized, &fault.to_string());
     }
     drop(place);
+    node.links.dialer.note_dialled();
     let mut requests = JoinSet::new();
     while let Ok((out, input)) = connection.accept_bi().await {
         while requests.try_join_next().is_some() {}
