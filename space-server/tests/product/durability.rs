@@ -81,7 +81,7 @@ struct Parcel {
 
 #[test]
 fn through_twenty_kills_each_entry_arrives_once_and_in_order() {
-    run_alone(async {
+    BUSY.run(async {
         let (mut served, mut rng) = (Served::start(&[]).await, seeded());
         let (stop, received, mut tasks) =
             (Arc::new(AtomicBool::new(false)), Arc::new(AtomicU64::new(0)), JoinSet::new());

@@ -65,7 +65,7 @@ fn ten_thousand_parked_takes_stall_nothing() {
 
 #[test]
 fn a_listener_that_never_reads_costs_bounded_memory_and_then_hears_that_it_missed_events() {
-    run_alone(async {
+    BUSY.run(async {
         let world = World::new(Transport::Quic).await;
         let mut events = world.space.notify(Job::template()).await?;
         write_a_million(&world.server.space(), Duration::MAX).await?;
@@ -94,7 +94,7 @@ fn a_listener_that_never_reads_costs_bounded_memory_and_then_hears_that_it_misse
 
 #[test]
 fn a_million_entries_expire_unread_and_their_memory_is_free_again() {
-    run_alone(async {
+    BUSY.run(async {
         let world = World::new(Transport::InProcess).await;
         world.space.write(Job { id: u64::MAX }).await?;
         let before = world.server.stats().await.unwrap();

@@ -17,6 +17,7 @@ mod entries;
 mod events;
 mod faults;
 mod http;
+mod lanes;
 mod leases;
 mod link;
 mod links;

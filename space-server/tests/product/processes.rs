@@ -128,7 +128,7 @@ fn a_killed_clients_locks_are_freed() {
 
 #[test]
 fn after_a_thousand_clients_die_in_mid_call_the_server_returns_to_rest() {
-    run_alone(async {
+    BUSY.run(async {
         let world = World::new(Transport::Quic).await;
         let at_rest = world.server.stats().await.unwrap();
         let mut children = [(); 4].map(|()| spawn_client(&world.server.url(), "crowd"));

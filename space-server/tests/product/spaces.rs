@@ -163,7 +163,7 @@ fn a_manager_that_has_lost_its_storage_decides_nothing_and_an_operator_must() {
 
 #[test]
 fn entries_are_conserved_while_the_servers_are_killed_in_turn() {
-    run_alone(async {
+    BUSY.run(async {
         const JOBS: u64 = 30;
         // Each starts before the files of its later peers exist.
         let links = tempfile::tempdir().unwrap();

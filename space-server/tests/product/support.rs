@@ -6,11 +6,12 @@ pub use space_client::prelude::*;
 pub use space_client::{RawEntry, RawTemplate, SpaceUrl, TransactionError, TransactionState};
 pub use space_server::{Limits, Server, Stats};
 
+pub use crate::lanes::{BUSY, CLUSTERS};
 pub use crate::link::{Link, seeded};
 use crate::relay::Relay;
 
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(180);
+pub const PATIENCE: Duration = Duration::from_secs(180);
 
 #[derive(Clone, Debug, PartialEq, Entry)]
 pub struct Job {
@@ -108,8 +109,13 @@ async fn connect(server: &Server, transport: Transport, relay: Option<&Relay>) -
 
 pub async fn until(mut reached: impl AsyncFnMut() -> bool) {
     let poll = async {
-        while !reached().await {
-            tokio::time::sleep(ms(5)).await;
+        loop {
+            let began = std::time::Instant::now();
+            if reached().await {
+                return;
+            }
+            // Some checks start a process, and must leave the processor to what they wait for.
+            tokio::time::sleep(began.elapsed().clamp(ms(5), ms(500))).await;
         }
     };
     tokio::time::timeout(Duration::from_secs(60), poll).await.expect("the state was never reached");
@@ -173,13 +179,6 @@ pub fn run_for(patience: Duration, test: impl Future<Output = Done>) {
     runtime.block_on(async {
         tokio::time::timeout(patience, test).await.expect("the test hung").unwrap()
     });
-}
-
-/// Runs a test that keeps the processor busy. Several at once would starve each other and the rest.
-pub fn run_alone(test: impl Future<Output = Done>) {
-    static BUSY: std::sync::Mutex<()> = std::sync::Mutex::new(());
-    let _alone = BUSY.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-    run(test);
 }
 
 /// The link that `SPACE_LINK` asks for.

@@ -102,7 +102,7 @@ fn import_gives_the_same_however_the_file_was_saved() {
 
 #[test]
 fn a_bad_file_names_the_cause_and_the_line_and_imports_nothing() {
-    run_alone(async {
+    BUSY.run(async {
         let (server, shell) = empty_space().await;
         let good = format!("{}\r\n", RECORDS[0]).repeat(5000);
         let deep =
@@ -161,7 +161,7 @@ fn a_file_that_is_one_endless_object_is_refused_before_it_is_all_read() {
 
 #[test]
 fn an_entry_with_the_most_and_longest_names_is_imported_as_it_was_exported() {
-    run_alone(async {
+    BUSY.run(async {
         let mut limits = Limits::default();
         (limits.entry_bytes, limits.fields) = (64 << 10, 4096);
         let server = Server::builder().limits(limits).start().await.unwrap();

@@ -11,7 +11,7 @@ use crate::terminal::Shell;
 
 #[test]
 fn waits_listeners_and_leases_go_on_through_a_failover_and_an_open_transaction_is_told() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start(3).await;
         // It knows only a member that is about to die.
         let leader = cluster.leader().await;
@@ -43,7 +43,7 @@ fn waits_listeners_and_leases_go_on_through_a_failover_and_an_open_transaction_i
 
 #[test]
 fn a_leader_without_a_majority_answers_nothing_and_its_write_is_not_seen() {
-    run(async {
+    CLUSTERS.run(async {
         let cluster = Cluster::start(3).await;
         let (reader, leader) = (cluster.connect().await, cluster.leader().await);
         let hasty = Space::builder().retry_window(ms(1)).connect(&cluster.url).await?;
@@ -76,7 +76,7 @@ fn a_leader_without_a_majority_answers_nothing_and_its_write_is_not_seen() {
 
 #[test]
 fn a_cluster_keeps_its_vote_as_a_participant_and_its_decision_as_a_manager() {
-    run(async {
+    CLUSTERS.run(async {
         let other = Server::builder().start().await.unwrap();
         let mut cluster = Cluster::init(3, "").await;
         std::fs::write(cluster.shell.path().join("peer"), other.url().to_string()).unwrap();
@@ -116,7 +116,7 @@ fn a_cluster_keeps_its_vote_as_a_participant_and_its_decision_as_a_manager() {
 
 #[test]
 fn a_rotated_token_and_a_backup_hold_for_the_whole_cluster() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start(3).await;
         cluster.shell.run(r#"write Job {"id":1}"#).await.ok();
         cluster.shell.url = cluster.shell.run("token rotate --yes").await.ok().to_owned();
@@ -143,7 +143,7 @@ fn a_rotated_token_and_a_backup_hold_for_the_whole_cluster() {
 
 #[test]
 fn embedded_members_give_a_space_that_follows_the_leader() {
-    run(async {
+    CLUSTERS.run(async {
         let cluster = Cluster::init(3, "").await;
         let mut servers = Vec::new();
         for (id, member) in &cluster.members {
@@ -167,7 +167,7 @@ fn embedded_members_give_a_space_that_follows_the_leader() {
 
 #[test]
 fn a_server_of_another_cluster_is_not_taken_for_a_member() {
-    run(async {
+    CLUSTERS.run(async {
         let folder = tempfile::tempdir().unwrap();
         Server::builder().data_dir(folder.path()).start().await.unwrap().shutdown().await.unwrap();
         // Both have the same key and tokens, as anyone with a backup could.
@@ -195,7 +195,7 @@ async fn with_a_member_down() -> (Cluster, u64) {
 
 #[test]
 fn roles_and_lag_are_in_the_stats_and_the_metrics() {
-    run(async {
+    CLUSTERS.run(async {
         let (cluster, down) = with_a_member_down().await;
         let member = cluster.shell.run("stats").await.json().remove(0)["cluster"]["members"]
             [down as usize - 1]
@@ -219,7 +219,7 @@ fn roles_and_lag_are_in_the_stats_and_the_metrics() {
 #[test]
 #[ignore = "needs promtool, chromium and chromedriver"]
 fn with_tools_each_members_page_and_metrics_show_the_cluster() {
-    run(async {
+    CLUSTERS.run(async {
         let (cluster, down) = with_a_member_down().await;
         for id in cluster.ids().into_iter().filter(|id| *id != down) {
             check_with_promtool(&get(cluster.http(id), "/metrics", "").1);

@@ -1,4 +1,4 @@
-//! Faults under load. `SPACE_FAULTS` or `SPACE_FAILOVERS` asks for a longer run, and `SPACE_SEED` for another.
+//! Faults under load. `SPACE_FAULTS` asks for a longer run, and `SPACE_SEED` for another.
 
 use super::faults::{Fault, LARGE_BYTES, Weather};
 use super::load::Load;
@@ -50,8 +50,8 @@ const PROMISE: Duration = Duration::from_secs(5);
 /// What the promise adds for a slow link or disk: an election, a new engine, a greeting and a call.
 const ROUND_TRIPS_AND_SYNCS: u32 = 16;
 
-fn count(variable: &str) -> usize {
-    std::env::var(variable).map_or(0, |count| count.parse().unwrap())
+fn faults_asked_for() -> usize {
+    std::env::var("SPACE_FAULTS").map_or(0, |count| count.parse().unwrap())
 }
 
 /// How long a client may go without an answer.
@@ -72,9 +72,7 @@ async fn chaos(kinds: &[(Fault, bool)], is_alone: bool) -> Done {
         if is_alone { Cluster::start_preloaded(size).await } else { Cluster::start(size).await };
     let mut load = Load::start(&cluster, &mut rng).await?;
     let (mut faults, mut outages, mut struck) = (Vec::new(), Vec::new(), 0);
-    while struck < kinds.len().max(count("SPACE_FAULTS"))
-        || outages.len() < count("SPACE_FAILOVERS")
-    {
+    while struck < kinds.len().max(faults_asked_for()) {
         if faults.is_empty() {
             faults.extend(kinds);
             rng.shuffle(&mut faults);
@@ -144,19 +142,18 @@ async fn chaos(kinds: &[(Fault, bool)], is_alone: bool) -> Done {
 }
 
 fn patience() -> Duration {
-    ms(400_000) + ms(30_000) * (count("SPACE_FAULTS") + count("SPACE_FAILOVERS")) as u32
+    ms(400_000) + ms(30_000) * faults_asked_for() as u32
 }
 
 #[test]
 fn through_every_kind_of_fault_clients_see_one_space() {
-    run_for(patience(), chaos(&CRASHES, false));
+    CLUSTERS.run_for(patience(), chaos(&CRASHES, false));
 }
 
 #[test]
 #[ignore = "needs a quiet machine"]
 fn when_quiet_through_every_fault_and_weather_clients_are_soon_served() {
-    let crashes = CRASHES
-        .into_iter()
-        .filter(|kind| count("SPACE_FAULTS") > 0 || *kind == (Fault::Kill, true));
-    run_for(patience(), chaos(&crashes.chain(AILMENTS).collect::<Vec<_>>(), true));
+    let crashes =
+        CRASHES.into_iter().filter(|kind| faults_asked_for() > 0 || *kind == (Fault::Kill, true));
+    CLUSTERS.run_for(patience(), chaos(&crashes.chain(AILMENTS).collect::<Vec<_>>(), true));
 }

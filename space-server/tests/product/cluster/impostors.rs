@@ -5,7 +5,7 @@ use crate::support::*;
 
 #[test]
 fn no_copy_or_empty_folder_takes_the_place_of_a_member() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start(3).await;
         let (connected, gone) = (cluster.connect().await, cluster.leader().await);
         connected.write(Job { id: 0 }).await?;
@@ -57,7 +57,7 @@ fn no_copy_or_empty_folder_takes_the_place_of_a_member() {
 
 #[test]
 fn a_member_on_an_old_copy_of_its_folder_does_not_help_to_elect_a_leader_that_lacks_entries() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start(3).await;
         let (space, leader) = (cluster.connect().await, cluster.leader().await);
         let followers: Vec<_> = cluster.ids().into_iter().filter(|id| *id != leader).collect();

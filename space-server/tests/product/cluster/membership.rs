@@ -7,7 +7,7 @@ use crate::terminal::Shell;
 
 #[test]
 fn a_member_needs_no_flag_but_its_folder() {
-    run(async {
+    CLUSTERS.run(async {
         let addresses = [(); 3]
             .map(|()| std::net::UdpSocket::bind(private_address()).unwrap().local_addr().unwrap());
         let mut shell = Shell::new("");
@@ -34,7 +34,7 @@ fn a_member_needs_no_flag_but_its_folder() {
 
 #[test]
 fn mistakes_are_refused_with_their_cause() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start(3).await;
         let (leader, down) = (cluster.leader().await, cluster.follower().await);
         cluster.kill(down).await;
@@ -61,7 +61,7 @@ fn mistakes_are_refused_with_their_cause() {
 
 #[test]
 fn a_data_folder_becomes_a_cluster_with_nothing_lost() {
-    run(async {
+    CLUSTERS.run(async {
         let mut served = Served::start(&[]).await;
         let space = Space::connect(&served.url).await?;
         write_jobs(&space, 0..100).await;
@@ -89,7 +89,7 @@ fn a_data_folder_becomes_a_cluster_with_nothing_lost() {
 
 #[test]
 fn members_that_were_away_or_are_new_catch_up_by_snapshot_and_the_log_stays_small() {
-    run_alone(async {
+    BUSY.run(async {
         let mut cluster = Cluster::start(3).await;
         let (space, away) = (cluster.connect().await, cluster.follower().await);
         cluster.kill(away).await;
@@ -133,7 +133,7 @@ fn members_that_were_away_or_are_new_catch_up_by_snapshot_and_the_log_stays_smal
 
 #[test]
 fn a_member_whose_folder_was_put_back_is_named_and_stops_nothing() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start(3).await;
         let (space, victim) = (cluster.connect().await, cluster.follower().await);
         cluster.stop(victim).await;

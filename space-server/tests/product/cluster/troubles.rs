@@ -16,7 +16,7 @@ async fn until_it_says(cluster: &Cluster, id: u64, words: &str) {
 
 #[test]
 fn clients_leave_a_leader_that_cannot_sync_or_be_dialled_and_all_say_why() {
-    run(async {
+    CLUSTERS.run(async {
         let cluster = Cluster::start_preloaded(3).await;
         let space = cluster.connect().await;
         for (id, words) in [(0, "hangs"), (1, "is full"), (2, "cannot dial")] {
@@ -58,7 +58,7 @@ fn clients_leave_a_leader_that_cannot_sync_or_be_dialled_and_all_say_why() {
 
 #[test]
 fn it_serves_and_fails_over_with_far_members_and_slow_disks() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start_preloaded(3).await;
         let space = cluster.connect().await;
         cluster.set_link(Link::new(300, 5.0, 100.0));
@@ -77,7 +77,7 @@ fn it_serves_and_fails_over_with_far_members_and_slow_disks() {
 #[test]
 #[ignore = "needs a quiet machine"]
 fn when_quiet_a_large_entry_or_commit_costs_no_election_and_no_lease() {
-    run(async {
+    CLUSTERS.run(async {
         let cluster = Cluster::start(3).await;
         let (space, bystander) = (cluster.connect().await, cluster.connect().await);
         let _kept = bystander.write(Job { id: 1 }).lease(ms(2000)).await?.keep_alive();
@@ -101,7 +101,7 @@ fn when_quiet_a_large_entry_or_commit_costs_no_election_and_no_lease() {
 #[test]
 #[ignore = "needs a quiet machine"]
 fn when_quiet_a_leader_that_stops_or_is_removed_hands_over() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start(3).await;
         let (space, first) = (cluster.connect().await, cluster.leader().await);
         let candidacies = cluster.candidacies();
@@ -123,7 +123,7 @@ fn when_quiet_a_leader_that_stops_or_is_removed_hands_over() {
 #[test]
 #[ignore = "needs a quiet machine"]
 fn when_quiet_a_failed_snapshot_and_a_slow_transfer_heal() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start_preloaded(3).await;
         let (space, away, leader) =
             (cluster.connect().await, cluster.follower().await, cluster.leader().await);
@@ -164,7 +164,7 @@ fn when_quiet_a_failed_snapshot_and_a_slow_transfer_heal() {
 
 #[test]
 fn a_promotion_that_was_cut_short_does_not_stop_later_changes() {
-    run(async {
+    CLUSTERS.run(async {
         let mut cluster = Cluster::start_preloaded(3).await;
         let (new, leader) = (cluster.add().await, cluster.leader().await);
         let candidacies = cluster.candidacies();
