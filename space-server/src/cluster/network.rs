@@ -43,6 +43,7 @@ impl RaftNetworkFactory<Types> for Network {
             log: self.log.clone(),
             pipeline: None,
             agreed: Agreed::Unknown,
+            has_guessed_wrong: false,
             announced: None,
             last_sent: Instant::now(),
         }
@@ -57,6 +58,7 @@ pub struct RaftConnection {
     log: SharedRaftLog,
     pipeline: Option<Pipeline>,
     agreed: Agreed,
+    has_guessed_wrong: bool,
     /// The log's last entry when openraft was last asked for more.
     announced: Option<LogId>,
     last_sent: Instant,
@@ -88,6 +90,9 @@ impl RaftConnection {
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let mut agreed = match self.agreed {
             Agreed::UpTo(agreed) if agreed >= previous => agreed,
+            _ if let Some(its_last) = self.guess_match(&request) => {
+                return self.probe_from(its_last, request).await.map(Some);
+            }
             _ => return self.probe(request).await.map(Some),
         };
         let pipeline = match &mut self.pipeline {
@@ -121,6 +126,30 @@ impl RaftConnection {
             self.link.state().note_matched(request.vote, agreed);
         }
         Ok(Some(if agreed >= last { Appended::Success } else { Appended::PartialSuccess(agreed) }))
+    }
+
+    /// The last entry that the member has reported, if this log has it too. A new leader's openraft would
+    /// search for that by halves, at a round trip each, and then send up to 16 entries that the member has.
+    fn guess_match(&self, request: &Append) -> Option<LogId> {
+        let its_last =
+            self.link.state().contact.as_ref().ok()?.report.vitals.as_ref()?.last_entry?;
+        let is_of_use = !self.has_guessed_wrong
+            && !request.entries.is_empty()
+            && Some(its_last) > request.prev_log_id;
+        self.log.index().id_at(its_last.index).filter(|own| is_of_use && *own == its_last)
+    }
+
+    /// A probe that leaves out the entries up to `guess`. Its answer is to the request as it was.
+    async fn probe_from(&mut self, guess: LogId, mut request: Append) -> Result<Appended, Fault> {
+        request.entries.retain(|entry| entry.log_id > guess);
+        request.prev_log_id = Some(guess);
+        let answer = self.probe(request).await?;
+        self.has_guessed_wrong = answer == Appended::Conflict;
+        if self.has_guessed_wrong {
+            Err("its log has changed since its report".into())
+        } else {
+            Ok(answer)
+        }
     }
 
     /// Asks whether the member has the entry that the request goes on from. That is only a guess of
