@@ -3,6 +3,8 @@
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
+use crate::engine::cost::spend;
+
 /// A table of this many keys splits into shards, each of which then grows by itself.
 const SPLIT_AT: usize = 1 << 13;
 const SHARDS: usize = 1 << 8;
@@ -57,6 +59,11 @@ impl<V> ShardedTable<V> {
             }
         }
         let shard = self.shard(key);
-        self.shards[shard].entry(key, |(other, _)| *other == key, |(key, _)| *key)
+        let shard = &mut self.shards[shard];
+        if shard.len() == shard.capacity() {
+            // The shards fill up together, so a step must not grow them all.
+            spend(2 * shard.len());
+        }
+        shard.entry(key, |(other, _)| *other == key, |(key, _)| *key)
     }
 }
