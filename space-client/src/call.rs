@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use space_core::wire::{Op, Reply};
+use space_core::wire::{CallOption, Op, Reply};
 use space_core::{Error, RawEntry};
 
 use crate::session::PendingCall;
@@ -30,7 +30,16 @@ impl<T> Call<T> {
     }
 
     pub(crate) fn plain(space: Space, op: Result<Op, Error>, conclude: Conclude<T>) -> Self {
-        Self(Work::Plain(PendingCall::Unsent(op, Vec::new()), Some(space), conclude))
+        Self::with(space, op, Vec::new(), conclude)
+    }
+
+    pub(crate) fn with(
+        space: Space,
+        op: Result<Op, Error>,
+        options: Vec<CallOption>,
+        conclude: Conclude<T>,
+    ) -> Self {
+        Self(Work::Plain(PendingCall::Unsent(op, options), Some(space), conclude))
     }
 }
 

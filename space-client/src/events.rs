@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use futures_core::{FusedStream, Stream};
 use space_core::ids::LeaseId;
 use space_core::wire::{Change, Op, Reply};
-use space_core::{Error, RawEntry, SpaceId};
+use space_core::{Error, RawEntry, Removal, SpaceId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::call::{Decode, unexpected};
@@ -33,9 +33,11 @@ pub struct RegistrationId(LeaseId);
 pub struct Event<T> {
     /// The entry as it was written. Someone may have taken it since.
     pub entry: T,
-    /// False only for an `availability` event about an entry that could be read all along, and can
-    /// now be taken too.
+    /// False for a removal, and for an `availability` event about an entry that could be read all
+    /// along, and can now be taken too.
     pub became_visible: bool,
+    /// How the entry went, in an event of `removals`. `None` in any other.
+    pub removal: Option<Removal>,
     /// Rises by one with each event, and by more only after [`Error::Missed`].
     pub sequence: u64,
     /// The registration that the event belongs to.
@@ -150,6 +152,7 @@ impl<T> Stream for Events<T> {
             Ok(Event {
                 entry,
                 became_visible: change == Change::Visible,
+                removal: if let Change::Removed(removal) = change { Some(removal) } else { None },
                 sequence,
                 id: self.id(),
                 source: self.source,

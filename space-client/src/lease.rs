@@ -4,9 +4,8 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::time::{Duration, Instant};
 
-use space_core::Error;
-use space_core::ids::LeaseId;
 use space_core::wire::{CallOption, Grant, MAX_BATCH, Op, Reply, Span};
+use space_core::{Error, Fence, LeaseId, ids};
 
 use crate::call::{Call, unexpected};
 use crate::space::Space;
@@ -17,25 +16,36 @@ use crate::space::Space;
 #[derive(Clone)]
 pub struct Lease {
     pub(crate) space: Space,
-    pub(crate) id: LeaseId,
-    granted: Span,
+    pub(crate) id: ids::LeaseId,
+    /// `None` for a handle that was made from an id, until it is renewed.
+    pub(crate) granted: Option<Span>,
     /// When the grant was asked for. Counting from then needs no agreement between clocks.
     asked: Instant,
 }
 
 impl Lease {
     pub(crate) fn new(space: Space, grant: Grant, asked: Instant) -> Self {
-        Self { space, id: grant.id, granted: grant.duration, asked }
+        Self { space, id: grant.id, granted: Some(grant.duration), asked }
     }
 
-    /// The length of this handle's latest grant. `Duration::MAX` means for ever.
+    /// What [`Space::lease`] makes a handle of again, in any program.
+    pub fn id(&self) -> LeaseId {
+        LeaseId::__new(self.id)
+    }
+
+    /// Greater than the fence of every entry that was written to this space earlier.
+    pub fn fence(&self) -> Fence {
+        self.id().__fence()
+    }
+
+    /// The length of this handle's latest grant, or zero if it has had none. `Duration::MAX` means for ever.
     pub fn granted(&self) -> Duration {
-        self.granted.into()
+        self.granted.unwrap_or(Span::ZERO).into()
     }
 
     /// What is left of that grant, at least.
     pub fn remaining(&self) -> Duration {
-        self.granted.less(self.asked.elapsed()).into()
+        Span::from(self.granted()).less(self.asked.elapsed()).into()
     }
 
     /// Makes the lease end `duration` from now, be that sooner or later, and gives what was granted.
@@ -67,6 +77,13 @@ impl Lease {
 }
 
 impl Space {
+    /// A handle to a lease that was granted earlier, perhaps to another program.
+    ///
+    /// This asks nothing of the server, so a lease that has ended shows when it is renewed or cancelled.
+    pub fn lease(&self, id: LeaseId) -> Lease {
+        Lease { space: self.clone(), id: id.__parts(), granted: None, asked: Instant::now() }
+    }
+
     /// Renews many leases of this space, and gives each one's grant or [`Error::UnknownLease`].
     ///
     /// If the future is dropped, any of the renewals may still happen.
@@ -100,7 +117,7 @@ impl Space {
                 other => return Err(unexpected(other)),
             };
             results.extend(batch.iter_mut().zip(grants).map(|(lease, grant)| {
-                (lease.granted, lease.asked) = (grant.unwrap_or(Span::ZERO), asked);
+                (lease.granted, lease.asked) = (Some(grant.unwrap_or(Span::ZERO)), asked);
                 grant.map(Duration::from).ok_or(Error::UnknownLease)
             }));
         }

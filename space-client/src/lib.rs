@@ -26,7 +26,7 @@
 //! by arbitrary predicate.
 //!
 //! Items that are hidden from these docs are not promised. Nor is the serialized form of any type but
-//! `TransactionId`, `SpaceId` and `RawEntry`.
+//! `TransactionId`, `SpaceId`, `LeaseId`, `Fence` and `RawEntry`.
 
 pub mod builders;
 mod call;
@@ -53,20 +53,21 @@ pub mod random;
 #[doc(hidden)]
 pub mod session;
 
-pub use builders::write::Updated;
+pub use builders::update::{Updated, Written};
 pub use connect::SpaceBuilder;
 pub use events::{Event, Events, RegistrationId};
 pub use keep_alive::KeepAlive;
 pub use lease::Lease;
 pub use match_set::MatchSet;
+pub use operations::Operations;
 pub use participant::{Enrolment, Participant, ParticipantError};
 pub use space::Space;
 #[doc(inline)]
 pub use space_core::{
-    AbortCause, BadField, DeadLetter, DeadLetterTemplate, Doubt, Entry, Error, InDoubt, Match,
-    PartlyUnusable, RawEntry, RawEntryBuilder, RawTemplate, Snapshot, SpaceId, Template,
-    TransactionError, TransactionId, TransactionState, Unusable, Verdict, Vote, Writable,
-    entry_trait,
+    AbortCause, BadField, DeadLetter, DeadLetterTemplate, Doubt, Entry, Error, Fence, InDoubt,
+    LeaseId, Match, PartlyUnusable, RawEntry, RawEntryBuilder, RawTemplate, Removal, Snapshot,
+    SpaceId, Template, TransactionError, TransactionId, TransactionState, Unusable, Verdict, Vote,
+    Writable, entry_trait,
 };
 pub use transaction::Transaction;
 pub use url::SpaceUrl;

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
 use space_core::ids::Serial;
-use space_core::wire::{Op, Reply};
+use space_core::wire::{CallOption, Op, Reply};
 use space_core::{Error, RawEntry, TransactionId};
 
 use crate::call::{Call, Decode, unexpected};
@@ -23,6 +23,7 @@ pub struct MatchSet<T> {
     lease: Lease,
     renewal: Option<KeepAlive>,
     under: Option<TransactionId>,
+    options: Vec<CallOption>,
     decode: Decode<T>,
     page: std::vec::IntoIter<RawEntry>,
     /// How many more may be fetched.
@@ -43,7 +44,7 @@ impl<T> MatchSet<T> {
     pub(crate) fn new(
         lease: Lease,
         renewal: Option<KeepAlive>,
-        under: Option<TransactionId>,
+        (under, options): (Option<TransactionId>, Vec<CallOption>),
         decode: Decode<T>,
         limit: usize,
     ) -> Self {
@@ -51,6 +52,7 @@ impl<T> MatchSet<T> {
             lease,
             renewal,
             under,
+            options,
             decode,
             page: Default::default(),
             limit,
@@ -86,10 +88,15 @@ impl<T> MatchSet<T> {
     fn fetch(&self, from: Serial) -> Call<Page> {
         let op =
             Op::NextPage { set: self.lease.id, from, max: self.limit, under: self.under.clone() };
-        Call::plain(self.lease.space.clone(), Ok(op), |reply, _, _| match reply {
-            Reply::Page(entries, next) => Ok((entries, next)),
-            other => Err(unexpected(other)),
-        })
+        Call::with(
+            self.lease.space.clone(),
+            Ok(op),
+            self.options.clone(),
+            |reply, _, _| match reply {
+                Reply::Page(entries, next) => Ok((entries, next)),
+                other => Err(unexpected(other)),
+            },
+        )
     }
 }
 

@@ -4,129 +4,149 @@ use std::time::Duration;
 
 use space_core::{Error, Template, Writable};
 
-use crate::builders::transaction::transact;
+use crate::builders::target::Target;
+use crate::builders::transaction::{transact, transact_retrying};
 use crate::builders::{
-    Availability, Begin, Contents, Count, Notify, Read, RemoveAll, Take, TakeMany, Update, Write,
-    WriteAll,
+    Availability, Begin, Contents, Count, Notify, Read, Removals, RemoveAll, Take, TakeMany,
+    Update, Write, WriteAll,
 };
 use crate::space::Space;
 use crate::transaction::Transaction;
 
 macro_rules! operations {
+    ($($visibility:ident)?) => {
+        /// Adds a copy of the entry, which stays until it is taken or its lease ends (JS.2.3).
+        ///
+        /// If the future is dropped, the write may still happen.
+        $($visibility)? fn write(&self, entry: impl Writable) -> Write {
+            Write::new(self.target(), entry.to_raw())
+        }
+
+        /// Gives a copy of the earliest match, waiting as long as it takes (JS.2.4).
+        ///
+        /// Dropping the future ends the wait. Under a transaction, a lock may already be held.
+        $($visibility)? fn read<T: Template>(&self, template: T) -> Read<T::Output> {
+            Read::new(self.target(), &template, false)
+        }
+
+        /// Gives a copy of the earliest match, or `None` if there is none (JS.2.4).
+        ///
+        /// With a timeout, it waits only while other transactions hold the only matches.
+        /// Dropping the future ends the wait.
+        $($visibility)? fn read_if_exists<T: Template>(&self, template: T) -> Read<T::Output, Option<T::Output>> {
+            Read::new(self.target(), &template, true).timeout(Duration::ZERO)
+        }
+
+        /// Removes and gives the earliest match, waiting as long as it takes (JS.2.5).
+        ///
+        /// Dropping the future at any point loses nothing: the entry goes back to its place,
+        /// with its lease.
+        $($visibility)? fn take<T: Template>(&self, template: T) -> Take<T::Output> {
+            Take::new(self.target(), &template, false)
+        }
+
+        /// Removes and gives the earliest match, or `None` if there is none (JS.2.5).
+        ///
+        /// With a timeout, it waits only while other transactions hold the only matches.
+        /// Dropping the future loses nothing.
+        $($visibility)? fn take_if_exists<T: Template>(&self, template: T) -> Take<T::Output, Option<T::Output>> {
+            Take::new(self.target(), &template, true).timeout(Duration::ZERO)
+        }
+
+        /// Counts the matches that a read could see now, with subtypes that this program does
+        /// not link. That leaves out what a transaction has taken, unless it is `committed`. It takes
+        /// no locks, and dropping the future changes nothing.
+        $($visibility)? fn count(&self, template: impl Template) -> Count {
+            Count::new(self.target(), &template)
+        }
+
+        /// Replaces the earliest match with `entry` in one step, or does nothing if there is none.
+        ///
+        /// It waits while other transactions hold the only matches. The new entry goes last in
+        /// line. If the future is dropped, the update may still happen.
+        $($visibility)? fn update<T: Template>(&self, template: T, entry: impl Writable) -> Update<T::Output> {
+            Update::new(self.target(), &template, entry.to_raw())
+        }
+
+        /// Registers for an event on each matching entry that is written from now on (JS.2.7).
+        ///
+        /// Dropping the future leaves no registration behind.
+        $($visibility)? fn notify<T: Template>(&self, template: T) -> Notify<T::Output> {
+            Notify::new(self.target(), &template)
+        }
+
+        /// Registers for an event whenever a matching entry becomes readable or takeable: when
+        /// it is written or falls due, when a take is undone, or when its last lock goes.
+        ///
+        /// Dropping the future leaves no registration behind.
+        $($visibility)? fn availability<T: Template>(&self, template: T) -> Availability<T::Output> {
+            Availability::new(self.target(), &template)
+        }
+
+        /// Registers for an event whenever a matching entry is gone for good: taken, replaced,
+        /// expired or cancelled. A take under a transaction counts when that commits.
+        ///
+        /// Dropping the future leaves no registration behind.
+        $($visibility)? fn removals<T: Template>(&self, template: T) -> Removals<T::Output> {
+            Removals::new(self.target(), &template)
+        }
+
+        /// Writes all of the entries, in their order, or none. Gives a lease for each.
+        ///
+        /// If the future is dropped, all may still be written.
+        $($visibility)? fn write_all(&self, entries: impl IntoIterator<Item = impl Writable>) -> WriteAll {
+            WriteAll::new(self.target(), entries)
+        }
+
+        /// Removes and gives up to `max` of the earliest matches, waiting only for the first.
+        ///
+        /// One call gives at most 4,096 entries, and beyond the first at most 1 MiB. Dropping
+        /// the future at any point loses nothing: all go back to their places.
+        $($visibility)? fn take_many<T: Template>(&self, template: T, max: usize) -> TakeMany<T::Output> {
+            TakeMany::new(self.target(), &template, max)
+        }
+
+        /// Gives a stream of copies of the matches that have been written so far, earliest first.
+        ///
+        /// Each that can be read throughout comes once, and any other at most once. Under a
+        /// transaction they are read-locked. So an entry that is being updated can be left out, unless
+        /// the list is `committed`. Dropping the future leaves nothing behind.
+        $($visibility)? fn contents<T: Template>(&self, template: T) -> Contents<T::Output> {
+            Contents::new(self.target(), &template)
+        }
+
+        /// Removes the matches that could be taken now, without fetching them, and says how many.
+        ///
+        /// Like `count`, it covers subtypes that this program does not link. It works in steps
+        /// of 1,024, so it is atomic only under a transaction. If the future is dropped, some
+        /// may have been removed.
+        $($visibility)? fn remove_all(&self, template: impl Template) -> RemoveAll {
+            RemoveAll::new(self.target(), &template)
+        }
+
+        /// Begins a transaction. Called on a transaction, it begins a child of that one.
+        ///
+        /// Dropping the future leaves no transaction behind.
+        $($visibility)? fn begin(&self) -> Begin {
+            Begin::new(self.target())
+        }
+    };
+}
+
+macro_rules! handles {
     ($($handle:ty),*) => {$(
         /// Each operation does nothing until it is awaited. Its future borrows nothing.
         impl $handle {
-            /// Adds a copy of the entry, which stays until it is taken or its lease ends (JS.2.3).
-            ///
-            /// If the future is dropped, the write may still happen.
-            pub fn write(&self, entry: impl Writable) -> Write {
-                Write::new(self.target(), entry.to_raw())
-            }
-
-            /// Gives a copy of the earliest match, waiting as long as it takes (JS.2.4).
-            ///
-            /// Dropping the future ends the wait. Under a transaction, a lock may already be held.
-            pub fn read<T: Template>(&self, template: T) -> Read<T::Output> {
-                Read::new(self.target(), &template, false)
-            }
-
-            /// Gives a copy of the earliest match, or `None` if there is none (JS.2.4).
-            ///
-            /// With a timeout, it waits only while other transactions hold the only matches.
-            /// Dropping the future ends the wait.
-            pub fn read_if_exists<T: Template>(&self, template: T) -> Read<T::Output, Option<T::Output>> {
-                Read::new(self.target(), &template, true).timeout(Duration::ZERO)
-            }
-
-            /// Removes and gives the earliest match, waiting as long as it takes (JS.2.5).
-            ///
-            /// Dropping the future at any point loses nothing: the entry goes back to its place,
-            /// with its lease.
-            pub fn take<T: Template>(&self, template: T) -> Take<T::Output> {
-                Take::new(self.target(), &template, false)
-            }
-
-            /// Removes and gives the earliest match, or `None` if there is none (JS.2.5).
-            ///
-            /// With a timeout, it waits only while other transactions hold the only matches.
-            /// Dropping the future loses nothing.
-            pub fn take_if_exists<T: Template>(&self, template: T) -> Take<T::Output, Option<T::Output>> {
-                Take::new(self.target(), &template, true).timeout(Duration::ZERO)
-            }
-
-            /// Counts the matches that a read could see now, with subtypes that this program does
-            /// not link. It takes no locks, and dropping the future changes nothing.
-            pub fn count(&self, template: impl Template) -> Count {
-                Count::new(self.target(), &template)
-            }
-
-            /// Replaces the earliest match with `entry` in one step, or does nothing if there is none.
-            ///
-            /// It waits while other transactions hold the only matches. The new entry goes last in
-            /// line. If the future is dropped, the update may still happen.
-            pub fn update<T: Template>(&self, template: T, entry: impl Writable) -> Update<T::Output> {
-                Update::new(self.target(), &template, entry.to_raw())
-            }
-
-            /// Registers for an event on each matching entry that is written from now on (JS.2.7).
-            ///
-            /// Dropping the future leaves no registration behind.
-            pub fn notify<T: Template>(&self, template: T) -> Notify<T::Output> {
-                Notify::new(self.target(), &template)
-            }
-
-            /// Registers for an event whenever a matching entry becomes readable or takeable: when
-            /// it is written or falls due, when a take is undone, or when its last lock goes.
-            ///
-            /// Dropping the future leaves no registration behind.
-            pub fn availability<T: Template>(&self, template: T) -> Availability<T::Output> {
-                Availability::new(self.target(), &template)
-            }
-
-            /// Writes all of the entries, in their order, or none. Gives a lease for each.
-            ///
-            /// If the future is dropped, all may still be written.
-            pub fn write_all(&self, entries: impl IntoIterator<Item = impl Writable>) -> WriteAll {
-                WriteAll::new(self.target(), entries)
-            }
-
-            /// Removes and gives up to `max` of the earliest matches, waiting only for the first.
-            ///
-            /// One call gives at most 4,096 entries, and beyond the first at most 1 MiB. Dropping
-            /// the future at any point loses nothing: all go back to their places.
-            pub fn take_many<T: Template>(&self, template: T, max: usize) -> TakeMany<T::Output> {
-                TakeMany::new(self.target(), &template, max)
-            }
-
-            /// Gives a stream of copies of the matches that have been written so far, earliest first.
-            ///
-            /// Each that can be read throughout comes once, and any other at most once. Under a
-            /// transaction they are read-locked. Dropping the future leaves nothing behind.
-            pub fn contents<T: Template>(&self, template: T) -> Contents<T::Output> {
-                Contents::new(self.target(), &template)
-            }
-
-            /// Removes the matches that could be taken now, without fetching them, and says how many.
-            ///
-            /// Like `count`, it covers subtypes that this program does not link. It works in steps
-            /// of 1,024, so it is atomic only under a transaction. If the future is dropped, some
-            /// may have been removed.
-            pub fn remove_all(&self, template: impl Template) -> RemoveAll {
-                RemoveAll::new(self.target(), &template)
-            }
-
-            /// Begins a transaction. Called on a transaction, it begins a child of that one.
-            ///
-            /// Dropping the future leaves no transaction behind.
-            pub fn begin(&self) -> Begin {
-                Begin::new(self.target())
-            }
+            operations!(pub);
 
             /// Runs `work` in a new transaction, which commits if it returns `Ok`.
             ///
             /// Called on a transaction, it runs `work` in a child of that one. The transaction
             /// aborts if `work` returns `Err` or panics, or if this future is dropped before `work`
             /// is done. If it is dropped after that, the commit may still happen.
+            ///
+            /// If `?` follows, the compiler needs to be told the error's type: end `work` with
+            /// `Ok::<_, Error>(())`.
             ///
             /// # Errors
             ///
@@ -139,8 +159,89 @@ macro_rules! operations {
             {
                 transact(self.begin(), work)
             }
+
+            /// As [`transact`](Self::transact), but starts again if a deadlock, a restart or a
+            /// failover has aborted the transaction. Dropping the future has the same effect too.
+            ///
+            /// So `work` may run up to 10 times, and should change nothing outside the transaction.
+            ///
+            /// # Errors
+            ///
+            /// Any other error, or that of the last attempt. After [`Error::OutcomeUnknown`] it never starts again.
+            pub fn transact_retrying<T, E, F, W>(&self, work: W) -> impl Future<Output = Result<T, E>> + use<T, E, F, W>
+            where
+                W: FnMut(Transaction) -> F,
+                F: Future<Output = Result<T, E>>,
+                E: From<Error>,
+            {
+                transact_retrying(self.target(), work)
+            }
+        }
+
+        impl Operations for $handle {}
+
+        impl Sealed for $handle {
+            fn target(&self) -> Target {
+                <$handle>::target(self)
+            }
         }
     )*};
 }
 
-operations!(Space, Transaction);
+handles!(Space, Transaction);
+
+/// Keeps other crates from implementing [`Operations`].
+pub trait Sealed {
+    fn target(&self) -> Target;
+}
+
+/// What a [`Space`] and a [`Transaction`] both offer, for a function that works with either.
+///
+/// ```
+/// use space_client::{Entry, Error, Operations};
+///
+/// #[derive(Entry)]
+/// struct Email {
+///     to: String,
+/// }
+///
+/// async fn enqueue(space: &impl Operations, to: &str) -> Result<(), Error> {
+///     space.write(Email { to: to.into() }).await?;
+///     Ok(())
+/// }
+/// ```
+///
+/// It is not for other crates to implement.
+pub trait Operations: Sealed + Send + Sync {
+    operations!();
+
+    /// See [`Space::transact`], also for what dropping the future does.
+    fn transact<T, E, F, W>(&self, work: W) -> impl Future<Output = Result<T, E>> + Send
+    where
+        W: FnOnce(Transaction) -> F + Send,
+        F: Future<Output = Result<T, E>> + Send,
+        T: Send,
+        E: From<Error> + Send,
+    {
+        transact(self.begin(), work)
+    }
+
+    /// See [`Space::transact_retrying`], also for what dropping the future does.
+    fn transact_retrying<T, E, F, W>(&self, work: W) -> impl Future<Output = Result<T, E>> + Send
+    where
+        W: FnMut(Transaction) -> F + Send,
+        F: Future<Output = Result<T, E>> + Send,
+        T: Send,
+        E: From<Error> + Send,
+    {
+        transact_retrying(self.target(), work)
+    }
+}
+
+impl<T: Operations> Operations for &T {}
+
+impl<T: Operations> Sealed for &T {
+    fn target(&self) -> Target {
+        T::target(self)
+    }
+}

@@ -8,11 +8,12 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::codec::{self, CodecError, Rendered, Value, Values};
 use crate::error::Error;
-use crate::interval::Interval;
+use crate::interval::{Interval, as_nanos};
 use crate::keyed::Keyed;
 use crate::lists::at_most_into;
 use crate::raw_entry::RawEntry;
 use crate::shape::{MAX_NAMES, Scope, Selector, Shape};
+use crate::times::TimeScale;
 
 /// What a template asks of one field.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -32,6 +33,8 @@ pub enum Test {
     Equals(Value),
     /// The value lies in this range.
     Within(Box<Interval>),
+    /// The value is a time, and its nanoseconds lie in this range.
+    During(TimeScale, Box<Interval>),
 }
 
 impl Test {
@@ -41,6 +44,9 @@ impl Test {
         match self {
             Self::Equals(wanted) => **wanted == *value,
             Self::Within(interval) => interval.contains(value),
+            Self::During(scale, interval) => {
+                as_nanos(*scale, value).is_some_and(|nanos| interval.contains(&nanos))
+            }
         }
     }
 
@@ -49,7 +55,7 @@ impl Test {
     pub fn value(&self) -> Option<&[u8]> {
         match self {
             Self::Equals(wanted) => Some(wanted),
-            Self::Within(_) => None,
+            Self::Within(_) | Self::During(..) => None,
         }
     }
 
@@ -58,15 +64,23 @@ impl Test {
     pub fn interval(&self) -> Option<&Interval> {
         match self {
             Self::Equals(_) => None,
-            Self::Within(interval) => Some(interval),
+            Self::Within(interval) | Self::During(_, interval) => Some(interval),
         }
+    }
+
+    /// `None` unless this is a range of times.
+    #[inline]
+    pub fn scale(&self) -> Option<TimeScale> {
+        if let Self::During(scale, _) = self { Some(*scale) } else { None }
     }
 
     #[inline]
     fn size(&self) -> usize {
         match self {
             Self::Equals(wanted) => wanted.len(),
-            Self::Within(interval) => interval.bounds().map(<[u8]>::len).sum(),
+            Self::Within(interval) | Self::During(_, interval) => {
+                interval.bounds().map(<[u8]>::len).sum()
+            }
         }
     }
 }
@@ -170,6 +184,11 @@ impl EncodedTemplate {
         })
     }
 
+    /// Release 1 can neither match nor store such a template.
+    pub fn has_range_of_times(&self) -> bool {
+        self.conditions.iter().any(|condition| condition.test.scale().is_some())
+    }
+
     /// The same template, but also matching subtypes that this program does not link.
     pub fn with_unlinked_subtypes(self) -> Self {
         let Scope::Linked(tag, _) = &*self.selector.scope else {
@@ -197,7 +216,7 @@ impl EncodedTemplate {
             match &condition.test {
                 Test::Equals(value) => codec::validate(value).map(drop),
                 test if test.size() == 0 => Err(CodecError::new("a range has no bounds")),
-                Test::Within(interval) => interval.check(),
+                Test::Within(interval) | Test::During(_, interval) => interval.check(),
             }
             .map_err(|cause| Error::in_field(name, cause))?;
             least = field + 1;
@@ -216,6 +235,7 @@ impl fmt::Debug for EncodedTemplate {
             match &condition.test {
                 Test::Equals(value) => template.field(name, &Rendered(value)),
                 Test::Within(interval) => template.field(name, interval),
+                Test::During(_, interval) => template.field(name, &format_args!("{interval:?} ns")),
             };
         }
         template.finish_non_exhaustive()

@@ -101,7 +101,9 @@ pub enum Error {
     OutcomeUnknown,
 
     /// The `Space` was closed, or its runtime or in-process server has stopped.
-    #[error("the connection to the space is closed; connect again")]
+    #[error(
+        "the connection to the space is closed; connect again. A `Space` ends with `close`, with its in-process server, and with the tokio runtime that made it, such as that of an earlier #[tokio::test]"
+    )]
     Closed,
 }
 

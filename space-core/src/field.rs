@@ -33,6 +33,7 @@ pub struct Field<T> {
     pub(crate) encode: Encode<T>,
     decode: Decode<T>,
     pub(crate) default: Option<fn() -> T>,
+    pub(crate) has_own_codec: bool,
 }
 
 impl<T> Field<T> {
@@ -42,7 +43,12 @@ impl<T> Field<T> {
         (encode, decode): (Encode<T>, Decode<T>),
         default: Option<fn() -> T>,
     ) -> Self {
-        Self { name, encode, decode, default }
+        Self { name, encode, decode, default, has_own_codec: false }
+    }
+
+    /// For a field that is not stored as its type would be.
+    pub const fn with_own_codec(self) -> Self {
+        Self { has_own_codec: true, ..self }
     }
 }
 

@@ -6,7 +6,8 @@ use std::ops::{Bound, RangeBounds};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::codec::{self, CodecError, Rendered, Scalar, Value, with_scratch};
+use crate::codec::{self, CodecError, Item, Rendered, Scalar, Value, with_scratch};
+use crate::times::TimeScale;
 
 /// A rank keeps this many bytes of a text, which bounds the memory of an index.
 const RANKED_TEXT: usize = 255;
@@ -16,16 +17,8 @@ const RANKED_TEXT: usize = 255;
 pub struct Interval(Bound<Value>, Bound<Value>);
 
 impl Interval {
-    pub(crate) fn of<T: Serialize + ?Sized>(
-        range: &impl RangeBounds<T>,
-    ) -> Result<Self, CodecError> {
-        let encode = |value| with_scratch(|out| codec::encode(value, out).map(|()| out[..].into()));
-        let bound = |bound| match bound {
-            Bound::Included(value) => encode(value).map(Bound::Included),
-            Bound::Excluded(value) => encode(value).map(Bound::Excluded),
-            Bound::Unbounded => Ok(Bound::Unbounded),
-        };
-        let interval = Self(bound(range.start_bound())?, bound(range.end_bound())?);
+    pub(crate) fn new(low: Bound<Value>, high: Bound<Value>) -> Result<Self, CodecError> {
+        let interval = Self(low, high);
         interval.check().map(|()| interval)
     }
 
@@ -43,7 +36,7 @@ impl Interval {
             codec::validate(bound)?;
             match first.zip(Scalar::read(bound)) {
                 Some((first, bound)) if first.kind() == bound.kind() => Ok(()),
-                _ => Err(CodecError::new("a range's bounds must be both integers, both floats or both texts, and not NaN")),
+                _ => Err(CodecError::new("a range's bounds must be both integers, both floats or both texts, and not NaN; for times, use `time_range`")),
             }
         })
     }
@@ -81,6 +74,15 @@ impl Interval {
     }
 }
 
+/// A time as the integer that the bounds of a range of times are compared with.
+pub(crate) fn as_nanos(scale: TimeScale, value: &[u8]) -> Option<Value> {
+    let nanos = Item::signed(scale.nanos(value)?);
+    Some(with_scratch(|out| {
+        nanos.write(out);
+        out[..].into()
+    }))
+}
+
 fn is_cut_short(value: &[u8]) -> bool {
     matches!(Scalar::read(value), Some(Scalar::Text(text)) if text.len() >= RANKED_TEXT)
 }
@@ -108,6 +110,15 @@ impl Rank {
     /// What it has allocated.
     pub fn heap_bytes(&self) -> usize {
         if self.0.spilled() { self.0.capacity() } else { 0 }
+    }
+
+    /// The rank of an encoded value, for a range of times if there is a scale.
+    #[inline]
+    pub fn on(scale: Option<TimeScale>, value: &[u8]) -> Self {
+        match scale {
+            None => Self::of(value),
+            Some(scale) => as_nanos(scale, value).map(|nanos| Self::of(&nanos)).unwrap_or_default(),
+        }
     }
 
     /// The rank of an encoded value.

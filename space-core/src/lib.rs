@@ -18,7 +18,7 @@
 //! ```
 //!
 //! Items that are hidden from these docs are not promised. Nor is the serialized form of any type but
-//! `TransactionId`, `SpaceId` and `RawEntry`.
+//! `TransactionId`, `SpaceId`, `LeaseId`, `Fence` and `RawEntry`.
 
 // Lets the macros use one path inside this package and outside it.
 extern crate self as space_core;
@@ -29,11 +29,13 @@ mod description;
 mod entry;
 mod error;
 mod field;
+mod lease_id;
 mod lists;
 mod matching;
 mod raw_builder;
 mod raw_entry;
 mod raw_template;
+mod removal;
 mod shape_checks;
 mod space_id;
 mod subtype;
@@ -57,16 +59,20 @@ pub mod shape;
 #[doc(hidden)]
 pub mod text;
 #[doc(hidden)]
+pub mod times;
+#[doc(hidden)]
 pub mod wire;
 
 pub use dead_letter::{DeadLetter, DeadLetterTemplate};
 pub use decision::{Doubt, InDoubt, Verdict, Vote};
 pub use entry::{Entry, Writable};
 pub use error::{BadField, Error, PartlyUnusable, Unusable};
+pub use lease_id::{Fence, LeaseId};
 pub use matching::Match;
 pub use raw_builder::RawEntryBuilder;
 pub use raw_entry::RawEntry;
 pub use raw_template::RawTemplate;
+pub use removal::Removal;
 pub use space_derive::{Entry, entry_trait};
 pub use space_id::SpaceId;
 pub use template::{Snapshot, Template};
@@ -75,8 +81,9 @@ pub use transaction::{AbortCause, TransactionError, TransactionId, TransactionSt
 /// For generated code. Nothing here is promised.
 #[doc(hidden)]
 pub mod __private {
-    pub use inventory;
+    pub use {inventory, serde};
 
+    pub use crate::codec::{decode, encode, encode_owned};
     pub use crate::condition::EncodedTemplate;
     pub use crate::description::{Description, matches_locally};
     pub use crate::field::{Field, FieldReader, FieldType};

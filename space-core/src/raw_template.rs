@@ -13,6 +13,7 @@ use crate::matching::{equals, within};
 use crate::raw_entry::RawEntry;
 use crate::shape::{Scope, Selector};
 use crate::template::Template;
+use crate::times::TimeScale;
 
 /// A template that needs no Rust type. It gives [`RawEntry`]s, and sees every subtype.
 ///
@@ -55,7 +56,24 @@ impl RawTemplate {
     ///
     /// It replaces an earlier condition on the field. Other bounds make the lookup fail.
     pub fn range<T: Serialize>(self, name: &str, range: impl RangeBounds<T>) -> Self {
-        self.require(name, within(&range))
+        self.require(name, within(&range, codec::encode, |_| Ok(None)))
+    }
+
+    /// Matches only entries whose field is a time in this range, whichever way that is stored.
+    ///
+    /// The bounds are `Duration`s, or else instants: `SystemTime`s, the times of chrono or jiff, or text as
+    /// in RFC 3339. Other bounds make the lookup fail.
+    pub fn time_range<T: Serialize>(self, name: &str, range: impl RangeBounds<T>) -> Self {
+        let scale = |first: &[u8]| {
+            let mut scales = [TimeScale::Instants, TimeScale::Durations].into_iter();
+            let scale = scales.find(|scale| scale.nanos(first).is_some());
+            scale.map(Some).ok_or_else(|| {
+                CodecError::new(
+                    "a bound is neither a duration nor a time such as 2030-01-31T12:00:00Z",
+                )
+            })
+        };
+        self.require(name, within(&range, codec::encode, scale))
     }
 
     #[doc(hidden)]

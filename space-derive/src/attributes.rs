@@ -1,6 +1,7 @@
 //! Parses what users write in `#[entry(..)]` and `#[entry_trait(..)]`.
 
 use proc_macro2::{Span, TokenStream};
+use quote::quote_spanned;
 use syn::meta::ParseNestedMeta;
 use syn::parse::{Parse, ParseStream, Parser};
 use syn::spanned::Spanned;
@@ -13,13 +14,31 @@ pub struct TypeOptions {
     pub supertypes: Vec<Path>,
     pub fields: Vec<(Ident, Type)>,
     pub crate_path: Option<Path>,
+    pub template: Option<Ident>,
+    pub serde: Option<SerdePolicy>,
+}
+
+/// What a struct has said of its serde attributes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SerdePolicy {
+    Follow,
+    Ignore,
 }
 
 impl TypeOptions {
     pub fn of_struct(attributes: &[Attribute]) -> Result<Self> {
         let mut options = Self::default();
         for_each_option(attributes, |option| {
-            options.parse_shared(&option, "unknown option; a struct takes `name`, `is` and `crate`")
+            let policy = match option.path.get_ident().map(Ident::to_string).as_deref() {
+                Some("serde") => SerdePolicy::Follow,
+                Some("ignore_serde") => SerdePolicy::Ignore,
+                Some("template") => return set_once(&mut options.template, option.value()?.parse()?, &option),
+                _ => return options.parse_shared(&option, "unknown option; a struct takes `name`, `is`, `template`, `serde`, `ignore_serde` and `crate`"),
+            };
+            match options.serde.replace(policy) {
+                Some(_) => Err(option.error("give one of `serde` and `ignore_serde`, once")),
+                None => takes_no_value(&option),
+            }
         })?;
         Ok(options)
     }
@@ -61,6 +80,10 @@ pub struct FieldOptions {
     pub default: Option<Span>,
     pub skip: Option<Span>,
     pub rename: Option<LitStr>,
+    /// Gives the value of a field that is skipped or lacking, in place of `Default::default()`.
+    pub fallback: Option<TokenStream>,
+    pub serialize_with: Option<TokenStream>,
+    pub deserialize_with: Option<TokenStream>,
 }
 
 impl FieldOptions {
@@ -75,17 +98,28 @@ impl FieldOptions {
                     Some("rename") => {
                         return set_once(&mut options.rename, option.value()?.parse()?, &option);
                     }
-                    _ => return Err(option.error(
-                        "unknown option; a field takes `payload`, `default`, `rename` and `skip`",
+                    Some("with") => {
+                        let module: Path = option.value()?.parse().map_err(|_| option.error("name the module without quotes, as in `with = my_module`"))?;
+                        options.deserialize_with = Some(quote_spanned!(module.span()=> #module::deserialize));
+                        return set_once(&mut options.serialize_with, quote_spanned!(module.span()=> #module::serialize), &option);
+                    }
+                    _ => return Err(option.error( "unknown option; a field takes `payload`, `default`, `rename`, `with` and `skip`",
                     )),
                 };
-            if !option.input.is_empty() && !option.input.peek(Token![,]) {
-                return Err(option.error("this option takes no value"));
-            }
+            takes_no_value(&option)?;
             set_once(flag, option.path.span(), &option)
         })?;
         Ok(options)
     }
+
+    pub fn has_own_codec(&self) -> bool {
+        self.serialize_with.is_some() || self.deserialize_with.is_some()
+    }
+}
+
+fn takes_no_value(option: &ParseNestedMeta<'_>) -> Result<()> {
+    let has_ended = option.input.is_empty() || option.input.peek(Token![,]);
+    if has_ended { Ok(()) } else { Err(option.error("this option takes no value")) }
 }
 
 fn for_each_option(

@@ -6,28 +6,31 @@ use syn::spanned::Spanned;
 use syn::{DeriveInput, Error};
 
 use crate::attributes::TypeOptions;
-use crate::expand_template::{self, template_ident};
+use crate::expand_template;
 use crate::model::{Common, EntryType};
 
-pub fn expand(EntryType { input, common }: &EntryType<'_>) -> TokenStream {
+pub fn expand(EntryType { input, common, warnings }: &EntryType<'_>) -> TokenStream {
     let Common { root, name, .. } = common;
-    let (ident, template) = (&input.ident, template_ident(&input.ident));
+    let (ident, template) = (&input.ident, &common.template);
     let declaration = expand_template::declaration(common, &input.vis, ident);
     let decode = quote!(<#ident as #root::Entry>::from_raw);
     let implementation =
-        expand_template::implementation(common, &input.vis, ident, &quote!(#ident), &decode);
+        expand_template::implementation(common, &input.vis, &quote!(#ident), &decode);
     let description = description(common, ident);
     let from_raw = from_raw(common);
     let writes = common.stored().map(|field| {
         let (ident, constant) = (&field.ident, field.constant());
         quote!(__writer.write(&#constant, &self.#ident)?;)
     });
-    let has_fields = common.matched().into_iter().map(|field| {
-        let (hash, ty) = (field.name_hash(), &field.ty);
-        quote!(impl #root::__private::HasField<#hash, #ty> for #ident {})
-    });
+    // A trait's template encodes a value as its type would.
+    let has_fields =
+        common.matched().into_iter().filter(|field| !field.options.has_own_codec()).map(|field| {
+            let (hash, ty) = (field.name_hash(), &field.ty);
+            quote!(impl #root::__private::HasField<#hash, #ty> for #ident {})
+        });
     quote! {
         #declaration
+        #warnings
 
         const _: () = {
             #description
@@ -102,8 +105,8 @@ fn from_raw(common: &Common) -> TokenStream {
         .map(|n| format_ident!("__value{n}", span = Span::call_site()))
         .collect();
     let skipped = common.fields.iter().filter(|field| field.options.skip.is_some()).map(|field| {
-        let (ident, ty) = (&field.ident, &field.ty);
-        quote_spanned!(ty.span()=> #ident: <#ty as ::core::default::Default>::default())
+        let (ident, fallback) = (&field.ident, field.fallback());
+        quote!(#ident: #fallback)
     });
     quote! {
         let mut __reader = #root::__private::FieldReader::new(__entry);
@@ -124,12 +127,13 @@ pub fn fallback(input: &DeriveInput, error: &Error) -> TokenStream {
         return error;
     }
     let ident = &input.ident;
-    let common = Common::new(ident, TypeOptions::default(), Vec::new());
-    let (root, template) = (&common.root, template_ident(ident));
+    let template = TypeOptions::of_struct(&input.attrs).ok().and_then(|options| options.template);
+    let common = Common::new(ident, TypeOptions { template, ..TypeOptions::default() }, Vec::new());
+    let (root, template) = (&common.root, &common.template);
     let declaration = expand_template::declaration(&common, &input.vis, ident);
     let decode = quote!(<#ident as #root::Entry>::from_raw);
     let implementation =
-        expand_template::implementation(&common, &input.vis, ident, &quote!(#ident), &decode);
+        expand_template::implementation(&common, &input.vis, &quote!(#ident), &decode);
     let setters = match &input.data {
         syn::Data::Struct(data) => {
             data.fields.iter().filter_map(|field| field.ident.as_ref()).collect()

@@ -6,12 +6,12 @@ use syn::ext::IdentExt;
 use syn::{Error, Ident, ItemTrait, TraitItem, parse_quote};
 
 use crate::attributes::TypeOptions;
-use crate::expand_template::{self, template_ident};
+use crate::expand_template;
 use crate::model::{Common, EntryTrait};
 
 pub fn expand(EntryTrait { item, common }: &EntryTrait<'_>) -> TokenStream {
     let Common { root, name, .. } = common;
-    let (ident, visibility, template) = (&item.ident, &item.vis, template_ident(&item.ident));
+    let (ident, visibility, template) = (&item.ident, &item.vis, &common.template);
     let mut bounded = (*item).clone();
     bounded.colon_token.get_or_insert_default();
     bounded.supertraits.extend::<[syn::TypeParamBound; 4]>([
@@ -22,13 +22,8 @@ pub fn expand(EntryTrait { item, common }: &EntryTrait<'_>) -> TokenStream {
     ]);
     let declaration = expand_template::declaration(common, visibility, ident);
     let output = quote!(::std::boxed::Box<dyn #ident>);
-    let implementation = expand_template::implementation(
-        common,
-        visibility,
-        ident,
-        &output,
-        &quote!(__SUBTYPES.decode),
-    );
+    let implementation =
+        expand_template::implementation(common, visibility, &output, &quote!(__SUBTYPES.decode));
     let matched = common.matched().into_iter().map(|field| &field.name);
     let supertype = supertype_impl(common, ident);
     let downcasts = downcasts(item);
@@ -58,7 +53,7 @@ pub fn expand(EntryTrait { item, common }: &EntryTrait<'_>) -> TokenStream {
 
 /// Each field gets a trait of its own, so that the error for a missing one can name it.
 fn supertype_impl(common: &Common, ident: &Ident) -> TokenStream {
-    let Common { root, name, supertypes, fields } = common;
+    let Common { root, name, supertypes, fields, .. } = common;
     let checks: Vec<_> =
         fields.iter().map(|field| format_ident!("__HasField_{}", field.ident.unraw())).collect();
     let definitions = fields.iter().zip(&checks).map(|(field, check)| {
@@ -74,7 +69,7 @@ fn supertype_impl(common: &Common, ident: &Ident) -> TokenStream {
             #[diagnostic::on_unimplemented(
                 message = #message,
                 label = "the field is missing or has another type",
-                note = "it must be stored under that name, without `payload` or `skip`"
+                note = "it must be stored under that name, without `payload`, `with` or `skip`"
             )]
             pub trait #check {}
 

@@ -5,6 +5,7 @@ mod expand_entry;
 mod expand_template;
 mod expand_trait;
 mod model;
+mod serde_attributes;
 mod validate;
 
 use proc_macro::TokenStream;
@@ -19,6 +20,9 @@ use syn::{DeriveInput, ItemTrait, parse_macro_input};
 /// |---|---|
 /// | `#[entry(name = "shop.Order")]` | The type's name in the space. By default, the struct's bare name. |
 /// | `#[entry(is(Vehicle, Insured))]` | Its entry traits. The traits above those follow. |
+/// | `#[entry(template = Name)]` | The name of the template type. |
+/// | `#[entry(serde)]` | Follows the struct's `#[serde(..)]` attributes, and refuses those that it cannot. |
+/// | `#[entry(ignore_serde)]` | Ignores them all, without a warning. |
 /// | `#[entry(crate = path)]` | Where `space_client` or `space_core` is, if it is not a direct dependency. |
 ///
 /// | On a field | Meaning |
@@ -27,6 +31,10 @@ use syn::{DeriveInput, ItemTrait, parse_macro_input};
 /// | `#[entry(default)]` | An entry that lacks the field decodes and matches as `Default::default()`. |
 /// | `#[entry(rename = "qty")]` | The field's name in the space. |
 /// | `#[entry(skip)]` | Not stored. It comes back as `Default::default()`. |
+/// | `#[entry(with = module)]` | Stored through the module's `serialize` and `deserialize`, as with serde. |
+///
+/// `#[serde(default)]` on a field counts as `#[entry(default)]`. Any other serde attribute that would
+/// change what is stored is ignored with a warning, unless the struct says otherwise.
 #[proc_macro_derive(Entry, attributes(entry))]
 pub fn derive_entry(input: TokenStream) -> TokenStream {
     let input = parse_macro_input!(input as DeriveInput);

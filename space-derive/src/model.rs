@@ -2,16 +2,19 @@
 
 use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Span, TokenStream};
-use quote::{ToTokens, format_ident, quote};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
+use syn::spanned::Spanned;
 use syn::visit_mut::VisitMut;
 use syn::{Data, DeriveInput, Error, Fields, Ident, ItemTrait, LitStr, Path, Result, Type};
 
 use crate::attributes::{FieldOptions, TypeOptions};
+use crate::serde_attributes::SerdeAttributes;
 
 pub struct EntryType<'a> {
     pub input: &'a DeriveInput,
     pub common: Common,
+    pub warnings: TokenStream,
 }
 
 pub struct EntryTrait<'a> {
@@ -24,6 +27,7 @@ pub struct Common {
     /// The path of `space_core`, or of `space_client`, which re-exports it.
     pub root: TokenStream,
     pub name: LitStr,
+    pub template: Ident,
     pub supertypes: Vec<Path>,
     pub fields: Vec<Field>,
 }
@@ -54,16 +58,23 @@ impl<'a> EntryType<'a> {
                 "an entry's fields are matched by name; give them names",
             ));
         }
-        let options = TypeOptions::of_struct(&input.attrs)?;
+        let mut options = TypeOptions::of_struct(&input.attrs)?;
+        let mut serde = SerdeAttributes::of_struct(input, &mut options)?;
         let fields = (fields.iter())
             .filter_map(|field| Some((field.ident.clone()?, field)))
             .map(|(ident, field)| {
                 let mut ty = field.ty.clone();
                 SpellOutSelf(&input.ident).visit_type_mut(&mut ty);
-                Ok(Field::new(ident, ty, FieldOptions::parse(&field.attrs)?))
+                let mut options = FieldOptions::parse(&field.attrs)?;
+                serde.read_field(&ident, &field.attrs, &mut options)?;
+                Ok(Field::new(ident, ty, options))
             })
             .collect::<Result<_>>()?;
-        Ok(Self { input, common: Common::new(&input.ident, options, fields) })
+        Ok(Self {
+            input,
+            common: Common::new(&input.ident, options, fields),
+            warnings: serde.into_warnings(),
+        })
     }
 }
 
@@ -84,6 +95,9 @@ impl Common {
         Self {
             root: options.crate_path.map_or_else(find_root, ToTokens::into_token_stream),
             name: options.name.unwrap_or_else(|| bare_name(ident)),
+            template: options
+                .template
+                .unwrap_or_else(|| format_ident!("{}Template", ident.unraw(), span = ident.span())),
             supertypes: options.supertypes,
             fields,
         }
@@ -111,6 +125,13 @@ impl Field {
     /// The generated constant that holds this field's name and codec.
     pub fn constant(&self) -> Ident {
         format_ident!("__FIELD_{}", self.ident.unraw(), span = Span::call_site())
+    }
+
+    /// Its value when it is skipped, or an entry lacks it.
+    pub fn fallback(&self) -> TokenStream {
+        let ty = &self.ty;
+        let default = || quote_spanned!(ty.span()=> <#ty as ::core::default::Default>::default());
+        self.options.fallback.clone().unwrap_or_else(default)
     }
 
     /// Stands for the field's name in a trait bound, where a string cannot (FNV-1a).

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use syn::spanned::Spanned;
 use syn::visit::{self, Visit};
 use syn::{Error, Generics, Ident, LitStr, PathSegment, Result, Type};
 
@@ -47,7 +48,11 @@ fn common(common: &Common) -> Result<()> {
             ));
         }
     }
-    common.matched().iter().try_for_each(|field| has_stable_order(&field.ty))
+    common
+        .matched()
+        .iter()
+        .filter(|field| field.options.serialize_with.is_none())
+        .try_for_each(|field| has_stable_order(&field.ty))
 }
 
 fn name(name: &LitStr) -> Result<()> {
@@ -61,7 +66,11 @@ fn name(name: &LitStr) -> Result<()> {
 
 fn skip_stands_alone(field: &Field) -> Result<()> {
     let options = &field.options;
-    let other = options.payload.or(options.default).or(options.rename.as_ref().map(LitStr::span));
+    let other = options
+        .payload
+        .or(options.default)
+        .or(options.rename.as_ref().map(LitStr::span))
+        .or(options.serialize_with.as_ref().map(Spanned::span));
     match options.skip.and(other) {
         Some(span) => {
             Err(Error::new(span, "a field with `skip` is not stored, so it takes no other option"))

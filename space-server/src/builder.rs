@@ -23,6 +23,7 @@ pub struct ServerBuilder {
     pub(crate) sync_interval: Option<Duration>,
     pub(crate) peers: Vec<String>,
     pub(crate) limits: Limits,
+    pub(crate) has_manual_clock: bool,
 }
 
 impl Default for ServerBuilder {
@@ -40,6 +41,7 @@ impl Default for ServerBuilder {
             sync_interval: None,
             peers: Vec::new(),
             limits: Limits::default(),
+            has_manual_clock: false,
         }
     }
 }
@@ -106,6 +108,15 @@ impl ServerBuilder {
     /// Uses this token for read-only access, in place of a random one.
     pub fn read_only_token(self, token: impl Into<String>) -> Self {
         Self { read_only_token: Some(token.into()), ..self }
+    }
+
+    /// For tests: stops the clock, so that leases, delays and back-off pass only with
+    /// [`Server::advance`](crate::Server::advance).
+    ///
+    /// The timeouts of calls still pass in real time too, and deadlocks are still broken. A member
+    /// of a cluster refuses to start with this.
+    pub fn manual_clock(self) -> Self {
+        Self { has_manual_clock: true, ..self }
     }
 
     /// Replaces the default limits.

@@ -1,16 +1,19 @@
 //! The handle to a running server.
 
 use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
 
 use space_client::{Space, SpaceUrl};
 use space_core::wire::Access;
 use tokio::runtime::Handle;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Mutex, mpsc, oneshot, watch};
 
 use crate::builder::ServerBuilder;
 use crate::engine::reports::Stats;
 use crate::error::ServerError;
-use crate::runtime::{Inspector, Request, connect_in_process};
+use crate::runtime::{Backend, Inspector, Request, connect_in_process};
 use crate::startup::{Running, run_server};
 
 /// A running server. Dropping it stops the server, without waiting for that.
@@ -20,6 +23,7 @@ pub struct Server {
     requests: mpsc::UnboundedSender<Request>,
     peers: watch::Sender<Vec<SpaceUrl>>,
     ended: oneshot::Receiver<Result<(), ServerError>>,
+    skipping: Arc<Mutex<()>>,
 }
 
 impl Server {
@@ -43,7 +47,7 @@ impl Server {
             .spawn(run)
             .map_err(ServerError::internal)?;
         match ready.await {
-            Ok(running) => Ok(Self { running, requests, peers, ended }),
+            Ok(running) => Ok(Self { running, requests, peers, ended, skipping: Arc::default() }),
             Err(_) => Err(outcome(ended)
                 .await
                 .err()
@@ -129,6 +133,26 @@ impl Server {
     pub async fn stats(&self) -> Result<Stats, ServerError> {
         let stats = Inspector(self.requests.downgrade()).peek(|engine, _| engine.stats()).await;
         stats.ok_or(ServerError::NotServing)
+    }
+
+    /// For tests: lets this much time pass at once, in which leases end, delays and back-offs pass, and
+    /// calls time out. It is meant for a [manual clock](ServerBuilder::manual_clock), and moves a running one too.
+    ///
+    /// What live clients are renewing stays: their transactions, their listeners, and leases that are
+    /// kept alive. A client that does not answer within 2 s counts as dead. If the future is dropped,
+    /// the time may still pass. On a member of a cluster it only logs an error.
+    pub async fn advance(&self, time: Duration) {
+        if self.running.is_member {
+            return tracing::error!("`advance` does nothing on a member of a cluster");
+        }
+        let turn = Arc::clone(&self.skipping).lock_owned().await;
+        let skip = async move |backend: Rc<dyn Backend>| {
+            if let Some(driver) = backend.driver() {
+                driver.skip(time).await;
+            }
+            drop(turn);
+        };
+        Inspector(self.requests.downgrade()).visit(skip).await;
     }
 
     /// Waits until the server stops by itself, which only a failure makes it do.

@@ -6,7 +6,7 @@ use space_core::condition::EncodedTemplate;
 use space_core::wire::{MAX_BATCH, MessageFill, Op, Reply, Span, Writing};
 use space_core::{Error, PartlyUnusable, RawEntry, Template, Writable};
 
-use super::target::{Target, Templates};
+use super::target::{Sight, Target, Templates};
 use super::transaction::{Begin, transact};
 use crate::call::{Call, Conclude, unexpected};
 use crate::lease::Lease;
@@ -174,13 +174,20 @@ impl<T: 'static> IntoFuture for TakeMany<T> {
 #[must_use = "a call does nothing until it is awaited"]
 pub struct RemoveAll {
     target: Target,
+    sight: Sight,
     template: Result<EncodedTemplate, Error>,
 }
 
 impl RemoveAll {
     pub(crate) fn new(target: Target, template: &impl Template) -> Self {
-        Self { target, template: template.__encode().map(EncodedTemplate::with_unlinked_subtypes) }
+        Self {
+            target,
+            sight: Sight::default(),
+            template: template.__encode().map(EncodedTemplate::with_unlinked_subtypes),
+        }
     }
+
+    including_delayed!();
 
     under!();
 }
@@ -190,12 +197,12 @@ impl IntoFuture for RemoveAll {
     type IntoFuture = Call<u64>;
 
     fn into_future(self) -> Call<u64> {
-        let Self { target: Target { space, under }, template } = self;
+        let Self { target: Target { space, under }, sight, template } = self;
         Call::new(async move {
             let (template, mut removed, mut before) = (template?, 0_u64, None);
             loop {
                 let op = Op::Remove { template: template.clone(), before, under: under.clone() };
-                match space.session().call(op).await {
+                match space.session().call_with(op, sight.options()).await {
                     Ok(Reply::Removed(count, None)) => return Ok(removed.saturating_add(count)),
                     Ok(Reply::Removed(count, more)) => {
                         (removed, before) = (removed.saturating_add(count), more)

@@ -6,7 +6,7 @@ use space_core::condition::EncodedTemplate;
 use space_core::wire::{Action, Op, Reply, Span};
 use space_core::{Error, Template};
 
-use super::target::Target;
+use super::target::{Alternatives, Sight, Target};
 use crate::call::{Call, Conclude, unexpected};
 
 macro_rules! lookup {
@@ -18,7 +18,8 @@ macro_rules! lookup {
         #[must_use = "a call does nothing until it is awaited"]
         pub struct $name<T, R = T> {
             target: Target,
-            template: Result<EncodedTemplate, Error>,
+            templates: Alternatives,
+            sight: Sight,
             action: Action,
             if_exists: bool,
             timeout: Span,
@@ -30,7 +31,8 @@ macro_rules! lookup {
             pub(crate) fn new<U: Template<Output = T>>(target: Target, template: &U, if_exists: bool) -> Self {
                 Self {
                     target,
-                    template: template.__encode(),
+                    templates: Alternatives::new(template),
+                    sight: Sight::default(),
                     action: $action,
                     if_exists,
                     timeout: Span::FOREVER,
@@ -46,12 +48,26 @@ macro_rules! lookup {
             /// Only the server can say that there is no match, so while it is out of reach the
             /// call waits for the retry window instead.
             pub fn timeout(self, timeout: Duration) -> $name<T, Option<T>> {
-                let Self { target, template, action, if_exists, conclude_with_timeout, .. } = self;
+                let Self { target, templates, sight, action, if_exists, conclude_with_timeout, .. } = self;
                 let (timeout, conclude) = (timeout.into(), conclude_with_timeout);
-                $name { target, template, action, if_exists, timeout, conclude, conclude_with_timeout }
+                $name { target, templates, sight, action, if_exists, timeout, conclude, conclude_with_timeout }
             }
 
+            or!();
             under!();
+        }
+
+        impl<T> $name<T, Option<T>> {
+            /// Covers entries that are not due yet too, and jobs that are backing off.
+            ///
+            /// This is for the lookups that end in `_if_exists`. On another, the call fails.
+            pub fn including_delayed(mut self) -> Self {
+                self.sight.includes_delayed = true;
+                if !self.if_exists {
+                    self.templates.0 = Err(Error::invalid("`including_delayed` needs `read_if_exists` or `take_if_exists`"));
+                }
+                self
+            }
         }
 
         impl<T: 'static, R: 'static> IntoFuture for $name<T, R> {
@@ -60,8 +76,8 @@ macro_rules! lookup {
 
             fn into_future(self) -> Call<R> {
                 let Self { target: Target { space, under }, action, if_exists, timeout, .. } = self;
-                let lookup = |template| Op::Lookup { template, action, if_exists, timeout, under };
-                Call::plain(space, self.template.map(lookup), self.conclude)
+                let lookup = |templates| Op::lookup(templates, action, if_exists, timeout, under);
+                Call::with(space, self.templates.0.map(lookup), self.sight.options(), self.conclude)
             }
         }
     };
@@ -110,14 +126,20 @@ impl<T, R> Read<T, R> {
 #[must_use = "a call does nothing until it is awaited"]
 pub struct Count {
     target: Target,
+    sight: Sight,
     template: Result<EncodedTemplate, Error>,
 }
 
 impl Count {
     pub(crate) fn new(target: Target, template: &impl Template) -> Self {
-        Self { target, template: template.__encode().map(EncodedTemplate::with_unlinked_subtypes) }
+        Self {
+            target,
+            sight: Sight::default(),
+            template: template.__encode().map(EncodedTemplate::with_unlinked_subtypes),
+        }
     }
 
+    sights!();
     under!();
 }
 
@@ -126,12 +148,15 @@ impl IntoFuture for Count {
     type IntoFuture = Call<u64>;
 
     fn into_future(self) -> Call<u64> {
-        let Self { target: Target { space, under }, template } = self;
-        Call::plain(space, template.map(|template| Op::Count { template, under }), |reply, _, _| {
-            match reply {
+        let Self { target: Target { space, under }, sight, template } = self;
+        Call::with(
+            space,
+            template.map(|template| Op::Count { template, under }),
+            sight.options(),
+            |reply, _, _| match reply {
                 Reply::Count(count) => Ok(count),
                 other => Err(unexpected(other)),
-            }
-        })
+            },
+        )
     }
 }

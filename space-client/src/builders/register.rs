@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use space_core::wire::{Interest, Op, Reply};
+use space_core::wire::{CallOption, Interest, Op, Reply};
 use space_core::{Error, Template};
 
-use super::target::{Target, Templates};
+use super::target::{Sight, Target, Templates};
 use crate::call::{Call, Decode, unexpected};
 use crate::events::Events;
 use crate::keep_alive::KeepAlive;
@@ -84,6 +84,11 @@ listener! {
     Availability, Interest::Availability
 }
 
+listener! {
+    /// A `removals`.
+    Removals, Interest::Removals
+}
+
 impl<T> Availability<T> {
     /// Leaves out the events for entries that could be read all along.
     pub fn visibility_only(self) -> Self {
@@ -93,7 +98,7 @@ impl<T> Availability<T> {
 
 registration! {
     /// A `contents`.
-    Contents { limit: usize = usize::MAX }
+    Contents { limit: usize = usize::MAX, sight: Sight = Sight::default() }
 }
 
 impl<T> Contents<T> {
@@ -101,6 +106,8 @@ impl<T> Contents<T> {
     pub fn limit(self, limit: usize) -> Self {
         Self { limit, ..self }
     }
+
+    sights!();
 }
 
 impl<T: 'static> IntoFuture for Contents<T> {
@@ -108,12 +115,12 @@ impl<T: 'static> IntoFuture for Contents<T> {
     type IntoFuture = Call<MatchSet<T>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { target, templates, decode, fixed_lease, limit } = self;
+        let Self { target, templates, decode, fixed_lease, limit, sight } = self;
         Call::new(async move {
             let under = target.under.clone();
             let (lease, renewal) =
                 register(target, templates, Interest::Contents, fixed_lease).await?;
-            Ok(MatchSet::new(lease, renewal, under, decode, limit))
+            Ok(MatchSet::new(lease, renewal, (under, sight.options()), decode, limit))
         })
     }
 }
@@ -130,7 +137,10 @@ async fn register(
     let lease = fixed_lease.unwrap_or(held_lease).into();
     let lease = match space
         .session()
-        .call(Op::Register { templates: templates.0?, interest, lease, under })
+        .call_with(
+            Op::Register { templates: templates.0?, interest, lease, under },
+            Vec::from_iter(fixed_lease.map(|_| CallOption::FixedLease)),
+        )
         .await?
     {
         Reply::Registered(grant) => Lease::new(space, grant, asked),

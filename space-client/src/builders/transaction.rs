@@ -1,18 +1,25 @@
 //! Beginning and ending transactions.
 
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use space_core::wire::{Grant, Op, Reply, Span};
-use space_core::{Error, TransactionId};
+use space_core::wire::{CallOption, Grant, Op, Reply, Span};
+use space_core::{AbortCause, Error, TransactionError, TransactionId};
 
 use super::target::Target;
 use crate::call::{Call, unexpected};
 use crate::lease::Lease;
+use crate::random::random;
+use crate::session::within_a_transaction;
 use crate::transaction::{AbortUnlessEnded, Transaction};
 
 /// The lease of a transaction that is renewed while it is held, and so about how long the locks
 /// of a killed client last.
 const HELD_LEASE: Duration = Duration::from_secs(9);
+
+const ATTEMPTS: u32 = 10;
+/// The pause after the first attempt is up to this long, and doubles each time.
+const FIRST_PAUSE: Duration = Duration::from_millis(4);
 
 /// A `begin`.
 #[derive(Debug)]
@@ -51,7 +58,13 @@ impl IntoFuture for Begin {
                     }
                     None => match (
                         Instant::now(),
-                        space.session().call(Op::Begin { lease, under }).await?,
+                        space
+                            .session()
+                            .call_with(
+                                Op::Begin { lease, under },
+                                Vec::from_iter(fixed_lease.map(|_| CallOption::FixedLease)),
+                            )
+                            .await?,
                     ) {
                         (asked, Reply::Begun(id, duration)) => {
                             (id.clone(), Grant { id: id.lease(), duration }, asked)
@@ -135,7 +148,7 @@ where
     E: From<Error>,
 {
     let guard = AbortUnlessEnded(begin.await?);
-    match work(guard.0.clone()).await {
+    match within_a_transaction(pin!(work(guard.0.clone()))).await {
         Ok(value) => {
             guard.0.clone().commit().await?;
             Ok(value)
@@ -146,4 +159,52 @@ where
             Err(error)
         }
     }
+}
+
+pub(crate) async fn transact_retrying<T, E, F>(
+    target: Target,
+    mut work: impl FnMut(Transaction) -> F,
+) -> Result<T, E>
+where
+    F: Future<Output = Result<T, E>>,
+    E: From<Error>,
+{
+    let mut attempt = 1;
+    loop {
+        let guard = AbortUnlessEnded(Begin::new(target.clone()).await?);
+        let commit = || guard.0.clone().commit();
+        let (error, is_passing) = match within_a_transaction(pin!(work(guard.0.clone()))).await {
+            Ok(value) => match commit().await {
+                Ok(()) => return Ok(value),
+                Err(error) => (error.clone().into(), has_passing_cause(&error)),
+            },
+            // The work's error may be of any type. Once the abort is certain, a commit only tells its cause.
+            Err(error) => {
+                let is_aborted = guard.0.clone().abort().await.is_ok();
+                (
+                    error,
+                    is_aborted && commit().await.is_err_and(|refusal| has_passing_cause(&refusal)),
+                )
+            }
+        };
+        if !is_passing || attempt == ATTEMPTS {
+            return Err(error);
+        }
+        drop((error, guard));
+        let [scatter] = random();
+        tokio::time::sleep(FIRST_PAUSE * (1 << (attempt - 1)) * u32::from(scatter) / 255).await;
+        attempt += 1;
+    }
+}
+
+/// Whether a commit's error says that the transaction has aborted through no fault of its work.
+fn has_passing_cause(error: &Error) -> bool {
+    use AbortCause::{Deadlock, ParticipantCrashed, Restart};
+    matches!(
+        error,
+        Error::Transaction(TransactionError::CannotCommit {
+            cause: Deadlock | Restart | ParticipantCrashed,
+            ..
+        })
+    )
 }

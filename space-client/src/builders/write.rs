@@ -1,13 +1,11 @@
-//! Writing and updating.
-
-use std::time::{Duration, Instant};
+//! Writing one entry, always or only if it is the first of its kind.
 
 use space_core::condition::EncodedTemplate;
-use space_core::wire::{Op, Reply, Span, Writing};
+use space_core::wire::{CallOption, Op, Reply, Unless, Writing};
 use space_core::{Error, RawEntry, Template};
 
-use super::target::Target;
-use crate::call::{Call, Decode, unexpected};
+use super::target::{NewEntry, Target};
+use crate::call::{Call, unexpected};
 use crate::lease::Lease;
 
 /// A `write`.
@@ -15,29 +13,30 @@ use crate::lease::Lease;
 #[must_use = "a call does nothing until it is awaited"]
 pub struct Write {
     target: Target,
-    entry: Result<RawEntry, Error>,
-    lease: Span,
-    delay: Span,
+    new: NewEntry,
 }
 
 impl Write {
     pub(crate) fn new(target: Target, entry: Result<RawEntry, Error>) -> Self {
-        Self { target, entry, lease: Span::FOREVER, delay: Span::ZERO }
+        Self { target, new: NewEntry::new(entry) }
     }
 
-    /// Removes the entry after this long, unless the lease is renewed. The server may grant less.
-    pub fn lease(self, lease: Duration) -> Self {
-        Self { lease: lease.into(), ..self }
-    }
-
-    /// Keeps the entry out of everyone's sight for this long, and then wakes waiters and listeners.
+    /// Writes the entry only if nothing matches the template, in one step. Gives `None` if something does.
     ///
-    /// The delay and the lease both start with the write, so the lease must be the longer. The
-    /// entry's place in line is that of its write.
-    pub fn delay(self, delay: Duration) -> Self {
-        Self { delay: delay.into(), ..self }
+    /// A match counts although it is delayed, locked, or taken by another's open transaction. If the
+    /// only one is another's uncommitted write, this waits for its outcome. The entry itself must
+    /// match the template. A plain write checks nothing, so all writers of a key must use this.
+    pub fn unless(self, template: impl Template) -> WriteUnless {
+        WriteUnless::new(self, Unless::Exists, &template)
     }
 
+    /// As [`unless`](Self::unless), but a match that someone has taken does not count. So a job that
+    /// is running does not keep the next one from being queued.
+    pub fn unless_waiting(self, template: impl Template) -> WriteUnless {
+        WriteUnless::new(self, Unless::Waits, &template)
+    }
+
+    new_entry!();
     under!();
 }
 
@@ -46,12 +45,19 @@ impl IntoFuture for Write {
     type IntoFuture = Call<Lease>;
 
     fn into_future(self) -> Call<Lease> {
-        let Self { target: Target { space, under }, entry, lease, delay } = self;
-        let write = |entry| match delay {
-            Span::ZERO => Op::Write { entry, lease, under },
-            _ => Op::WriteAll { writes: vec![Writing { entry, lease, delay }], under },
+        let Self { target: Target { space, under }, new: NewEntry { entry, lease, due } } = self;
+        let (op, options) = match due {
+            // Every server knows a delay in this form.
+            Some(CallOption::Delay(delay)) => (
+                entry.map(|entry| Op::WriteAll {
+                    writes: vec![Writing { entry, lease, delay }],
+                    under,
+                }),
+                Vec::new(),
+            ),
+            _ => (entry.map(|entry| Op::Write { entry, lease, under }), Vec::from_iter(due)),
         };
-        Call::plain(space, entry.map(write), |reply, space, sent| match reply {
+        Call::with(space, op, options, |reply, space, sent| match reply {
             Reply::Written(grant) => Ok(Lease::new(space, grant, sent)),
             Reply::AllWritten(grants) if grants.len() == 1 => {
                 Ok(Lease::new(space, grants[0], sent))
@@ -61,74 +67,48 @@ impl IntoFuture for Write {
     }
 }
 
-/// An `update`.
+/// A `write` with `unless` or `unless_waiting`. If its future is dropped, the write may still happen.
 #[derive(Debug)]
 #[must_use = "a call does nothing until it is awaited"]
-pub struct Update<T> {
+pub struct WriteUnless {
     target: Target,
+    new: NewEntry,
+    unless: Unless,
     template: Result<EncodedTemplate, Error>,
-    decode: Decode<T>,
-    entry: Result<RawEntry, Error>,
-    lease: Span,
-    timeout: Span,
 }
 
-impl<T> Update<T> {
-    pub(crate) fn new<U: Template<Output = T>>(
-        target: Target,
-        template: &U,
-        entry: Result<RawEntry, Error>,
-    ) -> Self {
+impl WriteUnless {
+    fn new(Write { target, new }: Write, unless: Unless, template: &impl Template) -> Self {
         Self {
             target,
-            template: template.__encode(),
-            decode: U::__decode,
-            entry,
-            lease: Span::FOREVER,
-            timeout: Span::FOREVER,
+            new,
+            unless,
+            template: template.__encode().map(EncodedTemplate::with_unlinked_subtypes),
         }
     }
 
-    /// Gives the new entry this lease. The old entry's lease ends with it.
-    pub fn lease(self, lease: Duration) -> Self {
-        Self { lease: lease.into(), ..self }
-    }
-
-    /// Gives `None` if the only matches are still locked after this long.
-    pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.into(), ..self }
-    }
-
+    new_entry!();
     under!();
 }
 
-impl<T: 'static> IntoFuture for Update<T> {
-    type Output = Result<Option<Updated<T>>, Error>;
-    type IntoFuture = Call<Option<Updated<T>>>;
+impl IntoFuture for WriteUnless {
+    type Output = Result<Option<Lease>, Error>;
+    type IntoFuture = Call<Option<Lease>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { target: Target { space, under }, template, decode, entry, lease, timeout } =
-            self;
-        Call::new(async move {
-            let asked = Instant::now();
-            let op = Op::Update { template: template?, entry: entry?, lease, timeout, under };
-            match space.session().call(op).await? {
-                Reply::Updated(old, grant) => {
-                    Ok(Some(Updated { old: decode(old)?, lease: Lease::new(space, grant, asked) }))
-                }
-                Reply::Nothing => Ok(None),
-                other => Err(unexpected(other)),
-            }
+        let Self {
+            target: Target { space, under },
+            new: NewEntry { entry, lease, due },
+            unless,
+            template,
+        } = self;
+        let op = entry.and_then(|entry| {
+            Ok(Op::WriteUnless { template: template?, unless, entry, lease, under })
+        });
+        Call::with(space, op, Vec::from_iter(due), |reply, space, sent| match reply {
+            Reply::Written(grant) => Ok(Some(Lease::new(space, grant, sent))),
+            Reply::Nothing => Ok(None),
+            other => Err(unexpected(other)),
         })
     }
-}
-
-/// The result of an `update` that found a match.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Updated<T> {
-    /// The entry that was replaced.
-    pub old: T,
-    /// The lease of the new one.
-    pub lease: Lease,
 }

@@ -72,6 +72,16 @@ impl ConnectionDriver {
     }
 
     async fn connect(&self) -> Result<Link, Error> {
+        let (really, by_tokio) = (std::time::Instant::now(), tokio::time::Instant::now());
+        self.find_server().await.map_err(|error| match error {
+            Error::Unreachable { .. } if by_tokio.elapsed() > really.elapsed().saturating_add(self.dialer.timeout / 2) => Error::invalid(
+                "tokio's clock is paused, so the connect timeout passed before a packet could arrive; leave `start_paused` out, and test with the server's `manual_clock`",
+            ),
+            error => error,
+        })
+    }
+
+    async fn find_server(&self) -> Result<Link, Error> {
         let (mut search, started, mut cause) =
             (HostSearch::new(&self.dialer, Pace::Patient), Instant::now(), None);
         while started.elapsed() < self.dialer.timeout.saturating_add(self.dialer.allowance())

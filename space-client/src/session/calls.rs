@@ -9,10 +9,13 @@ use hashbrown::HashMap;
 use space_core::Error;
 use space_core::ids::RequestId;
 use space_core::wire::{
-    CallOption, ClientMessage, Failure, Features, Grant, Op, Reply, ServerMessage, Span, Welcome,
+    Action, CallOption, ClientMessage, Failure, Features, Grant, Op, Reply, ServerMessage, Span,
+    Welcome,
 };
 
+use super::kept_alive::KeptAlive;
 use super::reserve::Reserve;
+use super::strays::Strays;
 
 /// With this many calls open, a client holds transaction ids in advance.
 const BUSY_CALLS: usize = 8;
@@ -45,9 +48,11 @@ enum ServerHolds {
 impl ServerHolds {
     fn of(op: &Op) -> Self {
         match op {
-            Op::Lookup { action, .. } if action.takes() => Self::Entry,
+            _ if op.action().is_some_and(Action::takes) => Self::Entry,
             Op::TakeMany { .. } => Self::Entry,
             Op::Lookup { .. }
+            | Op::LookupAny { .. }
+            | Op::Attest { .. }
             | Op::Count { .. }
             | Op::NextEvents { .. }
             | Op::NextPage { .. }
@@ -61,6 +66,7 @@ impl ServerHolds {
             | Op::InDoubt => Self::None,
             Op::Register { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,
             Op::Write { .. }
+            | Op::WriteUnless { .. }
             | Op::WriteAll { .. }
             | Op::Remove { .. }
             | Op::Update { .. }
@@ -155,6 +161,8 @@ pub(super) struct Calls {
     server_knows: Features,
     pub members: Vec<String>,
     pub reserve: Reserve,
+    pub kept_alive: KeptAlive,
+    strays: Strays,
     phase: Phase,
     renews_while_closing: bool,
     said_goodbye: bool,
@@ -204,6 +212,7 @@ impl Calls {
         }
         let id = RequestId(self.next_id);
         self.next_id += 1;
+        self.strays.note(id, &op);
         let caller = waker.map_or(Caller::Nobody, Caller::Waiting);
         self.open.insert(
             id,
@@ -327,11 +336,15 @@ impl Calls {
         {
             return self.fail(id, &too_large.into());
         }
+        if !self.server_knows.can_carry_out(op, options) {
+            return self
+                .fail(id, &Error::protocol("it is too old for this call; upgrade the server"));
+        }
         *sent = if *sent == Sent::Never { Sent::Once } else { Sent::Again };
         if op.is_large() {
             outgoing.push(ClientMessage::Expect(id));
         }
-        // Each option so far only improves a call, so an older server gets the call without it.
+        // An older server gets the call without its hints.
         let is_known = |option: &CallOption| self.server_knows.includes(option.feature());
         let call = match options.iter().any(is_known) {
             false => outgoing.push_mut(ClientMessage::Call(id, op.clone())),
@@ -372,6 +385,12 @@ impl Calls {
                 self.end();
             }
             ServerMessage::Knows(features) => self.server_knows = features,
+            ServerMessage::Census(census) => {
+                for leases in self.kept_alive.in_batches() {
+                    // After a close, nothing is kept alive any more.
+                    _ = self.open(Op::Attest { census, leases }, Vec::new(), None);
+                }
+            }
             ServerMessage::Members(addresses) => self.members = addresses,
         }
     }
@@ -455,6 +474,7 @@ impl Calls {
 
     pub fn tick(&mut self, ping_ticks: u32) -> bool {
         self.stamp_unsent();
+        self.strays.check(|id| self.open.get(&id).filter(|call| call.is_unanswered())?.opened);
         let busy = !self.open.is_empty() || !self.abandoned.is_empty() || self.is_probing;
         self.quiet_ticks = self.quiet_ticks.saturating_add(1);
         // While closing, QUIC's acknowledgement of a ping or a renewal would look like progress.
@@ -537,6 +557,7 @@ impl Calls {
 
 fn shorten_timeout(op: &mut Op, waited: Duration) {
     if let Op::Lookup { timeout, .. }
+    | Op::LookupAny { timeout, .. }
     | Op::Update { timeout, .. }
     | Op::TakeMany { timeout, .. }
     | Op::Commit { wait: Some(timeout), .. }

@@ -1,10 +1,13 @@
 //! What a client remembers across connections, shared by its callers and its transport.
 
 mod calls;
+mod kept_alive;
 mod pending;
 mod pump;
 mod reserve;
 mod shared;
+mod strays;
 
 pub(crate) use pending::PendingCall;
 pub use shared::Session;
+pub(crate) use strays::within_a_transaction;

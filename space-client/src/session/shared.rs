@@ -5,6 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
+use space_core::ids::LeaseId;
 use space_core::wire::{ClientMessage, Grant, Op, ServerMessage, Span, Welcome};
 use space_core::{Error, SpaceId};
 use tokio::sync::watch;
@@ -70,6 +71,11 @@ impl Session {
     /// client's transactions and registrations by itself.
     pub(crate) fn detach(&self, op: Op) -> bool {
         self.update(|calls| calls.open(op, Vec::new(), None)).is_ok()
+    }
+
+    pub(crate) fn set_kept_alive(&self, lease: LeaseId, is_kept_alive: bool) {
+        let leases = &mut self.lock().calls.kept_alive;
+        if is_kept_alive { leases.add(lease) } else { leases.remove(lease) }
     }
 
     /// The cluster's members, if the server has named them since the last call.

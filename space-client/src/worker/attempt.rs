@@ -16,6 +16,7 @@ use tokio::sync::watch;
 
 use crate::call::{Decode, unexpected};
 use crate::keep_alive::KeepAlive;
+use crate::session::within_a_transaction;
 use crate::space::Space;
 use crate::transaction::{AbortUnlessEnded, Transaction};
 
@@ -32,7 +33,7 @@ pub(super) enum Phase {
 /// Where a worker's jobs come from.
 pub(super) struct JobSource {
     space: Space,
-    template: EncodedTemplate,
+    templates: (EncodedTemplate, Vec<EncodedTemplate>),
     retries: Retries,
     lease: Option<Duration>,
     phase: watch::Receiver<Phase>,
@@ -62,12 +63,12 @@ enum FailureKind {
 impl JobSource {
     pub fn new(
         space: Space,
-        template: EncodedTemplate,
+        templates: (EncodedTemplate, Vec<EncodedTemplate>),
         retries: Retries,
         lease: Option<Duration>,
         phase: watch::Receiver<Phase>,
     ) -> Arc<Self> {
-        Arc::new(Self { space, template, retries, lease, phase })
+        Arc::new(Self { space, templates, retries, lease, phase })
     }
 
     /// `None` once the worker has stopped taking.
@@ -93,7 +94,8 @@ impl JobSource {
                     | Error::OutcomeUnknown
                     | Error::Transaction(_)
                     | Error::Limit { .. }),
-                ) if !matches!(&error, Error::Limit { name, .. } if name == "template_bytes") => {
+                ) if !matches!(&error, Error::Limit { name, .. } if matches!(&**name, "template_bytes" | "indexes" | "indexes_per_type")) =>
+                {
                     if last_error.as_ref() != Some(&error) {
                         tracing::warn!(%error, "a worker cannot take a job; trying on");
                     }
@@ -112,13 +114,13 @@ impl JobSource {
             .fold(self.space.begin(), |begin, lease| begin.lease(lease))
             .await?;
         let renewal = self.lease.and_then(|_| txn.lease()).map(|lease| lease.renew_in_background());
-        let take = Op::Lookup {
-            template: self.template.clone(),
-            action: Action::Work(self.retries),
-            if_exists: false,
-            timeout: Span::FOREVER,
-            under: Some(txn.id()),
-        };
+        let take = Op::lookup(
+            self.templates.clone(),
+            Action::Work(self.retries),
+            false,
+            Span::FOREVER,
+            Some(txn.id()),
+        );
         match self.space.session().call(take).await? {
             Reply::Entry(job) => Ok(Attempt {
                 job,
@@ -152,7 +154,7 @@ impl Attempt {
     ) {
         let result = tokio::select! {
             biased;
-            result = async { without_unwinding(work?).await } => result,
+            result = async { within_a_transaction(pin!(without_unwinding(work?))).await } => result,
             () = self.source.reached(Phase::CuttingOff) => Err(JobFailure::passing("its worker shut down before it was done")),
         };
         let (txn, job) = (self.txn.0.clone(), self.job.type_name());

@@ -4,7 +4,6 @@ use std::future::pending;
 use std::pin::pin;
 use std::time::Duration;
 
-use space_core::condition::EncodedTemplate;
 use space_core::wire::Retries;
 use space_core::{DeadLetter, Error, Template};
 use tokio::sync::watch;
@@ -12,6 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::attempt::{Attempt, JobError, JobSource, Phase};
+use crate::builders::target::Alternatives;
 use crate::call::{Call, Decode};
 use crate::space::Space;
 use crate::transaction::Transaction;
@@ -24,7 +24,7 @@ const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 #[must_use = "a worker does nothing until it is run"]
 pub struct Worker<T> {
     space: Space,
-    template: Result<EncodedTemplate, Error>,
+    templates: Alternatives,
     decode: Decode<T>,
     concurrency: usize,
     retries: Retries,
@@ -37,7 +37,7 @@ impl Space {
     pub fn worker<T: Template>(&self, template: T) -> Worker<T::Output> {
         Worker {
             space: self.clone(),
-            template: template.__encode(),
+            templates: Alternatives::new(&template),
             decode: T::__decode,
             concurrency: 1,
             retries: Retries { max_attempts: 5, backoff: Duration::from_secs(1).into() },
@@ -61,6 +61,11 @@ impl Space {
 }
 
 impl<T> Worker<T> {
+    /// Takes the jobs that match this template too. The earliest of all comes first.
+    pub fn or(self, template: impl Template<Output = T>) -> Self {
+        Self { templates: self.templates.and(&template), ..self }
+    }
+
     /// Runs up to this many jobs at once. The default is 1.
     pub fn concurrency(self, concurrency: usize) -> Self {
         Self { concurrency, ..self }
@@ -122,14 +127,14 @@ impl<T> Worker<T> {
     where
         F: Future<Output = Result<(), JobError>> + Send + 'static,
     {
-        let Self { space, template, decode, concurrency, retries, lease, grace } = self;
+        let Self { space, templates, decode, concurrency, retries, lease, grace } = self;
         if concurrency == 0 || retries.max_attempts == 0 || lease == Some(Duration::ZERO) {
             return Err(Error::invalid(
                 "a worker's concurrency, max_attempts and lease must be above zero",
             ));
         }
         let phase = watch::Sender::new(Phase::Taking);
-        let source = JobSource::new(space, template?, retries, lease, phase.subscribe());
+        let source = JobSource::new(space, templates.0?, retries, lease, phase.subscribe());
         let (mut taking, mut running) = (JoinSet::new(), JoinSet::new());
         let mut start = |attempt: Attempt, running: &mut JoinSet<()>| {
             let work = attempt.start(decode, &mut handler);

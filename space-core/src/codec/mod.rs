@@ -22,5 +22,4 @@ pub(crate) use render::Rendered;
 pub(crate) use scalar::Scalar;
 pub(crate) use small_value::Value;
 pub use validate::validate;
-pub(crate) use value::encode_owned;
-pub use value::{decode, encode};
+pub use value::{decode, encode, encode_owned};

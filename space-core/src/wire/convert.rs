@@ -92,6 +92,21 @@ impl<E, T> Op<E, T> {
                 timeout,
                 under,
             },
+            Self::WriteUnless { ref template, unless, ref entry, lease, .. } => Op::WriteUnless {
+                template: map_template(template)?,
+                unless,
+                entry: map_entry(entry)?,
+                lease,
+                under,
+            },
+            Self::LookupAny { ref templates, action, if_exists, timeout, .. } => Op::LookupAny {
+                templates: map_all(templates, map_template)?,
+                action,
+                if_exists,
+                timeout,
+                under,
+            },
+            Self::Attest { census, ref leases } => Op::Attest { census, leases: leases.clone() },
             Self::Count { ref template, .. } => {
                 Op::Count { template: map_template(template)?, under }
             }
@@ -172,6 +187,7 @@ impl<E> ServerMessage<E> {
             Self::Recall(id) => ServerMessage::Recall(id),
             Self::Abandoned(id) => ServerMessage::Abandoned(id),
             Self::Knows(features) => ServerMessage::Knows(features),
+            Self::Census(number) => ServerMessage::Census(number),
             Self::Farewell => ServerMessage::Farewell,
             Self::Members(ref addresses) => ServerMessage::Members(addresses.clone()),
         })

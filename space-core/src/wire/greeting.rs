@@ -81,8 +81,12 @@ impl Features {
     pub const LACKED_ROOM: Self = Self(2);
     /// A server that works sends datagrams to a client that is active or waits for it.
     pub const PULSE: Self = Self(4);
+    /// Conditional writes, lookups with several templates, removals, ranges of times, and their options.
+    pub const CONDITIONS: Self = Self(8);
+    /// `Census`, `Attest` and `CallOption::FixedLease`.
+    pub const CENSUS: Self = Self(16);
     /// All that this release knows.
-    pub const KNOWN: Self = Self(Self::KEPT_ALIVE.0 | Self::LACKED_ROOM.0 | Self::PULSE.0);
+    pub const KNOWN: Self = Self(2 * Self::CENSUS.0 - 1);
 
     pub fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0

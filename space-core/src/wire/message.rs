@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::greeting::Features;
 use super::limits::{MAX_BATCH, MAX_OPTIONS};
-use super::op::{CallOption, Op};
+use super::op::Op;
 use super::operator::{Row, Secret};
+use super::option::CallOption;
 use super::participation::Demand;
 use super::span::Span;
 use crate::condition::EncodedTemplate;
@@ -14,6 +15,7 @@ use crate::error::Error;
 use crate::ids::{Epoch, LeaseId, RequestId, Serial};
 use crate::lists::at_most;
 use crate::raw_entry::RawEntry;
+use crate::removal::Removal;
 use crate::space_id::SpaceId;
 use crate::transaction::{TransactionError, TransactionId, TransactionState};
 
@@ -110,6 +112,8 @@ pub enum ServerMessage<E = RawEntry> {
     Members(Vec<String>),
     /// What the server knows. In `space/2` it comes before the `Welcome`.
     Knows(Features),
+    /// A test is about to skip time, and asks which leases must outlast that. `Attest` answers.
+    Census(u64),
 }
 
 /// A lease as it was granted.
@@ -177,6 +181,8 @@ pub enum Change {
     Visible,
     /// It could be read before, and can now be taken too.
     Takeable,
+    /// It is gone for good.
+    Removed(Removal),
 }
 
 impl Reply {

@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::greeting::Features;
 use super::limits::{LARGE_BYTES, MAX_BATCH};
 use super::operator::{Access, Saved, Secret, Topic};
 use super::participation::{CrashCount, Demand, ParticipantName};
@@ -109,31 +108,32 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
     Swap { old: LeaseId, entry: E },
     /// Replaces a token. The old one works for `grace` more. Gives `Done`.
     Rotate { access: Access, token: Secret<String>, grace: Span },
+    /// Adds an entry that matches the template, if no other does. Gives `Written` or `Nothing`.
+    WriteUnless { template: T, unless: Unless, entry: E, lease: Span, under: Option<TransactionId> },
+    /// A `Lookup` of the earliest match of any of these.
+    LookupAny {
+        #[serde(deserialize_with = "at_most::<MAX_BATCH, _, _>")]
+        templates: Vec<T>,
+        action: Action,
+        if_exists: bool,
+        timeout: Span,
+        under: Option<TransactionId>,
+    },
+    /// Answers a `Census` with leases that the client keeps alive. More follow a full list. Gives `Done`.
+    Attest {
+        census: u64,
+        #[serde(deserialize_with = "at_most::<MAX_BATCH, _, _>")]
+        leases: Vec<LeaseId>,
+    },
 }
 
-/// Changes what an operation does. Each needs a feature of the server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum CallOption {
-    /// On `Renew`: the client will go on renewing, so a stall of the server must not end the lease.
-    KeptAlive,
-    /// On `Blame`: the job failed because the space was full, so the attempt does not count.
-    LackedRoom,
-}
-
-impl CallOption {
-    pub fn feature(self) -> Features {
-        match self {
-            Self::KeptAlive => Features::KEPT_ALIVE,
-            Self::LackedRoom => Features::LACKED_ROOM,
-        }
-    }
-
-    pub fn applies_to(self, op: &Op) -> bool {
-        match self {
-            Self::KeptAlive => matches!(op, Op::Renew { .. }),
-            Self::LackedRoom => matches!(op, Op::Blame { .. }),
-        }
-    }
+/// Which matches keep an entry from being written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Unless {
+    /// All but those that the caller's transaction has taken.
+    Exists,
+    /// Those that nobody has taken.
+    Waits,
 }
 
 /// One entry of a `WriteAll`.
@@ -158,6 +158,8 @@ pub enum Interest {
     Availability,
     /// No events. It is a match set, of the entries that were written before it.
     Contents,
+    /// An event for each committed entry that goes for good.
+    Removals,
 }
 
 /// What happens to a job whose transaction aborts.
@@ -194,6 +196,22 @@ impl Action {
 }
 
 impl Op {
+    /// A `Lookup`, or a `LookupAny` if there are other templates than the first.
+    #[inline]
+    pub fn lookup(
+        (template, others): (EncodedTemplate, Vec<EncodedTemplate>),
+        action: Action,
+        if_exists: bool,
+        timeout: Span,
+        under: Option<TransactionId>,
+    ) -> Self {
+        if others.is_empty() {
+            return Self::Lookup { template, action, if_exists, timeout, under };
+        }
+        let templates = [template].into_iter().chain(others).collect();
+        Self::LookupAny { templates, action, if_exists, timeout, under }
+    }
+
     /// Whether the call travels beside the main stream, where later messages can overtake it.
     #[inline]
     pub fn is_large(&self) -> bool {
@@ -212,7 +230,10 @@ impl<E, T> Op<E, T> {
     #[inline]
     pub fn entries(&self) -> impl Iterator<Item = &E> {
         (0..).map_while(move |position| match self {
-            Self::Write { entry, .. } | Self::Update { entry, .. } | Self::Swap { entry, .. }
+            Self::WriteUnless { entry, .. }
+            | Self::Write { entry, .. }
+            | Self::Update { entry, .. }
+            | Self::Swap { entry, .. }
                 if position == 0 =>
             {
                 Some(entry)
@@ -229,11 +250,23 @@ impl<E, T> Op<E, T> {
         match self {
             Self::Lookup { template, .. }
             | Self::Update { template, .. }
+            | Self::WriteUnless { template, .. }
             | Self::Count { template, .. }
             | Self::Scan { template, .. }
             | Self::Remove { template, .. } => std::slice::from_ref(template),
-            Self::Register { templates, .. } | Self::TakeMany { templates, .. } => templates,
+            Self::Register { templates, .. }
+            | Self::LookupAny { templates, .. }
+            | Self::TakeMany { templates, .. } => templates,
             _ => &[],
+        }
+    }
+
+    /// What it does with its match, if it is a lookup.
+    #[inline]
+    pub fn action(&self) -> Option<Action> {
+        match self {
+            Self::Lookup { action, .. } | Self::LookupAny { action, .. } => Some(*action),
+            _ => None,
         }
     }
 
@@ -254,6 +287,8 @@ impl<E, T> Op<E, T> {
             Self::Write { under, .. }
             | Self::Lookup { under, .. }
             | Self::Update { under, .. }
+            | Self::WriteUnless { under, .. }
+            | Self::LookupAny { under, .. }
             | Self::Count { under, .. }
             | Self::Register { under, .. }
             | Self::WriteAll { under, .. }

@@ -3,7 +3,9 @@
 mod codec;
 mod derive;
 mod frames;
+mod serde_attributes;
 mod subtypes;
+mod times;
 
 use proptest::test_runner::{Config, RngSeed};
 

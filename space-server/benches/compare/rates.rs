@@ -2,6 +2,7 @@
 
 use std::num::NonZero;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncCommands, Direction};
@@ -9,7 +10,7 @@ use space_client::prelude::*;
 
 use crate::measure::{Figures, Work, alternate};
 use crate::servers::{Ours, Redis, Storage};
-use crate::work::{Job, PAYLOAD, QUEUE, fill, write_and_take};
+use crate::work::{Job, MILLION, PAYLOAD, QUEUE, batches, fill, write_and_take};
 use crate::{Filter, single_threaded};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,6 +28,10 @@ enum Kind {
         is_pipeline: bool,
     },
     Workers,
+    /// A million keys are there, and each write is of a new one or else of one of those.
+    Conditional {
+        is_new: bool,
+    },
 }
 
 const fn pairs(tasks: usize) -> Kind {
@@ -37,7 +42,7 @@ const BATCH: u64 = 100;
 
 const MULTI_THREADED: &str = "256 tasks, multi-threaded client";
 
-const ROWS: [(&str, Kind, Storage); 14] = [
+const ROWS: [(&str, Kind, Storage); 16] = [
     ("write and take, 256 tasks", pairs(256), Storage::Memory),
     ("write and take, 64 tasks", pairs(64), Storage::Memory),
     ("write and take, 1 task", pairs(1), Storage::Memory),
@@ -64,6 +69,8 @@ const ROWS: [(&str, Kind, Storage); 14] = [
     ),
     ("worker, 64 jobs at once", Kind::Workers, Storage::Memory),
     ("worker, the same, synced to disk", Kind::Workers, Storage::Synced),
+    ("unless, new keys, 256 tasks", Kind::Conditional { is_new: true }, Storage::Memory),
+    ("unless, known keys, 256 tasks", Kind::Conditional { is_new: false }, Storage::Memory),
 ];
 
 pub(crate) fn run(filter: &Filter) {
@@ -112,6 +119,18 @@ async fn our_side(kind: Kind, server: &Ours, embedded: &space_server::Server) ->
             payload,
         ),
         Kind::InProcess => write_and_take(vec![embedded.space()], 256, PAYLOAD),
+        Kind::Conditional { is_new } => {
+            let space = server.connect().await;
+            fill(&space, MILLION).await;
+            space.read(Job::template().id(MILLION - 1)).await.unwrap();
+            let next_key = keys(is_new);
+            Work::new(256, move |_, _| {
+                let id = next_key();
+                let write =
+                    space.write(Job::new(QUEUE, id, PAYLOAD)).unless(Job::template().id(id));
+                async move { assert_eq!(write.await.unwrap().is_some(), is_new) }
+            })
+        }
         Kind::Transactions => {
             let space = server.connect().await;
             fill(&space, 1000).await;
@@ -176,6 +195,12 @@ async fn our_side(kind: Kind, server: &Ours, embedded: &space_server::Server) ->
     }
 }
 
+/// Keys that have not been used, or random ones of the first million.
+fn keys(are_new: bool) -> impl Fn() -> u64 + Send + Sync {
+    let next = AtomicU64::new(MILLION);
+    move || if are_new { next.fetch_add(1, Relaxed) } else { fastrand::u64(..MILLION) }
+}
+
 /// The job as a Redis user would store it, at the least cost.
 fn packed(queue: &str, id: u64, payload: usize) -> Vec<u8> {
     let mut job = Vec::with_capacity(queue.len() + 8 + payload);
@@ -200,6 +225,20 @@ async fn redis_side(kind: Kind, server: &Redis) -> Work {
                     push(&mut redis, QUEUE, id, payload).await;
                     let job: Vec<u8> = redis.rpop(QUEUE, None).await.unwrap();
                     assert!(job.len() > payload);
+                }
+            })
+        }
+        Kind::Conditional { is_new } => {
+            let (mut redis, next_key) = (server.connect().await, keys(is_new));
+            for batch in batches(MILLION, |id| (id, packed(QUEUE, id, PAYLOAD))) {
+                let () = redis.mset(&batch).await.unwrap();
+            }
+            Work::new(256, move |_, _| {
+                let (mut redis, id) = (redis.clone(), next_key());
+                async move {
+                    let mut set = redis::cmd("SET");
+                    let set = set.arg(id).arg(packed(QUEUE, id, PAYLOAD)).arg("NX");
+                    assert_eq!(set.query_async::<bool>(&mut redis).await.unwrap(), is_new);
                 }
             })
         }

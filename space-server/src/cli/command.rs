@@ -15,21 +15,22 @@ use super::entries;
 use super::environment;
 use super::export;
 use super::import;
+use super::leases;
 use super::listing;
 use super::output::{self, Output, note};
 use super::repair;
 use super::reports;
-use super::selection::Selection;
 use super::serve;
 use super::settings;
 use super::stop::{Outcome, Stop};
 use super::token;
 use super::txns;
+use super::write;
 
 /// JavaSpaces for Rust: a shared space of typed entries.
 ///
 /// Output is a table on a terminal, and JSON Lines anywhere else. The exit code is 0 for success,
-/// 1 for a failure, 2 for wrong usage, and 3 if there is no match.
+/// 1 for a failure, 2 for wrong usage, 3 if there is no match, and 4 if `write --unless` finds one.
 #[derive(Parser)]
 #[command(name = "space", version)]
 struct Cli {
@@ -59,18 +60,18 @@ enum Command {
 
 #[derive(clap::Subcommand)]
 enum ClientCommand {
-    Write(entries::Write),
+    Write(write::Write),
     /// Shows the earliest match, waiting for one if need be.
-    Read(entries::Lookup),
+    Read(entries::Read),
     /// Removes and shows the earliest match, waiting for one if need be.
     ///
     /// The entry stays in the space unless it has been printed.
     Take(entries::Lookup),
     /// Shows each match that is written from now on.
-    Watch(Selection),
+    Watch(entries::Watch),
     Ls(listing::Ls),
     /// Counts the matches that a read could see.
-    Count(Selection),
+    Count(entries::Count),
     Purge(entries::Purge),
     Types(reports::Types),
     /// Shows the space's size, totals and latency.
@@ -84,6 +85,8 @@ enum ClientCommand {
     Backup(backup::Options),
     #[command(subcommand)]
     Token(token::Action),
+    #[command(subcommand)]
+    Lease(leases::Action),
 }
 
 /// Runs the command that the process was started with.
@@ -116,6 +119,7 @@ pub fn main() -> ExitCode {
     match runtime.map_err(Stop::from).and_then(|runtime| runtime.block_on(run(cli))) {
         Ok(()) | Err(Stop::PipeClosed) => ExitCode::SUCCESS,
         Err(Stop::NoMatch) => ExitCode::from(3),
+        Err(Stop::HasMatch) => ExitCode::from(4),
         Err(_) if connection::INTERRUPTED.load(Ordering::SeqCst) => {
             ExitCode::from(connection::INTERRUPTED_CODE)
         }
@@ -152,7 +156,7 @@ async fn run(Cli { command, location, json }: Cli) -> Outcome {
 
 async fn run_client(command: ClientCommand, connection: &Connection, output: &Output) -> Outcome {
     match command {
-        ClientCommand::Write(options) => entries::write(options, connection, output).await,
+        ClientCommand::Write(options) => write::write(options, connection, output).await,
         ClientCommand::Read(options) => entries::read(options, connection, output).await,
         ClientCommand::Take(options) => entries::take(options, connection, output).await,
         ClientCommand::Watch(options) => entries::watch(options, connection, output).await,
@@ -167,6 +171,7 @@ async fn run_client(command: ClientCommand, connection: &Connection, output: &Ou
         ClientCommand::Import(options) => import::run(options, connection, output).await,
         ClientCommand::Export(options) => export::run(options, connection).await,
         ClientCommand::Backup(options) => backup::run(options, connection, output).await,
+        ClientCommand::Lease(action) => leases::run(action, connection, output).await,
         ClientCommand::Token(action) => token::run(action, connection, output).await,
     }
 }

@@ -1,81 +1,57 @@
-//! `space write`, `read`, `take`, `watch`, `count` and `purge`.
+//! `space read`, `take`, `watch`, `count` and `purge`.
 
-use std::path::Path;
 use std::time::Duration;
 
-use space_client::{Error, RawEntry};
+use space_client::{Error, RawEntry, Removal, builders};
 use space_core::wire::{EntryState, Op, Span};
 
 use super::connection::Connection;
-use super::import;
-use super::json_file::JsonFile;
 use super::listing::{show_entry, summary};
-use super::output::{Output, confirm, joined, note, progress, say};
+use super::output::{Output, confirm, note, progress, say};
 use super::records;
-use super::selection::{Selection, with_way_out};
+use super::selection::{Selection, Selections};
 use super::stop::{Outcome, Stop};
-
-/// Writes an entry, with the tags and the kinds of values that its type is known to have.
-#[derive(clap::Args)]
-pub struct Write {
-    #[arg(value_name = "TYPE")]
-    name: String,
-    /// Its fields as an object, or - to read that from standard input
-    #[arg(id = "fields", value_name = "JSON")]
-    fields: String,
-    /// Remove it after this long, as in 90s
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    lease: Option<Duration>,
-    /// Keep it out of sight for this long
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    delay: Option<Duration>,
-    /// Give it this trait's tag as well; may be repeated
-    #[arg(long, value_name = "TRAIT")]
-    tag: Vec<String>,
-    /// Take names and values as they are, whatever the space has seen
-    #[arg(long)]
-    exact: bool,
-}
-
-pub async fn write(options: Write, connection: &Connection, output: &Output) -> Outcome {
-    let input = if options.fields == "-" {
-        import::open(Path::new("-"))?.0
-    } else {
-        Box::new(std::io::Cursor::new(options.fields))
-    };
-    let mut file = JsonFile::new(input, connection.space.__entry_bytes());
-    let mut next = || file.next().map_err(|cause| format!("the entry's JSON, {cause}"));
-    let (Some((_, fields)), None) = (next()?, next()?) else {
-        return Err(r#"give one JSON object, as in '{"id": 7}'; `space import` takes many"#.into());
-    };
-    let schema = connection.schema(options.exact).await?;
-    let entry = schema
-        .check_type_name(&options.name)
-        .and_then(|()| schema.entry(&options.name, &fields, &options.tag, &[]));
-    let entry = entry.map_err(|cause| with_way_out(&cause))?;
-    let write = connection.space.write(&entry).lease(options.lease.unwrap_or(Duration::MAX));
-    write.delay(options.delay.unwrap_or_default()).await?;
-
-    let known = schema.of_type(&options.name).into_iter().flat_map(|known| &known.fields);
-    let absent = joined(
-        known
-            .filter(|field| entry.shape().position(&field.name).is_none())
-            .map(|field| &field.name),
-    );
-    if !absent.is_empty() {
-        note(format_args!("note: it lacks fields that a program may need: {absent}"));
-    }
-    show_entry(entry, output)
-}
 
 #[derive(clap::Args)]
 #[command(mut_arg("name", |name| name.default_value(None).required(true)))]
 pub struct Lookup {
     #[command(flatten)]
-    selection: Selection,
+    selections: Selections,
     /// Give up after this long, as in 5s or 0s, with exit code 3
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
+    /// Match delayed entries too, and wait for no new ones
+    #[arg(long)]
+    including_delayed: bool,
+}
+
+/// How a command sees what transactions hold.
+#[derive(clap::Args)]
+struct Isolation {
+    /// See the last committed state, also of entries that a transaction has taken
+    #[arg(long)]
+    committed: bool,
+    /// As --committed, but see uncommitted writes too
+    #[arg(long, conflicts_with = "committed")]
+    dirty: bool,
+}
+
+impl Isolation {
+    fn apply<T>(&self, call: T, committed: fn(T) -> T, dirty: fn(T) -> T) -> T {
+        match (self.committed, self.dirty) {
+            (true, _) => committed(call),
+            (_, true) => dirty(call),
+            _ => call,
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Read {
+    #[command(flatten)]
+    lookup: Lookup,
+    #[command(flatten)]
+    isolation: Isolation,
 }
 
 fn found(entry: Option<RawEntry>, output: &Output) -> Outcome {
@@ -85,20 +61,37 @@ fn found(entry: Option<RawEntry>, output: &Output) -> Outcome {
     show_entry(entry.ok_or(Stop::NoMatch)?, output)
 }
 
-pub async fn read(options: Lookup, connection: &Connection, output: &Output) -> Outcome {
-    let read = connection.space.read(options.selection.template(connection).await?);
-    found(read.timeout(options.timeout.unwrap_or(Duration::MAX)).await?, output)
+pub async fn read(
+    Read { lookup, isolation }: Read,
+    connection: &Connection,
+    output: &Output,
+) -> Outcome {
+    let ((first, others), space) =
+        (lookup.selections.templates(connection).await?, &connection.space);
+    let read = match lookup.including_delayed {
+        true => space.read_if_exists(first).including_delayed(),
+        false => space.read(first).timeout(Duration::MAX),
+    };
+    let read = others
+        .iter()
+        .fold(read, builders::Read::or)
+        .timeout(lookup.timeout.unwrap_or(Duration::MAX));
+    found(isolation.apply(read, builders::Read::committed, builders::Read::dirty).await?, output)
 }
 
 pub async fn take(options: Lookup, connection: &Connection, output: &Output) -> Outcome {
-    let (template, started) =
-        (options.selection.template(connection).await?, std::time::Instant::now());
+    let ((first, others), started) =
+        (options.selections.templates(connection).await?, std::time::Instant::now());
     loop {
         let transaction = connection.space.begin().await?;
         let left = options
             .timeout
             .map_or(Duration::MAX, |timeout| timeout.saturating_sub(started.elapsed()));
-        match transaction.take(&template).timeout(left).await {
+        let take = match options.including_delayed {
+            true => transaction.take_if_exists(&first).including_delayed(),
+            false => transaction.take(&first).timeout(left),
+        };
+        match others.iter().fold(take, builders::Take::or).timeout(left).await {
             // A restart of the server has ended the transaction, and need not end the wait.
             Err(Error::Transaction(_)) => continue,
             taken => found(taken?, output)?,
@@ -109,15 +102,32 @@ pub async fn take(options: Lookup, connection: &Connection, output: &Output) -> 
     }
 }
 
-pub async fn watch(selection: Selection, connection: &Connection, output: &Output) -> Outcome {
-    let mut events = connection.space.notify(selection.template(connection).await?).await?;
+#[derive(clap::Args)]
+pub struct Watch {
+    #[command(flatten)]
+    selection: Selection,
+    /// Show each match that goes for good instead, and how
+    #[arg(long)]
+    removals: bool,
+}
+
+pub async fn watch(
+    Watch { selection, removals }: Watch,
+    connection: &Connection,
+    output: &Output,
+) -> Outcome {
+    let (template, space) = (selection.template(connection).await?, &connection.space);
+    let mut events =
+        if removals { space.removals(template).await? } else { space.notify(template).await? };
     note("watching; Ctrl-C stops");
+    let name = |removal: Removal| format!("{removal:?}").to_lowercase();
     while let Some(event) = events.next().await {
         match event {
             Ok(event) if output.is_table => {
-                say(format_args!("{}  {}", event.entry.type_name(), summary(&event.entry)))?
+                let how = event.removal.map(|removal| name(removal) + "  ").unwrap_or_default();
+                say(format_args!("{how}{}  {}", event.entry.type_name(), summary(&event.entry)))?
             }
-            Ok(event) => say(records::of_saved(&records::permanent(event.entry)))?,
+            Ok(event) => say(records::of_event(event.entry, event.removal.map(name)))?,
             Err(missed @ Error::Missed) => note(format_args!("warning: {missed}")),
             Err(error) => return Err(error.into()),
         }
@@ -125,8 +135,21 @@ pub async fn watch(selection: Selection, connection: &Connection, output: &Outpu
     Ok(())
 }
 
-pub async fn count(selection: Selection, connection: &Connection) -> Outcome {
-    say(connection.space.count(selection.template(connection).await?).await?)
+#[derive(clap::Args)]
+pub struct Count {
+    #[command(flatten)]
+    selection: Selection,
+    #[command(flatten)]
+    isolation: Isolation,
+    /// Count delayed entries too
+    #[arg(long)]
+    including_delayed: bool,
+}
+
+pub async fn count(options: Count, connection: &Connection) -> Outcome {
+    let count = connection.space.count(options.selection.template(connection).await?);
+    let count = if options.including_delayed { count.including_delayed() } else { count };
+    say(options.isolation.apply(count, builders::Count::committed, builders::Count::dirty).await?)
 }
 
 /// Removes the matches, delayed ones too. Those that a transaction holds stay.

@@ -12,6 +12,7 @@ mod export;
 mod former_members;
 mod import;
 mod json_file;
+mod leases;
 mod listing;
 mod local_servers;
 mod output;
@@ -27,5 +28,6 @@ mod signals;
 mod stop;
 mod token;
 mod txns;
+mod write;
 
 pub use command::main;

@@ -17,6 +17,11 @@ pub fn of_saved(saved: &Saved) -> String {
     format!("{{{}}}", members(saved))
 }
 
+pub fn of_event(entry: RawEntry, removal: Option<String>) -> String {
+    let removal = removal.map(|how| format!(r#","removal":"{how}""#)).unwrap_or_default();
+    format!("{{{}{removal}}}", members(&permanent(entry)))
+}
+
 pub fn of_row(Row { saved, id, age, state, holder }: &Row) -> String {
     let holder = holder.as_ref().map(|id| format!(r#","transaction":"{id}""#)).unwrap_or_default();
     let (state, age) = (serde_json::json!(state), Duration::from(*age).as_secs());
@@ -91,6 +96,9 @@ struct Record<'a> {
     _age: Option<u64>,
     #[serde(rename = "transaction")]
     _transaction: Option<String>,
+    // And `watch --removals`.
+    #[serde(rename = "removal")]
+    _removal: Option<String>,
 }
 
 /// For an object that is just fields.

@@ -21,6 +21,34 @@ pub struct Selection {
     exact: bool,
 }
 
+/// A selection, and others that will do as well.
+#[derive(clap::Args)]
+pub struct Selections {
+    #[command(flatten)]
+    first: Selection,
+    /// Match this type with these filters too; may be repeated
+    #[arg(long, num_args = 1.., value_names = ["TYPE", "FIELD=VALUE"])]
+    or: Vec<String>,
+}
+
+impl Selections {
+    pub async fn templates(
+        &self,
+        connection: &Connection,
+    ) -> Outcome<(RawTemplate, Vec<RawTemplate>)> {
+        let mut others = Vec::new();
+        for words in self.or.chunk_by(|_, next| next.contains('=')) {
+            let other = Selection {
+                name: words[0].clone(),
+                filters: words[1..].into(),
+                exact: self.first.exact,
+            };
+            others.push(other.template(connection).await?);
+        }
+        Ok((self.first.template(connection).await?, others))
+    }
+}
+
 impl Selection {
     pub fn is_everything(&self) -> bool {
         self.name == "*" && self.filters.is_empty()

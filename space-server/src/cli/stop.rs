@@ -2,6 +2,8 @@
 
 pub(super) enum Stop {
     NoMatch,
+    /// A conditional write has found one.
+    HasMatch,
     /// Whoever reads the output has had enough.
     PipeClosed,
     Failed(String),

@@ -27,6 +27,11 @@ impl Time {
         Self(self.0.saturating_add(span.into().0))
     }
 
+    /// What is never stays so.
+    pub fn before(self, span: Span) -> Self {
+        if self == Self::NEVER { self } else { Self(self.0.saturating_sub(span.0)) }
+    }
+
     pub fn until(self, later: Self) -> Span {
         if later == Self::NEVER { Span::FOREVER } else { Span(later.0.saturating_sub(self.0)) }
     }

@@ -1,9 +1,12 @@
 //! Makes templates and entries from what is typed, by what the space has seen of each type.
 
 use std::ops::Bound;
+use std::time::Duration;
 
 use serde_json::value::RawValue;
 use space_core::RawTemplate;
+use space_core::codec::Item;
+use space_core::times::TimeScale;
 
 use super::typing::Place;
 use crate::engine::reports::{FieldReport, TypeReport};
@@ -238,6 +241,23 @@ fn require(
             let range = range(ends, |end| place.float(end))?;
             return Ok(template.range(field, range));
         }
+        (Kind::Text | Kind::Map, Some(ends), _)
+            if let Ok(instants) = range(ends, instant)
+                && ends != ("", "") =>
+        {
+            return Ok(template.time_range(field, instants));
+        }
+        (Kind::Map, Some(ends), Err(_))
+            if let Ok(durations) = range(ends, duration)
+                && ends != ("", "") =>
+        {
+            return Ok(template.time_range(field, durations));
+        }
+        (Kind::Map, Some(_), Err(_)) => {
+            return Err(format!(
+                "a range on the field `{field}` needs times such as 2030-01-31T12:00:00Z, or durations such as 90s"
+            ));
+        }
         // As `ls` shows it.
         (Kind::Text, _, Ok(json)) if value.starts_with('"') => place.encode(json, &mut encoded)?,
         (Kind::Text, ..) | (.., Err(_)) => place.encode_text(value, &mut encoded)?,
@@ -260,4 +280,14 @@ fn range<T>(
         None => Bound::Excluded(parse(high)?),
     };
     Ok((low, high))
+}
+
+fn instant(text: &str) -> Result<String, String> {
+    let mut encoded = Vec::new();
+    Item::Text(text).write(&mut encoded);
+    TimeScale::Instants.nanos(&encoded).map(|_| text.to_owned()).ok_or_else(String::new)
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text).map_err(|cause| cause.to_string())
 }

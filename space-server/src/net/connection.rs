@@ -89,7 +89,8 @@ pub async fn serve(
             backend.admit(&hello).await.map_err(|rejection| Ending::of(rejection, protocol))?;
         drop(place);
         debug!(%peer, resumed = hello.resume, name = ?introduction.name, "a client connected");
-        channel.set_name(introduction.name);
+        let knows = introduction.knows;
+        channel.introduce(introduction);
 
         connection.set_max_concurrent_uni_streams(SIDE_STREAMS.into());
         let sizes = channel.welcome();
@@ -106,9 +107,7 @@ pub async fn serve(
         if protocol != Protocol::V1 {
             sender.push(ServerMessage::Knows(Features::KNOWN));
         }
-        Ok::<_, Ending>(
-            exchange(&connection, &channel, sender, receiver, introduction.knows).await?,
-        )
+        Ok::<_, Ending>(exchange(&connection, &channel, sender, receiver, knows).await?)
     };
     let Ending(code, reason) = session
         .await

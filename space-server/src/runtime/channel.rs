@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use space_client::net::{Allowance, Reading, Unsent};
 use space_core::ids::RequestId;
-use space_core::wire::{Access, Hello, ServerMessage, Welcome};
+use space_core::wire::{Access, Hello, Introduction, ServerMessage, Welcome};
 
 use super::driver::EngineDriver;
 use super::inbox::Inbox;
@@ -55,9 +55,9 @@ impl ClientChannel {
         self.driver.welcome()
     }
 
-    pub fn set_name(&self, name: Option<String>) {
+    pub fn introduce(&self, introduction: Introduction) {
         if !self.outbox.is_retired() {
-            self.driver.drive(|engine, _| engine.name_client(self.client, name));
+            self.driver.drive(|engine, _| engine.introduce(self.client, introduction));
         }
     }
 

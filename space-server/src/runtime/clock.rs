@@ -22,10 +22,6 @@ impl Clock {
         self.origin.after(uptime().saturating_sub(self.started))
     }
 
-    pub fn until(&self, time: Time) -> Duration {
-        self.now().until(time).into()
-    }
-
     /// The wall clock's offset, if it is no longer the `known` one. `now` has just been read.
     pub fn find_step(&self, now: Time, known: ClockOffset) -> Option<ClockOffset> {
         let differs =

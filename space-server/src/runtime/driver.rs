@@ -11,14 +11,14 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 use space_client::net::Intake;
-use space_core::wire::{ServerMessage, Welcome};
+use space_core::wire::{ServerMessage, Span, Welcome};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use super::busy_poll::BusyPoll;
 use super::clock::Clock;
 use super::outbox::{Outbox, Outboxes};
 use super::progress::Progress;
-use super::timekeeper::{TICK, Timekeeper};
+use super::timekeeper::Timekeeper;
 use crate::engine::clients::{ConnectRequest, Rejection, Tokens};
 use crate::engine::transactions::Query;
 use crate::engine::{ClientKey, Engine, Time};
@@ -27,6 +27,9 @@ use crate::journal::{Journal, Position};
 
 /// How long a connection outlasts its token, so that whoever has replaced it still gets the reply.
 const LINGER: Duration = Duration::from_secs(1);
+
+/// A client that does not answer a census for this long counts as dead.
+const CENSUS: Duration = Duration::from_secs(2);
 
 /// Clients' calls are not read while more than this waits to be made safe, or than their buffers' share.
 const JOURNAL_BYTES: usize = 16 << 20;
@@ -193,6 +196,30 @@ impl EngineDriver {
         confirmation.await.is_ok()
     }
 
+    /// For tests: from now on, only `skip` moves the clock.
+    pub fn stop_clock(&self) {
+        self.core.borrow_mut().time.stop();
+    }
+
+    /// For tests: moves the clock on, once the clients have said what they renew. One skip at a time.
+    pub async fn skip(&self, span: Duration) {
+        self.drive(|engine, _| engine.begin_census());
+        let answered = async {
+            while self.drive(|engine, _| engine.is_census_complete()) == Some(false) {
+                tokio::time::sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let _ = tokio::time::timeout(CENSUS, answered).await;
+        self.drive_core(|core, now| {
+            // The engine's time would otherwise come to mean "never".
+            let span = Span::from(span).min(Span(now.until(Time(u64::MAX - 1)).0 / 2));
+            core.engine.handle_skip(now, span);
+            core.time.skip(span);
+            // Tokens may have run out.
+            core.tokens.send_modify(|_| {});
+        });
+    }
+
     /// Keeps the engine's time, and lets output go as it becomes safe. Ends only on a failure.
     pub async fn run(self: &Rc<Self>) -> ServerError {
         // In tasks of their own, so that each turn of one does not poll the others.
@@ -211,9 +238,12 @@ impl EngineDriver {
     async fn keep_time(&self) -> ServerError {
         let (armed, sooner) = &self.timer;
         while self.core.borrow().state != State::Broken {
-            let clock = self.core.borrow().time.clock;
-            armed.set(self.core.borrow().engine.poll_timeout().min(clock.now().after(TICK)));
-            let wait = clock.until(armed.get());
+            let wait = {
+                let Core { time, engine, .. } = &*self.core.borrow();
+                let wait = time.pause_until(engine.poll_timeout());
+                armed.set(time.now().after(wait));
+                wait
+            };
             if wait.is_zero() {
                 tokio::task::yield_now().await;
             } else {
@@ -250,12 +280,9 @@ impl EngineDriver {
 
     /// Cuts off the clients whose token has stopped working.
     async fn enforce_tokens(&self) -> Infallible {
-        let (clock, mut rotations) = {
-            let core = self.core.borrow();
-            (core.time.clock, core.tokens.subscribe())
-        };
+        let mut rotations = self.core.borrow().tokens.subscribe();
         loop {
-            let now = clock.now();
+            let now = self.core.borrow().time.now();
             let (revoked, next): (Vec<_>, _) = {
                 let Core { engine, outboxes, .. } = &*self.core.borrow();
                 let is_revoked = |token: &String| engine.credentials().check(token, now).is_none();
@@ -268,7 +295,7 @@ impl EngineDriver {
                 )
             };
             revoked.into_iter().for_each(|client| self.disconnect(client));
-            let _ = tokio::time::timeout(clock.until(next), rotations.changed()).await;
+            let _ = tokio::time::timeout(now.until(next).into(), rotations.changed()).await;
             tokio::time::sleep(LINGER).await;
         }
     }
@@ -337,7 +364,7 @@ impl Core {
                 // Nobody carries queries once the server is going down.
                 Output::Query(query) => drop(self.queries.send(query)),
                 Output::Replies(count, began) => {
-                    self.engine.note_latency(began.until(self.time.clock.now()), count)
+                    self.engine.note_latency(began.until(self.time.now()), count)
                 }
                 Output::Tokens(tokens) => drop(self.tokens.send_replace(tokens)),
                 Output::Confirmation(confirm) => drop(confirm.send(())),

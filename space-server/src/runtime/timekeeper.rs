@@ -2,32 +2,71 @@
 
 use std::time::Duration;
 
-use super::clock::Clock;
+use space_core::wire::Span;
+
+use super::clock::{Clock, wall_time};
 use crate::engine::Engine;
-use crate::engine::time::Time;
+use crate::engine::time::{ClockOffset, Time};
 
 /// The engine is told the time at least this often, so a longer gap is a stall.
-pub const TICK: Duration = Duration::from_millis(100);
+const TICK: Duration = Duration::from_millis(100);
 const STALL: Duration = Duration::from_millis(200);
 /// Shorter stalls are common on a busy machine.
 const LOGGED_STALL: Duration = Duration::from_secs(2);
 
+/// While the clock is stopped, the engine hears this often how much time has really passed.
+const STOPPED_TICK: Duration = Duration::from_millis(5);
+
 pub struct Timekeeper {
-    pub clock: Clock,
+    clock: Clock,
+    /// By the running clock.
     last_told: Time,
+    /// Set if a test has stopped the clock.
+    stopped_at: Option<Time>,
+    /// How far tests have moved it on.
+    skipped: Span,
 }
 
 impl Timekeeper {
     pub fn new(clock: Clock) -> Self {
-        Self { clock, last_told: clock.now() }
+        Self { clock, last_told: clock.now(), stopped_at: None, skipped: Span::ZERO }
+    }
+
+    pub fn stop(&mut self) {
+        self.stopped_at = Some(self.clock.now());
+    }
+
+    /// The engine must have been told.
+    pub fn skip(&mut self, span: Span) {
+        self.skipped = Span(self.skipped.0.saturating_add(span.0));
+    }
+
+    pub fn now(&self) -> Time {
+        self.stopped_at.unwrap_or_else(|| self.clock.now()).after(self.skipped)
+    }
+
+    /// How long to sleep before the engine is told the time, if it next needs that at `due`.
+    pub fn pause_until(&self, due: Time) -> Duration {
+        Duration::from(self.now().until(due)).min(if self.stopped_at.is_some() {
+            STOPPED_TICK
+        } else {
+            TICK
+        })
     }
 
     /// The time for the engine's next input.
     pub fn now_for(&mut self, engine: &mut Engine) -> Time {
         let now = self.clock.now();
+        if let Some(stopped_at) = self.stopped_at {
+            engine.follow_wall_clock(ClockOffset::between(wall_time(), stopped_at));
+            if now >= self.last_told.after(STOPPED_TICK) {
+                engine.handle_real_time(std::mem::replace(&mut self.last_told, now).until(now));
+            }
+            return self.now();
+        }
         let gap = std::mem::replace(&mut self.last_told, now).until(now);
         if gap > STALL.into() {
-            engine.handle_stall(now, gap);
+            engine.handle_stall(now.after(self.skipped), gap);
         }
         if gap > LOGGED_STALL.into() {
             let stall = Duration::from(gap);
@@ -44,6 +83,6 @@ impl Timekeeper {
             );
             engine.handle_clock_step(offset);
         }
-        now
+        now.after(self.skipped)
     }
 }

@@ -27,6 +27,11 @@ pub async fn start_member(
     if settings.sync_interval.is_some() || settings.host.is_some() {
         return Err(ServerError::Config("a cluster's member takes no sync interval and no host: it always syncs, and its URL names the members".to_owned()));
     }
+    if settings.has_manual_clock {
+        return Err(ServerError::Config(
+            "a cluster's member cannot have a manual clock".to_owned(),
+        ));
+    }
     let opened = open_member(Arc::clone(&folder), SIZES)?;
     let (credentials, certificate) =
         (credentials(&opened.secrets, &settings)?, certificate(&opened.secrets, &settings)?);

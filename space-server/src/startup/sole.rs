@@ -70,6 +70,9 @@ pub(super) fn start_sole(
     engine.allow_format(Format::NEWEST);
     let (rotations, tokens) = watch::channel(engine.credentials().current());
     let (driver, queries) = EngineDriver::new(engine, journal, clock, rotations);
+    if settings.has_manual_clock {
+        driver.stop_clock();
+    }
     let (backend, welcome) = (Rc::new(SoleBackend(Rc::clone(&driver))), driver.welcome());
     let work = async move {
         tokio::select! {

@@ -429,3 +429,54 @@ fn a_clients_name_shows_in_its_waits_and_transactions() {
         Ok(())
     });
 }
+
+#[test]
+fn the_shell_writes_once_sees_everything_and_keeps_leases() {
+    run(async {
+        let server = Server::builder().start().await.unwrap();
+        let (space, shell) = (server.space(), Shell::new(server.url()));
+        let once = r#"write Job {"id":1} --unless id=1 --at 2200-01-01T00:00:00Z --show-lease"#;
+        let lease = shell.run(once).await.json()[0]["lease"].as_str().unwrap().to_owned();
+        assert_eq!(shell.run(once).await.code, 4);
+        shell.run(r#"write Job {"id":2} --unless-waiting id=3"#).await.fails(&["does not match"]);
+        for _ in 0..2 {
+            shell.run(r#"write Job {"id":2} --replace id=2"#).await.ok();
+        }
+        let txn = space.begin().await?;
+        txn.take(Job::template()).await?;
+        txn.write(Job { id: 3 }).await?;
+        for (flags, count) in
+            [("", "0"), (" --committed", "1"), (" --dirty --including-delayed", "3")]
+        {
+            assert_eq!(shell.run(&format!("count Job{flags}")).await.ok(), count);
+        }
+        txn.abort().await?;
+        for (words, id) in
+            [("read Job --including-delayed", 1), ("read Job id=7 --or Job id=8 --or Job id=2", 2)]
+        {
+            assert_eq!(shell.run(words).await.json()[0]["fields"]["id"], id);
+        }
+
+        let mut watch = shell.command("watch Job --removals").spawn().unwrap();
+        BufReader::new(watch.stderr.as_mut().unwrap()).read_line(&mut String::new()).await.unwrap();
+        assert_eq!(shell.run(&format!("lease renew {lease} 90s")).await.json()[0]["seconds"], 90.0);
+        shell.run(&format!("lease cancel {lease}")).await.ok();
+        shell.run(&format!("lease cancel {lease}")).await.fails(&["lease is unknown"]);
+        let line =
+            BufReader::new(watch.stdout.as_mut().unwrap()).lines().next_line().await.unwrap();
+        assert_says(line.unwrap(), &[r#""removal":"cancelled""#]);
+
+        let (due, length) = (std::time::UNIX_EPOCH + ms(1500), ms(1500));
+        let meeting = RawEntry::builder("Meeting").field("due", &due).field("length", &length);
+        space.write(meeting.field("local", "1970-01-01T01:00:01+01:00").build()?).await?;
+        for (filter, count) in [
+            ("due=1970-01-01T00:00:01Z..", "1"),
+            ("length=..1s", "0"),
+            ("local=..=1970-01-01T00:00:01Z", "1"),
+        ] {
+            assert_eq!(shell.run(&format!("count Meeting {filter}")).await.ok(), count);
+        }
+        shell.run("count Meeting due=today..").await.fails(&["needs times"]);
+        Ok(())
+    });
+}

@@ -10,6 +10,7 @@ mod clocks;
 mod cluster;
 #[cfg(target_os = "linux")]
 mod commands;
+mod conditions;
 mod connecting;
 #[cfg(unix)]
 mod durability;
@@ -22,6 +23,7 @@ mod leases;
 mod link;
 mod links;
 mod load;
+mod manual_clock;
 mod memory;
 mod misbehaving;
 mod participants;

@@ -404,3 +404,26 @@ fn released_futures_are_send(
     is_send(async move { (server.stats().await, server.failed().await, server.shutdown().await) });
     is_send(Server::builder().start());
 }
+
+#[test]
+#[ignore = "needs a released binary"]
+fn a_call_that_the_released_server_does_not_know_says_to_upgrade_it() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        let serving = Released.serve(folder.path(), &[]).await;
+        let (space, all) = (Space::connect(&serving.url).await?, Job::template());
+        let refusals = [
+            space.write(Job { id: 1 }).unless(&all).await.map(drop),
+            space.update(&all, Job { id: 1 }).or_write().await.map(drop),
+            space.count(&all).committed().await.map(drop),
+            space.removals(&all).await.map(drop),
+            space.count(RawTemplate::any().time_range("due", ms(1)..)).await.map(drop),
+        ];
+        refusals
+            .into_iter()
+            .for_each(|refusal| assert_says(refusal.unwrap_err(), &["upgrade the server"]));
+        space.begin().lease(ms(5000)).await?.commit().await?;
+        assert_eq!(space.count(&all).await?, 0);
+        Ok(())
+    });
+}

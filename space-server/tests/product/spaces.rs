@@ -257,3 +257,23 @@ fn a_busy_clients_transactions_serve_other_spaces_and_clients_at_once() {
         Ok(())
     });
 }
+
+#[test]
+fn a_conditional_write_waits_for_the_outcome_in_another_space() {
+    run(async {
+        let (_servers, [manager, other]) = mesh().await;
+        for (id, commits) in [(1, true), (2, false)] {
+            let (txn, once) =
+                (manager.begin().await?, || other.write(Job { id }).unless(Job::template().id(id)));
+            assert!(once().under(&txn).await?.is_some());
+            let end = async {
+                other.count(Job::template()).await?;
+                if commits { txn.commit().await } else { txn.abort().await }
+            };
+            let (rival, ()) = tokio::try_join!(biased; once().into_future(), end)?;
+            assert_eq!(rival.is_none(), commits);
+        }
+        assert_eq!(drain(&other).await, [1, 2]);
+        Ok(())
+    });
+}

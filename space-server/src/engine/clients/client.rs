@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use space_core::ids::{RequestId, Serial};
-use space_core::wire::{Access, ClientMessage};
+use space_core::wire::{Access, ClientMessage, Features, Span};
 
 use super::admission::ClientProfile;
 use super::receipts::Receipt;
@@ -42,6 +42,7 @@ pub struct Client {
     pub profile: ClientProfile,
     /// What it calls itself. It says so on each connection, so this is not stored.
     pub name: Option<String>,
+    pub knows: Features,
     /// When it is forgotten. `NEVER` while it is connected.
     pub(super) forget_at: Time,
     pub departure: Option<Departure>,
@@ -69,6 +70,7 @@ impl Client {
         Self {
             profile,
             name: None,
+            knows: Features::NONE,
             forget_at: Time::NEVER,
             departure: None,
             receipt_bytes: 0,
@@ -117,6 +119,15 @@ impl Client {
         if !matches!(message, ClientMessage::Ping) {
             self.active_until = now.after(RECENTLY);
         }
+    }
+
+    pub(super) fn age(&mut self, span: Span) {
+        (self.active_until, self.alive_until) =
+            (self.active_until.before(span), self.alive_until.before(span));
+    }
+
+    pub(super) fn vouch_for(&mut self, until: Time) {
+        (self.active_until, self.alive_until) = (until, until.after(SILENCE));
     }
 
     pub(super) fn mark_silent(&mut self) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use slab::Slab;
 use space_core::ids::{ClientId, RequestId, Serial};
-use space_core::wire::{ClientMessage, Failure, Reply, Span};
+use space_core::wire::{ClientMessage, Failure, Introduction, Reply, Span};
 
 use super::admission::{ClientProfile, ConnectRequest, Rejection};
 use super::client::{Client, Departure};
@@ -180,8 +180,19 @@ impl Clients {
         Some(&self.known[place])
     }
 
-    pub fn set_name(&mut self, key: ClientKey, name: Option<String>) {
-        self.change(key).name = name;
+    pub fn introduce(&mut self, key: ClientKey, Introduction { knows, name }: Introduction) {
+        let client = self.change(key);
+        (client.knows, client.name) = (knows, name);
+    }
+
+    /// Has every client been silent for that much longer.
+    pub fn age(&mut self, span: Span) {
+        self.known.iter_mut().for_each(|(_, client)| client.age(span));
+    }
+
+    /// Takes a client to be alive until then.
+    pub fn vouch_for(&mut self, key: ClientKey, until: Time) {
+        self.change(key).vouch_for(until);
     }
 
     pub fn mark_silent(&mut self, key: ClientKey) {

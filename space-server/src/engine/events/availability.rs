@@ -10,6 +10,9 @@ pub struct Availability([Option<Option<Lineage>>; 2]);
 
 impl Availability {
     pub fn of(locks: Option<&Locks>) -> Self {
+        if locks.is_some_and(|locks| locks.due.is_some()) {
+            return Self::default();
+        }
         let gates = locks.map_or([Gate::Anyone; 2], |locks| [locks.read_gate(), locks.take_gate()]);
         Self(gates.map(|gate| match gate {
             Gate::Anyone => Some(None),

@@ -17,7 +17,7 @@ const EVENT_OVERHEAD: usize = 128;
 pub struct Moment(Time, u64);
 
 impl Moment {
-    /// When an entry fell due, which is before all else in that instant.
+    /// When an entry fell due or expired, which is before all else in that instant.
     pub fn of_delay(due: Time, entry: Serial) -> Self {
         Self(due, entry.0)
     }

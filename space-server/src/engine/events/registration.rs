@@ -36,6 +36,7 @@ pub enum Subject {
     Writes,
     /// Each change in who may read or take an entry.
     Availability,
+    Removals,
     Nothing,
 }
 
@@ -45,6 +46,7 @@ impl Audience {
         let subject = match interest {
             Interest::Writes => Subject::Writes,
             Interest::Visibility | Interest::Availability => Subject::Availability,
+            Interest::Removals => Subject::Removals,
             Interest::Contents => Subject::Nothing,
         };
         [None]
@@ -64,6 +66,8 @@ pub struct Registration {
     /// Empty once it hears no more, and only lingers for its backlog to be fetched.
     pub(super) watches: WatchKeys,
     pub deadline: Time,
+    /// Whether its client has said that it will not renew it.
+    pub has_fixed_lease: bool,
     /// It hears of no earlier change.
     pub(super) since: Moment,
     pub(super) backlog: Backlog,

@@ -40,6 +40,7 @@ pub struct Registrations {
     watches: Watches<Audience, Serial>,
     /// How many have the subject `Availability`.
     following_availability: usize,
+    following_removals: usize,
     /// The entries whose locks this change has touched, each with its availability before.
     transitions: BTreeMap<Serial, (Slot, Availability)>,
     template_bytes: usize,
@@ -124,7 +125,9 @@ impl Registrations {
             .map(|watch| template_bytes(self.watches.template(*watch)))
             .sum::<usize>();
         self.following_availability += usize::from(audiences[0].subject == Subject::Availability);
+        self.following_removals += usize::from(interest == Interest::Removals);
         let registration = Registration {
+            has_fixed_lease: false,
             epoch,
             client,
             under: under.cloned(),
@@ -145,12 +148,19 @@ impl Registrations {
         }
     }
 
+    pub fn fix_lease(&mut self, serial: Serial) {
+        self.live.entry(serial).and_modify(|registration| registration.has_fixed_lease = true);
+    }
+
     /// It hears no more, leaves its transaction and is no longer stored, but keeps its backlog.
     pub fn stop(&mut self, serial: Serial) {
         let Some(registration) = self.live.get_mut(&serial) else { return };
         let audiences = Audience::of(registration.interest, registration.under.as_ref());
         self.following_availability -= usize::from(
             audiences[0].subject == Subject::Availability && !registration.watches.is_empty(),
+        );
+        self.following_removals -= usize::from(
+            registration.interest == Interest::Removals && !registration.watches.is_empty(),
         );
         for watch in std::mem::take(&mut registration.watches) {
             self.template_bytes -= template_bytes(self.watches.template(watch));
@@ -205,6 +215,12 @@ impl Registrations {
             };
             self.transitions.entry(record.serial).or_insert_with(before);
         }
+    }
+
+    /// How many listen for removals.
+    #[inline]
+    pub fn following_removals(&self) -> usize {
+        self.following_removals
     }
 
     /// The most work that announcing the noted entries can take.

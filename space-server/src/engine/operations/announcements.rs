@@ -1,10 +1,12 @@
 //! Decides which registrations get an event for a change.
 
+use space_core::Removal;
 use space_core::ids::Serial;
 use space_core::wire::Change;
 
 use super::state::Engine;
-use crate::engine::events::{Availability, Subject};
+use crate::engine::ending::Ending;
+use crate::engine::events::{Availability, Moment, Subject};
 use crate::engine::store::{Lineage, Slot};
 
 impl Engine {
@@ -21,6 +23,38 @@ impl Engine {
                 self.push_event(serial, &entry, Change::Visible);
             }
         }
+    }
+
+    /// Tells of an entry that is about to go, unless it was never committed.
+    #[inline]
+    pub(super) fn announce_removal(&mut self, slot: Slot, removal: Removal) {
+        if self.registrations.following_removals() == 0
+            || self.store.record(slot).locks().is_some_and(|locks| locks.writer.is_some())
+        {
+            return;
+        }
+        let entry = self.store.entry(slot);
+        for serial in self.registrations.audience(&entry, Subject::Removals, None) {
+            self.push_event(serial, &entry, Change::Removed(removal));
+        }
+    }
+
+    /// The same, as of the moment at which its lease ended, or a commit before that removed it.
+    pub(super) fn announce_expiry(&mut self, slot: Slot) {
+        if self.registrations.following_removals() == 0 {
+            return;
+        }
+        let record = self.store.record(slot);
+        let taken = record.locks().and_then(|locks| {
+            let release = self.transactions.releases().get(locks.taker.as_ref()?.own())?;
+            (release.ending == Ending::Committed && release.moment.time() < record.deadline)
+                .then(|| (release.moment, locks.removal()))
+        });
+        let (moment, removal) =
+            taken.unwrap_or((Moment::of_delay(record.deadline, record.serial), Removal::Expired));
+        let outer = self.cause.replace(moment);
+        self.announce_removal(slot, removal);
+        self.cause = outer;
     }
 
     /// Tells of the changes in who may have an entry, since this was last called.

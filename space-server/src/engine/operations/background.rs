@@ -9,7 +9,7 @@ impl Engine {
     pub fn handle_timeout(&mut self, now: Time) {
         self.now = self.now.max(now);
         self.renew_budget();
-        self.store.expired(self.now).for_each(|slot| self.expire_entry(slot));
+        self.sweep_expired();
         self.wake_due_entries();
         self.wake_waiters();
         self.continue_releases();

@@ -1,15 +1,14 @@
 //! Calls that write, take, read or remove many entries.
 
-use std::time::Duration;
-
+use space_core::Removal;
 use space_core::condition::EncodedTemplate;
 use space_core::ids::{LeaseId, Serial};
-use space_core::wire::{Failure, MAX_BATCH, MessageFill, Op, Reply, Span, Writing};
+use space_core::wire::{Failure, MAX_BATCH, MessageFill, Reply, Writing};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::clients::Liveness;
-use crate::engine::cost::Budget;
+use crate::engine::cost::{Budget, spend};
 use crate::engine::ending::Ending;
 use crate::engine::ids::ClientKey;
 use crate::engine::store::{BatchSearch, Lineage, NotReady, Slot, Want};
@@ -24,16 +23,7 @@ impl Engine {
         writes: &[Writing],
         under: Option<&Lineage>,
     ) -> CallResult {
-        for Writing { lease, delay, .. } in writes {
-            let lease = Span::min(*lease, self.limits.lease.into());
-            if *delay > Span::ZERO && lease <= *delay && lease != Span::FOREVER {
-                return Err(Failure::Invalid(format!(
-                    "the entry would never be seen: its lease of {:?}, which starts with the write and is capped by the server's `lease` limit, must be longer than its delay of {:?}",
-                    Duration::from(lease),
-                    Duration::from(*delay)
-                )));
-            }
-        }
+        writes.iter().try_for_each(|writing| self.check_delay(writing.lease, writing.delay))?;
         self.make_room(|| writes.iter().map(|writing| &writing.entry), 0, under)?;
         let mut writer = under.cloned();
         let add = |Writing { entry, lease, delay }: &Writing| {
@@ -84,6 +74,8 @@ impl Engine {
             (None, _) => Ok(Step::Answer(Reply::Nothing)),
             (Some(_), Liveness::Active) => {
                 let taken = self.change_in_time(&slots, |this, slot| {
+                    // Their removal is announced all at once, when the client acknowledges them.
+                    spend(this.registrations.following_removals());
                     this.hold_for_delivery(call.key, slot, under, None)
                 });
                 slots.truncate(taken);
@@ -108,14 +100,15 @@ impl Engine {
             .filter(|_| !self.has_outlived_its_transaction(set.serial))
             .ok_or(Failure::UnknownLease)?;
         self.check_batch(&templates, max)?;
-        let mut batch =
-            BatchSearch::new(Want::Shared, from..set.serial, max.min(self.pace().slice))
-                .into_page();
+        let want = call.need().want;
+        // An update puts its entry last, where a list that must have everything has to follow it.
+        let end = if want == Want::Shared { set.serial } else { self.next_serial };
+        let mut batch = BatchSearch::new(want, from..end, max.min(self.pace().slice)).into_page();
         if let Err(not_ready) = self.gather(call, &templates, under, &mut batch) {
             return Ok(not_ready.into());
         }
         let (mut slots, mut next) = self.one_message_of(batch);
-        if let Some(reader) = under {
+        if let Some(reader) = under.filter(|_| !call.is_peek()) {
             self.check_room_for_work()?;
             let locked = self
                 .change_in_time(&slots, |this, slot| this.lock_for_reading(slot, reader, false));
@@ -123,7 +116,7 @@ impl Engine {
             slots.truncate(locked);
         }
         let entries = slots.into_iter().map(|slot| self.store.entry(slot)).collect();
-        Ok(Step::Answer(Reply::Page(entries, (next < set.serial).then_some(next))))
+        Ok(Step::Answer(Reply::Page(entries, (next < end).then_some(next))))
     }
 
     pub(super) fn remove_matches(
@@ -140,8 +133,8 @@ impl Engine {
             return Ok(not_ready.into());
         }
         let slots: Vec<_> = batch.found.iter().map(|(_, slot)| *slot).collect();
-        let removed =
-            self.change_in_time(&slots, |this, slot| this.take_at_once(slot, under, false));
+        let removed = self
+            .change_in_time(&slots, |this, slot| this.take_at_once(slot, under, Removal::Taken));
         let more = (batch.serials.end < before || removed < slots.len()).then_some(before);
         Ok(Step::Changed(Reply::Removed(removed as u64, more)))
     }
@@ -154,9 +147,11 @@ impl Engine {
         under: Option<&Lineage>,
         batch: &mut BatchSearch,
     ) -> Result<(), NotReady> {
-        self.search(templates, under, |store, seeker| store.gather(templates, seeker, batch))?;
-        let locks = under.is_some() || !matches!(call.op, Op::NextPage { .. });
-        let has_turn = !locks || batch.found.iter().all(|(_, slot)| self.has_turn(call.id, *slot));
+        self.search(templates, call.need().reach, under, |store, seeker| {
+            store.gather(templates, seeker, batch)
+        })?;
+        let has_turn =
+            call.is_peek() || batch.found.iter().all(|(_, slot)| self.has_turn(call.id, *slot));
         if has_turn { Ok(()) } else { Err(NotReady) }
     }
 
@@ -170,7 +165,11 @@ impl Engine {
         slots.iter().position(is_last).map_or(slots.len(), |last| last + 1)
     }
 
-    fn check_batch(&self, templates: &[EncodedTemplate], max: usize) -> Result<(), Failure> {
+    pub(super) fn check_batch(
+        &self,
+        templates: &[EncodedTemplate],
+        max: usize,
+    ) -> Result<(), Failure> {
         if templates.is_empty() || max == 0 {
             return Err(Failure::Invalid(
                 "a batch needs a template, and a limit of at least 1".to_owned(),

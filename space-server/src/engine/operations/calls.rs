@@ -1,6 +1,6 @@
 //! Admits a call, runs it, and answers it or makes it wait.
 
-use space_core::wire::{CallOption, Failure, Op, Reply, ServerMessage, Span};
+use space_core::wire::{CallOption, Failure, Op, Reply, ServerMessage};
 use space_core::{Error, RawEntry};
 
 use super::memory::charge_for_all;
@@ -10,6 +10,7 @@ use crate::engine::clients::{CallStatus, Receipt, ReceiptKind};
 use crate::engine::cost::{spend, spend_on_bytes};
 use crate::engine::ids::CallKey;
 use crate::engine::persistence::{Effect, Urgency};
+use crate::engine::store::Need;
 use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait};
 
@@ -73,7 +74,8 @@ impl Engine {
         }
         self.welcome().check_sizes(op)?;
         self.check_room_for_receipt(key.client, op)?;
-        op.entries().try_for_each(|entry| self.check_entry(entry))
+        op.entries().try_for_each(|entry| self.check_entry(entry))?;
+        self.check_conditions(op, options)
     }
 
     fn check_entry(&self, entry: &RawEntry) -> Result<(), Failure> {
@@ -102,9 +104,9 @@ impl Engine {
         };
         let under = under.as_ref();
         match &call.op {
-            Op::Write { entry, lease, .. } => {
-                self.make_room(|| [entry].into_iter(), 0, under)?;
-                Ok(Step::Changed(Reply::Written(self.add_entry(entry, *lease, Span::ZERO, under))))
+            Op::Write { entry, lease, .. } => self.write(call, entry, *lease, under),
+            Op::WriteUnless { unless, entry, lease, .. } => {
+                self.write_unless(call, *unless, (entry, *lease), under)
             }
             Op::WriteAll { writes, .. } => self.write_all(call.key.client, writes, under),
             Op::TakeMany { max, timeout, .. } => {
@@ -113,23 +115,27 @@ impl Engine {
             Op::NextPage { set, from, max, .. } => self.next_page(call, *set, *from, *max, under),
             Op::Remove { before, .. } => self.remove_matches(call, *before, under),
             Op::Blame { error, is_final, .. } => {
-                self.blame(error, *is_final, call.options.contains(&CallOption::LackedRoom), under)
+                self.blame(error, *is_final, call.has(CallOption::LackedRoom), under)
             }
-            Op::Lookup { template, timeout, .. } | Op::Update { template, timeout, .. } => {
-                self.look_up(call, template, call.arrived.after(*timeout), under)
-            }
+            Op::Lookup { timeout, .. }
+            | Op::LookupAny { timeout, .. }
+            | Op::Update { timeout, .. } => self.look_up(call, call.arrived.after(*timeout), under),
             Op::Count { template, .. } => {
-                let count = self.search(call.op.templates(), under, |store, seeker| {
-                    store.ask(template, seeker, |matches| matches.count())
+                let Need { want, reach } = call.need();
+                let count = self.search(call.op.templates(), reach, under, |store, seeker| {
+                    store.ask(template, seeker, |matches| matches.count(want))
                 });
                 Ok(count.map_or_else(Step::from, |count| Step::Answer(Reply::Count(count as u64))))
             }
-            Op::Register { templates, interest, lease, .. } => {
-                self.register(call.key.client, templates, *interest, *lease, under)
-            }
+            Op::Register { templates, interest, lease, .. } => self
+                .register(call.key.client, templates, *interest, *lease, under)
+                .inspect(|step| self.note_fixed_lease(call, step)),
             Op::NextEvents { registration, from } => self.next_events(call, *registration, *from),
             Op::Renew { leases, duration } => self.renew(call, leases, *duration),
-            Op::Begin { lease, .. } => self.begin(call.key.client, *lease, under),
+            Op::Begin { lease, .. } => self
+                .begin(call.key.client, *lease, under)
+                .inspect(|step| self.note_fixed_lease(call, step)),
+            Op::Attest { census, leases } => Ok(self.attest(call.key.client, *census, leases)),
             Op::Commit { transaction, .. }
             | Op::Abort { transaction, .. }
             | Op::State { transaction }
@@ -215,7 +221,7 @@ impl Engine {
 /// Whose leases a renewal names is checked when it runs.
 fn is_read_only(op: &Op) -> bool {
     let harmless = match op {
-        Op::Lookup { action, .. } => !action.takes(),
+        Op::Lookup { action, .. } | Op::LookupAny { action, .. } => !action.takes(),
         Op::Count { .. }
         | Op::Register { .. }
         | Op::NextPage { .. }
@@ -223,6 +229,7 @@ fn is_read_only(op: &Op) -> bool {
         | Op::Renew { .. }
         | Op::Inspect(_)
         | Op::Scan { .. }
+        | Op::Attest { .. }
         | Op::InDoubt => true,
         Op::OpenView { for_backup } => !for_backup,
         _ => false,

@@ -1,7 +1,7 @@
 //! Clients connect, lose their connection, say goodbye, and are forgotten.
 
 use space_core::AbortCause;
-use space_core::wire::{Failure, Reply, ServerMessage};
+use space_core::wire::{Failure, Introduction, Reply, ServerMessage};
 
 use super::state::Engine;
 use crate::engine::clients::{ConnectRequest, Departure, Rejection};
@@ -35,8 +35,8 @@ impl Engine {
         Ok(key)
     }
 
-    pub fn name_client(&mut self, client: ClientKey, name: Option<String>) {
-        self.clients.set_name(client, name);
+    pub fn introduce(&mut self, client: ClientKey, introduction: Introduction) {
+        self.clients.introduce(client, introduction);
     }
 
     /// Tells all clients where else the space may turn up.

@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use space_core::ids::Serial;
-use space_core::wire::Span;
 use space_core::{AbortCause, TransactionError};
 
 use super::state::{Engine, Timer};
 use crate::engine::ids::WaiterId;
-use crate::engine::time::Time;
 use crate::engine::waiting::Scene;
 
 /// How old each wait in a cycle must be. A younger one may still end by a timeout or a new entry.
@@ -31,7 +29,7 @@ impl Engine {
     }
 
     pub(super) fn begin_deadlock_check(&mut self) {
-        self.deadlocks.begin_check(Time(self.now.0.saturating_sub(Span::from(PATIENCE).0)));
+        self.deadlocks.begin_check(self.now.before(PATIENCE.into()));
     }
 
     pub(super) fn break_deadlocks(&mut self) {

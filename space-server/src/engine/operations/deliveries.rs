@@ -2,7 +2,7 @@
 
 use space_core::ids::{RequestId, Serial};
 use space_core::wire::{Op, Reply, Retries, ServerMessage};
-use space_core::{AbortCause, TransactionError};
+use space_core::{AbortCause, Removal, TransactionError};
 
 use super::state::Engine;
 use super::step::Step;
@@ -166,7 +166,7 @@ impl Engine {
         let taker = self.taker_of(slot);
         self.waiters.retry_renewals_of(self.store.record(slot).serial);
         if taker.is_none() && settlement == Settlement::Kept {
-            return self.remove_entry(slot);
+            return self.remove_entry(slot, Removal::Taken);
         }
         let is_job = self.store.record(slot).locks().is_some_and(|locks| locks.retries.is_some());
         if is_job && settlement == Settlement::GivenBack {

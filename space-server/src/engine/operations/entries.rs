@@ -1,10 +1,11 @@
 //! Every change to an entry goes through here, so that those it concerns hear of it.
 
-use space_core::RawEntry;
 use space_core::ids::LeaseId;
 use space_core::wire::{Grant, Span};
+use space_core::{RawEntry, Removal};
 
 use super::state::Engine;
+use crate::engine::cost::Budget;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::{Hold, Lineage, Locks, Slot};
 use crate::engine::time::Time;
@@ -75,11 +76,17 @@ impl Engine {
                 .record(Urgency::BeforeReplies, || Effect::Renewed(record.serial, deadline));
         }
         if deadline <= self.now {
-            self.expire_entry(slot);
+            self.end_lease(slot, Removal::Cancelled);
         }
     }
 
-    pub(super) fn remove_entry(&mut self, slot: Slot) {
+    pub(super) fn remove_entry(&mut self, slot: Slot, removal: Removal) {
+        self.announce_removal(slot, removal);
+        self.discard_entry(slot);
+    }
+
+    /// For an entry that was never committed, so that nobody need hear of its end.
+    pub(super) fn discard_entry(&mut self, slot: Slot) {
         self.waiters.note_loss(&self.store, slot);
         let record = self.store.record(slot);
         if record.is_stored() {
@@ -102,11 +109,19 @@ impl Engine {
     /// Changes an entry's locks, and removes it if it then has no future. True if it is still there.
     pub(super) fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) -> bool {
         self.registrations.note_availability(&self.store, slot, false);
+        let locks = self.store.record(slot).locks();
+        let (was_committed, lapse) =
+            locks.map_or((true, None), |locks| (locks.writer.is_none(), locks.lapse));
         self.store.relock(slot, change);
         let record = self.store.record(slot);
         let is_over = record.deadline <= self.now || record.locks().is_some_and(Locks::cancels_out);
         if is_over && !matches!(record.hold(), Some(Hold::Delivered(_))) {
-            self.remove_entry(slot);
+            match lapse {
+                _ if !was_committed => {}
+                Some(removal) => self.announce_removal(slot, removal),
+                None => self.announce_expiry(slot),
+            }
+            self.discard_entry(slot);
             return false;
         }
         self.waiters.note_change(&self.store, slot);
@@ -114,17 +129,32 @@ impl Engine {
     }
 
     /// A delivered entry outlasts its lease until it is settled, since its take may be sent again.
-    pub(super) fn expire_entry(&mut self, slot: Slot) {
+    pub(super) fn end_lease(&mut self, slot: Slot, cause: Removal) {
         // With the time stored, nothing that is seen to have expired by now can come back.
         self.recorder.raise(Urgency::BeforeReplies);
         match self.store.record(slot).hold() {
             Some(Hold::Delivered(_)) => {
                 self.waiters.note_loss(&self.store, slot);
-                self.store.hide_expired(slot);
+                self.store.hide_expired(slot, cause);
             }
             _ => {
                 self.totals.expired += 1;
-                self.remove_entry(slot);
+                match cause {
+                    Removal::Expired => self.announce_expiry(slot),
+                    _ => self.announce_removal(slot, cause),
+                }
+                self.discard_entry(slot);
+            }
+        }
+    }
+
+    /// Removes a slice of the entries whose leases have ended, or as many as their listeners leave time for.
+    pub(super) fn sweep_expired(&mut self) {
+        let step = Budget::new(2 * self.pace().step);
+        for slot in self.store.expired(self.now) {
+            self.end_lease(slot, Removal::Expired);
+            if self.registrations.following_removals() > 0 && step.is_spent() {
+                return;
             }
         }
     }

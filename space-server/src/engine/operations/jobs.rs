@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use space_core::ids::Serial;
 use space_core::wire::{Failure, MAX_BLAME_BYTES, Reply, Retries, Span};
-use space_core::{DeadLetter, Entry, Writable};
+use space_core::{DeadLetter, Entry, Removal, Writable};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
@@ -153,7 +153,7 @@ impl Engine {
         let Ok(letter) = DeadLetter::new(job, attempts, error.to_owned()).to_raw() else {
             return false;
         };
-        self.remove_entry(slot);
+        self.remove_entry(slot, Removal::Taken);
         self.totals.dead_letters += 1;
         let id = self.new_id();
         self.insert_entry(id, &letter, Time::NEVER, None, None);

@@ -59,9 +59,8 @@ impl Engine {
                 return Ok(Step::Wait(Wait::Settlement(record.serial), patience));
             }
         }
-        let is_kept_alive = call.options.contains(&CallOption::KeptAlive);
         Ok(Step::Changed(Reply::Renewed(
-            leases.iter().map(|id| self.renew_one(*id, duration, is_kept_alive)).collect(),
+            leases.iter().map(|id| self.renew_one(*id, duration, call)).collect(),
         )))
     }
 
@@ -85,14 +84,18 @@ impl Engine {
             .any(|holder| self.has_ended(holder))
     }
 
-    fn renew_one(&mut self, id: LeaseId, asked: Span, is_kept_alive: bool) -> Option<Span> {
+    fn renew_one(&mut self, id: LeaseId, asked: Span, call: &Call) -> Option<Span> {
         spend(8);
         let (leased, old_deadline) = self.leased(id)?;
         // The cap never takes away time that was granted before and is still wanted.
         let deadline =
             self.now.after(asked).min(old_deadline.max(self.now.after(self.limits.lease)));
+        let deadline =
+            if call.has(CallOption::AtLeast) { deadline.max(old_deadline) } else { deadline };
         match (leased, deadline > self.now) {
-            (Leased::Entry(slot), _) => self.set_entry_deadline(slot, deadline, is_kept_alive),
+            (Leased::Entry(slot), _) => {
+                self.set_entry_deadline(slot, deadline, call.has(CallOption::KeptAlive))
+            }
             (Leased::Registration(serial), true) => {
                 self.set_registration_deadline(serial, deadline)
             }
@@ -101,6 +104,10 @@ impl Engine {
             (Leased::Transaction(serial), false) => self.abort(serial, AbortCause::Requested),
         }
         Some(self.granted(deadline, asked))
+    }
+
+    pub(super) fn is_leased(&self, id: LeaseId) -> bool {
+        self.leased(id).is_some()
     }
 
     /// What a live lease covers, and when it ends.

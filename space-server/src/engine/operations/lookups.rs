@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use space_core::condition::EncodedTemplate;
-use space_core::wire::{Action, Failure, Op, Reply, ServerMessage, Span};
+use space_core::Removal;
+use space_core::wire::{Action, CallOption, Failure, Op, Reply, ServerMessage};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::clients::Liveness;
-use crate::engine::store::{Hold, Lineage, NotReady, Slot, Want};
+use crate::engine::store::{Hold, Lineage, Need, NotReady, Slot, Want};
 use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait};
 
@@ -19,11 +19,10 @@ impl Engine {
     pub(super) fn look_up(
         &mut self,
         call: &Call,
-        template: &EncodedTemplate,
         deadline: Time,
         under: Option<&Lineage>,
     ) -> CallResult {
-        if matches!(call.op, Op::Lookup { action: Action::ReadExclusive, under: None, .. }) {
+        if call.op.action() == Some(Action::ReadExclusive) && under.is_none() {
             return Err(Failure::Invalid(
                 "an exclusive read needs a transaction to hold its lock".to_owned(),
             ));
@@ -33,15 +32,11 @@ impl Engine {
                 "a job is taken under a top-level transaction".to_owned(),
             ));
         }
-        let (want, may_wait) = (call.want(), deadline > self.now);
-        let waits_for_locks =
-            may_wait && call.is_if_exists() && matches!(want, Want::Shared | Want::Sole);
-        let found = self.search(std::slice::from_ref(template), under, |store, seeker| {
-            store.ask(template, seeker, |matches| {
-                let first = matches.first(want)?;
-                Ok((first, first.is_none() && waits_for_locks && matches.has_locked()?))
-            })
-        });
+        if let Op::LookupAny { templates, .. } = &call.op {
+            self.check_batch(templates, 1)?;
+        }
+        let (may_wait, or_write) = (deadline > self.now, call.has(CallOption::OrWrite));
+        let found = self.find(call, or_write || may_wait && call.is_if_exists(), under);
         match (found, call.seen.as_deref()) {
             (Err(not_ready), _) => Ok(not_ready.into()),
             (Ok((Some(slot), _)), seen)
@@ -50,11 +45,39 @@ impl Engine {
                 self.hand_over(call, slot, under)
             }
             (Ok(_), Some((_, entry))) => Ok(Step::Answer(Reply::Entry(entry.clone()))),
-            (Ok((_, has_locked)), None) if has_locked || may_wait && !call.is_if_exists() => {
+            (Ok((_, has_locked)), None) if may_wait && (has_locked || !call.is_if_exists()) => {
                 Ok(Step::Wait(Wait::Match, deadline))
+            }
+            (Ok((_, false)), None)
+                if or_write && let Op::Update { entry, lease, .. } = &call.op =>
+            {
+                self.write(call, entry, *lease, under)
             }
             (Ok(_), None) => Ok(Step::Answer(Reply::Nothing)),
         }
+    }
+
+    /// The earliest match that the call may have. Failing that, and if it `minds_locks`: whether any is locked.
+    #[inline]
+    fn find(
+        &mut self,
+        call: &Call,
+        minds_locks: bool,
+        under: Option<&Lineage>,
+    ) -> Result<(Option<Slot>, bool), NotReady> {
+        let (templates, Need { want, reach }) = (call.op.templates(), call.need());
+        let minds_locks = minds_locks && matches!(want, Want::Shared | Want::Sole);
+        let (mut earliest, mut has_locked) = (None, false);
+        self.search(templates, reach, under, |store, seeker| {
+            store.ask_each(templates, seeker, |matches| {
+                let first = matches.first(want)?;
+                earliest = earliest.into_iter().chain(first).min();
+                has_locked =
+                    has_locked || earliest.is_none() && minds_locks && matches.has_locked()?;
+                Ok(())
+            })
+        })?;
+        Ok((earliest.map(|(_, slot)| slot), has_locked))
     }
 
     /// Gives a call a match that it may have, or holds back if its client may be dead.
@@ -68,15 +91,16 @@ impl Engine {
             return Ok(NotReady.into());
         }
         let action = match &call.op {
-            Op::Lookup { action, .. } if !call.is_peek() => *action,
+            Op::Lookup { action, .. } | Op::LookupAny { action, .. } if !call.is_peek() => *action,
             Op::TakeMany { .. } => Action::Take,
             Op::Update { entry, lease, .. } => {
+                let delay = self.delay_of(&call.options, *lease)?;
                 self.make_room(|| [entry].into_iter(), self.store.record(slot).charge(), under)?;
                 let old = self.store.entry(slot);
-                self.take_at_once(slot, under, true);
+                self.take_at_once(slot, under, Removal::Replaced);
                 return Ok(Step::Changed(Reply::Updated(
                     old,
-                    self.add_entry(entry, *lease, Span::ZERO, under),
+                    self.add_entry(entry, *lease, delay, under),
                 )));
             }
             _ => return Ok(Step::Answer(Reply::Entry(self.store.entry(slot)))),
@@ -118,14 +142,14 @@ impl Engine {
     }
 
     /// Takes an entry that cannot be given back.
-    pub(super) fn take_at_once(&mut self, slot: Slot, under: Option<&Lineage>, is_replaced: bool) {
+    pub(super) fn take_at_once(&mut self, slot: Slot, under: Option<&Lineage>, removal: Removal) {
         self.totals.taken += 1;
-        let Some(taker) = under else { return self.remove_entry(slot) };
+        let Some(taker) = under else { return self.remove_entry(slot, removal) };
         let record = self.store.record(slot);
         self.transactions.add_entry(taker.own(), record, slot);
         self.transactions.add_growth(taker.path(), -record.charge().cast_signed());
         self.relock(slot, |locks| {
-            (locks.taker, locks.replaced) = (Some(taker.clone()), is_replaced)
+            (locks.taker, locks.replaced) = (Some(taker.clone()), removal == Removal::Replaced)
         });
     }
 }

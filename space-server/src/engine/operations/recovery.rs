@@ -50,10 +50,10 @@ impl Engine {
             engine.clients.add(*key, *profile);
         }
         for (serial, mut registration) in stored.registrations {
-            // The restart has released locks without a word, which a gap makes known.
+            // The restart has released locks and finished commits without a word, which a gap makes known.
             registration.sequence += u64::from(matches!(
                 registration.interest,
-                Interest::Visibility | Interest::Availability
+                Interest::Visibility | Interest::Availability | Interest::Removals
             ));
             if stored.clients.contains_key(&registration.client) {
                 engine.add_registration(serial, registration, None, Moment::default());

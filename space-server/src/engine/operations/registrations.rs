@@ -11,7 +11,7 @@ use super::state::{Engine, Timer};
 use super::step::{CallResult, Step};
 use crate::engine::events::{Moment, NextEvents, StoredRegistration};
 use crate::engine::ids::ClientKey;
-use crate::engine::persistence::{Effect, Urgency};
+use crate::engine::persistence::{Effect, Format, Urgency};
 use crate::engine::store::Lineage;
 use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait, template_bytes};
@@ -30,6 +30,11 @@ impl Engine {
     ) -> CallResult {
         if templates.is_empty() {
             return Err(Failure::Invalid("a registration needs a template".to_owned()));
+        }
+        if under.is_none() && Format::of_registration(interest, templates) > self.format {
+            return Err(Failure::Invalid(
+                "removals, and listeners and lists with a range of times, need all members of the cluster to be upgraded and to have been reached; see `space cluster status`".to_owned(),
+            ));
         }
         if self.clients[client].registrations.len() >= self.limits.registrations {
             return Err(Failure::limit("registrations", self.limits.registrations));
@@ -83,7 +88,10 @@ impl Engine {
         let moment = self.cause.unwrap_or_else(|| self.registrations.next_moment(self.now));
         let is_in_order = self.cause.is_none()
             && self.transactions.releases().is_empty()
-            && self.store.next_due() > self.now;
+            && match change {
+                Change::Removed(_) => self.store.next_expiry() > self.now,
+                _ => self.store.next_due() > self.now,
+            };
         if self.registrations.push_event(
             serial,
             (entry.clone(), change),

@@ -1,13 +1,13 @@
 //! Passes on or undoes what a transaction held, once it has ended. A large one takes many steps.
 
 use space_core::ids::Serial;
+use space_core::{AbortCause, Removal};
 
 use super::state::Engine;
 use crate::engine::ending::Ending;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::{Fate, Fates, Hold, Lineage, Locks, Slot};
 use crate::engine::transactions::{JobFailure, Release};
-use space_core::AbortCause;
 
 /// Jobs among this many of an aborted transaction's entries fail at once. A worker's has one.
 const JOBS_AT_ONCE: usize = 1024;
@@ -107,7 +107,11 @@ impl Engine {
         let (from, (wrote, took)) = (&release.lineage, self.roles(slot, &release.lineage));
         let heir = from.parent().map(|parent| self.transactions[parent].lineage.clone());
         match &heir {
-            None if took => return self.remove_entry(slot),
+            None if took => {
+                let removal =
+                    self.store.record(slot).locks().map_or(Removal::Taken, Locks::removal);
+                return self.remove_entry(slot, removal);
+            }
             None if wrote => self.store_entry(slot),
             None => {}
             Some(heir) => self.transactions.add_entry(heir.own(), self.store.record(slot), slot),
@@ -138,7 +142,7 @@ impl Engine {
             self.revoke(call, slot, release.ending.refusal());
         }
         match job {
-            _ if wrote => self.remove_entry(slot),
+            _ if wrote => self.discard_entry(slot),
             Some(retries) => {
                 let failure = release
                     .job_failure

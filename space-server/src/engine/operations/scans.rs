@@ -1,9 +1,9 @@
 //! Listing, exporting and backing up entries, and writing entries again as an operator finds them.
 
-use space_core::RawEntry;
 use space_core::condition::EncodedTemplate;
 use space_core::ids::{LeaseId, Serial};
 use space_core::wire::{Failure, Reply, Row, Saved, Secret, Span};
+use space_core::{RawEntry, Removal};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
@@ -109,7 +109,7 @@ impl Engine {
             return Ok(Step::Answer(Reply::Nothing));
         };
         self.make_room(|| [entry].into_iter(), self.store.record(slot).charge(), None)?;
-        self.take_at_once(slot, None, true);
+        self.take_at_once(slot, None, Removal::Replaced);
         Ok(Step::Changed(Reply::Written(self.add_entry(entry, Span::FOREVER, Span::ZERO, None))))
     }
 

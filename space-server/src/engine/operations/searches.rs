@@ -5,12 +5,13 @@
 
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
+use space_core::wire::Interest;
 
 use super::state::Engine;
 use crate::engine::cost::spend;
 use crate::engine::events::Moment;
 use crate::engine::ids::WaiterId;
-use crate::engine::store::{Lineage, Seeker, ShapeKey, Slot, Store};
+use crate::engine::store::{Lineage, Reach, Seeker, ShapeKey, Slot, Store};
 use crate::engine::time::Time;
 use crate::engine::transactions::{Release, Transactions};
 
@@ -47,6 +48,7 @@ impl Engine {
     pub(super) fn search<T>(
         &mut self,
         templates: &[EncodedTemplate],
+        reach: Reach,
         under: Option<&Lineage>,
         search: impl FnOnce(&mut Store, Seeker<'_>) -> T,
     ) -> T {
@@ -64,7 +66,7 @@ impl Engine {
             &|holder| has_ended(holder, transactions, overdue);
         search(
             &mut self.store,
-            Seeker { now: self.now, under, has_ended: is_concerned.then_some(has_ended) },
+            Seeker { now: self.now, under, reach, has_ended: is_concerned.then_some(has_ended) },
         )
     }
 
@@ -89,10 +91,12 @@ impl Engine {
             .releases()
             .iter()
             .filter(|release| self.concerns(release, templates.clone()));
-        let delay = self
-            .store
-            .due_shapes(self.now)
-            .find(|(.., shape)| self.is_in_scope(*shape, templates.clone()));
+        let is_concerned =
+            |(.., shape): &(Time, Serial, ShapeKey)| self.is_in_scope(*shape, templates.clone());
+        let delay = match self.registrations[registration].interest {
+            Interest::Removals => self.store.expired_shapes(self.now).find(is_concerned),
+            _ => self.store.due_shapes(self.now).find(is_concerned),
+        };
         releases
             .map(|release| release.moment)
             .chain(delay.map(|(due, serial, _)| Moment::of_delay(due, serial)))

@@ -1,5 +1,7 @@
 //! The engine: its parts, and what it has yet to hand out.
 
+use std::collections::BTreeSet;
+
 use space_core::ids::{LeaseId, Serial};
 use space_core::wire::{ServerMessage, Welcome};
 
@@ -25,6 +27,15 @@ pub(super) enum Timer {
     Transaction(Serial),
     Completion(Serial),
     Deadlocks,
+}
+
+/// What clients have said before a skip of time.
+#[derive(Debug, Default)]
+pub(super) struct Census {
+    pub number: u64,
+    /// Those that have been asked, and have yet to answer.
+    pub silent: BTreeSet<ClientKey>,
+    pub kept_alive: BTreeSet<Serial>,
 }
 
 /// Its fields are open to `operations` alone.
@@ -59,6 +70,7 @@ pub struct Engine {
     pub(super) mailboxes: Mailboxes,
     pub(super) deadlocks: Deadlocks,
     pub(super) timers: Schedule<Timer>,
+    pub(super) census: Census,
     /// Whether timers were due that the last step had no time for.
     pub(super) are_timers_behind: bool,
     /// Whether the journal has so much to do that staging must wait.
@@ -115,6 +127,7 @@ impl Engine {
             #[cfg(test)]
             notes: Vec::new(),
             timers: Schedule::default(),
+            census: Census::default(),
             recorder: Recorder::new(false),
             queries: Vec::new(),
             output: Vec::new(),
@@ -201,6 +214,10 @@ impl Engine {
 
     pub fn index_bytes(&self) -> usize {
         self.store.index_bytes()
+    }
+
+    pub fn format(&self) -> Format {
+        self.format
     }
 
     pub fn limits(&self) -> &Limits {

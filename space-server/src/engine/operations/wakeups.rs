@@ -5,7 +5,7 @@ use space_core::ids::Serial;
 use super::state::Engine;
 use crate::engine::cost::{Budget, spend};
 use crate::engine::store::{Seeker, Slot};
-use crate::engine::waiting::{Chore, WatchKey};
+use crate::engine::waiting::{Chore, Review, WatchKey};
 
 impl Engine {
     /// What it has no time for is put off.
@@ -23,7 +23,7 @@ impl Engine {
             match self.waiters.next_chore() {
                 None => return,
                 Some(Chore::Show(serial, slot)) => self.serve_next_waiter(serial, slot),
-                Some(Chore::Review(watch)) => self.review(watch),
+                Some(Chore::Review(watch, review)) => self.review(watch, review),
                 Some(Chore::Retry(id)) => self.resume(id),
                 Some(Chore::Done) => {}
             }
@@ -49,9 +49,14 @@ impl Engine {
     }
 
     /// Asks once for all `if_exists` waiters of a template whether any of them could have to give up.
-    fn review(&mut self, watch: WatchKey) {
-        let (template, seeker) =
-            (self.waiters.template(watch), Seeker { now: self.now, under: None, has_ended: None });
+    fn review(&mut self, watch: WatchKey, review: Review) {
+        let Review::LastLock(reach) = review else {
+            return self.waiters.retry_reviewed(watch, review, None);
+        };
+        let (template, seeker) = (
+            self.waiters.template(watch),
+            Seeker { now: self.now, under: None, reach, has_ended: None },
+        );
         // A locked match is worth waiting for, except to the family that has taken it.
         let taker = self.store.ask(template, seeker, |matches| {
             Ok(matches
@@ -60,8 +65,8 @@ impl Engine {
         });
         match taker {
             Ok(Some(None)) => {}
-            Ok(Some(family)) => self.waiters.retry_if_exists(watch, family),
-            Ok(None) | Err(_) => self.waiters.retry_if_exists(watch, None),
+            Ok(Some(family)) => self.waiters.retry_reviewed(watch, review, family),
+            Ok(None) | Err(_) => self.waiters.retry_reviewed(watch, review, None),
         }
     }
 }

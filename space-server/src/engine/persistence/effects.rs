@@ -98,6 +98,13 @@ pub enum Format {
 
 impl Format {
     pub const NEWEST: Self = Self::V2;
+
+    /// The oldest that can hold such a registration.
+    pub fn of_registration(interest: Interest, templates: &[EncodedTemplate]) -> Self {
+        let is_new = interest == Interest::Removals
+            || templates.iter().any(EncodedTemplate::has_range_of_times);
+        if is_new { Self::V2 } else { Self::V1 }
+    }
 }
 
 impl Effect {
@@ -107,6 +114,9 @@ impl Effect {
         match self {
             Self::ClockStepped(_) | Self::Staging(_) | Self::Concluded(..) | Self::Unstaged(_) => {
                 Format::V2
+            }
+            Self::Registered { interest, templates, .. } => {
+                Format::of_registration(*interest, templates)
             }
             _ => Format::V1,
         }

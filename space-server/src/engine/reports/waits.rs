@@ -10,7 +10,7 @@ use space_core::wire::Op;
 
 use super::reporter::{Oldest, Reporter, keep_least, seconds};
 use crate::engine::ids::{ClientKey, WaiterId};
-use crate::engine::store::{Lock, Seeker};
+use crate::engine::store::{Lock, Need, Seeker};
 use crate::engine::transactions::{Phase, Role};
 use crate::engine::waiting::Wait;
 
@@ -76,8 +76,14 @@ impl Reporter<'_> {
         let waiter = &self.waiters[id];
         let call = match &waiter.call.op {
             _ if waiter.call.retries().is_some() => "worker",
-            Op::Lookup { action, .. } if action.takes() => "take",
-            Op::Lookup { .. } => "read",
+            op if let Some(action) = op.action() => {
+                if action.takes() {
+                    "take"
+                } else {
+                    "read"
+                }
+            }
+            Op::WriteUnless { .. } => "write",
             Op::TakeMany { .. } => "take_many",
             Op::Update { .. } => "update",
             Op::Commit { .. } => "commit",
@@ -119,14 +125,16 @@ impl Reporter<'_> {
         let (waiter, mut serials) = (&self.waiters[id], BTreeSet::new());
 
         for watch in waiter.watches.iter().take(EXAMPLES) {
-            let (seeker, mut looks) = (Seeker { now: self.now, under: None, has_ended: None }, 0);
+            let Need { want, reach } = waiter.call.need();
+            let (seeker, mut looks) =
+                (Seeker { now: self.now, under: None, reach, has_ended: None }, 0);
             let Some(mut matches) = self.store.known_matches(self.waiters.template(*watch), seeker)
             else {
                 continue;
             };
             _ = matches.find_locked(|locks| {
                 let holders = locks
-                    .in_the_way_of(waiter.call.want())
+                    .in_the_way_of(want)
                     .filter(|holder| !holder.encloses(waiter.under.as_ref()));
                 serials.extend(holders.take(EXAMPLES).map(|holder| holder.own()));
                 looks += 1;

@@ -78,6 +78,11 @@ impl Buckets {
         self.bytes += queue.bytes();
     }
 
+    #[inline]
+    pub fn has(&self, key: u64) -> bool {
+        self.buckets.get(key).is_some()
+    }
+
     pub fn are_many(&self) -> bool {
         self.buckets.is_split()
     }

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use hashbrown::HashSet;
-use space_core::RawEntry;
 use space_core::codec::Body;
 use space_core::ids::{LeaseId, Serial};
 use space_core::keyed::Keyed;
 use space_core::shape::Shape;
 use space_core::wire::MessageFill;
+use space_core::{RawEntry, Removal};
 
 use super::catalog::{Catalog, KnownShape, ShapeNews, shape_bytes};
 use super::indexes::Indexes;
@@ -287,10 +287,10 @@ impl Store {
     }
 
     /// Keeps a delivered entry whose lease has ended, out of everyone's sight.
-    pub fn hide_expired(&mut self, slot: Slot) {
+    pub fn hide_expired(&mut self, slot: Slot, cause: Removal) {
         let record = &self.records[slot];
         self.expiries.reschedule(record.shape, (record.serial, slot), record.deadline, Time::NEVER);
-        self.relock(slot, |locks| locks.has_expired = true);
+        self.relock(slot, |locks| locks.lapse = locks.lapse.or(Some(cause)));
     }
 
     pub fn kept_alive_until(&self, time: Time) -> impl Iterator<Item = (Time, Slot)> {
@@ -318,6 +318,11 @@ impl Store {
     /// A slice of the entries whose lease has ended.
     pub fn expired(&self, now: Time) -> impl Iterator<Item = Slot> + use<> {
         self.expiries.overdue(now, self.pace().slice).into_iter().map(|(_, (_, slot))| slot)
+    }
+
+    /// The shapes of those, each with its first.
+    pub fn expired_shapes(&self, now: Time) -> impl Iterator<Item = (Time, Serial, ShapeKey)> {
+        self.expiries.overdue_shapes(now)
     }
 
     pub fn known_shapes(&self) -> impl Iterator<Item = &KnownShape> {

@@ -9,6 +9,7 @@ use space_core::ids::Serial;
 use space_core::interval::{Interval, Rank};
 use space_core::keyed::Keyed;
 use space_core::shape::{Name, Scope, Shape};
+use space_core::times::TimeScale;
 
 use super::buckets::{Buckets, KEY_BYTES};
 use super::queue::{OnShelf, Queue};
@@ -31,6 +32,8 @@ pub type Positions = Box<[Option<usize>]>;
 pub struct Index {
     pub scope: Keyed<Scope>,
     pub fields: Vec<Name>,
+    /// Set if the last field is in the order of times.
+    scale: Option<TimeScale>,
     /// Each set of indexed fields that some shape lacks. Mostly only the empty set.
     gaps: Vec<Box<[bool]>>,
     hasher: RandomState,
@@ -85,6 +88,10 @@ impl<'a> Route<'a> {
         self.range?.1.test.interval()
     }
 
+    pub fn scale(self) -> Option<TimeScale> {
+        self.range?.1.test.scale()
+    }
+
     pub fn names(self) -> impl Iterator<Item = &'a str> {
         self.conditions().map(|(name, _)| name)
     }
@@ -126,6 +133,7 @@ impl Index {
         Self {
             scope: route.template.selector.scope.clone(),
             fields: route.names().map(Name::from).collect(),
+            scale: route.scale(),
             gaps: Vec::new(),
             hasher: RandomState::new(),
             filing: match route.range {
@@ -140,6 +148,7 @@ impl Index {
         Self {
             scope: templates[0].selector.scope.clone(),
             fields: Vec::new(),
+            scale: None,
             gaps: vec![Box::default()],
             hasher: RandomState::new(),
             filing: Filing::Filtered(templates.into(), Queue::default()),
@@ -192,6 +201,7 @@ impl Index {
     /// Whether this has the fields of the route, which is taken to have its scope.
     pub fn serves(&self, route: Route<'_>) -> bool {
         self.is_ranged() == route.range.is_some()
+            && self.scale == route.scale()
             && route.names().eq(self.fields.iter().map(|name| &**name))
     }
 
@@ -227,7 +237,7 @@ impl Index {
                 let presence = value(last).map(|_| &[][..]);
                 Key::Ranked(
                     self.hash(exact.iter().map(value).chain([presence])),
-                    value(last).map(Rank::of).unwrap_or_default(),
+                    value(last).map(|value| Rank::on(self.scale, value)).unwrap_or_default(),
                 )
             }
         }
@@ -296,6 +306,13 @@ impl Index {
             });
             Some(Group(self.hash(values), route.interval().filter(|_| gaps.last() == Some(&false))))
         })
+    }
+
+    /// False if it surely has no entry for the route, on any shelf.
+    #[inline]
+    pub fn may_have(&self, route: Route<'_>) -> bool {
+        let Filing::Exact(buckets) = &self.filing else { return true };
+        self.groups(route).any(|group| buckets.has(group.0))
     }
 
     /// The bucket of the route's first group, if it is one of very many.

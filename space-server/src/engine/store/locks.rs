@@ -5,8 +5,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
+use space_core::Removal;
 use space_core::ids::Serial;
-use space_core::wire::Retries;
+use space_core::wire::{Retries, Unless};
+
+use super::need::{Timing, Want};
 
 use crate::engine::ids::{CallKey, WaiterId};
 use crate::engine::time::Time;
@@ -74,8 +77,8 @@ pub struct Locks {
     pub due: Option<Time>,
     /// Whether listeners have heard of it, although it is delayed and has no attempts.
     pub was_announced: bool,
-    /// Whether its lease has ended, so that it stays only for the take that it was delivered to.
-    pub(super) has_expired: bool,
+    /// Set if its lease has ended, so that it stays only for the take that it was delivered to.
+    pub lapse: Option<Removal>,
 }
 
 #[derive(Debug, Default)]
@@ -135,7 +138,15 @@ impl Locks {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.hold.is_none() && self.due.is_none() && self.holders().next().is_none()
+        self.due.is_none() && self.is_unheld()
+    }
+
+    pub(super) fn is_unheld(&self) -> bool {
+        self.hold.is_none() && self.holders().next().is_none()
+    }
+
+    pub fn timing(&self) -> Timing {
+        if self.due.is_some() { Timing::Delayed } else { Timing::Due }
     }
 
     /// The transactions that keep others from reading.
@@ -167,6 +178,9 @@ impl Locks {
 
     /// Whether this transaction's lock keeps a lookup from having what it wants.
     pub fn stands_in_the_way(&self, holder: &Lineage, want: Want) -> bool {
+        if let Want::Absence(_) = want {
+            return self.in_the_way_of(want).any(|other| other == holder);
+        }
         self.exclusive_holders().any(|other| other == holder)
             || want == Want::Sole
                 && self.readers.as_ref().is_some_and(|all| all.shared.contains(holder))
@@ -179,10 +193,17 @@ impl Locks {
 
     /// The transactions that keep a lookup from having what it wants.
     pub fn in_the_way_of(&self, want: Want) -> impl Iterator<Item = &Lineage> {
+        let count = match want {
+            Want::Absence(Unless::Waits) if self.taker.is_some() => 0,
+            Want::Absence(_) => self.writer.iter().len(),
+            _ => usize::MAX,
+        };
         self.exclusive_holders()
             .chain(self.shared_readers().take_while(move |_| want == Want::Sole))
+            .take(count)
     }
 
+    /// The gates leave a delay aside.
     pub fn read_gate(&self) -> Gate<'_> {
         self.gate(self.exclusive_holders())
     }
@@ -193,7 +214,7 @@ impl Locks {
 
     /// A lock can be had if the only conflicting ones are held by ancestors (TX.3.5).
     fn gate<'a>(&self, conflicting: impl Iterator<Item = &'a Lineage>) -> Gate<'a> {
-        if self.taker.is_some() || self.hold.is_some() || self.due.is_some() {
+        if self.taker.is_some() || self.hold.is_some() {
             return Gate::Nobody;
         }
         let mut deepest = None;
@@ -215,6 +236,11 @@ impl Locks {
     /// The transaction that has taken the entry and will not give it back unless it aborts.
     pub fn settled_taker(&self) -> Option<&Lineage> {
         self.taker.as_ref().filter(|_| self.hold.is_none())
+    }
+
+    /// What its taker's commit does to it.
+    pub fn removal(&self) -> Removal {
+        if self.replaced { Removal::Replaced } else { Removal::Taken }
     }
 
     /// Whether one transaction both wrote and took the entry, so that no outcome keeps it.
@@ -264,15 +290,4 @@ impl Locks {
             }
         }
     }
-}
-
-/// What a lookup needs of an entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Want {
-    /// To share it with other readers.
-    Shared,
-    /// To have it alone: to take, update or exclusively read it.
-    Sole,
-    Committed,
-    Dirty,
 }

@@ -1,16 +1,17 @@
 //! What one index says of one template.
 
-use smallvec::SmallVec;
 use space_core::ids::Serial;
 use space_core::interval::Interval;
+use space_core::wire::Unless;
 
 use super::entries::Store;
 use super::filled::Filled;
 use super::index::Route;
-use super::locks::{Lineage, Locks, Want, path};
+use super::locks::{Lineage, Locks, path};
+use super::need::{Need, Reach, Want};
 use super::queue::OnShelf;
 use super::record::{Record, Slot};
-use super::shelves::Shelf;
+use super::shelves::{Presence, Shelf, Shelves};
 use super::timetable::Timetable;
 use crate::engine::cost::spend;
 use crate::engine::time::Time;
@@ -20,8 +21,25 @@ use crate::engine::time::Time;
 pub struct Seeker<'a> {
     pub now: Time,
     pub under: Option<&'a Lineage>,
+    pub reach: Reach,
     /// Says whether a transaction has ended but still has locks. `None` if no match can have such a holder.
     pub has_ended: Option<&'a dyn Fn(&Lineage) -> bool>,
+}
+
+impl Seeker<'_> {
+    #[inline]
+    pub(super) fn shelves(&self, want: Want) -> Shelves {
+        Need { want, reach: self.reach }.shelves(self.under)
+    }
+}
+
+/// Whether a conditional write has a match.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Occupancy {
+    Vacant,
+    Occupied,
+    /// It hangs on another's transaction, or on a take that is under way.
+    Undecided,
 }
 
 /// Why an index gives no answer now.
@@ -54,8 +72,8 @@ impl<'a> Matches<'a> {
     }
 
     /// The earliest written match that the seeker may have.
-    pub fn first(&mut self, want: Want) -> Result<Option<Slot>, Stuck> {
-        let (mut earliest, shelves) = ((Serial::MAX, None), want.shelves(self.seeker.under));
+    pub fn first(&mut self, want: Want) -> Result<Option<(Serial, Slot)>, Stuck> {
+        let (mut earliest, shelves) = ((Serial::MAX, None), self.seeker.shelves(want));
         let (index, records) = (&self.filled.index, &self.store.records);
         for group in index.groups(self.route) {
             for shelf in &shelves {
@@ -70,7 +88,7 @@ impl<'a> Matches<'a> {
                 }
             }
         }
-        self.check_known_up_to(earliest.0).map(|()| earliest.1)
+        self.check_known_up_to(earliest.0).map(|()| earliest.1.map(|slot| (earliest.0, slot)))
     }
 
     /// Calls `visit` with each run of the matches on these shelves. A run has up to `most` matches
@@ -99,10 +117,9 @@ impl<'a> Matches<'a> {
         Ok(())
     }
 
-    /// How many matches a read could see.
-    pub fn count(&mut self) -> Result<usize, Stuck> {
+    pub fn count(&mut self, want: Want) -> Result<usize, Stuck> {
         self.check_known_up_to(Serial::MAX)?;
-        let shelves = Want::Shared.shelves(self.seeker.under);
+        let shelves = self.seeker.shelves(want);
         if self.are_all_filed_matches() {
             return Ok(self.filed(&shelves));
         }
@@ -122,20 +139,76 @@ impl<'a> Matches<'a> {
 
     /// Whether a match is locked that the seeker may yet get. `first` must have found none.
     pub fn has_locked(&mut self) -> Result<bool, Stuck> {
-        let under = self.seeker.under;
-        if self.are_all_filed_matches() {
-            let gone: SmallVec<[_; 4]> = path(under).iter().copied().map(Shelf::Taken).collect();
-            return Ok(self.filed(&Shelf::HELD) > self.filed(&gone));
+        self.has_any_left(Shelf::held(self.seeker.reach))
+    }
+
+    pub fn occupancy(&mut self, unless: Unless) -> Result<Occupancy, Stuck> {
+        use Presence::{Committed, Leaving, Replaced, Taken, Uncommitted};
+        self.check_known_up_to(Serial::MAX)?;
+        if !self.filled.index.may_have(self.route) {
+            return Ok(Occupancy::Vacant);
+        } else if self.has_any(&self.seeker.shelves(Want::Absence(unless)))? {
+            return Ok(Occupancy::Occupied);
         }
-        self.find_locked(|locks| !locks.is_gone_for(under)).map(|locks| locks.is_some())
+        let (committed, own): (&[_], &[_]) = match unless {
+            Unless::Exists => (&[Committed, Taken, Replaced], &[Uncommitted, Leaving]),
+            Unless::Waits => (&[Committed], &[Uncommitted]),
+        };
+        let (mut certain, mut pending) = (Vec::new(), Vec::new());
+        for &timing in self.seeker.reach.timings() {
+            certain.extend(committed.iter().map(|presence| Shelf::Held(timing, *presence)));
+            for &presence in own {
+                certain.extend(
+                    path(self.seeker.under)
+                        .iter()
+                        .map(|writer| Shelf::Lent(timing, presence, *writer)),
+                );
+                pending.push(Shelf::Held(timing, presence));
+            }
+        }
+        Ok(match unless {
+            Unless::Exists if self.has_any_left(&certain)? => Occupancy::Occupied,
+            Unless::Exists if self.has_locked()? => Occupancy::Undecided,
+            Unless::Waits if self.has_any(&certain)? => Occupancy::Occupied,
+            Unless::Waits if self.has_any(&pending)? => Occupancy::Undecided,
+            _ => Occupancy::Vacant,
+        })
+    }
+
+    fn has_any(&mut self, shelves: &[Shelf]) -> Result<bool, Stuck> {
+        for slot in self.on(shelves, Serial::MIN).flatten() {
+            if self.is_match(self.store.record(slot))? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether the shelves have a match that the seeker has not taken. All that it has must lie on them.
+    fn has_any_left(&mut self, shelves: &[Shelf]) -> Result<bool, Stuck> {
+        let Seeker { under, reach, .. } = self.seeker;
+        if self.are_all_filed_matches() {
+            let taken = |&timing| path(under).iter().map(move |taker| Shelf::Taken(timing, *taker));
+            let gone: Shelves = reach.timings().iter().flat_map(taken).collect();
+            return Ok(self.filed(shelves) > self.filed(&gone));
+        }
+        self.find_on(shelves, |locks| !locks.is_gone_for(under)).map(|locks| locks.is_some())
     }
 
     /// The locks of some locked match that `is_wanted`.
     pub fn find_locked(
         &mut self,
+        is_wanted: impl FnMut(&'a Locks) -> bool,
+    ) -> Result<Option<&'a Locks>, Stuck> {
+        self.find_on(Shelf::held(self.seeker.reach), is_wanted)
+    }
+
+    fn find_on(
+        &mut self,
+        shelves: &[Shelf],
         mut is_wanted: impl FnMut(&'a Locks) -> bool,
     ) -> Result<Option<&'a Locks>, Stuck> {
-        for slot in self.on(&Shelf::HELD, Serial::MIN).flatten() {
+        for slot in self.on(shelves, Serial::MIN).flatten() {
             let record = self.store.record(slot);
             match record.locks() {
                 Some(locks) if self.is_match(record)? => match is_wanted(locks) {
@@ -183,12 +256,15 @@ impl<'a> Matches<'a> {
         let (mut horizon, now) = (self.filled.frontier, self.seeker.now);
         if self.is_overdue(&self.store.delays) {
             let is_due = |locks: &Locks| locks.due.is_some_and(|due| due <= now);
-            horizon = horizon.min(self.first_that(&[Shelf::Delayed], from, last, &is_due));
+            horizon = horizon.min(self.first_that(Shelf::delayed(), from, last, &is_due));
         }
         if let Some(has_ended) = self.seeker.has_ended {
-            horizon = horizon.min(
-                self.first_that(&Shelf::HELD, from, last, &|locks| locks.is_held_by(has_ended)),
-            );
+            horizon = horizon.min(self.first_that(
+                Shelf::held(self.seeker.reach),
+                from,
+                last,
+                &|locks| locks.is_held_by(has_ended),
+            ));
         }
         horizon
     }

@@ -262,7 +262,7 @@ mod tests {
             let mut rng = fastrand::Rng::with_seed(seed);
             let place = |group, serial| Place {
                 group,
-                shelf: Shelf::Free,
+                shelf: Shelf::Expired,
                 rank: Rank::default(),
                 serial: Serial(serial),
             };

@@ -11,8 +11,8 @@ use space_core::wire::Failure;
 
 use super::entries::Store;
 use super::index::{IndexKey, Route};
-use super::locks::Want;
 use super::matches::{Matches, Seeker, Stuck};
+use super::need::{Timing, Want};
 use super::record::Slot;
 use super::shelves::Shelf;
 use crate::engine::cost::{Budget, spend};
@@ -76,9 +76,9 @@ impl Store {
         let mut needed: HashMap<_, HashSet<_>> = HashMap::new();
         for template in templates {
             spend(4);
-            let indexes = self
-                .routes(template)
-                .map(|route| (route.names().collect::<Vec<_>>(), route.interval().is_some()));
+            let indexes = self.routes(template).map(|route| {
+                (route.names().collect::<Vec<_>>(), route.interval().is_some(), route.scale())
+            });
             needed.entry(&template.selector.scope).or_default().extend(indexes);
         }
         if needed.values().any(|in_scope| in_scope.len() > max_per_scope) {
@@ -96,7 +96,7 @@ impl Store {
         seeker: Seeker<'_>,
         batch: &mut BatchSearch,
     ) -> Result<(), NotReady> {
-        let (shelves, pace) = (batch.want.shelves(seeker.under), self.pace());
+        let (shelves, pace) = (seeker.shelves(batch.want), self.pace());
         let filter = self.indexes.find_filter(templates);
         let gather = |matches: &mut Matches<'_>, batch: &mut BatchSearch| {
             let Range { start, end } = batch.serials;
@@ -147,6 +147,34 @@ impl Store {
                 Err(Stuck::Vague) => {}
                 answer => return answer.map_err(|_| NotReady),
             }
+        }
+        self.ask_filter(templates, seeker, question)
+    }
+
+    /// Puts a question about each template in turn, or about all at once. It may be asked about an entry twice.
+    #[inline]
+    pub fn ask_each(
+        &mut self,
+        templates: &[EncodedTemplate],
+        seeker: Seeker<'_>,
+        mut question: impl FnMut(&mut Matches<'_>) -> Result<(), Stuck>,
+    ) -> Result<(), NotReady> {
+        if self.indexes.find_filter(templates).is_none() {
+            let (budget, mut answer) = (Budget::new(self.pace().call), Ok(()));
+            for (position, template) in templates.iter().enumerate() {
+                let is_too_long = position > 0 && budget.is_spent();
+                match if is_too_long {
+                    Err(Stuck::Vague)
+                } else {
+                    self.ask_index(template, seeker, &mut question)
+                } {
+                    Err(Stuck::Vague) => return self.ask_filter(templates, seeker, question),
+                    // The others' indexes must be begun and kept meanwhile.
+                    Err(Stuck::Behind) => answer = Err(NotReady),
+                    Ok(()) => {}
+                }
+            }
+            return answer;
         }
         self.ask_filter(templates, seeker, question)
     }
@@ -253,7 +281,7 @@ impl Store {
             if !self.indexes.get(key).is_complete() {
                 return narrowest.or(Some((key, used)));
             }
-            let size = self.matches(key, used, seeker).filed(&[Shelf::Free]);
+            let size = self.matches(key, used, seeker).filed(&[Shelf::Free(Timing::Due)]);
             if size < least {
                 (narrowest, least) = (Some((key, used)), size);
             }
@@ -303,8 +331,7 @@ impl Store {
         self.indexes.in_scope(template).find(|key| {
             let (filled, matches) =
                 (self.indexes.get(*key), self.matches(*key, Route::exact(template), seeker));
-            let filed =
-                || matches.filed(&[Shelf::Free, Shelf::Delayed]) + matches.filed(&Shelf::HELD);
+            let filed = || matches.filed(&Shelf::PRIMARY);
             spend(1);
             filled.is_complete()
                 && filled.entries > self.pace().slice

@@ -9,6 +9,15 @@ pub const NEVER: u64 = u64::MAX;
 pub const DEAD: Id = super::rig::DEAD as Id;
 pub const TAKEABLE: Id = super::rig::TAKEABLE as Id;
 
+/// The same, for the event of each kind of removal.
+#[derive(Clone, Copy, Debug)]
+pub enum Gone {
+    Taken = 2 * TAKEABLE as isize,
+    Replaced = 3 * TAKEABLE as isize,
+    Expired = 4 * TAKEABLE as isize,
+    Cancelled = 5 * TAKEABLE as isize,
+}
+
 /// A job has two attempts. A back-off this short has no random part.
 pub const MAX_ATTEMPTS: u32 = 2;
 pub const BACKOFF: u64 = 3;
@@ -39,6 +48,8 @@ pub struct Pattern {
     pub ids: Option<(Id, Id)>,
     /// Only without `size`.
     pub least_size: Option<u8>,
+    /// Whether entries that are not due yet count. It is the same for all patterns of a call.
+    pub with_delayed: bool,
 }
 
 impl Pattern {
@@ -56,7 +67,8 @@ impl Pattern {
                     colour: None,
                     size: None | Some(None),
                     ids: None,
-                    least_size: None
+                    least_size: None,
+                    ..
                 }
             );
         }
@@ -75,7 +87,15 @@ pub enum Goal {
     Dirty,
     Take,
     Work,
-    Update { new: Item, lease: u64 },
+    Update { new: New, or_write: bool },
+    Unless { new: New, only_waiting: bool },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct New {
+    pub item: Item,
+    pub lease: u64,
+    pub delay: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -85,12 +105,12 @@ pub enum Command {
         lease: u64,
     },
     Find {
-        pattern: Pattern,
+        patterns: [Pattern; 2],
         goal: Goal,
         if_exists: bool,
         timeout: u64,
     },
-    Count(Pattern),
+    Count(Pattern, Goal),
     WriteAll {
         items: [Item; 2],
         lease: u64,
@@ -107,6 +127,7 @@ pub enum Command {
     Page {
         set: Id,
         max: usize,
+        goal: Goal,
     },
     Register {
         patterns: [Pattern; 2],
@@ -134,6 +155,7 @@ pub enum Purpose {
     Visibility,
     Availability,
     Contents,
+    Removals,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

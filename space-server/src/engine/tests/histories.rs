@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::commands::{
-    Answer, BACKOFF, Command, Goal, Id, Item, MAX_ATTEMPTS, NEVER, Of, Pattern, Purpose,
+    Answer, BACKOFF, Command, Goal, Id, Item, MAX_ATTEMPTS, NEVER, New, Of, Pattern, Purpose,
 };
 use super::model::Model;
 use super::rig::*;
@@ -43,6 +43,54 @@ fn pattern(rng: &mut Rng) -> Pattern {
         size,
         ids,
         least_size: (size.is_none() && rng.u8(..6) == 0).then(|| rng.u8(..2)),
+        with_delayed: false,
+    }
+}
+
+/// One that the item fits, mostly as closely as a key does.
+fn pattern_for(rng: &mut Rng, item: Item) -> Pattern {
+    let key = Pattern {
+        of: Of::Kind(item.kind),
+        colour: Some(item.colour),
+        size: Some(item.size),
+        ids: None,
+        least_size: None,
+        with_delayed: false,
+    };
+    Some(pattern(rng)).filter(|pattern| pattern.fits(&item)).unwrap_or(key)
+}
+
+/// A lease, and a delay that is shorter.
+fn lease_and_delay(rng: &mut Rng) -> (u64, u64) {
+    let delay = if rng.bool() { 0 } else { rng.u64(1..15) };
+    (if delay == 0 { span(rng) } else { span(rng).saturating_add(delay + 1) }, delay)
+}
+
+fn find(rng: &mut Rng, id: Id, is_in_a_transaction: bool) -> Command {
+    let (item, (lease, delay)) = (item(rng, id), lease_and_delay(rng));
+    let (new, other) = (New { item, lease, delay }, pattern(rng));
+    let goal = match rng.u8(..13) {
+        0..3 => Goal::Read,
+        3 if is_in_a_transaction => Goal::Exclusive,
+        3..6 => Goal::Take,
+        6 => Goal::Committed,
+        7 => Goal::Dirty,
+        8..10 => Goal::Update { new, or_write: rng.bool() },
+        _ => Goal::Unless { new, only_waiting: rng.bool() },
+    };
+    let (patterns, if_exists) = match goal {
+        Goal::Update { or_write: false, .. } => ([other; 2], true),
+        Goal::Update { .. } | Goal::Unless { .. } => ([pattern_for(rng, item); 2], true),
+        _ => ([other, if rng.u8(..4) == 0 { pattern(rng) } else { other }], rng.bool()),
+    };
+    let is_conditional = matches!(goal, Goal::Unless { .. });
+    let with_delayed = is_conditional || if_exists && rng.u8(..3) == 0;
+    let patterns = patterns.map(|pattern| Pattern { with_delayed, ..pattern });
+    Command::Find {
+        patterns,
+        goal,
+        if_exists,
+        timeout: if is_conditional { NEVER } else { span(rng) },
     }
 }
 
@@ -75,6 +123,15 @@ fn template(pattern: Pattern) -> RawTemplate {
         .into_iter()
         .fold(template, |template, least| template.range("size", least..));
     pattern.size.into_iter().fold(template, |template, size| template.field("size", &size))
+}
+
+/// The model leaves the order of removals open.
+pub fn comparable(purpose: Purpose, events: &[Id]) -> Vec<Id> {
+    let mut events = events.to_vec();
+    if purpose == Purpose::Removals {
+        events.sort_unstable();
+    }
+    events
 }
 
 pub struct History {
@@ -132,51 +189,69 @@ impl History {
             Command::Keep(call) => self.rig.acknowledge(self.calls[&call]),
             Command::Drop(call) => self.rig.abandon(self.calls[&call]),
             _ => {
-                let op = under
-                    .iter()
-                    .fold(self.op(command), |op, under| op.within(&self.transactions[under]));
-                self.calls.insert(id, self.rig.start_as(self.client, op));
+                self.start(self.client, id, command, under);
             }
         }
         self.compare();
     }
 
+    pub fn start(
+        &mut self,
+        client: ClientKey,
+        id: Id,
+        command: Command,
+        under: Option<Id>,
+    ) -> CallKey {
+        let op =
+            under.iter().fold(self.op(command), |op, under| op.within(&self.transactions[under]));
+        let key = self.rig.start_with(client, op, &self.options(command));
+        self.calls.insert(id, key);
+        key
+    }
+
     pub fn choose(&mut self, id: Id) -> Option<(Command, Option<Id>)> {
-        let Self { rng, model, .. } = self;
+        let Self { rng, model, rig, .. } = self;
         let all: Vec<_> = self.transactions.keys().copied().collect();
         let candidates = if rng.u8(..15) == 0 { all } else { model.open_transactions() };
         let transaction = pick(rng, &candidates);
         let under = transaction.filter(|_| rng.u8(..4) > 0);
         let delivered: Vec<_> = model.deliveries.iter().map(|delivery| delivery.call).collect();
         let patterns = [pattern(rng), pattern(rng)];
-        let command = match rng.u8(..130) {
+        let (with_delayed, sight) =
+            (rng.u8(..3) == 0, pick(rng, &[Goal::Read, Goal::Read, Goal::Committed, Goal::Dirty])?);
+        let widened = patterns.map(|pattern| Pattern { with_delayed, ..pattern });
+        let command = match rng.u8(..142) {
+            130..139 => find(rng, id, under.is_some()),
+            139.. if rig.engine.format() == Format::V1 => return None,
+            139.. => Command::Register { patterns, purpose: Purpose::Removals, lease: span(rng) },
             100..106 => {
-                let delay = if rng.bool() { 0 } else { rng.u64(1..15) };
-                let lease =
-                    if delay == 0 { span(rng) } else { span(rng).saturating_add(delay + 1) };
+                let (lease, delay) = lease_and_delay(rng);
                 Command::WriteAll { items: [item(rng, id), item(rng, id + STEPS)], lease, delay }
             }
             106..110 => Command::TakeMany { patterns, max: rng.usize(1..4), timeout: 0 },
-            110..112 => Command::Remove(pattern(rng)),
+            110..112 => Command::Remove(widened[0]),
             112..115 => {
                 let sets = model.registrations.iter().filter(|r| r.purpose == Purpose::Contents);
                 Command::Page {
                     set: pick(rng, &sets.map(|r| r.id).collect::<Vec<_>>())?,
                     max: rng.usize(1..5),
+                    goal: sight,
                 }
             }
             115..118 => {
                 let purpose =
                     pick(rng, &[Purpose::Visibility, Purpose::Availability, Purpose::Contents])?;
+                let patterns = if purpose == Purpose::Contents { widened } else { patterns };
                 Command::Register { patterns, purpose, lease: span(rng) }
             }
             118..126 => {
                 let worker = transaction.filter(|id| self.transactions[id].parent().is_none())?;
                 // Not of anything, which would take dead letters too.
-                let pattern = Pattern { of: Of::Trait(rng.u8(..2)), ..pattern(rng) };
+                let patterns =
+                    patterns.map(|pattern| Pattern { of: Of::Trait(rng.u8(..2)), ..pattern });
                 return Some((
                     Command::Find {
-                        pattern,
+                        patterns,
                         goal: Goal::Work,
                         if_exists: false,
                         timeout: span(rng),
@@ -184,33 +259,10 @@ impl History {
                     Some(worker),
                 ));
             }
-            126.. => return Some((Command::Begin { lease: rng.u64(1..20) }, None)),
+            126..130 => return Some((Command::Begin { lease: rng.u64(1..20) }, None)),
             0..17 => Command::Write { item: item(rng, id), lease: span(rng) },
-            17..50 => {
-                let update = Goal::Update { new: item(rng, id), lease: span(rng) };
-                let exclusive = if under.is_some() { Goal::Exclusive } else { Goal::Take };
-                let goal = pick(
-                    rng,
-                    &[
-                        Goal::Read,
-                        Goal::Read,
-                        Goal::Read,
-                        Goal::Take,
-                        Goal::Take,
-                        exclusive,
-                        update,
-                        Goal::Committed,
-                        Goal::Dirty,
-                    ],
-                )?;
-                Command::Find {
-                    pattern: pattern(rng),
-                    goal,
-                    if_exists: matches!(goal, Goal::Update { .. }) || rng.bool(),
-                    timeout: span(rng),
-                }
-            }
-            50..54 => Command::Count(pattern(rng)),
+            17..50 => find(rng, id, under.is_some()),
+            50..54 => Command::Count(widened[0], sight),
             54..57 => Command::Register { patterns, purpose: Purpose::Writes, lease: span(rng) },
             57..68 => Command::Begin { lease: span(rng) },
             _ => {
@@ -242,15 +294,43 @@ impl History {
         Some((command, under))
     }
 
-    pub fn op(&self, command: Command) -> Op {
+    fn options(&self, command: Command) -> Vec<CallOption> {
+        let (pattern, goal) = match command {
+            Command::Find { patterns, goal, .. } => (patterns[0], goal),
+            Command::Count(pattern, goal) => (pattern, goal),
+            Command::Remove(pattern) => (pattern, Goal::Take),
+            Command::Page { set, goal, .. } => (self.model.patterns_of(set)[0], goal),
+            _ => return Vec::new(),
+        };
+        let is_list = !matches!(command, Command::Find { .. });
+        let mut options = match goal {
+            Goal::Unless { new, .. } => return vec![CallOption::Delay(Span(new.delay))],
+            Goal::Update { new, or_write } => [CallOption::Delay(Span(new.delay))]
+                .into_iter()
+                .chain(or_write.then_some(CallOption::OrWrite))
+                .collect(),
+            Goal::Committed if is_list => vec![CallOption::Committed],
+            Goal::Dirty if is_list => vec![CallOption::Dirty],
+            _ => Vec::new(),
+        };
+        options.extend(pattern.with_delayed.then_some(CallOption::IncludingDelayed));
+        options
+    }
+
+    fn op(&self, command: Command) -> Op {
         match command {
             Command::Write { item, lease } => write(entry(item)).lease(Span(lease)),
-            Command::Find { pattern, goal, if_exists, timeout } => {
+            Command::Find { patterns, goal, if_exists, timeout } => {
+                let [first, second] = patterns.map(template);
                 let action = match goal {
-                    Goal::Update { new, lease } => {
-                        return update(template(pattern), entry(new))
-                            .lease(Span(lease))
+                    Goal::Update { new, .. } => {
+                        return update(first, entry(new.item))
+                            .lease(Span(new.lease))
                             .timeout(Span(timeout));
+                    }
+                    Goal::Unless { new, only_waiting } => {
+                        let unless = if only_waiting { Unless::Waits } else { Unless::Exists };
+                        return write_unless(unless, first, entry(new.item)).lease(Span(new.lease));
                     }
                     Goal::Read => Action::Read,
                     Goal::Exclusive => Action::ReadExclusive,
@@ -261,10 +341,15 @@ impl History {
                         Action::Work(Retries { max_attempts: MAX_ATTEMPTS, backoff: Span(BACKOFF) })
                     }
                 };
-                let op = lookup(action, template(pattern));
+                let is_one = first.__encode() == second.__encode();
+                let op = if is_one {
+                    lookup(action, first)
+                } else {
+                    lookup_any(action, [first, second])
+                };
                 if if_exists { op.if_exists() } else { op }.timeout(Span(timeout))
             }
-            Command::Count(pattern) => count(template(pattern)),
+            Command::Count(pattern, _) => count(template(pattern)),
             Command::WriteAll { items, lease, delay } => {
                 write_all(items.map(entry), Span(lease), Span(delay))
             }
@@ -272,7 +357,7 @@ impl History {
                 take_many(patterns.map(template), max).timeout(Span(timeout))
             }
             Command::Remove(pattern) => remove(template(pattern)),
-            Command::Page { set, max } => {
+            Command::Page { set, max, .. } => {
                 Op::NextPage { set: self.leases[&set], from: Serial::MIN, max, under: None }
             }
             Command::Register { patterns, purpose, lease } => {
@@ -281,6 +366,7 @@ impl History {
                     Purpose::Visibility => Interest::Visibility,
                     Purpose::Availability => Interest::Availability,
                     Purpose::Contents => Interest::Contents,
+                    Purpose::Removals => Interest::Removals,
                 };
                 register(interest, patterns.map(template)).lease(Span(lease))
             }
@@ -313,12 +399,14 @@ impl History {
         self.fetch_events();
         for registration in &self.model.registrations {
             let (pull, heard) = &self.listeners[&registration.id];
-            let (actual, expected) =
-                ((pull.is_some(), heard), (registration.live, &registration.heard));
+            let [heard, due] =
+                [heard, &registration.heard].map(|events| comparable(registration.purpose, events));
+            let (actual, expected) = ((pull.is_some(), &heard), (registration.live, &due));
             // Events of the very instant in which a lease ends may be dropped with it.
             let cut_off = !actual.0
                 && !expected.0
-                && expected.1.starts_with(heard)
+                && heard.iter().all(|event| due.contains(event))
+                && (due.starts_with(&heard) || registration.purpose == Purpose::Removals)
                 && registration.expires <= self.model.now;
             assert!(
                 actual == expected || cut_off,
@@ -404,6 +492,7 @@ fn the_engine_agrees_with_the_model_on_random_histories() {
         // Few indexes mean that filters are often built, over locked entries too.
         let mut history =
             History::new(seed, Rig::with(|limits| limits.indexes = [6, 100][seed as usize % 2]));
+        history.rig.engine.allow_format(Format::NEWEST);
         (0..STEPS).for_each(|id| history.step(id));
 
         check_that_nothing_is_left(&mut history.rig, [history.client]);

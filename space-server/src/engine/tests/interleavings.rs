@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::commands::{Command, Id, NEVER, Purpose};
-use super::histories::{History, STEPS, check_that_nothing_is_left};
+use super::histories::{History, STEPS, check_that_nothing_is_left, comparable};
 use super::model::Lagging;
 use super::rig::*;
 use crate::engine::ending::Ending;
@@ -104,12 +104,7 @@ impl Interleaving {
                 lagging.check_answer(&mut history.model, id, &answer, true);
             }
             _ => {
-                let op = under
-                    .iter()
-                    .fold(history.op(command), |op, under| op.within(&history.transactions[under]));
-                let key = history.rig.start_as(client, op);
-                history.calls.insert(id, key);
-                self.ids.insert(key, id);
+                self.ids.insert(history.start(client, id, command, under), id);
             }
         }
         self.follow();
@@ -250,8 +245,8 @@ impl Interleaving {
             self.history.model.registrations.iter().filter(|registration| registration.live)
         {
             let lasting = |ids: &[Id]| {
-                ids.iter()
-                    .copied()
+                comparable(registration.purpose, ids)
+                    .into_iter()
                     .filter(|id| !self.lagging.lapsed.contains(&(id % TAKEABLE as Id)))
                     .collect::<Vec<_>>()
             };
@@ -259,7 +254,7 @@ impl Interleaving {
                 lasting(&self.history.listeners[&registration.id].1),
                 lasting(&registration.heard),
             );
-            if registration.purpose == Purpose::Writes {
+            if matches!(registration.purpose, Purpose::Writes | Purpose::Removals) {
                 assert_eq!(
                     heard, expected,
                     "what listener {} has heard, then what it should have",

@@ -138,3 +138,41 @@ fn of_several_ranges_the_narrowest_is_searched() {
     assert_eq!(templates.map(|template| rig.call(take(template))), [Got(0), Got(9999)]);
     assert!(LOOKS.get() < 100, "{} looks", LOOKS.get());
 }
+
+#[test]
+fn times_are_compared_as_instants_however_they_are_spelt_and_text_stays_text() {
+    use std::time::{Duration, UNIX_EPOCH};
+    let at = |seconds, nanos| UNIX_EPOCH + Duration::new(seconds, nanos);
+    // In the order of time, which is not that of their bytes.
+    let entries = [
+        valued(0, &"-0001-01-01T00:00:00Z"),
+        valued(1, &"1970-01-01T02:00:00+02:00"),
+        valued(2, &"1970-01-01T00:00:00.5Z"),
+        valued(3, &at(0, 999_999_999)),
+        valued(4, &"1969-12-31T23:00:01-01:00"),
+        valued(5, &at(256, 0)),
+        valued(6, &"+10000-01-01T00:00:00Z"),
+        valued(7, &Duration::from_secs(1)),
+        valued(8, &"1970-01-01"),
+        valued(9, &500_000_000),
+    ];
+    let cases = [
+        (jobs().time_range("value", ..at(0, 0)), vec![0]),
+        (jobs().time_range("value", at(0, 0)..at(1, 0)), vec![1, 2, 3]),
+        (jobs().time_range("value", "1970-01-01T01:00:01+01:00"..), vec![4, 5, 6]),
+        (jobs().time_range("value", ..=Duration::from_secs(1)), vec![7]),
+        (jobs().range("value", "1970-01-01T".."1971"), vec![1, 2]),
+    ];
+    let mut rig = Rig::new();
+    rig.engine.allow_format(Format::NEWEST);
+    let mut listeners: Vec<_> =
+        cases.iter().map(|(template, _)| rig.listen(notify(template))).collect();
+    rig.ok(write_all(entries, Span::FOREVER, Span::ZERO));
+    for ((template, inside), listener) in cases.into_iter().zip(&mut listeners) {
+        assert_eq!(rig.heard(listener).as_ref(), Some(&inside), "{template:?}");
+        assert_eq!(rig.call(count(&template)), Counted(inside.len() as u64), "{template:?}");
+        let taker = rig.begin();
+        assert_eq!(rig.call(take_many([&template], 100).within(&taker)), GotAll(inside));
+        rig.ok(abort(&taker));
+    }
+}

@@ -7,8 +7,8 @@ pub use space_core::condition::*;
 pub use space_core::ids::*;
 pub use space_core::wire::*;
 pub use space_core::{
-    AbortCause, DeadLetter, Entry, RawEntry, RawEntryBuilder, RawTemplate, SpaceId, Template,
-    TransactionError, TransactionId, TransactionState, Verdict, Vote,
+    AbortCause, DeadLetter, Entry, RawEntry, RawEntryBuilder, RawTemplate, Removal, SpaceId,
+    Template, TransactionError, TransactionId, TransactionState, Verdict, Vote,
 };
 
 pub use crate::Limits;
@@ -61,11 +61,17 @@ pub fn id_of(entry: &RawEntry) -> u64 {
     entry.get("id").unwrap_or_else(|_| DEAD + id_of(&DeadLetter::from_raw(entry).unwrap().entry))
 }
 
-/// An event that only says that an entry can be taken is known by the entry's id plus this.
+/// An event that only says that an entry can be taken is known by the entry's id plus this, and
+/// that of a removal by a multiple.
 pub const TAKEABLE: u64 = 10_000;
 
 pub fn event_id((entry, change): &(RawEntry, Change)) -> u64 {
-    id_of(entry) + if *change == Change::Takeable { TAKEABLE } else { 0 }
+    let kind = match change {
+        Change::Visible => 0,
+        Change::Takeable => 1,
+        Change::Removed(removal) => 2 + *removal as u64,
+    };
+    id_of(entry) + kind * TAKEABLE
 }
 
 pub fn job(id: u64) -> RawEntry {
@@ -122,6 +128,27 @@ pub fn update(template: impl Template, entry: RawEntry) -> Op {
         entry,
         lease: Span::FOREVER,
         timeout: Span::FOREVER,
+        under: None,
+    }
+}
+
+pub fn write_unless(unless: Unless, template: impl Template, entry: RawEntry) -> Op {
+    Op::WriteUnless {
+        template: template.__encode().unwrap(),
+        unless,
+        entry,
+        lease: Span::FOREVER,
+        under: None,
+    }
+}
+
+/// A lookup with several templates that does not wait.
+pub fn lookup_any(action: Action, templates: impl IntoIterator<Item = impl Template>) -> Op {
+    Op::LookupAny {
+        templates: encode_all(templates),
+        action,
+        if_exists: false,
+        timeout: Span::ZERO,
         under: None,
     }
 }
@@ -183,6 +210,8 @@ pub trait Options: Sized {
         let (Op::Write { under, .. }
         | Op::Lookup { under, .. }
         | Op::Update { under, .. }
+        | Op::WriteUnless { under, .. }
+        | Op::LookupAny { under, .. }
         | Op::Count { under, .. }
         | Op::Register { under, .. }
         | Op::WriteAll { under, .. }
@@ -201,6 +230,7 @@ pub trait Options: Sized {
     fn lease(mut self, span: Span) -> Self {
         let (Op::Write { lease, .. }
         | Op::Update { lease, .. }
+        | Op::WriteUnless { lease, .. }
         | Op::Register { lease, .. }
         | Op::Begin { lease, .. }) = self.op()
         else {
@@ -213,6 +243,7 @@ pub trait Options: Sized {
     fn timeout(mut self, span: Span) -> Self {
         let (Op::Lookup { timeout, .. }
         | Op::Update { timeout, .. }
+        | Op::LookupAny { timeout, .. }
         | Op::TakeMany { timeout, .. }) = self.op()
         else {
             panic!("it does not wait")
@@ -227,7 +258,9 @@ pub trait Options: Sized {
 
     /// With a timeout that never ends.
     fn if_exists(mut self) -> Self {
-        let Op::Lookup { if_exists, .. } = self.op() else { panic!("it is no lookup") };
+        let (Op::Lookup { if_exists, .. } | Op::LookupAny { if_exists, .. }) = self.op() else {
+            panic!("it is no lookup")
+        };
         *if_exists = true;
         self.blocking()
     }
@@ -423,6 +456,21 @@ impl Rig {
         let key = CallKey { client, request: RequestId(self.next_id) };
         self.resend(key, op);
         key
+    }
+
+    pub fn start_with(&mut self, client: ClientKey, op: Op, options: &[CallOption]) -> CallKey {
+        if options.is_empty() {
+            return self.start_as(client, op);
+        }
+        self.next_id += 1;
+        let request = RequestId(self.next_id);
+        self.send(client, ClientMessage::CallWith(request, options.into(), op.into()));
+        CallKey { client, request }
+    }
+
+    pub fn call_with(&mut self, op: Op, options: &[CallOption]) -> Is {
+        let key = self.start_with(self.me, op, options);
+        self.poll(key)
     }
 
     /// Makes the calls as one batch.

@@ -14,6 +14,8 @@ pub struct Manager {
     /// Apart from this space itself. One that has nothing more to hear is removed.
     participants: BTreeMap<ParticipantName, CrashCount>,
     votes_missing: usize,
+    /// Whether its creator has said that it will not renew it.
+    has_fixed_lease: bool,
 }
 
 impl Manager {
@@ -29,6 +31,14 @@ impl Manager {
 
     pub fn creator(&self) -> Option<ClientKey> {
         self.creator
+    }
+
+    pub fn has_fixed_lease(&self) -> bool {
+        self.has_fixed_lease
+    }
+
+    pub fn fix_lease(&mut self) {
+        self.has_fixed_lease = true;
     }
 
     pub fn forget_creator(&mut self) {

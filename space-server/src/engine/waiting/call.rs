@@ -6,7 +6,7 @@ use space_core::wire::{Action, CallOption, Op, Retries};
 
 use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, WaiterId};
-use crate::engine::store::Want;
+use crate::engine::store::{Need, Reach, Want};
 use crate::engine::time::Time;
 
 /// Waiting is running it again later.
@@ -26,42 +26,58 @@ pub struct Call {
 }
 
 impl Call {
-    /// What a lookup or an update needs of an entry.
-    pub fn want(&self) -> Want {
-        match self.op {
-            Op::Lookup { action: Action::Read, .. } => Want::Shared,
-            Op::Lookup { action: Action::ReadCommitted, .. } => Want::Committed,
-            Op::Lookup { action: Action::ReadDirty, .. } => Want::Dirty,
+    #[inline]
+    pub fn has(&self, option: CallOption) -> bool {
+        self.options.contains(&option)
+    }
+
+    /// What it needs of an entry, if it looks for any.
+    #[inline]
+    pub fn need(&self) -> Need {
+        let want = match (&self.op, self.op.action()) {
+            (Op::WriteUnless { unless, .. }, _) => {
+                return Need { want: Want::Absence(*unless), reach: Reach::All };
+            }
+            (_, Some(Action::Read)) => Want::Shared,
+            (_, Some(Action::ReadCommitted)) => Want::Committed,
+            (_, Some(Action::ReadDirty)) => Want::Dirty,
+            _ if self.has(CallOption::Dirty) => Want::Dirty,
+            _ if self.has(CallOption::Committed) => Want::Committed,
+            (Op::Count { .. } | Op::NextPage { .. }, _) => Want::Shared,
             _ => Want::Sole,
+        };
+        Need {
+            want,
+            reach: if self.has(CallOption::IncludingDelayed) { Reach::All } else { Reach::Due },
         }
     }
 
     /// Whether it is after entries that others may be after too.
     pub fn competes(&self) -> bool {
-        matches!(
-            self.op,
-            Op::Lookup { .. } | Op::Update { .. } | Op::TakeMany { .. } | Op::Remove { .. }
-        )
+        self.op.action().is_some()
+            || matches!(self.op, Op::Update { .. } | Op::TakeMany { .. } | Op::Remove { .. })
     }
 
     /// Set if it is a worker's take.
     pub fn retries(&self) -> Option<Retries> {
-        match self.op {
-            Op::Lookup { action: Action::Work(retries), .. } => Some(retries),
-            _ => None,
-        }
+        if let Action::Work(retries) = self.op.action()? { Some(retries) } else { None }
     }
 
     /// Whether it waits only for locked matches, and not for new ones.
     pub fn is_if_exists(&self) -> bool {
-        matches!(self.op, Op::Lookup { if_exists: true, .. } | Op::Update { .. })
+        matches!(
+            self.op,
+            Op::Lookup { if_exists: true, .. }
+                | Op::LookupAny { if_exists: true, .. }
+                | Op::Update { .. }
+        )
     }
 
-    /// Whether it leaves the entry that it finds as it was.
+    /// Whether it leaves the entry that it finds as it was, and changes nothing else.
     pub fn is_peek(&self) -> bool {
-        match self.want() {
+        match self.need().want {
             Want::Shared => self.op.under().is_none(),
-            Want::Sole => false,
+            Want::Sole | Want::Absence(_) => false,
             Want::Committed | Want::Dirty => true,
         }
     }

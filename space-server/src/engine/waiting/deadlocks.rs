@@ -8,13 +8,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use space_core::ids::Serial;
+use space_core::wire::Unless;
 
 use super::table::Waiters;
 use super::waiter::{Lane, Stage};
 use super::watches::WatchKey;
 use crate::engine::cost::{Budget, spend};
 use crate::engine::ids::WaiterId;
-use crate::engine::store::{Lineage, Slot, Store, Want};
+use crate::engine::store::{Lineage, Need, Reach, Slot, Store, Want};
 use crate::engine::time::Time;
 
 /// What the search needs to know of the open transactions.
@@ -35,7 +36,7 @@ pub struct Scene<'a, H> {
 /// The children of one transaction, or the top-level ones, in whose branch lies a lock that stands
 /// in the way of one template. Such a lock comes within a relative's reach only when the whole
 /// branch has ended, so it is the branch that is waited for.
-type Branches = (WatchKey, Want, Option<Serial>);
+type Branches = (WatchKey, Need, Option<Serial>);
 
 /// Because of `waiter`, `blocked` cannot end before those branches do, apart from its own.
 #[derive(Clone, Copy, Debug)]
@@ -54,7 +55,7 @@ struct Visit {
     /// The current one's entry that is being looked at.
     entry: Serial,
     /// Who waits for that.
-    waiter: Option<(WaiterId, Want)>,
+    waiter: Option<(WaiterId, Need)>,
 }
 
 #[derive(Debug, Default)]
@@ -151,7 +152,7 @@ impl Search {
             for watch in &waiter.watches {
                 spend(4 + held_up.len());
                 let obstacles =
-                    self.obstacles.entry((*watch, waiter.call.want(), parent)).or_default();
+                    self.obstacles.entry((*watch, waiter.call.need(), parent)).or_default();
                 obstacles.extend(held_up.iter().map(|&blocked| Obstacle {
                     waiter: id,
                     blocked,
@@ -189,8 +190,8 @@ impl Search {
         let found = self.obstacle_at(slot, holder, branch, scene, suspects);
         let visit = self.trail.last_mut()?;
         visit.entry = Serial(entry.0 + u64::from(found.is_none()));
-        let (Obstacle { waiter, blocked, .. }, want) = found?;
-        visit.waiter = Some((waiter, want));
+        let (Obstacle { waiter, blocked, .. }, need) = found?;
+        visit.waiter = Some((waiter, need));
         let Some(&start) = self.on_trail.get(&blocked) else {
             self.visit(blocked);
             return None;
@@ -209,15 +210,12 @@ impl Search {
         branch: Serial,
         scene: &Scene<'_, impl Holders>,
         suspects: &BTreeSet<WaiterId>,
-    ) -> Option<(Obstacle, Want)> {
+    ) -> Option<(Obstacle, Need)> {
         let (parent, entry) = (scene.holders.lineage(branch)?.parent(), scene.store.entry(slot));
         let (met, mut found) = (scene.waiters.watches.meet(&entry), None);
-        for want in [Want::Shared, Want::Sole]
-            .into_iter()
-            .filter(|want| is_in_the_way(holder, slot, *want, scene))
-        {
-            met.each((Stage::Parked, Lane::Lock(want)), |watch| {
-                let Some(obstacles) = self.obstacles.get_mut(&(watch, want, parent)) else {
+        for need in needs(scene.waiters).filter(|need| is_in_the_way(holder, slot, *need, scene)) {
+            met.each((Stage::Parked, Lane::Lock(need)), |watch| {
+                let Some(obstacles) = self.obstacles.get_mut(&(watch, need, parent)) else {
                     return true;
                 };
                 for position in (0..obstacles.len()).rev() {
@@ -228,7 +226,7 @@ impl Search {
                     if !waits || !self.blocked.contains(&blocked) {
                         obstacles.swap_remove(position);
                     } else if own != Some(branch) {
-                        found = Some((obstacle, want));
+                        found = Some((obstacle, need));
                         break;
                     }
                 }
@@ -241,21 +239,33 @@ impl Search {
 
 impl Visit {
     fn still_holds(&self, scene: &Scene<'_, impl Holders>, suspects: &BTreeSet<WaiterId>) -> bool {
-        let (Some(&holder), Some((waiter, want))) = (self.holders.last(), self.waiter) else {
+        let (Some(&holder), Some((waiter, need))) = (self.holders.last(), self.waiter) else {
             return false;
         };
         let held =
             scene.holders.entry_from(holder, self.entry).filter(|(entry, _)| *entry == self.entry);
         suspects.contains(&waiter)
             && scene.holders.lineage(self.branch).is_some()
-            && held.is_some_and(|(_, slot)| is_in_the_way(holder, slot, want, scene))
+            && held.is_some_and(|(_, slot)| is_in_the_way(holder, slot, need, scene))
     }
 }
 
-fn is_in_the_way(holder: Serial, slot: Slot, want: Want, scene: &Scene<'_, impl Holders>) -> bool {
+/// What those who wait for a lock may need.
+fn needs(waiters: &Waiters) -> impl Iterator<Item = Need> {
+    const WANTS: [Want; 4] =
+        [Want::Shared, Want::Sole, Want::Absence(Unless::Exists), Want::Absence(Unless::Waits)];
+    waiters.reaches().iter().flat_map(|&reach| {
+        let wants = if reach == Reach::All { &WANTS[..] } else { &WANTS[..2] };
+        wants.iter().map(move |&want| Need { want, reach })
+    })
+}
+
+fn is_in_the_way(holder: Serial, slot: Slot, need: Need, scene: &Scene<'_, impl Holders>) -> bool {
     let record = scene.store.record(slot);
-    let locks = record.locks().filter(|locks| locks.due.is_none() && record.deadline > scene.now);
+    let locks = record
+        .locks()
+        .filter(|locks| need.reach.covers(locks.timing()) && record.deadline > scene.now);
     locks
         .zip(scene.holders.lineage(holder))
-        .is_some_and(|(locks, holder)| locks.stands_in_the_way(holder, want))
+        .is_some_and(|(locks, holder)| locks.stands_in_the_way(holder, need.want))
 }

@@ -12,5 +12,5 @@ mod watches;
 pub use call::Call;
 pub use deadlocks::{Deadlocks, Holders, Scene};
 pub use table::{Chore, Waiters};
-pub use waiter::{Wait, Waiter};
+pub use waiter::{Review, Wait, Waiter};
 pub use watches::{WatchKey, WatchKeys, Watches, template_bytes};

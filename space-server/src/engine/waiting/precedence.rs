@@ -4,25 +4,32 @@ use super::table::Waiters;
 use super::waiter::{Lane, Stage};
 use super::watches::Meeting;
 use crate::engine::ids::WaiterId;
-use crate::engine::store::{Gate, Locks, Slot, Store, Want};
+use crate::engine::store::{Gate, Locks, Need, Slot, Store, Timing, Want};
 
 /// So many reads can note an entry that is taken while they search. With more, the take waits.
 const NOTING_READS: usize = 64;
 
 type Met<'a> = Meeting<'a, (Stage, Lane), WaiterId>;
 
-/// The lanes of the reads that an entry with these locks would do for.
-fn peeks(stage: Stage, locks: Option<&Locks>) -> impl Iterator<Item = (Stage, Lane)> {
-    let wants = [Want::Shared, Want::Committed, Want::Dirty].into_iter();
-    wants.filter(move |want| want.is_met_by(locks, None)).map(move |want| (stage, Lane::Peek(want)))
-}
-
 impl Waiters {
+    /// The lanes of the reads that an entry with these locks would do for.
+    fn peeks<'a>(
+        &self,
+        stage: Stage,
+        locks: Option<&'a Locks>,
+    ) -> impl Iterator<Item = (Stage, Lane)> + use<'a> {
+        let needs =
+            |&reach| [Want::Shared, Want::Committed, Want::Dirty].map(|want| Need { want, reach });
+        let met =
+            self.reaches().iter().flat_map(needs).filter(move |need| need.is_met_by(locks, None));
+        met.map(move |need| (stage, Lane::Peek(need)))
+    }
+
     /// The next parked call to be given this entry.
     pub fn next_served(&self, store: &Store, slot: Slot) -> Option<WaiterId> {
         let locks = store.record(slot).locks();
         // Whatever anyone can lock, some kind of read can see.
-        if !self.has_templates() || peeks(Stage::Parked, locks).next().is_none() {
+        if !self.has_templates() || self.peeks(Stage::Parked, locks).next().is_none() {
             return None;
         }
         let entry = store.entry(slot);
@@ -44,7 +51,7 @@ impl Waiters {
             return false;
         }
         let mut readers = Vec::new();
-        for lane in peeks(Stage::Searching, locks) {
+        for lane in self.peeks(Stage::Searching, locks) {
             met.each(lane, |watch| {
                 readers.extend(self.watches.members(watch, lane).take(NOTING_READS + 1));
                 readers.len() <= NOTING_READS
@@ -59,7 +66,7 @@ impl Waiters {
     }
 
     fn parked_reader(&self, met: &Met<'_>, locks: Option<&Locks>) -> Option<WaiterId> {
-        peeks(Stage::Parked, locks).find_map(|lane| self.oldest(met, lane, |_| true))
+        self.peeks(Stage::Parked, locks).find_map(|lane| self.oldest(met, lane, |_| true))
     }
 
     fn oldest_locker(
@@ -69,19 +76,20 @@ impl Waiters {
         locks: Option<&Locks>,
     ) -> Option<WaiterId> {
         let gates = locks.map_or([Gate::Anyone; 2], |locks| [locks.read_gate(), locks.take_gate()]);
-        let oldest = [Want::Shared, Want::Sole].into_iter().zip(gates).filter_map(
-            |(want, gate)| match gate {
-                Gate::Anyone => self.oldest(met, (stage, Lane::Lock(want)), |_| true),
-                Gate::Within(owner) => {
-                    self.oldest(met, (stage, Lane::Family(owner.root())), |id| {
-                        let waiter = &self[id];
-                        waiter.call.want() == want && owner.encloses(waiter.under.as_ref())
-                    })
-                }
-                Gate::Nobody => None,
-            },
-        );
-        oldest.min()
+        let timing = locks.map_or(Timing::Due, Locks::timing);
+        let oldest = |need: Need, gate| match gate {
+            Gate::Anyone => self.oldest(met, (stage, Lane::Lock(need)), |_| true),
+            Gate::Within(owner) => self.oldest(met, (stage, Lane::Family(owner.root())), |id| {
+                let waiter = &self[id];
+                waiter.call.need() == need && owner.encloses(waiter.under.as_ref())
+            }),
+            Gate::Nobody => None,
+        };
+        let with_reach = |&reach| {
+            let wants = [Want::Shared, Want::Sole].into_iter().zip(gates);
+            wants.filter_map(move |(want, gate)| oldest(Need { want, reach }, gate))
+        };
+        self.reaches().iter().filter(|reach| reach.covers(timing)).flat_map(with_reach).min()
     }
 
     fn oldest(

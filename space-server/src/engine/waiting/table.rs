@@ -8,23 +8,22 @@ use hashbrown::HashMap;
 use space_core::RawEntry;
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
+use space_core::wire::Span;
 
-use super::waiter::{Lane, Stage, Wait, Waiter};
+use super::waiter::{Lane, Review, Stage, Wait, Waiter};
 use super::watches::{WatchKey, Watches};
 use crate::engine::collections::Agenda;
 use crate::engine::cost::{count_look, spend};
 use crate::engine::ending::Ending;
 use crate::engine::ids::WaiterId;
-use crate::engine::store::{Slot, Store};
-
-const IF_EXISTS: (Stage, Lane) = (Stage::Parked, Lane::IfExists);
+use crate::engine::store::{Reach, Slot, Store};
 
 /// What a change has left to do for the waiters.
 pub enum Chore {
     /// Someone may be able to have this entry now. It may be gone since.
     Show(Serial, Slot),
     /// The last locked match of this template may have gone.
-    Review(WatchKey),
+    Review(WatchKey, Review),
     Retry(WaiterId),
     /// There was one, but it has come to nothing.
     Done,
@@ -37,8 +36,10 @@ pub struct Waiters {
     /// What the parked calls count as toward their share of the memory.
     bytes: usize,
     pub(super) watches: Watches<(Stage, Lane), WaiterId>,
-    /// The templates that have `if_exists` waiters.
-    if_exists: BTreeSet<WatchKey>,
+    /// The templates that have waiters to be reviewed.
+    reviewed: BTreeSet<(WatchKey, Review)>,
+    /// How many waiters see delayed entries.
+    reaching_all: usize,
     /// Those who wait for background work.
     deferred: BTreeSet<WaiterId>,
     /// Of those, the last that this round of retries has reached, and the last that it will.
@@ -47,7 +48,7 @@ pub struct Waiters {
     changed: Agenda<(Serial, Slot)>,
     /// Entries that may have stopped being a reason for an `if_exists` lookup to wait.
     losses: Vec<RawEntry>,
-    to_review: Agenda<WatchKey>,
+    to_review: Agenda<(WatchKey, Review)>,
     to_retry: Agenda<WaiterId>,
 }
 
@@ -89,6 +90,12 @@ impl Waiters {
         !self.watches.is_empty()
     }
 
+    /// Those that some waiter may have.
+    #[inline]
+    pub(super) fn reaches(&self) -> &'static [Reach] {
+        if self.reaching_all > 0 { &[Reach::Due, Reach::All] } else { &[Reach::Due] }
+    }
+
     pub fn template(&self, watch: WatchKey) -> &EncodedTemplate {
         self.watches.template(watch)
     }
@@ -99,8 +106,11 @@ impl Waiters {
         if !lanes.is_empty() {
             waiter.watches = self.watches.add(waiter.call.op.templates(), &lanes, id);
         }
+        self.reaching_all += usize::from(waiter.call.need().reach == Reach::All);
+        if let Some(review) = waiter.review() {
+            self.reviewed.extend(waiter.watches.iter().map(|watch| (*watch, review)));
+        }
         match waiter.wait {
-            _ if waiter.may_give_up() => self.if_exists.extend(&waiter.watches),
             Wait::Backlog => drop(self.deferred.insert(id)),
             Wait::Settlement(entry) => drop(self.renewals.insert((entry, id))),
             _ => {}
@@ -115,10 +125,13 @@ impl Waiters {
         let lanes = waiter.lanes();
         for watch in &waiter.watches {
             self.watches.remove(*watch, &lanes, id);
-            if waiter.may_give_up() && self.watches.members(*watch, IF_EXISTS).next().is_none() {
-                self.if_exists.remove(watch);
+            if let Some(review) = waiter.review()
+                && self.watches.members(*watch, review.lane()).next().is_none()
+            {
+                self.reviewed.remove(&(*watch, review));
             }
         }
+        self.reaching_all -= usize::from(waiter.call.need().reach == Reach::All);
         match waiter.wait {
             Wait::Backlog => drop(self.deferred.remove(&id)),
             Wait::Settlement(entry) => drop(self.renewals.remove(&(entry, id))),
@@ -126,6 +139,14 @@ impl Waiters {
         }
         self.bytes -= waiter.bytes();
         waiter
+    }
+
+    /// Makes every call that much older. The caller must move their timers.
+    pub fn age(&mut self, span: Span) {
+        for waiter in self.parked.values_mut() {
+            (waiter.call.arrived, waiter.until) =
+                (waiter.call.arrived.before(span), waiter.until.before(span));
+        }
     }
 
     /// Lets a read that is still searching give this entry, unless it finds an earlier one.
@@ -156,11 +177,11 @@ impl Waiters {
         renewals.for_each(|(_, id)| self.to_retry.add(*id));
     }
 
-    /// Retries a template's `if_exists` waiters: all, or those of one top-level transaction.
-    pub fn retry_if_exists(&mut self, watch: WatchKey, family: Option<Serial>) {
-        let lane = family.map_or(IF_EXISTS, |root| (Stage::Parked, Lane::Family(root)));
+    /// Retries a template's waiters that get this review: all, or those of one top-level transaction.
+    pub fn retry_reviewed(&mut self, watch: WatchKey, review: Review, family: Option<Serial>) {
+        let lane = family.map_or(review.lane(), |root| (Stage::Parked, Lane::Family(root)));
         for id in self.watches.members(watch, lane) {
-            if family.is_none() || self.parked[&id].may_give_up() {
+            if family.is_none() || self.parked[&id].review() == Some(review) {
                 self.to_retry.add(id);
             }
         }
@@ -199,7 +220,7 @@ impl Waiters {
     /// An entry may have stopped being a reason for an `if_exists` lookup to wait.
     #[inline]
     pub fn note_loss(&mut self, store: &Store, slot: Slot) {
-        if !self.if_exists.is_empty() && self.losses.len() <= self.if_exists.len() {
+        if !self.reviewed.is_empty() && self.losses.len() <= self.reviewed.len() {
             self.losses.push(store.entry(slot));
         }
     }
@@ -214,17 +235,24 @@ impl Waiters {
     pub fn next_chore(&mut self) -> Option<Chore> {
         if let Some((serial, slot)) = self.changed.pop() {
             Some(Chore::Show(serial, slot))
-        } else if self.losses.len() > self.if_exists.len() {
+        } else if self.losses.len() > self.reviewed.len() {
             self.review_all();
             Some(Chore::Done)
         } else if let Some(entry) = self.losses.pop() {
-            self.watches.meet(&entry).each(IF_EXISTS, |watch| {
-                self.to_review.add(watch);
-                true
-            });
+            let met = self.watches.meet(&entry);
+            for review in Review::ALL {
+                met.each(review.lane(), |watch| {
+                    self.to_review.add((watch, review));
+                    true
+                });
+            }
             Some(Chore::Done)
-        } else if let Some(watch) = self.to_review.pop() {
-            Some(if self.if_exists.contains(&watch) { Chore::Review(watch) } else { Chore::Done })
+        } else if let Some(due @ (watch, review)) = self.to_review.pop() {
+            Some(if self.reviewed.contains(&due) {
+                Chore::Review(watch, review)
+            } else {
+                Chore::Done
+            })
         } else {
             let id = self.to_retry.pop()?;
             Some(if self.parked.contains_key(&id) { Chore::Retry(id) } else { Chore::Done })
@@ -234,7 +262,7 @@ impl Waiters {
     /// Cheaper than asking each of many lost entries whom it concerns.
     fn review_all(&mut self) {
         self.losses.clear();
-        self.if_exists.iter().for_each(|watch| self.to_review.add(*watch));
+        self.reviewed.iter().for_each(|due| self.to_review.add(*due));
     }
 
     /// Leaves the chores to later steps.

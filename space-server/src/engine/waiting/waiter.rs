@@ -7,7 +7,7 @@ use space_core::wire::Op;
 use super::call::Call;
 use super::watches::{WatchKeys, template_bytes};
 
-use crate::engine::store::{Lineage, Slot, Want};
+use crate::engine::store::{Lineage, Need, Reach, Slot, Want};
 use crate::engine::time::Time;
 
 /// What a call waits for.
@@ -39,13 +39,31 @@ pub enum Wait {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Lane {
     /// Those who leave the entry as it is.
-    Peek(Want),
-    /// Those who lock or remove it.
-    Lock(Want),
+    Peek(Need),
+    /// Those who lock or remove it, or wait for its writer.
+    Lock(Need),
     /// Those of the latter who are under this top-level transaction, again.
     Family(Serial),
-    /// Those who give up when the last locked match goes, again.
-    IfExists,
+    /// Those whose wait can end although they get no entry, again.
+    Reviewed(Review),
+}
+
+/// When a waiter must look again, although it has been shown nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Review {
+    /// An `if_exists` lookup, when the last locked match in its reach has gone.
+    LastLock(Reach),
+    /// A conditional write, when any match has changed.
+    AnyChange,
+}
+
+impl Review {
+    pub(super) const ALL: [Self; 3] =
+        [Self::LastLock(Reach::Due), Self::LastLock(Reach::All), Self::AnyChange];
+
+    pub(super) fn lane(self) -> (Stage, Lane) {
+        (Stage::Parked, Lane::Reviewed(self))
+    }
 }
 
 /// How far a waiter has got with the entries that were there before it.
@@ -76,18 +94,22 @@ impl Waiter {
         };
         let mut lanes = SmallVec::new();
         if self.call.is_peek() {
-            lanes.push((stage, Lane::Peek(self.call.want())));
+            lanes.push((stage, Lane::Peek(self.call.need())));
         } else {
-            lanes.push((stage, Lane::Lock(self.call.want())));
+            lanes.push((stage, Lane::Lock(self.call.need())));
             lanes.extend(self.under.as_ref().map(|under| (stage, Lane::Family(under.root()))));
         }
-        lanes.extend(self.may_give_up().then_some((stage, Lane::IfExists)));
+        lanes.extend(self.review().map(Review::lane));
         lanes
     }
 
-    /// Whether it waits only while some match is locked.
-    pub(super) fn may_give_up(&self) -> bool {
-        self.wait == Wait::Match && self.call.is_if_exists()
+    /// `None` unless it waits only while some match is locked.
+    pub(super) fn review(&self) -> Option<Review> {
+        match self.call.need() {
+            _ if self.wait != Wait::Match => None,
+            Need { want: Want::Absence(_), .. } => Some(Review::AnyChange),
+            Need { reach, .. } => self.call.is_if_exists().then_some(Review::LastLock(reach)),
+        }
     }
 
     pub fn bytes(&self) -> usize {

@@ -12,9 +12,10 @@ use slab::Slab;
 use smallvec::SmallVec;
 use space_core::RawEntry;
 use space_core::codec::Values;
-use space_core::condition::EncodedTemplate;
+use space_core::condition::{Condition, EncodedTemplate};
 use space_core::interval::{Interval, Rank};
 use space_core::shape::{Name, Scope};
+use space_core::times::TimeScale;
 
 use crate::engine::collections::{RangeTree, Ranges};
 use crate::engine::cost::{spend, spend_on_bytes};
@@ -49,7 +50,7 @@ struct Watch<L, M> {
 #[derive(Debug)]
 struct KeyFields {
     exact: Vec<Name>,
-    ranged: Vec<Name>,
+    ranged: Vec<(Name, Option<TimeScale>)>,
     watches: usize,
 }
 
@@ -85,9 +86,14 @@ fn exact(template: &EncodedTemplate) -> impl Iterator<Item = (&str, &[u8])> {
     conditions.filter_map(|(name, condition)| Some((name, condition.test.value()?)))
 }
 
-fn ranged(template: &EncodedTemplate) -> impl Iterator<Item = (&str, &Interval)> {
+/// A field, and the scale of its range if that is one of times.
+type Axis<'a> = (&'a str, Option<TimeScale>);
+
+fn ranged(template: &EncodedTemplate) -> impl Iterator<Item = (Axis<'_>, &Interval)> {
     let conditions = template.named_conditions().filter(|(_, condition)| !condition.or_absent);
-    conditions.filter_map(|(name, condition)| Some((name, condition.test.interval()?))).take(RANGES)
+    conditions
+        .filter_map(|(name, Condition { test, .. })| Some(((name, test.scale()), test.interval()?)))
+        .take(RANGES)
 }
 
 /// With both ends, even if it leaves them out.
@@ -104,7 +110,11 @@ impl KeyFields {
     fn are_those_of(&self, template: &EncodedTemplate) -> bool {
         spend(1);
         exact(template).map(|(name, _)| name).eq(self.exact.iter().map(|name| &**name))
-            && ranged(template).map(|(name, _)| name).eq(self.ranged.iter().map(|name| &**name))
+            && ranged(template).map(|(axis, _)| axis).eq(self.axes())
+    }
+
+    fn axes(&self) -> impl Iterator<Item = Axis<'_>> {
+        self.ranged.iter().map(|(name, scale)| (&**name, *scale))
     }
 }
 
@@ -200,7 +210,7 @@ impl<L: Ord + Hash + Copy, M: Ord + Copy + Default> Watches<L, M> {
             Scope::Type(name) => ScopeName::Type(name),
             Scope::Tag(tag) | Scope::Linked(tag, _) => ScopeName::Tag(tag),
         });
-        let key = self.key(scope, exact(template), ranged(template).map(|(name, _)| name));
+        let key = self.key(scope, exact(template), ranged(template).map(|(axis, _)| axis));
         let whole = match exact(template).count() == template.conditions.len() {
             true => key,
             false => self.hasher.hash_one((key, &template.conditions[..])),
@@ -225,7 +235,7 @@ impl<L: Ord + Hash + Copy, M: Ord + Copy + Default> Watches<L, M> {
             Some(fields) => fields.watches += 1,
             None => in_scope.push(KeyFields {
                 exact: exact(template).map(|(name, _)| name.into()).collect(),
-                ranged: ranged(template).map(|(name, _)| name.into()).collect(),
+                ranged: ranged(template).map(|((name, scale), _)| (name.into(), scale)).collect(),
                 watches: 1,
             }),
         }
@@ -243,12 +253,10 @@ impl<L: Ord + Hash + Copy, M: Ord + Copy + Default> Watches<L, M> {
             for fields in self.by_scope.get(&scope).into_iter().flatten().inspect(|_| spend(2)) {
                 let values =
                     fields.exact.iter().map(|name| (&**name, value(name).unwrap_or_default()));
-                let point =
-                    fields.ranged.iter().map(|name| value(name).map(Rank::of).unwrap_or_default());
-                places.push((
-                    self.key(scope, values, fields.ranged.iter().map(|name| &**name)),
-                    point.collect(),
-                ));
+                let point = fields.ranged.iter().map(|(name, scale)| {
+                    value(name).map(|value| Rank::on(*scale, value)).unwrap_or_default()
+                });
+                places.push((self.key(scope, values, fields.axes()), point.collect()));
             }
         }
         Meeting { watches: self, entry, places }
@@ -258,7 +266,7 @@ impl<L: Ord + Hash + Copy, M: Ord + Copy + Default> Watches<L, M> {
         &self,
         scope: u64,
         exact: impl Iterator<Item = (&'a str, &'a [u8])>,
-        ranged: impl Iterator<Item = &'a str>,
+        ranged: impl Iterator<Item = Axis<'a>>,
     ) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         hasher.write_u64(scope);
@@ -266,7 +274,7 @@ impl<L: Ord + Hash + Copy, M: Ord + Copy + Default> Watches<L, M> {
             spend_on_bytes(value.len());
             field.hash(&mut hasher);
         }
-        ranged.for_each(|name| name.hash(&mut hasher));
+        ranged.for_each(|axis| axis.hash(&mut hasher));
         hasher.finish()
     }
 }

@@ -232,3 +232,33 @@ fn with_tools_each_members_page_and_metrics_show_the_cluster() {
         Ok(())
     });
 }
+
+#[test]
+fn each_key_is_written_once_and_fences_rise_through_a_failover() {
+    CLUSTERS.run(async {
+        let mut cluster = Cluster::start(3).await;
+        let (clients, leader) =
+            ([cluster.connect().await, cluster.connect().await], cluster.leader().await);
+        let first = clients[0].write(Blob::new(0, 1)).await?;
+        let write_all_keys = async |space: &Space| {
+            let mut written = Vec::new();
+            for id in 0..200 {
+                let lease = space.write(Job { id }).unless(Job::template().id(id)).await?;
+                written.extend(lease.map(|lease| (lease.fence(), id)));
+            }
+            Ok::<_, Error>(written)
+        };
+        let kill = async {
+            clients[0].read(Job::template().id(20)).await?;
+            cluster.kill(leader).await;
+            Ok(())
+        };
+        let (one, other, ()) =
+            tokio::try_join!(write_all_keys(&clients[0]), write_all_keys(&clients[1]), kill)?;
+        let mut by_fence = [one, other].concat();
+        by_fence.sort_unstable();
+        assert!(by_fence.iter().map(|(_, id)| *id).eq(0..200), "{by_fence:?}");
+        assert_eq!(drain(&clients[1]).await, Vec::from_iter(0..200));
+        clients[1].lease(first.id()).cancel().await
+    });
+}

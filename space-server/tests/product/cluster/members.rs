@@ -307,7 +307,10 @@ impl Drop for Cluster {
             let log = self.log(id);
             if std::thread::panicking() {
                 let lines: Vec<_> = log.lines().collect();
-                println!("member {id}:\n{}", lines[lines.len().saturating_sub(25)..].join("\n"));
+                let panic = lines.iter().position(|line| line.contains("panicked"));
+                let shown =
+                    lines.iter().skip(panic.unwrap_or(lines.len().saturating_sub(25))).take(25);
+                println!("member {id}:\n{}", shown.copied().collect::<Vec<_>>().join("\n"));
             } else {
                 assert!(!log.contains("panicked"), "{log}");
             }

@@ -45,8 +45,8 @@ impl Lagging {
             });
         };
         match command {
-            Command::Find { pattern, goal, if_exists, timeout } => {
-                search([pattern; 2], goal, if_exists, timeout)
+            Command::Find { patterns, goal, if_exists, timeout } => {
+                search(patterns, goal, if_exists, timeout)
             }
             Command::TakeMany { patterns, timeout, .. } => {
                 search(patterns, Goal::Take, false, timeout)
@@ -187,11 +187,16 @@ impl Lagging {
             }
             Answer::Entry(entry)
                 if self.offered.get(&call) == Some(&entry)
-                    && model.may(search.goal, search.under, entry) => {}
+                    && available(model, &search).any(|its| its == entry) => {}
             Answer::Entry(entry) if earliest == Some(entry) && !search.only_looks() => {
                 self.check_turn(model, call, entry)
             }
-            _ if bound.is_none() && model.must_give_up(&search) => return Answer::Nothing,
+            _ if bound.is_none()
+                && let Some(ending) = model.ending_of(&search) =>
+            {
+                model.end_search(&search, &ending);
+                return ending;
+            }
             _ => panic!(
                 "call {call} got {answer:?}; its earliest match is {earliest:?}, and it lost the place {:?}",
                 chances.lost
@@ -216,9 +221,9 @@ impl Lagging {
             _ => 0,
         };
         let (max, patterns, goal) = match command {
-            Command::Page { set, max } => {
+            Command::Page { set, max, goal } => {
                 match model.registrations.iter().find(|r| r.id == set && r.live) {
-                    Some(set) => (max, set.patterns, Goal::Read),
+                    Some(set) => (max, set.patterns, goal),
                     None => return Answer::UnknownLease,
                 }
             }
@@ -228,14 +233,18 @@ impl Lagging {
         let max = if is_whole { max } else { len.clamp(1, max) };
         let entries: Vec<_> =
             model.reachable(&patterns, goal, under).take(max).map(|entry| entry.item.id).collect();
-        let locked =
-            entries.iter().take(len).filter(|_| under.is_some() || matches!(goal, Goal::Take));
+        let locked = entries
+            .iter()
+            .take(len)
+            .filter(|_| matches!((goal, under), (Goal::Take, _) | (Goal::Read, Some(_))));
         locked.for_each(|entry| self.check_turn(model, call, *entry));
         match command {
-            Command::Page { set, .. } => model.answer(call, Command::Page { set, max }, under),
+            Command::Page { set, .. } => {
+                model.answer(call, Command::Page { set, max, goal }, under)
+            }
             Command::TakeMany { timeout, .. } => {
                 assert!(
-                    len > 0 || model.must_give_up(&search_of(model, call)),
+                    len > 0 || model.ending_of(&search_of(model, call)).is_some(),
                     "call {call} gave up early"
                 );
                 model.answer(call, Command::TakeMany { patterns, max, timeout }, under)
@@ -281,7 +290,7 @@ impl Lagging {
                         self.chances.get(call).is_some_and(|chances| chances.lost.is_some()),
                     );
                     available(model, &search).next().is_none()
-                        && !model.must_give_up(&search)
+                        && model.ending_of(&search).is_none()
                         && !has_lost
                 }
                 Command::Commit(id) => {
@@ -366,6 +375,7 @@ impl Model {
     /// The branches that `blocked` cannot end before, because of this call of its own or a descendant's.
     fn in_the_way(&self, search: &Search, blocked: Id) -> Vec<Id> {
         let deeds: &[_] = match search.goal {
+            Goal::Unless { .. } => &[Deed::Wrote],
             Goal::Read => &[Deed::Wrote, Deed::Took, Deed::Replaced, Deed::ReadExclusively],
             _ => &[Deed::Wrote, Deed::Took, Deed::Replaced, Deed::ReadExclusively, Deed::Read],
         };
@@ -376,12 +386,20 @@ impl Model {
         else {
             return Vec::new();
         };
+        let counts = |entry: Id| match search.goal {
+            Goal::Unless { only_waiting: true, .. } => {
+                self.matches_left(search).any(|left| left == entry)
+            }
+            _ => true,
+        };
         let matches =
-            self.entries.iter().filter(|entry| entry.due.is_none() && search.fits(&entry.item));
+            self.entries.iter().filter(|entry| search.sees(entry) && counts(entry.item.id));
         let takers = |entry| {
             self.deliveries
                 .iter()
-                .filter(move |delivery| delivery.entry == entry)
+                .filter(move |delivery| {
+                    delivery.entry == entry && !matches!(search.goal, Goal::Unless { .. })
+                })
                 .filter_map(|delivery| delivery.under)
         };
         let holders =

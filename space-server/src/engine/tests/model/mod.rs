@@ -41,6 +41,7 @@ struct Stored {
     attempts: u32,
     /// How many entries had been written before it.
     place: usize,
+    is_cancelled: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -58,6 +59,18 @@ impl Search {
         self.patterns.iter().any(|pattern| pattern.fits(item))
     }
 
+    fn sees(&self, entry: &Stored) -> bool {
+        self.fits(&entry.item) && (entry.due.is_none() || self.patterns[0].with_delayed)
+    }
+
+    /// What it writes if it finds nothing.
+    fn fallback(&self) -> Option<New> {
+        match self.goal {
+            Goal::Update { new, or_write: true } | Goal::Unless { new, .. } => Some(new),
+            _ => None,
+        }
+    }
+
     fn only_looks(&self) -> bool {
         matches!((self.goal, self.under), (Goal::Committed | Goal::Dirty, _) | (Goal::Read, None))
     }
@@ -70,6 +83,8 @@ pub struct Delivery {
     pub entry: Id,
     pub under: Option<Id>,
     is_job: bool,
+    /// Set if the entry was committed, and its lease has ended since.
+    lapsed: Option<(Item, Gone)>,
 }
 
 pub struct Registration {
@@ -130,6 +145,7 @@ impl Model {
                     entry,
                     under,
                     is_job: false,
+                    lapsed: None,
                 }));
                 return Some(if taken.is_empty() {
                     Answer::Nothing
@@ -145,34 +161,34 @@ impl Model {
                 taken.iter().for_each(|entry| self.take(*entry, under));
                 return Some(Answer::Count(taken.len()));
             }
-            Command::Page { set, max } => {
+            Command::Page { set, max, goal } => {
                 let Some(set) = self.registrations.iter().find(|r| r.id == set && r.live) else {
                     return Some(Answer::UnknownLease);
                 };
                 let older = self
-                    .reachable(&set.patterns, Goal::Read, under)
-                    .filter(|entry| entry.place < set.place);
+                    .reachable(&set.patterns, goal, under)
+                    .filter(|entry| entry.place < set.place || !matches!(goal, Goal::Read));
                 let page: Vec<_> = older.take(max).map(|entry| entry.item.id).collect();
-                if let Some(id) = under {
+                if let (Some(id), Goal::Read) = (under, goal) {
                     self.transaction_mut(id)
                         .deeds
                         .extend(page.iter().map(|entry| (Deed::Read, *entry)));
                 }
                 return Some(Answer::Entries(page));
             }
-            Command::Find { pattern, goal, if_exists, timeout } => {
+            Command::Find { patterns, goal, if_exists, timeout } => {
                 self.searches.push(Search {
                     call,
                     under,
-                    patterns: [pattern; 2],
+                    patterns,
                     goal,
                     if_exists,
                     deadline: after(timeout),
                 });
                 return None;
             }
-            Command::Count(pattern) => {
-                return Some(Answer::Count(self.reachable(&[pattern], Goal::Read, under).count()));
+            Command::Count(pattern, goal) => {
+                return Some(Answer::Count(self.reachable(&[pattern], goal, under).count()));
             }
             Command::Register { patterns, purpose, lease } => {
                 self.registrations.push(Registration {
@@ -198,6 +214,7 @@ impl Model {
             }
             Command::Renew { of, lease } => {
                 let expires = after(lease);
+                self.entry_mut(of).into_iter().for_each(|entry| entry.is_cancelled = lease == 0);
                 let entries = self
                     .entries
                     .iter_mut()
@@ -234,7 +251,11 @@ impl Model {
                 self.searches.retain(|search| search.call != taken);
                 let deliveries: Vec<_> =
                     self.deliveries.extract_if(.., |delivery| delivery.call == taken).collect();
-                for Delivery { entry, under, is_job, .. } in deliveries {
+                for Delivery { entry, under, is_job, lapsed, .. } in deliveries {
+                    if let Some((item, gone)) = lapsed {
+                        let is_taken = matches!(command, Command::Keep(_)) && under.is_none();
+                        self.announce_removal(item, if is_taken { Gone::Taken } else { gone });
+                    }
                     if let Command::Keep(_) = command {
                         self.take(entry, under);
                     } else if let Some(id) = under.filter(|_| is_job) {
@@ -276,6 +297,10 @@ impl Model {
             .collect()
     }
 
+    pub fn patterns_of(&self, registration: Id) -> [Pattern; 2] {
+        self.registrations.iter().find(|r| r.id == registration).unwrap().patterns
+    }
+
     pub fn waiting_calls(&self) -> Vec<Id> {
         self.searches.iter().map(|search| search.call).collect()
     }
@@ -291,7 +316,8 @@ impl Model {
             || self.commit_one()
             || self.observe()
             || self.serve_one()
-            || self.give_up_one()
+            || self.give_up_one(false)
+            || self.give_up_one(true)
             || self.expire_one()
         {}
     }
@@ -309,7 +335,16 @@ impl Model {
         if let Some(entry) =
             self.entries.iter().find(|entry| entry.expires <= self.now || undone(entry.item.id))
         {
-            self.remove(entry.item.id);
+            let (item, gone) =
+                (entry.item, if entry.is_cancelled { Gone::Cancelled } else { Gone::Expired });
+            let is_committed = self.doers(item.id, &[Deed::Wrote]).next().is_none();
+            // Whether it was taken in time is not known yet.
+            match self.deliveries.iter_mut().find(|delivery| delivery.entry == item.id) {
+                Some(delivery) => delivery.lapsed = is_committed.then_some((item, gone)),
+                None if is_committed => self.announce_removal(item, gone),
+                None => {}
+            }
+            self.entries.retain(|entry| entry.item.id != item.id);
             return true;
         }
         let orphan = self.searches.iter().position(|search| {
@@ -356,7 +391,7 @@ impl Model {
 
     fn view(&self, patterns: &[Pattern], under: Option<Id>) -> Vec<(Id, bool)> {
         let ids = self.reachable(patterns, Goal::Read, under).map(|entry| entry.item.id);
-        ids.map(|id| (id, self.may(Goal::Take, under, id))).collect()
+        ids.map(|id| (id, self.locks_allow(Goal::Take, under, id))).collect()
     }
 
     fn reachable(
@@ -367,14 +402,15 @@ impl Model {
     ) -> impl Iterator<Item = &Stored> {
         self.entries.iter().filter(move |entry| {
             patterns.iter().any(|pattern| pattern.fits(&entry.item))
-                && self.may(goal, under, entry.item.id)
+                && (entry.due.is_none() || patterns[0].with_delayed)
+                && self.locks_allow(goal, under, entry.item.id)
         })
     }
 
     fn take(&mut self, entry: Id, under: Option<Id>) {
         match under {
             Some(id) => self.transaction_mut(id).deeds.push((Deed::Took, entry)),
-            None => self.remove(entry),
+            None => self.remove(entry, Gone::Taken),
         }
     }
 
@@ -402,12 +438,13 @@ impl Model {
     fn commit(&mut self, id: Id) {
         let deeds = self.close(id, State::Committed);
         let parent = self.transaction(id).parent;
-        let took = |entry| {
-            deeds.contains(&(Deed::Took, entry)) || deeds.contains(&(Deed::Replaced, entry))
-        };
         match parent {
             Some(parent) => self.transaction_mut(parent).deeds.extend(&deeds),
-            None => self.entries.retain(|entry| !took(entry.item.id)),
+            None => deeds.iter().for_each(|deed| match *deed {
+                (Deed::Took, entry) => self.remove(entry, Gone::Taken),
+                (Deed::Replaced, entry) => self.remove(entry, Gone::Replaced),
+                _ => {}
+            }),
         }
         let written: Vec<_> = self
             .entries
@@ -424,7 +461,7 @@ impl Model {
         let next = self.entries.iter().find_map(|entry| {
             let able =
                 self.searches.iter().enumerate().filter(|(_, s)| {
-                    s.fits(&entry.item) && self.may(s.goal, s.under, entry.item.id)
+                    s.sees(entry) && self.locks_allow(s.goal, s.under, entry.item.id)
                 });
             able.min_by_key(|(_, search)| !search.only_looks())
                 .map(|(position, search)| (position, *search, entry.item.id))
@@ -437,9 +474,11 @@ impl Model {
 
     fn give(&mut self, call: Id, entry: Id, goal: Goal, under: Option<Id>) {
         match (goal, under) {
-            (Goal::Take, _) => self.deliveries.push(Delivery { call, entry, under, is_job: false }),
+            (Goal::Take, _) => {
+                self.deliveries.push(Delivery { call, entry, under, is_job: false, lapsed: None })
+            }
             (Goal::Work, Some(id)) => {
-                self.deliveries.push(Delivery { call, entry, under, is_job: true });
+                self.deliveries.push(Delivery { call, entry, under, is_job: true, lapsed: None });
                 self.transaction_mut(id).deeds.push((Deed::Attempted, entry));
                 self.entry_mut(entry).unwrap().attempts += 1;
             }
@@ -450,31 +489,88 @@ impl Model {
             (Goal::Update { .. }, Some(id)) => {
                 self.transaction_mut(id).deeds.push((Deed::Replaced, entry))
             }
-            (Goal::Update { .. }, None) => self.remove(entry),
+            (Goal::Update { .. }, None) => self.remove(entry, Gone::Replaced),
             _ => {}
         }
-        if let Goal::Update { new, lease } = goal {
-            self.write(new, lease, 0, under);
+        if let Goal::Update { new, .. } = goal {
+            self.write(new.item, new.lease, new.delay, under);
         }
     }
 
-    fn give_up_one(&mut self) -> bool {
-        let position = self.searches.iter().position(|search| self.must_give_up(search));
-        position.map(|position| self.finish(position, Answer::Nothing)).is_some()
+    /// Those whose time is up go last.
+    fn give_up_one(&mut self, by_deadline: bool) -> bool {
+        let ends = |search: &Search| {
+            Some(self.ending_of(search)?).filter(|_| by_deadline || !self.must_wait(search))
+        };
+        let Some((position, answer)) = self
+            .searches
+            .iter()
+            .enumerate()
+            .find_map(|(position, search)| Some((position, ends(search)?)))
+        else {
+            return false;
+        };
+        let search = self.searches[position];
+        self.finish(position, answer.clone());
+        self.end_search(&search, &answer);
+        true
     }
 
-    fn must_give_up(&self, search: &Search) -> bool {
-        let own_take = |entry| {
-            self.doers(entry, &[Deed::Took, Deed::Replaced])
-                .any(|taker| self.encloses(Some(taker), search.under))
-        };
-        let is_worth_waiting_for = |entry: &Stored| {
-            entry.due.is_none() && search.fits(&entry.item) && !own_take(entry.item.id)
-        };
+    fn end_search(&mut self, search: &Search, answer: &Answer) {
+        if let (Some(new), Answer::Fine) = (search.fallback(), answer) {
+            self.write(new.item, new.lease, new.delay, search.under);
+        }
+    }
+
+    /// The answer of a search that can have no entry, unless it goes on waiting.
+    fn ending_of(&self, search: &Search) -> Option<Answer> {
+        match self.must_wait(search) {
+            true => (search.deadline <= self.now).then_some(Answer::Nothing),
+            false if search.fallback().is_none() || self.has_a_double(search) => {
+                Some(Answer::Nothing)
+            }
+            false => Some(Answer::Fine),
+        }
+    }
+
+    fn must_wait(&self, search: &Search) -> bool {
         let waits_for_locks = !matches!(search.goal, Goal::Committed | Goal::Dirty);
-        search.deadline <= self.now
-            || search.if_exists
-                && !(waits_for_locks && self.entries.iter().any(is_worth_waiting_for))
+        !search.if_exists
+            || waits_for_locks
+                && self.matches_left(search).next().is_some()
+                && !self.has_a_double(search)
+    }
+
+    /// The matches that have not been taken, as far as the search is concerned.
+    fn matches_left(&self, search: &Search) -> impl Iterator<Item = Id> {
+        let is_gone = |entry| {
+            let mut takers = self.doers(entry, &[Deed::Took, Deed::Replaced]);
+            match search.goal {
+                Goal::Unless { only_waiting: true, .. } => {
+                    takers.next().is_some()
+                        || self.deliveries.iter().any(|delivery| delivery.entry == entry)
+                }
+                _ => takers.any(|taker| self.encloses(Some(taker), search.under)),
+            }
+        };
+        self.entries
+            .iter()
+            .filter(|entry| search.sees(entry))
+            .map(|entry| entry.item.id)
+            .filter(move |entry| !is_gone(*entry))
+    }
+
+    /// Whether it is a conditional write with a match that is committed or its own, and is not on its way out.
+    fn has_a_double(&self, search: &Search) -> bool {
+        let is_certain = |entry| {
+            self.doers(entry, &[Deed::Wrote])
+                .all(|writer| self.encloses(Some(writer), search.under))
+                && !self
+                    .deliveries
+                    .iter()
+                    .any(|delivery| delivery.entry == entry && delivery.under.is_none())
+        };
+        matches!(search.goal, Goal::Unless { .. }) && self.matches_left(search).any(is_certain)
     }
 
     fn expire_one(&mut self) -> bool {
@@ -492,11 +588,6 @@ impl Model {
         expired.map(|id| self.abort(id)).is_some()
     }
 
-    fn may(&self, goal: Goal, under: Option<Id>, entry: Id) -> bool {
-        self.entries.iter().any(|stored| stored.item.id == entry && stored.due.is_none())
-            && self.locks_allow(goal, under, entry)
-    }
-
     /// A lock can be had if the only conflicting ones belong to the caller or its ancestors (TX.3.5).
     fn locks_allow(&self, goal: Goal, under: Option<Id>, entry: Id) -> bool {
         let delivery = self.deliveries.iter().find(|delivery| delivery.entry == entry);
@@ -512,6 +603,7 @@ impl Model {
             {
                 false
             }
+            Goal::Unless { .. } => false,
             Goal::Read => !taken && only_ancestors(&[Deed::Wrote, Deed::ReadExclusively]),
             Goal::Committed => !taken_for_good && !any(&[Deed::Wrote]),
             Goal::Dirty if any(&[Deed::Wrote]) => !taken,
@@ -536,7 +628,14 @@ impl Model {
         if lease > 0 {
             let (expires, due) =
                 (self.now.saturating_add(lease), (delay > 0).then_some(self.now + delay));
-            self.entries.push(Stored { item, expires, due, attempts: 0, place: self.written });
+            self.entries.push(Stored {
+                item,
+                expires,
+                due,
+                attempts: 0,
+                place: self.written,
+                is_cancelled: false,
+            });
             self.written += 1;
             under
                 .into_iter()
@@ -548,14 +647,22 @@ impl Model {
     }
 
     fn announce(&mut self, item: Item, within: Option<Id>) {
+        self.tell(Purpose::Writes, item, item.id, within);
+    }
+
+    fn announce_removal(&mut self, item: Item, gone: Gone) {
+        self.tell(Purpose::Removals, item, item.id + gone as Id, None);
+    }
+
+    fn tell(&mut self, purpose: Purpose, item: Item, event: Id, within: Option<Id>) {
         for position in 0..self.registrations.len() {
             let registration = &self.registrations[position];
             if registration.live
-                && registration.purpose == Purpose::Writes
+                && registration.purpose == purpose
                 && registration.patterns.iter().any(|pattern| pattern.fits(&item))
                 && self.encloses(within, registration.under)
             {
-                self.registrations[position].heard.push(item.id);
+                self.registrations[position].heard.push(event);
             }
         }
     }
@@ -565,7 +672,12 @@ impl Model {
             self.abort_descendants(id);
             let deeds = self.close(id, State::Aborted);
             self.entries.retain(|entry| !deeds.contains(&(Deed::Wrote, entry.item.id)));
-            self.deliveries.retain(|delivery| delivery.under != Some(id));
+            let revoked: Vec<_> =
+                self.deliveries.extract_if(.., |delivery| delivery.under == Some(id)).collect();
+            revoked
+                .iter()
+                .filter_map(|delivery| delivery.lapsed)
+                .for_each(|(item, gone)| self.announce_removal(item, gone));
             let items: Vec<_> = self.entries.iter().map(|entry| entry.item).collect();
             for job in items.into_iter().filter(|item| deeds.contains(&(Deed::Attempted, item.id)))
             {
@@ -579,7 +691,7 @@ impl Model {
         if entry.attempts < MAX_ATTEMPTS {
             entry.due = Some(now + BACKOFF);
         } else {
-            self.remove(job.id);
+            self.remove(job.id, Gone::Taken);
             self.write(Item { id: job.id + DEAD, ..job }, NEVER, 0, None);
         }
     }
@@ -600,8 +712,12 @@ impl Model {
         self.answers.push((self.searches.remove(position).call, answer));
     }
 
-    fn remove(&mut self, id: Id) {
-        self.entries.retain(|entry| entry.item.id != id);
+    /// For a committed entry, which may be gone already.
+    fn remove(&mut self, id: Id, gone: Gone) {
+        if let Some(position) = self.entries.iter().position(|entry| entry.item.id == id) {
+            let item = self.entries.remove(position).item;
+            self.announce_removal(item, gone);
+        }
     }
 
     fn transaction(&self, id: Id) -> &Transaction {

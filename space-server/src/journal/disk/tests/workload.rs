@@ -44,6 +44,7 @@ impl Machine {
             Disk::new(Arc::new(folder.clone()), opened.log, opened.bytes, settings);
         let (run, now) = (next_run(opened.stored.run, relaxed, now), now.max(opened.stored.time));
         let mut rig = Rig::around(Engine::recover(opened.stored, run, Limits::default(), now), now);
+        rig.engine.allow_format(Format::NEWEST);
         rig.pass(Span::ZERO);
         Ok((Self { disk, log: Some(log), snapshots, failure: None }, rig))
     }

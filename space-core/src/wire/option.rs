@@ -1,0 +1,88 @@
+//! The options of a call, and what a server must know to carry one out.
+
+use serde::{Deserialize, Serialize};
+
+use super::greeting::Features;
+use super::op::{Action, Interest, Op};
+use super::span::Span;
+use crate::condition::EncodedTemplate;
+
+/// Changes what an operation does. Each needs a feature of the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CallOption {
+    /// On `Renew`: the client will go on renewing, so a stall of the server must not end the lease.
+    KeptAlive,
+    /// On `Blame`: the job failed because the space was full, so the attempt does not count.
+    LackedRoom,
+    /// On a call that writes one entry: it stays out of sight for this long.
+    Delay(Span),
+    /// The same, until this time of day, counted from 1970.
+    At(Span),
+    /// On `Update`: with no match, the entry is written all the same. That gives `Written`.
+    OrWrite,
+    /// Entries that are not due yet match too. Not on a call that waits for new entries.
+    IncludingDelayed,
+    /// On `Count` and `NextPage`: they see what `ReadCommitted` does.
+    Committed,
+    /// On `Count` and `NextPage`: they see what `ReadDirty` does.
+    Dirty,
+    /// On `Renew`: a lease that would last longer stays as it is.
+    AtLeast,
+    /// On `Begin` and `Register`: the client will not renew it, so a test that skips time may end it.
+    FixedLease,
+}
+
+impl CallOption {
+    pub fn feature(self) -> Features {
+        match self {
+            Self::KeptAlive => Features::KEPT_ALIVE,
+            Self::LackedRoom => Features::LACKED_ROOM,
+            Self::FixedLease => Features::CENSUS,
+            _ => Features::CONDITIONS,
+        }
+    }
+
+    /// Whether it only improves a call, so that a server that does not know it can do without.
+    pub fn is_hint(self) -> bool {
+        matches!(self, Self::KeptAlive | Self::LackedRoom | Self::FixedLease)
+    }
+
+    pub fn applies_to(self, op: &Op) -> bool {
+        match self {
+            Self::KeptAlive | Self::AtLeast => matches!(op, Op::Renew { .. }),
+            Self::LackedRoom => matches!(op, Op::Blame { .. }),
+            Self::Delay(_) | Self::At(_) => {
+                matches!(op, Op::Write { .. } | Op::WriteUnless { .. } | Op::Update { .. })
+            }
+            Self::OrWrite => matches!(op, Op::Update { .. }),
+            Self::IncludingDelayed => match op {
+                Op::Lookup { action, if_exists, .. } | Op::LookupAny { action, if_exists, .. } => {
+                    *if_exists && !matches!(action, Action::Work(_))
+                }
+                Op::Update { .. } | Op::Count { .. } | Op::NextPage { .. } | Op::Remove { .. } => {
+                    true
+                }
+                _ => false,
+            },
+            Self::Committed | Self::Dirty => matches!(op, Op::Count { .. } | Op::NextPage { .. }),
+            Self::FixedLease => matches!(op, Op::Begin { .. } | Op::Register { .. }),
+        }
+    }
+}
+
+impl Features {
+    /// Whether a server that knows these would do what the call means.
+    #[inline]
+    pub fn can_carry_out(self, op: &Op, options: &[CallOption]) -> bool {
+        let is_new = || {
+            matches!(
+                op,
+                Op::WriteUnless { .. }
+                    | Op::LookupAny { .. }
+                    | Op::Register { interest: Interest::Removals, .. }
+            ) || op.templates().iter().any(EncodedTemplate::has_range_of_times)
+        };
+        (self.includes(Self::CONDITIONS) || !is_new())
+            && options.iter().all(|option| option.is_hint() || self.includes(option.feature()))
+    }
+}
