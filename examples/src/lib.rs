@@ -1,5 +1,8 @@
 //! Compiles and runs the code in the README and under `docs/`.
 
+#[cfg(test)]
+mod patterns;
+
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {$(
         #[cfg(doctest)]
@@ -14,5 +17,6 @@ pages! {
     calls: "../../docs/calls.md",
     workers: "../../docs/workers.md",
     patterns: "../../docs/patterns.md",
+    testing: "../../docs/testing.md",
     transactions: "../../docs/transactions.md",
 }
