@@ -23,13 +23,28 @@ const HEAVY_LOSS: u64 = 8;
 /// The share of losses is taken over about this many bytes, or two windows if that is more.
 const SAMPLE_BYTES: u64 = 128 << 10;
 
+/// An idle connection forgets congestion after this long.
+const MEMORY: Duration = Duration::from_secs(1);
+/// From a window of fewer initial ones than this, a new connection would soon be faster.
+const SMALL_WINDOWS: u64 = 8;
+
 pub(super) struct Factory;
 
 impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        let cubic = Arc::new(CubicConfig::default()).build(now, mtu);
-        Box::new(Window { cubic, signs: Signs::default(), is_lifted: Arc::default() })
+        let signs = Signs::default();
+        Box::new(Window {
+            cubic: cubic(now, mtu),
+            mtu,
+            signs,
+            congested: None,
+            is_lifted: Arc::default(),
+        })
     }
+}
+
+fn cubic(now: Instant, mtu: u16) -> Box<dyn Controller> {
+    Arc::new(CubicConfig::default()).build(now, mtu)
 }
 
 #[derive(Clone, Copy, Default)]
@@ -53,7 +68,10 @@ impl Signs {
 
 struct Window {
     cubic: Box<dyn Controller>,
+    mtu: u16,
     signs: Signs,
+    /// When Cubic was last told of congestion.
+    congested: Option<Instant>,
     is_lifted: Arc<AtomicBool>,
 }
 
@@ -91,8 +109,21 @@ impl Controller for Window {
     }
 
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, is_idle: bool, largest: Option<u64>) {
-        if is_idle && in_flight == 0 {
-            self.signs.shortest_round_trip = Some(self.signs.latest_round_trip);
+        let (signs, window, initial) =
+            (&mut self.signs, self.cubic.window(), self.cubic.initial_window());
+        let is_at_rest = is_idle && in_flight == 0;
+        // So few packets make no queue of their own, so the route must have changed.
+        let has_moved = in_flight <= initial
+            && signs
+                .shortest_round_trip
+                .is_some_and(|shortest| signs.latest_round_trip > 2 * shortest + NEARBY);
+        if is_at_rest || has_moved {
+            signs.shortest_round_trip = Some(signs.latest_round_trip);
+            // Cubic never returns to slow start, so old losses would make the next large entry crawl.
+            let is_outdated = |congested: &mut Instant| has_moved || now > *congested + MEMORY;
+            if window < SMALL_WINDOWS * initial && self.congested.take_if(is_outdated).is_some() {
+                self.cubic = cubic(now, self.mtu);
+            }
         }
         self.cubic.on_end_acks(now, in_flight, is_idle, largest);
     }
@@ -101,11 +132,13 @@ impl Controller for Window {
         self.signs.lost += lost;
         // With nothing lost, a router has marked a packet to say that its queue is filling.
         if is_persistent || lost == 0 || self.signs.show_congestion() {
+            self.congested = Some(now);
             self.cubic.on_congestion_event(now, sent, is_persistent, lost);
         }
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
+        self.mtu = mtu;
         self.cubic.on_mtu_update(mtu);
     }
 
@@ -116,8 +149,8 @@ impl Controller for Window {
     fn clone_box(&self) -> Box<dyn Controller> {
         Box::new(Self {
             cubic: self.cubic.clone_box(),
-            signs: self.signs,
             is_lifted: Arc::clone(&self.is_lifted),
+            ..*self
         })
     }
 

@@ -63,7 +63,7 @@ async fn admit(node: &Node, connection: &Connection) -> Result<(), Fault> {
 async fn answer(node: Arc<Node>, mut out: SendStream, mut input: RecvStream) -> Result<(), Fault> {
     let request = wire::receive(&mut input, FRAME_BYTES).await?;
     if !matches!(request, Request::Snapshot(..) | Request::Appends) {
-        input.read_to_end(0).await?;
+        wire::expect_end(&mut input).await?;
     }
     match request {
         Request::Ping => match node.report() {

@@ -112,6 +112,14 @@ async fn receive_frame(stream: &mut RecvStream, most: usize) -> Result<Vec<u8>, 
     Ok(content)
 }
 
+/// quinn's `read_to_end` reads out of order, and then gives once more what was sent twice and has been read.
+pub async fn expect_end(stream: &mut RecvStream) -> Result<(), Fault> {
+    match stream.read(&mut [0]).await? {
+        None => Ok(()),
+        Some(_) => Err("more follows a message than was announced".into()),
+    }
+}
+
 pub async fn call<T: DeserializeOwned>(
     connection: &Connection,
     request: &impl Serialize,
@@ -135,6 +143,6 @@ async fn exchange(connection: &Connection, request: &impl Serialize) -> Result<V
     drop(out);
     let response = receive_frame(&mut back, CHUNK).await?;
     // Dropping a stream before its end would cost a packet that asks the other side to stop.
-    back.read_to_end(0).await?;
+    expect_end(&mut back).await?;
     Ok(response)
 }
