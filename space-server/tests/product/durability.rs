@@ -461,6 +461,18 @@ fn a_folder_of_format_2_with_a_large_transaction_opens_whole() {
     });
 }
 
+/// Between its two jobs, a client registered for removals with a range of times.
+#[test]
+fn a_folder_of_format_2_with_a_new_kind_of_listener_opens_whole() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        copy_fixture("2-listener", folder.path());
+        let server = Server::builder().data_dir(folder.path()).start().await.unwrap();
+        assert_eq!(drain(&server.space()).await, [1, 2]);
+        Ok(())
+    });
+}
+
 #[test]
 fn a_kill_during_a_large_commit_leaves_all_of_it_or_none_as_its_client_is_told() {
     const JOBS: u64 = 10_000;

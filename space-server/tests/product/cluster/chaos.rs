@@ -61,7 +61,10 @@ fn longest_allowed(fault: Fault, Weather { link, sync }: Weather) -> Duration {
     let transfer = link
         .filter(|_| fault == Fault::LargeEntry)
         .map_or(0.0, |link| 3.0 * 8.0 * LARGE_BYTES as f64 / 1e6 / link.megabits);
-    PROMISE + (round_trip + sync) * ROUND_TRIPS_AND_SYNCS + Duration::from_secs_f64(transfer)
+    let promised =
+        PROMISE + (round_trip + sync) * ROUND_TRIPS_AND_SYNCS + Duration::from_secs_f64(transfer);
+    // Unoptimised members, relays and clients hold each other up.
+    if cfg!(debug_assertions) { 2 * promised } else { promised }
 }
 
 /// A test beside others is starved at times, so it is held to the promise only when it has the machine to itself.
