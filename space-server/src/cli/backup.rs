@@ -25,7 +25,8 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, connection: &Connection, output: &Output) -> Outcome {
-    let members = connection.report::<Overview>(Topic::Overview).await?.addresses;
+    let Overview { addresses, copy_of, .. } = connection.report(Topic::Overview).await?;
+    let members = [addresses, copy_of].concat();
     let view = connection.view(true).await?;
     let head: BackupHead = postcard::from_bytes(&view.backup_head.0).map_err(Error::protocol)?;
     let head_effects = decode_effects(&head.effects)

@@ -19,7 +19,9 @@ use super::stop::{Outcome, Stop};
 use crate::cluster::{Answer, CHANGE, Command, MEMBERS, Role, Status, ask};
 use crate::engine::persistence::{Effect, Stored};
 use crate::error::ServerError;
-use crate::journal::files::{FolderListing, RealFolder, Secrets, mark_moved, read_for_cluster};
+use crate::journal::files::{
+    ClusterCopy, FolderListing, RealFolder, Secrets, mark_moved, read_for_cluster,
+};
 use crate::journal::next_run;
 use crate::journal::raft::{Address, MemberId, MemberIdentity, Membership};
 use crate::net::{ADMIN_ALPN, Certificate};
@@ -119,7 +121,10 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
     }
     let source = from.map(RealFolder::for_reading).transpose()?;
     let (secrets, mut stored) = match &source {
-        Some(source) => read_for_cluster(source)?,
+        Some(source) => {
+            ClusterCopy::read(source)?.map(|copy| copy.check_heir(source, &texts)).transpose()?;
+            read_for_cluster(source)?
+        }
         None => (Secrets::generate()?, Stored::default()),
     };
     // The run fixes the space's id. One that is there may still say that its clients must be forgotten.
@@ -257,8 +262,8 @@ impl Cluster {
 
     /// The leader's, or else that of the member with the highest term, and where that one answered.
     pub async fn best_status(&self) -> Outcome<(String, Status)> {
-        let (mut asked, mut answers, mut best, mut fault) =
-            (BTreeSet::new(), JoinSet::new(), None::<(String, Status)>, None);
+        let (mut asked, mut answers, mut best, mut faults) =
+            (BTreeSet::new(), JoinSet::new(), None::<(String, Status)>, BTreeSet::new());
         let mut addresses: Vec<_> = self.url.address().split(',').map(str::to_owned).collect();
         loop {
             for address in addresses.drain(..).filter(|address| asked.insert(address.clone())) {
@@ -280,8 +285,8 @@ impl Cluster {
                         )
                     });
                 }
-                Some((_, other)) => fault = fault.or(other.err()),
-                None => return best.ok_or_else(|| fault.unwrap_or_else(unexpected).into()),
+                Some((_, other)) => _ = faults.insert(other.err().unwrap_or_else(unexpected)),
+                None => return best.ok_or_else(|| Vec::from_iter(faults).join("; ").into()),
             }
         }
     }

@@ -101,7 +101,12 @@ pub fn main() -> ExitCode {
         .mut_args(unless_empty)
         .mut_subcommands(|command| command.mut_args(unless_empty));
     let cli = Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
-    let default = if let Command::Serve(_) = cli.command { "info" } else { "error" };
+    // The session says why the outcome of a call is unknown.
+    let default = if let Command::Serve(_) = cli.command {
+        "info"
+    } else {
+        "error,space_client::session=warn"
+    };
     // openraft reports each lost packet as an error. Its logs can still be asked for by name.
     let filter = EnvFilter::new(format!(
         "openraft=off,{}",

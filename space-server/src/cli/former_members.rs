@@ -18,12 +18,17 @@ fn note_of(data: &Path) -> io::Result<PathBuf> {
     Ok(private_folder()?.join(format!("{}.member", hex(&name.as_ref()[..8]))))
 }
 
-/// Without a home folder nothing is remembered.
 pub fn check_and_remember(data: &Path) -> Result<(), ServerError> {
-    let Ok(note) = note_of(data) else { return Ok(()) };
     if data.join(DataFile::Member.to_string()).exists() {
-        let _ = std::fs::write(note, format!("{}\n", data.display()));
-    } else if data.join(DataFile::Identity.to_string()).exists() {
+        if let Err(cause) =
+            note_of(data).and_then(|note| std::fs::write(note, format!("{}\n", data.display())))
+        {
+            tracing::warn!(%cause, "cannot note that this folder is a member's, so if it goes missing, a start will make a new space; set XDG_STATE_HOME to a folder on another disk");
+        }
+        return Ok(());
+    }
+    let Ok(note) = note_of(data) else { return Ok(()) };
+    if data.join(DataFile::Identity.to_string()).exists() {
         let _ = std::fs::remove_file(note);
     } else if note.exists() {
         let cause = format!(

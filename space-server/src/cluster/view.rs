@@ -73,7 +73,7 @@ impl View {
         }
         vitals.misses.contains(&self.id).then(|| {
             format!(
-                "member {id} cannot dial member {} at {}, although it can be dialled itself",
+                "member {id} cannot dial member {} at {}, although the other way works",
                 self.id,
                 address(self.id)
             )

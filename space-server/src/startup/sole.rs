@@ -28,7 +28,8 @@ pub(super) fn start_sole(
     peer_urls: PeerUrls,
 ) -> Result<ServerParts, ServerError> {
     let listen = settings.listen.unwrap_or(settings.default_listen);
-    let kind = folder.as_deref().map_or(Ok(ServerKind::Sole), |folder| kind_of(folder, listen))?;
+    let copy = folder.as_deref().map_or(Ok(None), |folder| check_copy(folder, listen))?;
+    let kind = if copy.is_some() { ServerKind::CopyOfCluster } else { ServerKind::Sole };
     let (folder, secrets) = match (folder, settings.sync_interval) {
         (Some(folder), interval) => Disk::open(folder, interval)
             .map(|(disk, secrets, stored)| (Some((disk, stored)), secrets))?,
@@ -67,6 +68,7 @@ pub(super) fn start_sole(
         ),
     };
     let mut engine = engine.with_credentials(credentials);
+    engine.mark_as_copy_of(copy.map(|copy| copy.0).unwrap_or_default());
     engine.allow_format(Format::NEWEST);
     let (rotations, tokens) = watch::channel(engine.credentials().current());
     let (driver, queries) = EngineDriver::new(engine, journal, clock, rotations);
@@ -91,16 +93,16 @@ pub(super) fn start_sole(
     })
 }
 
-fn kind_of(folder: &dyn Folder, listen: SocketAddr) -> Result<ServerKind, ServerError> {
+fn check_copy(folder: &dyn Folder, listen: SocketAddr) -> Result<Option<ClusterCopy>, ServerError> {
     if FolderListing::of(folder)?.is_fresh() {
         tracing::info!(folder = %folder.path().display(), "the data folder is new or empty, so this is a new space, in no cluster");
     }
-    let Some(copy) = ClusterCopy::read(folder)? else { return Ok(ServerKind::Sole) };
+    let Some(copy) = ClusterCopy::read(folder)? else { return Ok(None) };
     copy.check_address(folder, listen)?;
     tracing::info!(
         "the data folder is a copy of a cluster, whose clients will not use this server"
     );
-    Ok(ServerKind::CopyOfCluster)
+    Ok(Some(copy))
 }
 
 fn recover(

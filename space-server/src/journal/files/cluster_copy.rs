@@ -34,6 +34,21 @@ impl ClusterCopy {
         write().map_err(|cause| ServerError::file(folder.path().join(MARK), cause))
     }
 
+    /// Refuses a new cluster that takes some of the old one's addresses, where the old one may be running at the rest.
+    #[cfg(feature = "cli")]
+    pub fn check_heir(&self, folder: &dyn Folder, addresses: &[String]) -> Result<(), ServerError> {
+        let (taken, left): (Vec<_>, Vec<_>) =
+            self.0.iter().partition(|member| addresses.contains(member));
+        let (Some(taken), Some(left)) = (taken.first(), left.first()) else { return Ok(()) };
+        Err(ServerError::file(
+            folder.path(),
+            format_args!(
+                "it is a copy of a cluster that has members at {taken} and {left}, whose clients would be split between that one and the new. \
+                 Give other addresses; or, if that cluster is gone for good, delete `{MARK}` in the folder"
+            ),
+        ))
+    }
+
     /// Refuses to listen where clients look for a member. This blocks.
     pub fn check_address(
         &self,

@@ -38,9 +38,15 @@ fn no_copy_or_empty_folder_takes_the_place_of_a_member() {
                 assert_eq!(cluster.connect().await.id(), connected.id());
             }
             assert_eq!(drain(&impostor.space()).await.len(), usize::from(id < 3));
+            let second_hand =
+                cluster.shell.run(&format!("backup of-{id} --url {}", impostor.url())).await;
+            let mark = cluster.shell.path().join(format!("of-{id}/copy-of-cluster"));
+            assert_eq!((second_hand.code, mark.exists()), (0, id < 3));
             impostor.shutdown().await.unwrap();
         }
         assert_eq!(drain(&connected).await, [0, 1, 2, 3]);
+        let heir = format!("cluster init heir --from copy --member {}", member.relay.address);
+        cluster.shell.run(&heir).await.fails(&["would be split"]);
 
         std::fs::write(cluster.folder(gone).join("log-0000000001"), "rubbish").unwrap();
         for command in ["serve --listen 127.0.0.1:0 --data", "check"] {
