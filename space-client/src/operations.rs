@@ -1,5 +1,6 @@
 //! The operations that a space and a transaction both offer.
 
+use std::pin::Pin;
 use std::time::Duration;
 
 use space_core::{Error, Template, Writable};
@@ -110,7 +111,7 @@ macro_rules! operations {
         ///
         /// Each that can be read throughout comes once, and any other at most once. Under a
         /// transaction they are read-locked. So an entry that is being updated can be left out, unless
-        /// the list is `committed`. Dropping the future leaves nothing behind.
+        /// the list is `committed`, which has the entries of one moment. Dropping the future leaves nothing behind.
         $($visibility)? fn contents<T: Template>(&self, template: T) -> Contents<T::Output> {
             Contents::new(self.target(), &template)
         }
@@ -216,27 +217,28 @@ pub trait Operations: Sealed + Send + Sync {
     operations!();
 
     /// See [`Space::transact`], also for what dropping the future does.
-    fn transact<T, E, F, W>(&self, work: W) -> impl Future<Output = Result<T, E>> + Send
+    fn transact<'a, T: Send + 'a, E, F, W>(&self, work: W) -> Work<'a, T, E>
     where
-        W: FnOnce(Transaction) -> F + Send,
-        F: Future<Output = Result<T, E>> + Send,
-        T: Send,
-        E: From<Error> + Send,
+        W: FnOnce(Transaction) -> F + Send + 'a,
+        F: Future<Output = Result<T, E>> + Send + 'a,
+        E: From<Error> + Send + 'a,
     {
-        transact(self.begin(), work)
+        Box::pin(transact(self.begin(), work))
     }
 
     /// See [`Space::transact_retrying`], also for what dropping the future does.
-    fn transact_retrying<T, E, F, W>(&self, work: W) -> impl Future<Output = Result<T, E>> + Send
+    fn transact_retrying<'a, T: Send + 'a, E, F, W>(&self, work: W) -> Work<'a, T, E>
     where
-        W: FnMut(Transaction) -> F + Send,
-        F: Future<Output = Result<T, E>> + Send,
-        T: Send,
-        E: From<Error> + Send,
+        W: FnMut(Transaction) -> F + Send + 'a,
+        F: Future<Output = Result<T, E>> + Send + 'a,
+        E: From<Error> + Send + 'a,
     {
-        transact_retrying(self.target(), work)
+        Box::pin(transact_retrying(self.target(), work))
     }
 }
+
+/// Boxed, since the compiler cannot tell that a trait's `impl Future` is `Send` if its closure borrows.
+type Work<'a, T, E> = Pin<Box<dyn Future<Output = Result<T, E>> + Send + 'a>>;
 
 impl<T: Operations> Operations for &T {}
 

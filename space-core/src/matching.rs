@@ -21,6 +21,7 @@ use crate::times::TimeScale;
 /// It is not for other crates to implement.
 #[diagnostic::on_unimplemented(
     message = "a field of type `{T}` cannot be matched with `{Self}`",
+    note = "ranges are for integers, floats, strings, `SystemTime` and `Duration`, and with the features `chrono` and `jiff` for `DateTime` and `Timestamp`",
     note = "for an `Option<String>`, give the `&str` by itself or `None`, and not `Some(&str)`"
 )]
 pub trait Match<T> {

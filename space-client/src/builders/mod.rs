@@ -39,7 +39,7 @@ macro_rules! including_delayed {
 macro_rules! sights {
     () => {
         /// Sees the last committed state, also of entries that a transaction has taken or locked. It
-        /// takes no locks.
+        /// takes no locks, and its answer is of one moment.
         pub fn committed(mut self) -> Self {
             self.sight.isolation = Some(space_core::wire::CallOption::Committed);
             self

@@ -117,9 +117,10 @@ impl<T: 'static> IntoFuture for Contents<T> {
     fn into_future(self) -> Self::IntoFuture {
         let Self { target, templates, decode, fixed_lease, limit, sight } = self;
         Call::new(async move {
+            let is_of_one_moment = sight.isolation == Some(CallOption::Committed);
+            let interest = if is_of_one_moment { Interest::Snapshot } else { Interest::Contents };
             let under = target.under.clone();
-            let (lease, renewal) =
-                register(target, templates, Interest::Contents, fixed_lease).await?;
+            let (lease, renewal) = register(target, templates, interest, fixed_lease).await?;
             Ok(MatchSet::new(lease, renewal, (under, sight.options()), decode, limit))
         })
     }

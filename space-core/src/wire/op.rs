@@ -160,6 +160,8 @@ pub enum Interest {
     Contents,
     /// An event for each committed entry that goes for good.
     Removals,
+    /// No events. It is a match set of what was committed at its making, whatever happens to that.
+    Snapshot,
 }
 
 /// What happens to a job whose transaction aborts.

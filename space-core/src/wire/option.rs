@@ -79,7 +79,7 @@ impl Features {
                 op,
                 Op::WriteUnless { .. }
                     | Op::LookupAny { .. }
-                    | Op::Register { interest: Interest::Removals, .. }
+                    | Op::Register { interest: Interest::Removals | Interest::Snapshot, .. }
             ) || op.templates().iter().any(EncodedTemplate::has_range_of_times)
         };
         (self.includes(Self::CONDITIONS) || !is_new())

@@ -13,7 +13,7 @@ use super::listing::show_entry;
 use super::output::{Output, joined, note};
 use super::selection::with_way_out;
 use super::stop::{Outcome, Stop};
-use crate::json::Schema;
+use crate::json::{Schema, nanos_of};
 
 /// Writes an entry, with the tags and the kinds of values that its type is known to have.
 #[derive(clap::Args)]
@@ -29,8 +29,8 @@ pub struct Write {
     /// Keep it out of sight for this long
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     delay: Option<Duration>,
-    /// Keep it out of sight until this time in UTC, as in 2030-01-31T12:00:00Z
-    #[arg(long, value_name = "TIME", conflicts_with = "delay", value_parser = humantime::parse_rfc3339)]
+    /// Keep it out of sight until this time, as in 2030-01-31T12:00:00Z
+    #[arg(long, value_name = "TIME", conflicts_with = "delay", value_parser = parse_time)]
     at: Option<SystemTime>,
     /// Write nothing, with exit code 4, if an entry of the type matches; may be repeated for more fields
     #[arg(long, value_name = "FIELD=VALUE", group = "condition")]
@@ -121,4 +121,11 @@ async fn send(
         note("not written, since there is a match");
         Stop::HasMatch
     })
+}
+
+fn parse_time(text: &str) -> Result<SystemTime, &'static str> {
+    let nanos = nanos_of(text)
+        .ok_or("give a time such as 2030-01-31T12:00:00Z or 2030-01-31T14:00:00+02:00")?;
+    let nanos = u64::try_from(nanos.max(0)).map_err(|_| "it is too far away")?;
+    Ok(SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos))
 }

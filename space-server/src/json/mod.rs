@@ -12,3 +12,5 @@ pub use render::{cut, json_value, tame};
 #[cfg(feature = "cli")]
 pub use render::{json_fields, json_string};
 pub use schema::Schema;
+#[cfg(feature = "cli")]
+pub use schema::nanos_of;

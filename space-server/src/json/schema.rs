@@ -253,10 +253,19 @@ fn require(
         {
             return Ok(template.time_range(field, durations));
         }
+        (Kind::Map, None, Err(_)) if let Ok(time) = instant(value) => {
+            return Ok(template.time_range(field, time.clone()..=time));
+        }
+        (Kind::Map, None, Err(_)) if let Ok(length) = duration(value) => {
+            return Ok(template.time_range(field, length..=length));
+        }
+        (Kind::Text, Some((low, high)), _)
+            if [low, high.trim_start_matches('=')].into_iter().any(is_date) =>
+        {
+            return Err(needs_times(field));
+        }
         (Kind::Map, Some(_), Err(_)) => {
-            return Err(format!(
-                "a range on the field `{field}` needs times such as 2030-01-31T12:00:00Z, or durations such as 90s"
-            ));
+            return Err(needs_times(field));
         }
         // As `ls` shows it.
         (Kind::Text, _, Ok(json)) if value.starts_with('"') => place.encode(json, &mut encoded)?,
@@ -282,10 +291,25 @@ fn range<T>(
     Ok((low, high))
 }
 
-fn instant(text: &str) -> Result<String, String> {
+/// Nanoseconds since 1970, of a time as in RFC 3339.
+pub fn nanos_of(text: &str) -> Option<i128> {
     let mut encoded = Vec::new();
     Item::Text(text).write(&mut encoded);
-    TimeScale::Instants.nanos(&encoded).map(|_| text.to_owned()).ok_or_else(String::new)
+    TimeScale::Instants.nanos(&encoded)
+}
+
+fn instant(text: &str) -> Result<String, String> {
+    nanos_of(text).map(|_| text.to_owned()).ok_or_else(String::new)
+}
+
+fn is_date(text: &str) -> bool {
+    nanos_of(&format!("{text}T00:00:00Z")).is_some()
+}
+
+fn needs_times(field: &str) -> String {
+    format!(
+        "a range on the field `{field}` needs times such as 2030-01-31T12:00:00Z, or durations such as 90s"
+    )
 }
 
 fn duration(text: &str) -> Result<Duration, String> {

@@ -476,7 +476,13 @@ fn the_shell_writes_once_sees_everything_and_keeps_leases() {
         ] {
             assert_eq!(shell.run(&format!("count Meeting {filter}")).await.ok(), count);
         }
-        shell.run("count Meeting due=today..").await.fails(&["needs times"]);
+        assert_eq!(
+            shell.run("count Meeting length=1500ms due=1970-01-01T00:00:01.5Z").await.ok(),
+            "1"
+        );
+        for filter in ["due=today..", "local=1970-01-01.."] {
+            shell.run(&format!("count Meeting {filter}")).await.fails(&["needs times"]);
+        }
         Ok(())
     });
 }

@@ -15,6 +15,11 @@ async fn write_once(space: &impl Operations, id: u64) -> Result<bool, Error> {
     Ok(space.write(Job { id }).unless(Job::template().id(id)).await?.is_some())
 }
 
+/// Its closure borrows, and its future must still be `Send`.
+async fn write_once_in_a_transaction(space: &impl Operations, id: &u64) -> Result<bool, Error> {
+    space.transact_retrying(|txn| async move { write_once(&txn, *id).await }).await
+}
+
 #[test]
 fn of_many_conditional_writes_at_once_exactly_one_writes() {
     on_both_transports(async |transport| {
@@ -24,7 +29,12 @@ fn of_many_conditional_writes_at_once_exactly_one_writes() {
         for id in 0..rounds {
             let attempt = async |number: usize| match (&clients[number % 2], number % 3) {
                 (space, 0) => write_once(space, id).await,
-                (space, 1) => space.transact(async |txn| write_once(&txn, id).await).await,
+                (space, 1) => {
+                    let space = space.clone();
+                    tokio::spawn(async move { write_once_in_a_transaction(&space, &id).await })
+                        .await
+                        .unwrap()
+                }
                 (space, _) => write_once(&space.begin().await?, id).await.map(|_| false),
             };
             let wrote = try_join_all((id as usize..).take(9).map(attempt)).await?;
@@ -109,6 +119,19 @@ fn a_committed_list_is_never_short_while_another_client_updates() {
         let txn = other.begin().await?;
         txn.write(Job { id: 10 }).await?;
         assert_eq!(space.count(Job::template()).dirty().await?, 11);
+
+        // More than a page, and entries that are yet to come move to the end.
+        space.write_all((10..1500).map(|id| Job { id })).await?;
+        let (mut list, mut listed) =
+            (space.contents(Job::template()).committed().await?, Vec::new());
+        while let Some(job) = list.try_next().await? {
+            if job.id < 3 {
+                let moved = Job { id: 1499 - job.id };
+                space.update(Job::template().id(moved.id), moved).await?;
+            }
+            listed.push(job.id);
+        }
+        assert_each_once(listed, 1500);
         Ok(())
     });
 }

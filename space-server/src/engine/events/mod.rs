@@ -4,10 +4,12 @@
 
 mod availability;
 mod backlog;
+mod changes;
 mod registration;
 mod table;
 
 pub use availability::Availability;
 pub use backlog::Moment;
+pub use changes::{Changes, ListChange};
 pub use registration::{StoredRegistration, Subject};
 pub use table::{NextEvents, Registrations};

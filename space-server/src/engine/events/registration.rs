@@ -6,6 +6,7 @@ use space_core::ids::{Epoch, Serial};
 use space_core::wire::Interest;
 
 use super::backlog::{Backlog, Moment};
+use super::changes::Changes;
 use crate::engine::ids::{ClientKey, WaiterId};
 use crate::engine::store::Lineage;
 use crate::engine::time::Time;
@@ -37,6 +38,8 @@ pub enum Subject {
     /// Each change in who may read or take an entry.
     Availability,
     Removals,
+    /// Those, and commits.
+    Snapshots,
     Nothing,
 }
 
@@ -47,6 +50,7 @@ impl Audience {
             Interest::Writes => Subject::Writes,
             Interest::Visibility | Interest::Availability => Subject::Availability,
             Interest::Removals => Subject::Removals,
+            Interest::Snapshot => Subject::Snapshots,
             Interest::Contents => Subject::Nothing,
         };
         [None]
@@ -71,12 +75,18 @@ pub struct Registration {
     /// It hears of no earlier change.
     pub(super) since: Moment,
     pub(super) backlog: Backlog,
+    /// Set for a `Snapshot`.
+    pub changes: Option<Box<Changes>>,
     pub listener: Option<WaiterId>,
-    /// The sequence number that a restart would go on from. `None` under a transaction.
+    /// The sequence number that a restart would go on from. `None` under a transaction, and for a `Snapshot`.
     pub(super) stored_sequence: Option<u64>,
 }
 
 impl Registration {
+    pub(super) fn follows_removals(&self) -> bool {
+        matches!(self.interest, Interest::Removals | Interest::Snapshot) && !self.watches.is_empty()
+    }
+
     /// Whether it outlasts a restart.
     pub fn is_stored(&self) -> bool {
         self.stored_sequence.is_some()

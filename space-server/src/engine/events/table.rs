@@ -12,6 +12,7 @@ use space_core::wire::{Change, Failure, Interest};
 
 use super::availability::Availability;
 use super::backlog::{Backlog, Moment};
+use super::changes::ListChange;
 use super::registration::{Audience, Registration, StoredRegistration, Subject};
 use crate::engine::cost::spend;
 use crate::engine::ids::{ClientKey, WaiterId};
@@ -67,7 +68,8 @@ impl Registrations {
     /// The templates of a client's match set, while its lease lasts.
     pub fn match_set(&self, id: LeaseId, client: ClientKey) -> Option<Vec<EncodedTemplate>> {
         let set = self.deadline(id).map(|_| &self[id.serial])?;
-        (set.client == client && set.interest == Interest::Contents).then(|| self.templates(set))
+        (set.client == client && matches!(set.interest, Interest::Contents | Interest::Snapshot))
+            .then(|| self.templates(set))
     }
 
     pub fn len(&self) -> usize {
@@ -125,7 +127,7 @@ impl Registrations {
             .map(|watch| template_bytes(self.watches.template(*watch)))
             .sum::<usize>();
         self.following_availability += usize::from(audiences[0].subject == Subject::Availability);
-        self.following_removals += usize::from(interest == Interest::Removals);
+        let changes = (interest == Interest::Snapshot).then(Box::default);
         let registration = Registration {
             has_fixed_lease: false,
             epoch,
@@ -137,8 +139,10 @@ impl Registrations {
             since,
             backlog: Backlog::starting_at(sequence),
             listener: None,
-            stored_sequence: under.is_none().then_some(sequence),
+            stored_sequence: (under.is_none() && changes.is_none()).then_some(sequence),
+            changes,
         };
+        self.following_removals += usize::from(registration.follows_removals());
         self.live.insert(serial, registration);
     }
 
@@ -159,9 +163,8 @@ impl Registrations {
         self.following_availability -= usize::from(
             audiences[0].subject == Subject::Availability && !registration.watches.is_empty(),
         );
-        self.following_removals -= usize::from(
-            registration.interest == Interest::Removals && !registration.watches.is_empty(),
-        );
+        self.following_removals -= usize::from(registration.follows_removals());
+        self.backlog_bytes -= registration.changes.take().map_or(0, |changes| changes.bytes);
         for watch in std::mem::take(&mut registration.watches) {
             self.template_bytes -= template_bytes(self.watches.template(watch));
             self.watches.remove(watch, &audiences, serial);
@@ -217,7 +220,7 @@ impl Registrations {
         }
     }
 
-    /// How many listen for removals.
+    /// How many listeners and snapshots must hear of removals.
     #[inline]
     pub fn following_removals(&self) -> usize {
         self.following_removals
@@ -345,6 +348,52 @@ impl Registrations {
         backlogs.sort_unstable_by_key(|backlog| std::cmp::Reverse(backlog.bytes));
         for backlog in backlogs {
             while self.backlog_bytes > target && backlog.pop(&mut self.backlog_bytes) {}
+        }
+        for changes in
+            self.live.values_mut().filter_map(|registration| registration.changes.as_mut())
+        {
+            if self.backlog_bytes > self.room && changes.bytes > 0 {
+                self.backlog_bytes -= changes.bytes;
+                changes.overflow();
+            }
+        }
+    }
+}
+
+/// Their snapshots.
+impl Registrations {
+    /// Tells a snapshot of a change to one of its matches. `moment` is set if that has been put off.
+    pub fn note_list_change(
+        &mut self,
+        list: Serial,
+        (entry, change): (Serial, ListChange),
+        moment: Option<Moment>,
+        limits: &Limits,
+    ) {
+        let is_news = |registration: &&mut Registration| {
+            entry < list && moment.is_none_or(|moment| registration.since <= moment)
+        };
+        let Some(changes) =
+            self.live.get_mut(&list).filter(is_news).and_then(|list| list.changes.as_mut())
+        else {
+            return;
+        };
+        self.backlog_bytes -= changes.bytes;
+        changes.note(entry, change);
+        if changes.bytes > limits.event_backlog_bytes
+            || self.backlog_bytes + changes.bytes > self.room
+        {
+            changes.overflow();
+        }
+        self.backlog_bytes += changes.bytes;
+    }
+
+    /// A list's client has all its entries before `from`.
+    pub fn pass_list(&mut self, list: Serial, from: Serial) {
+        if let Some(changes) = self.live.get_mut(&list).and_then(|list| list.changes.as_mut()) {
+            self.backlog_bytes -= changes.bytes;
+            changes.pass(from);
+            self.backlog_bytes += changes.bytes;
         }
     }
 }

@@ -1,12 +1,12 @@
 //! Decides which registrations get an event for a change.
 
-use space_core::Removal;
 use space_core::ids::Serial;
 use space_core::wire::Change;
+use space_core::{RawEntry, Removal};
 
 use super::state::Engine;
 use crate::engine::ending::Ending;
-use crate::engine::events::{Availability, Moment, Subject};
+use crate::engine::events::{Availability, ListChange, Moment, Subject};
 use crate::engine::store::{Lineage, Slot};
 
 impl Engine {
@@ -36,6 +36,27 @@ impl Engine {
         let entry = self.store.entry(slot);
         for serial in self.registrations.audience(&entry, Subject::Removals, None) {
             self.push_event(serial, &entry, Change::Removed(removal));
+        }
+        let was_delayed = self.store.record(slot).due().is_some();
+        self.tell_snapshots(slot, |entry| ListChange::Removed {
+            entry: entry.clone(),
+            was_delayed,
+        });
+    }
+
+    #[inline]
+    pub(super) fn tell_snapshots(&mut self, slot: Slot, change: impl Fn(&RawEntry) -> ListChange) {
+        if self.registrations.following_removals() == 0 {
+            return;
+        }
+        let (serial, entry) = (self.store.record(slot).serial, self.store.entry(slot));
+        for list in self.registrations.audience(&entry, Subject::Snapshots, None) {
+            self.registrations.note_list_change(
+                list,
+                (serial, change(&entry)),
+                self.cause,
+                &self.limits,
+            );
         }
     }
 

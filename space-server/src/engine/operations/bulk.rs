@@ -1,8 +1,8 @@
-//! Calls that write, take, read or remove many entries.
+//! Calls that write, take or remove many entries.
 
 use space_core::Removal;
 use space_core::condition::EncodedTemplate;
-use space_core::ids::{LeaseId, Serial};
+use space_core::ids::Serial;
 use space_core::wire::{Failure, MAX_BATCH, MessageFill, Reply, Writing};
 
 use super::state::Engine;
@@ -85,40 +85,6 @@ impl Engine {
         }
     }
 
-    /// A page depends only on its call, so sending that again neither skips nor repeats an entry.
-    pub(super) fn next_page(
-        &mut self,
-        call: &Call,
-        set: LeaseId,
-        from: Serial,
-        max: usize,
-        under: Option<&Lineage>,
-    ) -> CallResult {
-        let templates = self
-            .registrations
-            .match_set(set, call.key.client)
-            .filter(|_| !self.has_outlived_its_transaction(set.serial))
-            .ok_or(Failure::UnknownLease)?;
-        self.check_batch(&templates, max)?;
-        let want = call.need().want;
-        // An update puts its entry last, where a list that must have everything has to follow it.
-        let end = if want == Want::Shared { set.serial } else { self.next_serial };
-        let mut batch = BatchSearch::new(want, from..end, max.min(self.pace().slice)).into_page();
-        if let Err(not_ready) = self.gather(call, &templates, under, &mut batch) {
-            return Ok(not_ready.into());
-        }
-        let (mut slots, mut next) = self.one_message_of(batch);
-        if let Some(reader) = under.filter(|_| !call.is_peek()) {
-            self.check_room_for_work()?;
-            let locked = self
-                .change_in_time(&slots, |this, slot| this.lock_for_reading(slot, reader, false));
-            next = slots.get(locked).map_or(next, |slot| self.store.record(*slot).serial);
-            slots.truncate(locked);
-        }
-        let entries = slots.into_iter().map(|slot| self.store.entry(slot)).collect();
-        Ok(Step::Answer(Reply::Page(entries, (next < end).then_some(next))))
-    }
-
     pub(super) fn remove_matches(
         &mut self,
         call: &Call,
@@ -140,7 +106,7 @@ impl Engine {
     }
 
     /// Finds a batch, and checks that no call must go before this one.
-    fn gather(
+    pub(super) fn gather(
         &mut self,
         call: &Call,
         templates: &[EncodedTemplate],
@@ -156,7 +122,11 @@ impl Engine {
     }
 
     /// Changes the first of the entries, and as many more as there is time for. Gives how many.
-    fn change_in_time(&mut self, slots: &[Slot], mut change: impl FnMut(&mut Self, Slot)) -> usize {
+    pub(super) fn change_in_time(
+        &mut self,
+        slots: &[Slot],
+        mut change: impl FnMut(&mut Self, Slot),
+    ) -> usize {
         let budget = Budget::new(self.pace().call);
         let is_last = |slot: &Slot| {
             change(self, *slot);
@@ -179,7 +149,7 @@ impl Engine {
     }
 
     /// The entries that fit one reply, and where the rest begins.
-    fn one_message_of(&self, batch: BatchSearch) -> (Vec<Slot>, Serial) {
+    pub(super) fn one_message_of(&self, batch: BatchSearch) -> (Vec<Slot>, Serial) {
         let (mut load, mut slots) = (MessageFill::default(), Vec::with_capacity(batch.found.len()));
         for (serial, slot) in batch.found {
             if !self.store.load(slot, &mut load) {

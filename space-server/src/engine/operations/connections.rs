@@ -39,6 +39,10 @@ impl Engine {
         self.clients.introduce(client, introduction);
     }
 
+    pub fn mark_as_copy_of(&mut self, addresses: Vec<String>) {
+        self.copy_of = addresses;
+    }
+
     /// Tells all clients where else the space may turn up.
     #[cfg(feature = "cluster")]
     pub fn handle_addresses(&mut self, addresses: Vec<String>) {

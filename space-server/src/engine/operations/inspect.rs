@@ -70,6 +70,7 @@ impl Engine {
             transactions: stats.transactions,
             in_doubt: self.reporter().doubts().count(),
             addresses: self.addresses.clone(),
+            copy_of: self.copy_of.clone(),
             totals: self.totals.clone(),
             latency: self.latency.clone(),
         }

@@ -20,6 +20,7 @@ mod inputs;
 mod inspect;
 mod jobs;
 mod leases;
+mod lists;
 mod lookups;
 mod memory;
 mod parking;

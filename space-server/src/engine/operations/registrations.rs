@@ -31,7 +31,10 @@ impl Engine {
         if templates.is_empty() {
             return Err(Failure::Invalid("a registration needs a template".to_owned()));
         }
-        if under.is_none() && Format::of_registration(interest, templates) > self.format {
+        if under.is_none()
+            && interest != Interest::Snapshot
+            && Format::of_registration(interest, templates) > self.format
+        {
             return Err(Failure::Invalid(
                 "removals, and listeners and lists with a range of times, need all members of the cluster to be upgraded and to have been reached; see `space cluster status`".to_owned(),
             ));

@@ -5,6 +5,7 @@ use space_core::{AbortCause, Removal};
 
 use super::state::Engine;
 use crate::engine::ending::Ending;
+use crate::engine::events::ListChange;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::{Fate, Fates, Hold, Lineage, Locks, Slot};
 use crate::engine::transactions::{JobFailure, Release};
@@ -112,7 +113,10 @@ impl Engine {
                     self.store.record(slot).locks().map_or(Removal::Taken, Locks::removal);
                 return self.remove_entry(slot, removal);
             }
-            None if wrote => self.store_entry(slot),
+            None if wrote => {
+                self.store_entry(slot);
+                self.tell_snapshots(slot, |_| ListChange::Committed);
+            }
             None => {}
             Some(heir) => self.transactions.add_entry(heir.own(), self.store.record(slot), slot),
         }

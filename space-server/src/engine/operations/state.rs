@@ -58,6 +58,8 @@ pub struct Engine {
     pub(super) credentials: Credentials,
     /// Of a cluster's members.
     pub(super) addresses: Vec<String>,
+    /// Those of the cluster that this space is a copy of, so that its backups are marked too.
+    pub(super) copy_of: Vec<String>,
     pub(super) totals: Totals,
     pub(super) latency: Latency,
     pub(super) store: Store,
@@ -108,6 +110,7 @@ impl Engine {
             ages: Ages::default(),
             credentials: Credentials::default(),
             addresses: Vec::new(),
+            copy_of: Vec::new(),
             totals: Totals::default(),
             latency: Latency::default(),
             clients: Clients::default(),

@@ -20,6 +20,9 @@ pub struct Overview {
     pub in_doubt: usize,
     /// The addresses of a cluster's members.
     pub addresses: Vec<String>,
+    /// Those of the cluster that this space is a copy of.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub copy_of: Vec<String>,
     pub totals: Totals,
     pub latency: Latency,
 }

@@ -167,7 +167,7 @@ impl Model {
                 };
                 let older = self
                     .reachable(&set.patterns, goal, under)
-                    .filter(|entry| entry.place < set.place || !matches!(goal, Goal::Read));
+                    .filter(|entry| entry.place < set.place);
                 let page: Vec<_> = older.take(max).map(|entry| entry.item.id).collect();
                 if let (Some(id), Goal::Read) = (under, goal) {
                     self.transaction_mut(id)
