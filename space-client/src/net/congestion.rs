@@ -23,7 +23,7 @@ const HEAVY_LOSS: u64 = 8;
 /// The share of losses is taken over about this many bytes, or two windows if that is more.
 const SAMPLE_BYTES: u64 = 128 << 10;
 
-/// An idle connection forgets congestion after this long.
+/// A connection that sends little forgets congestion after this long.
 const MEMORY: Duration = Duration::from_secs(1);
 /// From a window of fewer initial ones than this, a new connection would soon be faster.
 const SMALL_WINDOWS: u64 = 8;
@@ -38,6 +38,8 @@ impl ControllerFactory for Factory {
             mtu,
             signs,
             congested: None,
+            has_path_narrowed: false,
+            started: now,
             is_lifted: Arc::default(),
         })
     }
@@ -72,7 +74,21 @@ struct Window {
     signs: Signs,
     /// When Cubic was last told of congestion.
     congested: Option<Instant>,
+    /// The path has just turned out to drop large packets, which explains the losses so far.
+    has_path_narrowed: bool,
+    /// The loss of a packet that was sent before this says nothing.
+    started: Instant,
     is_lifted: Arc<AtomicBool>,
+}
+
+impl Window {
+    /// Cubic never returns to slow start, so old losses would make the next large entry crawl.
+    fn forget_congestion(&mut self, now: Instant) {
+        if self.cubic.window() < SMALL_WINDOWS * self.cubic.initial_window() {
+            (self.cubic, self.congested, self.started) = (cubic(now, self.mtu), None, now);
+            self.signs.lost = 0;
+        }
+    }
 }
 
 /// For a connection that is about to be closed. quinn holds the closing packet back while the
@@ -109,26 +125,31 @@ impl Controller for Window {
     }
 
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, is_idle: bool, largest: Option<u64>) {
-        let (signs, window, initial) =
-            (&mut self.signs, self.cubic.window(), self.cubic.initial_window());
-        let is_at_rest = is_idle && in_flight == 0;
-        // So few packets make no queue of their own, so the route must have changed.
-        let has_moved = in_flight <= initial
+        // So few packets make no queue of their own.
+        let (signs, is_light) = (&mut self.signs, in_flight <= self.cubic.initial_window());
+        let has_moved = is_light
             && signs
                 .shortest_round_trip
                 .is_some_and(|shortest| signs.latest_round_trip > 2 * shortest + NEARBY);
-        if is_at_rest || has_moved {
+        if is_idle && in_flight == 0 || has_moved {
             signs.shortest_round_trip = Some(signs.latest_round_trip);
-            // Cubic never returns to slow start, so old losses would make the next large entry crawl.
-            let is_outdated = |congested: &mut Instant| has_moved || now > *congested + MEMORY;
-            if window < SMALL_WINDOWS * initial && self.congested.take_if(is_outdated).is_some() {
-                self.cubic = cubic(now, self.mtu);
-            }
+        }
+        if self
+            .congested
+            .is_some_and(|then| has_moved || is_idle && is_light && now > then + MEMORY)
+        {
+            self.forget_congestion(now);
         }
         self.cubic.on_end_acks(now, in_flight, is_idle, largest);
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, is_persistent: bool, lost: u64) {
+        if std::mem::take(&mut self.has_path_narrowed) {
+            self.forget_congestion(now);
+        }
+        if sent < self.started {
+            return;
+        }
         self.signs.lost += lost;
         // With nothing lost, a router has marked a packet to say that its queue is filling.
         if is_persistent || lost == 0 || self.signs.show_congestion() {
@@ -138,7 +159,7 @@ impl Controller for Window {
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
-        self.mtu = mtu;
+        (self.has_path_narrowed, self.mtu) = (mtu < self.mtu, mtu);
         self.cubic.on_mtu_update(mtu);
     }
 
@@ -160,5 +181,27 @@ impl Controller for Window {
 
     fn into_any(self: Box<Self>) -> Box<dyn Any> {
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn losses_of_packets_that_were_too_large_for_the_path_are_forgotten() {
+        let start = Instant::now();
+        let at = |seconds| start + Duration::from_secs(seconds);
+        let mut window = Arc::new(Factory).build(start, 1200);
+        let initial = window.window();
+        window.on_mtu_update(1452);
+        (1..9).for_each(|second| window.on_congestion_event(at(second), at(second), false, 1452));
+        assert!(window.window() < initial);
+
+        window.on_mtu_update(1200);
+        (10..14).for_each(|second| window.on_congestion_event(at(second), at(9), false, 1452));
+        assert_eq!(window.window(), initial);
+        window.on_congestion_event(at(15), at(14), false, 1200);
+        assert!(window.window() < initial);
     }
 }
