@@ -64,7 +64,11 @@ impl Signs {
         let shortest = self.shortest_round_trip.unwrap_or_default();
         shortest < NEARBY
             || self.round_trip > shortest + shortest / QUEUE_SHARE
-            || self.lost * HEAVY_LOSS > (self.acknowledged + self.lost).max(SAMPLE_BYTES / 2)
+            || self.are_losses_heavy()
+    }
+
+    fn are_losses_heavy(&self) -> bool {
+        self.lost * HEAVY_LOSS > (self.acknowledged + self.lost).max(SAMPLE_BYTES / 2)
     }
 }
 
@@ -84,10 +88,12 @@ struct Window {
 impl Window {
     /// Cubic never returns to slow start, so old losses would make the next large entry crawl.
     fn forget_congestion(&mut self, now: Instant) {
-        if self.cubic.window() < SMALL_WINDOWS * self.cubic.initial_window() {
-            (self.cubic, self.congested, self.started) = (cubic(now, self.mtu), None, now);
-            self.signs.lost = 0;
-        }
+        (self.cubic, self.congested, self.started) = (cubic(now, self.mtu), None, now);
+        self.signs.lost = 0;
+    }
+
+    fn is_small(&self) -> bool {
+        self.cubic.window() < SMALL_WINDOWS * self.cubic.initial_window()
     }
 }
 
@@ -134,9 +140,10 @@ impl Controller for Window {
         if is_idle && in_flight == 0 || has_moved {
             signs.shortest_round_trip = Some(signs.latest_round_trip);
         }
-        if self
-            .congested
-            .is_some_and(|then| has_moved || is_idle && is_light && now > then + MEMORY)
+        if self.is_small()
+            && self
+                .congested
+                .is_some_and(|then| has_moved || is_idle && is_light && now > then + MEMORY)
         {
             self.forget_congestion(now);
         }
@@ -144,7 +151,10 @@ impl Controller for Window {
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, is_persistent: bool, lost: u64) {
-        if std::mem::take(&mut self.has_path_narrowed) {
+        // Random losses can look like a narrower path too.
+        if std::mem::take(&mut self.has_path_narrowed)
+            && (self.is_small() || self.signs.are_losses_heavy())
+        {
             self.forget_congestion(now);
         }
         if sent < self.started {

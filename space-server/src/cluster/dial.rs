@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quinn::crypto::rustls::QuicClientConfig;
-use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig};
+use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig, MtuDiscoveryConfig};
 use space_client::net::{Pin, client_config, endpoint, transport};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
@@ -46,7 +46,9 @@ impl MemberDialer {
         tls.alpn_protocols = MEMBER_ALPNS.map(Vec::from).into();
         let tls = QuicClientConfig::try_from(tls).map_err(ServerError::internal)?;
         let (mut config, mut transport) = (ClientConfig::new(Arc::new(tls)), transport());
+        // A route that stops carrying jumbo frames would hold up all calls for seconds, until QUIC notices.
         transport
+            .mtu_discovery_config(Some(MtuDiscoveryConfig::default()))
             .keep_alive_interval(Some(KEEP_ALIVE))
             .max_idle_timeout(Some(quinn::VarInt::from_u32(IDLE_MS).into()));
         config.transport_config(Arc::new(transport));

@@ -263,6 +263,10 @@ impl MemberLinks {
         Arc::clone(&self.lock().entry(id).or_insert_with(start).0)
     }
 
+    pub fn get(&self, id: MemberId) -> Option<Arc<MemberLink>> {
+        self.lock().get(&id).map(|(link, _)| Arc::clone(link))
+    }
+
     pub fn all(&self) -> Vec<Arc<MemberLink>> {
         self.lock().values().map(|(link, _)| Arc::clone(link)).collect()
     }

@@ -37,8 +37,9 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = RaftConnection;
 
     async fn new_client(&mut self, id: MemberId, address: &Address) -> RaftConnection {
+        self.links.get_or_start(id, address);
         RaftConnection {
-            link: self.links.get_or_start(id, address),
+            id,
             links: Arc::clone(&self.links),
             log: self.log.clone(),
             pipeline: None,
@@ -54,7 +55,7 @@ impl RaftNetworkFactory<Types> for Network {
 /// answered from what one has learnt.
 pub struct RaftConnection {
     links: Arc<MemberLinks>,
-    link: Arc<MemberLink>,
+    id: MemberId,
     log: SharedRaftLog,
     pipeline: Option<Pipeline>,
     agreed: Agreed,
@@ -76,6 +77,11 @@ fn unreachable(fault: Fault) -> Unreachable {
 }
 
 impl RaftConnection {
+    /// It is not kept: the supervisor may not have heard of a new member yet, and then replaces its link.
+    fn link(&self) -> Result<Arc<MemberLink>, Fault> {
+        Ok(self.links.get(self.id).ok_or("it is no member")?)
+    }
+
     fn check_not_muted(&self) -> Result<(), Fault> {
         match self.links.is_muted.load(Ordering::Relaxed) {
             true => Err("this member is not fit to lead".into()),
@@ -86,11 +92,12 @@ impl RaftConnection {
     /// `None` if the log has grown, so that openraft is to ask again with more.
     async fn append(&mut self, request: Append) -> Result<Option<Appended>, Fault> {
         self.check_not_muted()?;
+        let link = self.link()?;
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let mut agreed = match self.agreed {
             Agreed::UpTo(agreed) if agreed >= previous => agreed,
-            _ if let Some(its_last) = self.guess_match(&request) => {
+            _ if let Some(its_last) = self.guess_match(&link, &request) => {
                 return self.probe_from(its_last, request).await.map(Some);
             }
             _ => return self.probe(request).await.map(Some),
@@ -98,8 +105,8 @@ impl RaftConnection {
         let pipeline = match &mut self.pipeline {
             Some(pipeline) => pipeline,
             none => {
-                let data = self.link.connections()?.data;
-                none.insert(Pipeline::start(data, self.link.state().reads, agreed))
+                let data = link.connections()?.data;
+                none.insert(Pipeline::start(data, link.state().reads, agreed))
             }
         };
         // openraft follows each commit with news of it, which can as well ride on the next message.
@@ -123,16 +130,15 @@ impl RaftConnection {
                 _ => return Err("its answer makes no sense".into()),
             }
             self.agreed = Agreed::UpTo(agreed);
-            self.link.state().note_matched(request.vote, agreed);
+            link.state().note_matched(request.vote, agreed);
         }
         Ok(Some(if agreed >= last { Appended::Success } else { Appended::PartialSuccess(agreed) }))
     }
 
     /// The last entry that the member has reported, if this log has it too. A new leader's openraft would
     /// search for that by halves, at a round trip each, and then send up to 16 entries that the member has.
-    fn guess_match(&self, request: &Append) -> Option<LogId> {
-        let its_last =
-            self.link.state().contact.as_ref().ok()?.report.vitals.as_ref()?.last_entry?;
+    fn guess_match(&self, link: &MemberLink, request: &Append) -> Option<LogId> {
+        let its_last = link.state().contact.as_ref().ok()?.report.vitals.as_ref()?.last_entry?;
         let is_of_use = !self.has_guessed_wrong
             && !request.entries.is_empty()
             && Some(its_last) > request.prev_log_id;
@@ -163,17 +169,18 @@ impl RaftConnection {
             request.entries.len() == count,
             request.entries.last().map(|entry| entry.log_id).or(previous),
         );
-        let confirmed = self.link.state().matched(vote);
+        let link = self.link()?;
+        let confirmed = link.state().matched(vote);
         self.pipeline = None;
-        match self.link.call(&Request::Append(request)).await? {
+        match link.call(&Request::Append(request)).await? {
             Appended::Success => {
                 (self.agreed, self.last_sent) = (Agreed::UpTo(last), Instant::now());
-                self.link.state().note_matched(vote, last);
+                link.state().note_matched(vote, last);
                 Ok(if is_whole { Appended::Success } else { Appended::PartialSuccess(last) })
             }
             // openraft assumes that no member loses what it has confirmed, and cannot be told that one has.
             Appended::Conflict if previous <= confirmed => {
-                self.link.note_damage();
+                link.note_damage();
                 Err("it has lost entries".into())
             }
             Appended::PartialSuccess(_) => Err("its answer makes no sense".into()),
@@ -183,22 +190,23 @@ impl RaftConnection {
 
     async fn install(&self, vote: Vote, snapshot: Snapshot<Types>) -> Result<Vote, Fault> {
         self.check_not_muted()?;
-        let address = self.link.connections()?.data.remote_address();
+        let link = self.link()?;
+        let address = link.connections()?.data.remote_address();
         let (file, last) =
             (snapshot.snapshot.ok_or("there is no snapshot")?, snapshot.meta.last_log_id);
-        self.link.state().snapshot = Some(file.index);
-        tracing::info!(member = %self.link.id, index = file.index, "sending a snapshot");
+        link.state().snapshot = Some(file.index);
+        tracing::info!(member = %link.id, index = file.index, "sending a snapshot");
         // On a connection of its own, which outlasts a short outage.
         let sent = async {
-            let connection = self.links.dialer.dial(self.link.id, &[address]).await?;
+            let connection = self.links.dialer.dial(link.id, &[address]).await?;
             send_snapshot(&connection, vote, snapshot.meta, file).await
         };
         let theirs = sent.await;
         match &theirs {
-            Ok(theirs) if *theirs == vote => self.link.state().note_matched(vote, last),
+            Ok(theirs) if *theirs == vote => link.state().note_matched(vote, last),
             Ok(_) => {}
             Err(fault) => {
-                tracing::warn!(member = %self.link.id, %fault, "a snapshot did not arrive, and will be sent again");
+                tracing::warn!(member = %link.id, %fault, "a snapshot did not arrive, and will be sent again");
                 tokio::time::sleep(SNAPSHOT_RETRY).await;
             }
         }
@@ -224,7 +232,12 @@ impl RaftNetwork<Types> for RaftConnection {
         request: VoteRequest<MemberId>,
         _: RPCOption,
     ) -> Result<VoteResponse<MemberId>, Failure> {
-        Ok(self.link.call(&Request::Vote(request)).await.map_err(unreachable)?)
+        Ok(self
+            .link()
+            .map_err(unreachable)?
+            .call(&Request::Vote(request))
+            .await
+            .map_err(unreachable)?)
     }
 
     async fn full_snapshot(
