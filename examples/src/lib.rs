@@ -16,6 +16,8 @@ pages! {
     entries: "../../docs/entries.md",
     calls: "../../docs/calls.md",
     workers: "../../docs/workers.md",
+    order: "../../docs/order.md",
+    schedules: "../../docs/schedules.md",
     patterns: "../../docs/patterns.md",
     testing: "../../docs/testing.md",
     transactions: "../../docs/transactions.md",

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use space_core::wire::{CallOption, Op, Reply};
 use space_core::{Error, RawEntry};
@@ -72,6 +72,42 @@ impl<T> Drop for Call<T> {
 impl<T> fmt::Debug for Call<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Call").finish_non_exhaustive()
+    }
+}
+
+/// For a loop that outlasts a server which is out of reach or full.
+#[derive(Default)]
+pub(crate) struct Patience {
+    last_error: Option<Error>,
+}
+
+impl Patience {
+    /// Keeps calls that fail at once from being repeated in a tight loop.
+    const PAUSE: Duration = Duration::from_millis(250);
+
+    /// Pauses if the error may pass, and otherwise gives it back. Dropping the future ends the pause.
+    pub async fn wait_out(&mut self, error: Error, trouble: &str) -> Result<(), Error> {
+        let may_pass = match &error {
+            Error::Unreachable { .. } | Error::OutcomeUnknown | Error::Transaction(_) => true,
+            Error::Limit { name, .. } => !matches!(
+                &**name,
+                "template_bytes"
+                    | "indexes"
+                    | "indexes_per_type"
+                    | "entry_bytes"
+                    | "fields"
+                    | "value_depth"
+            ),
+            _ => false,
+        };
+        if !may_pass {
+            return Err(error);
+        } else if self.last_error.as_ref() != Some(&error) {
+            tracing::warn!(%error, "{trouble}; trying on");
+        }
+        self.last_error = Some(error);
+        tokio::time::sleep(Self::PAUSE).await;
+        Ok(())
     }
 }
 

@@ -1,7 +1,8 @@
-//! The client of space, JavaSpaces for Rust.
+//! The client of space: a job queue and a shared store of typed entries, on the model of JavaSpaces.
 //!
 //! Programs coordinate by writing typed entries into a shared space, and by reading or taking
-//! them by template. Start at [`Space`].
+//! them by template. Start at [`Space`]. For jobs there are [`Worker`], [`Highest`] for priorities,
+//! [`Grouped`] for order by key, and `Space::schedule` for cron. A [`Lease`] is an entry's time to live.
 //!
 //! ```no_run
 //! use space_client::prelude::*;
@@ -22,7 +23,7 @@
 //! ```
 //!
 //! No entry is lost because a future is dropped or a connection breaks, and
-//! no call takes effect twice. A space is not a database: there are no joins, sorts or scans
+//! no call takes effect twice. A space is not a database: there are no joins, aggregates or scans
 //! by arbitrary predicate.
 //!
 //! Items that are hidden from these docs are not promised. Nor is the serialized form of any type but
@@ -39,6 +40,8 @@ mod operations;
 mod participant;
 mod pin;
 mod renewals;
+#[cfg(feature = "schedule")]
+mod schedule;
 mod space;
 mod task;
 mod transaction;
@@ -61,17 +64,19 @@ pub use lease::Lease;
 pub use match_set::MatchSet;
 pub use operations::Operations;
 pub use participant::{Enrolment, Participant, ParticipantError};
+#[cfg(feature = "schedule")]
+pub use schedule::{Recurrence, Schedule};
 pub use space::Space;
 #[doc(inline)]
 pub use space_core::{
-    AbortCause, BadField, DeadLetter, DeadLetterTemplate, Doubt, Entry, Error, Fence, InDoubt,
-    LeaseId, Match, PartlyUnusable, RawEntry, RawEntryBuilder, RawTemplate, Removal, Snapshot,
-    SpaceId, Template, TransactionError, TransactionId, TransactionState, Unusable, Verdict, Vote,
-    Writable, entry_trait,
+    AbortCause, BadField, DeadLetter, DeadLetterTemplate, Doubt, Entry, Error, Fence, Grouped,
+    Highest, InDoubt, LeaseId, Lowest, Match, OrderedRange, PartlyUnusable, RawEntry,
+    RawEntryBuilder, RawTemplate, Removal, Snapshot, SpaceId, Template, TransactionError,
+    TransactionId, TransactionState, Unusable, Verdict, Vote, Writable, entry_trait,
 };
 pub use transaction::Transaction;
 pub use url::SpaceUrl;
-pub use worker::{JobError, Worker};
+pub use worker::{Attempt, JobError, Worker};
 
 /// What most programs need.
 pub mod prelude {

@@ -16,7 +16,7 @@ use crate::transaction::Transaction;
 
 macro_rules! operations {
     ($($visibility:ident)?) => {
-        /// Adds a copy of the entry, which stays until it is taken or its lease ends (JS.2.3).
+        /// Adds a copy of the entry, which stays until it is taken or its lease, a time to live, ends (JS.2.3).
         ///
         /// If the future is dropped, the write may still happen.
         $($visibility)? fn write(&self, entry: impl Writable) -> Write {
@@ -109,9 +109,9 @@ macro_rules! operations {
 
         /// Gives a stream of copies of the matches that have been written so far, earliest first.
         ///
-        /// Each that can be read throughout comes once, and any other at most once. Under a
-        /// transaction they are read-locked. So an entry that is being updated can be left out, unless
-        /// the list is `committed`, which has the entries of one moment. Dropping the future leaves nothing behind.
+        /// It can omit an entry that a transaction holds meanwhile, unless it is `committed`, which has
+        /// the entries of one moment. It repeats none. Under a transaction they are read-locked.
+        /// Dropping the future leaves nothing behind.
         $($visibility)? fn contents<T: Template>(&self, template: T) -> Contents<T::Output> {
             Contents::new(self.target(), &template)
         }
@@ -196,7 +196,7 @@ pub trait Sealed {
     fn target(&self) -> Target;
 }
 
-/// What a [`Space`] and a [`Transaction`] both offer, for a function that works with either.
+/// What a [`Space`], a [`Transaction`] and an [`Attempt`](crate::Attempt) all offer, for a function that works with any.
 ///
 /// ```
 /// use space_client::{Entry, Error, Operations};

@@ -101,6 +101,11 @@ impl Transaction {
         &self.0.space
     }
 
+    /// Whether this program has committed or aborted it.
+    pub(crate) fn has_ended_here(&self) -> bool {
+        self.0.ended.load(Ordering::Relaxed)
+    }
+
     pub(crate) fn mark_ended(&self) {
         if !self.0.ended.swap(true, Ordering::Relaxed) && self.0.lease.is_some() {
             self.space().session().note_transaction_ended();

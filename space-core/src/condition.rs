@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::arrangement::{Arrangement, Grouping, Order, Role};
 use crate::codec::{self, CodecError, Rendered, Value, Values};
 use crate::error::Error;
 use crate::interval::{Interval, as_nanos};
@@ -136,12 +137,14 @@ pub struct EncodedTemplate {
     pub selector: Keyed<Selector>,
     /// Ascending by field. A field without a condition is a wildcard.
     pub conditions: Conditions,
+    /// Which match a lookup gets.
+    pub arrangement: Arrangement,
 }
 
 impl EncodedTemplate {
     /// A template in which every field is a wildcard.
     pub fn new(selector: Keyed<Selector>) -> Self {
-        Self { selector, conditions: Conditions::None }
+        Self { selector, conditions: Conditions::None, arrangement: Arrangement::default() }
     }
 
     /// Adds a condition, in place of an earlier one on the same field. `..` is a wildcard.
@@ -160,11 +163,69 @@ impl EncodedTemplate {
             .collect();
     }
 
+    /// Gives a field a role that no other has. Its condition stays.
+    pub fn arrange(&mut self, field: u16, role: Role) -> Result<(), Error> {
+        let Arrangement { order, group } = &mut self.arrangement;
+        let (other, what) = match role {
+            Role::Order(new) => (order.replace((field, new)).map(|(other, _)| other), "ordered"),
+            Role::Group => (group.replace(field), "grouped"),
+        };
+        match other.filter(|other| *other != field) {
+            None => Ok(()),
+            Some(other) => Err(Error::invalid(format_args!(
+                "a template can be {what} by only one field, and this one has both `{}` and `{}`",
+                self.name_of(other),
+                self.name_of(field)
+            ))),
+        }
+    }
+
+    #[inline]
+    fn name_of(&self, field: u16) -> &str {
+        &self.selector.fields[usize::from(field)]
+    }
+
+    /// The field that it is ordered by, and how.
+    #[inline]
+    pub fn order(&self) -> Option<(&str, Order)> {
+        self.arrangement.order.map(|(field, order)| (self.name_of(field), order))
+    }
+
+    #[inline]
+    pub fn grouping(&self) -> Option<Grouping<'_>> {
+        let field = self.name_of(self.arrangement.group?);
+        Some(Grouping { family: self.selector.scope.family(), field })
+    }
+
+    /// Whether the two have the same order and the same groups.
+    #[inline]
+    pub fn is_arranged_like(&self, other: &Self) -> bool {
+        self.order() == other.order() && self.grouping() == other.grouping()
+    }
+
+    /// The same template without its order and groups.
+    pub fn into_plain(self) -> Self {
+        Self { arrangement: Arrangement::default(), ..self }
+    }
+
+    /// The same template, with every field a wildcard.
+    pub fn without_conditions(&self) -> Self {
+        Self { arrangement: self.arrangement, ..Self::new(self.selector.clone()) }
+    }
+
+    /// Whether entries of this shape can match, or hold up a group that has a match.
+    #[inline]
+    pub fn depends_on(&self, shape: &Shape) -> bool {
+        match self.grouping() {
+            Some(grouping) => grouping.family.admits(shape),
+            None => self.selector.scope.admits(shape),
+        }
+    }
+
     /// Each condition with the name of its field.
     #[inline]
     pub fn named_conditions(&self) -> impl Iterator<Item = (&str, &Condition)> + Clone {
-        (self.conditions.iter())
-            .map(|condition| (&*self.selector.fields[usize::from(condition.field)], condition))
+        self.conditions.iter().map(|condition| (self.name_of(condition.field), condition))
     }
 
     /// Whether the entry is in scope and passes every condition.
@@ -189,8 +250,9 @@ impl EncodedTemplate {
         self.conditions.iter().any(|condition| condition.test.scale().is_some())
     }
 
-    /// The same template, but also matching subtypes that this program does not link.
-    pub fn with_unlinked_subtypes(self) -> Self {
+    /// The same conditions, for a call that covers all matches, even of subtypes that this program does not link.
+    pub fn for_all_matches(mut self) -> Self {
+        self.arrangement = Arrangement::default();
         let Scope::Linked(tag, _) = &*self.selector.scope else {
             return self;
         };
@@ -207,7 +269,12 @@ impl EncodedTemplate {
 
     /// Checks a template that was decoded.
     pub fn check(&self) -> Result<(), Error> {
-        let mut least = 0;
+        let (mut arrangement, mut least) = (self.arrangement, 0);
+        if arrangement.fields_mut().any(|field| usize::from(*field) >= self.selector.fields.len()) {
+            return Err(Error::invalid(
+                "a template is ordered or grouped by a field that it lacks",
+            ));
+        }
         for condition in &*self.conditions {
             let field = usize::from(condition.field);
             let Some(name) = self.selector.fields.get(field).filter(|_| field >= least) else {
@@ -237,6 +304,12 @@ impl fmt::Debug for EncodedTemplate {
                 Test::Within(interval) => template.field(name, interval),
                 Test::During(_, interval) => template.field(name, &format_args!("{interval:?} ns")),
             };
+        }
+        if let Some((name, order)) = self.order() {
+            template.field(name, &order.direction);
+        }
+        if let Some(grouping) = self.grouping() {
+            template.field(grouping.field, &format_args!("Grouped"));
         }
         template.finish_non_exhaustive()
     }

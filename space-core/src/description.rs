@@ -22,7 +22,9 @@ impl<T> Field<T> {
         value: impl Match<T>,
     ) -> RawTemplate {
         RawTemplate(template.0.and_then(|mut template| {
+            value.__role().map(|role| template.arrange(position, role)).transpose()?;
             let test = value.__test(self).map_err(|cause| Error::in_field(self.name, cause))?;
+            let Some(test) = test else { return Ok(template) };
             let or_absent = match self.default {
                 Some(default) => {
                     let mut encoded = Vec::new();

@@ -137,9 +137,9 @@ impl Error {
     pub fn in_field(name: &str, cause: CodecError) -> Self {
         match cause {
             CodecError::TooDeep => Self::limit("value_depth", MAX_DEPTH),
-            CodecError::Other(cause) => Self::invalid(format_args!(
-                "the field `{name}` cannot be stored or matched: {cause}"
-            )),
+            CodecError::Other(cause) | CodecError::UnknownVariant(cause) => Self::invalid(
+                format_args!("the field `{name}` cannot be stored or matched: {cause}"),
+            ),
         }
     }
 }
@@ -166,12 +166,28 @@ pub struct BadField {
     pub name: String,
     /// Why it failed.
     pub cause: String,
+    has_unknown_variant: bool,
+}
+
+impl BadField {
+    #[cold]
+    pub(crate) fn new(name: &str, cause: &CodecError) -> Self {
+        let has_unknown_variant = matches!(cause, CodecError::UnknownVariant(_));
+        Self { name: name.into(), cause: cause.to_string(), has_unknown_variant }
+    }
+}
+
+impl Unusable {
+    /// Whether a field names a variant that its enum lacks, so that a newer program may be able to decode it.
+    pub fn has_unknown_variant(&self) -> bool {
+        self.fields.iter().any(|field| field.has_unknown_variant)
+    }
 }
 
 impl Display for Unusable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "an entry of type `{}` does not decode", self.entry.type_name())?;
-        for BadField { name, cause } in &self.fields {
+        for BadField { name, cause, .. } in &self.fields {
             write!(f, "; field `{}`: {cause}", printable(name))?;
         }
         f.write_str("; this error holds the raw entry")

@@ -94,11 +94,11 @@ impl<'a> FieldReader<'a> {
         default: Option<fn() -> T>,
     ) -> Option<T> {
         let decoded = match (self.find(name), default) {
-            (Some(value), _) => decode(value).map_err(|cause| cause.to_string()),
+            (Some(value), _) => decode(value),
             (None, Some(default)) => Ok(default()),
-            (None, None) => decode(NULL).map_err(|_| "the entry lacks it".to_owned()),
+            (None, None) => decode(NULL).map_err(|_| CodecError::new("the entry lacks it")),
         };
-        decoded.map_err(|cause| self.bad.push(BadField { name: name.into(), cause })).ok()
+        decoded.map_err(|cause| self.bad.push(BadField::new(name, &cause))).ok()
     }
 
     /// The error that lists every field that failed.

@@ -22,6 +22,15 @@ impl Interval {
         interval.check().map(|()| interval)
     }
 
+    /// Its two ends, encoded.
+    pub fn ends(&self) -> (Bound<&Value>, Bound<&Value>) {
+        (self.0.as_ref(), self.1.as_ref())
+    }
+
+    pub fn is_of_texts(&self) -> bool {
+        matches!(self.bounds().next().and_then(Scalar::read), Some(Scalar::Text(_)))
+    }
+
     /// The encoded bounds that it has.
     pub(crate) fn bounds(&self) -> impl Iterator<Item = &[u8]> {
         [&self.0, &self.1].into_iter().filter_map(|bound| match bound {
@@ -107,6 +116,12 @@ impl fmt::Debug for Interval {
 pub struct Rank(SmallVec<[u8; 16]>);
 
 impl Rank {
+    /// Empty for the least rank.
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     /// What it has allocated.
     pub fn heap_bytes(&self) -> usize {
         if self.0.spilled() { self.0.capacity() } else { 0 }

@@ -32,6 +32,7 @@ mod field;
 mod lease_id;
 mod lists;
 mod matching;
+mod ordering;
 mod raw_builder;
 mod raw_entry;
 mod raw_template;
@@ -45,6 +46,8 @@ mod transaction;
 // For the other crates of this project. Nothing in these is promised, so nothing that is promised
 // may be defined in them: tools would take it for hidden too.
 #[doc(hidden)]
+pub mod arrangement;
+#[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
 pub mod condition;
@@ -54,6 +57,8 @@ pub mod ids;
 pub mod interval;
 #[doc(hidden)]
 pub mod keyed;
+#[doc(hidden)]
+pub mod schedule_entry;
 #[doc(hidden)]
 pub mod shape;
 #[doc(hidden)]
@@ -69,6 +74,7 @@ pub use entry::{Entry, Writable};
 pub use error::{BadField, Error, PartlyUnusable, Unusable};
 pub use lease_id::{Fence, LeaseId};
 pub use matching::Match;
+pub use ordering::{Grouped, Highest, Lowest, OrderedRange};
 pub use raw_builder::RawEntryBuilder;
 pub use raw_entry::RawEntry;
 pub use raw_template::RawTemplate;

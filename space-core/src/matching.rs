@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 
+use crate::arrangement::Role;
 use crate::codec::{self, CodecError, Value, with_scratch};
 use crate::condition::Test;
 use crate::field::Field;
@@ -17,7 +18,8 @@ use crate::times::TimeScale;
 
 /// What a template's setter takes for a field of type `T`: a `T`, a `&T`, or a `&str` for text.
 ///
-/// For integers, floats, strings and times, and `Option`s of them, it also takes any range.
+/// For integers, floats, strings and times, and `Option`s of them, it also takes any range, and
+/// [`Highest`](crate::Highest) or [`Lowest`](crate::Lowest). For any field it takes [`Grouped`](crate::Grouped).
 /// It is not for other crates to implement.
 #[diagnostic::on_unimplemented(
     message = "a field of type `{T}` cannot be matched with `{Self}`",
@@ -26,7 +28,12 @@ use crate::times::TimeScale;
 )]
 pub trait Match<T> {
     #[doc(hidden)]
-    fn __test(self, field: &Field<T>) -> Result<Test, CodecError>;
+    fn __test(self, field: &Field<T>) -> Result<Option<Test>, CodecError>;
+
+    #[doc(hidden)]
+    fn __role(&self) -> Option<Role> {
+        None
+    }
 }
 
 pub(crate) fn equals(
@@ -70,14 +77,14 @@ fn try_map<A, B>(
 }
 
 impl<T> Match<T> for T {
-    fn __test(self, field: &Field<T>) -> Result<Test, CodecError> {
+    fn __test(self, field: &Field<T>) -> Result<Option<Test>, CodecError> {
         <&T as Match<T>>::__test(&self, field)
     }
 }
 
 impl<T> Match<T> for &T {
-    fn __test(self, field: &Field<T>) -> Result<Test, CodecError> {
-        equals(|out| (field.encode)(self, out))
+    fn __test(self, field: &Field<T>) -> Result<Option<Test>, CodecError> {
+        equals(|out| (field.encode)(self, out)).map(Some)
     }
 }
 
@@ -94,14 +101,14 @@ impl<T> Field<T> {
 }
 
 impl Match<String> for &str {
-    fn __test(self, field: &Field<String>) -> Result<Test, CodecError> {
-        equals(|out| field.encode_part(self, || self.into(), out))
+    fn __test(self, field: &Field<String>) -> Result<Option<Test>, CodecError> {
+        equals(|out| field.encode_part(self, || self.into(), out)).map(Some)
     }
 }
 
 impl Match<Option<String>> for &str {
-    fn __test(self, field: &Field<Option<String>>) -> Result<Test, CodecError> {
-        equals(|out| field.encode_part(self, || Some(self.into()), out))
+    fn __test(self, field: &Field<Option<String>>) -> Result<Option<Test>, CodecError> {
+        equals(|out| field.encode_part(self, || Some(self.into()), out)).map(Some)
     }
 }
 
@@ -143,10 +150,10 @@ macro_rules! ranges {
     (@one [$($generics:tt)*] $field:ty, $bound:ty, $whole:expr, $scale:expr, $range:ty) => {
         #[diagnostic::do_not_recommend]
         impl<$($generics)*> Match<$field> for $range {
-            fn __test(self, field: &Field<$field>) -> Result<Test, CodecError> {
+            fn __test(self, field: &Field<$field>) -> Result<Option<Test>, CodecError> {
                 let encode = |bound: &$bound, out: &mut _| field.encode_part(bound, || $whole(bound), out);
                 // A field's own codec may store a time as a number, which sorts as it is.
-                within(&self, encode, |first| Ok($scale.filter(|scale: &TimeScale| scale.nanos(first).is_some())))
+                within(&self, encode, |first| Ok($scale.filter(|scale: &TimeScale| scale.nanos(first).is_some()))).map(Some)
             }
         }
     };

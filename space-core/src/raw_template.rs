@@ -5,6 +5,7 @@ use std::ops::RangeBounds;
 
 use serde::Serialize;
 
+use crate::arrangement::{Direction, Order, Role};
 use crate::codec::{self, CodecError, NULL};
 use crate::condition::{Condition, EncodedTemplate, Test};
 use crate::error::Error;
@@ -76,6 +77,31 @@ impl RawTemplate {
         self.require(name, within(&range, codec::encode, scale))
     }
 
+    /// Makes the match with the highest value come first, as [`Highest`](crate::Highest) does.
+    ///
+    /// Text as in RFC 3339 counts as the time that it stands for. Where kinds are mixed, texts are
+    /// above floats, and those above integers and times.
+    pub fn highest(self, name: &str) -> Self {
+        self.arrange(name, Role::Order(Order { direction: Direction::Highest, reads_times: true }))
+    }
+
+    /// As [`highest`](Self::highest), but the lowest value comes first.
+    pub fn lowest(self, name: &str) -> Self {
+        self.arrange(name, Role::Order(Order { direction: Direction::Lowest, reads_times: true }))
+    }
+
+    /// Makes entries with the same value go one at a time, as [`Grouped`](crate::Grouped) does.
+    pub fn grouped(self, name: &str) -> Self {
+        self.arrange(name, Role::Group)
+    }
+
+    fn arrange(self, name: &str, role: Role) -> Self {
+        Self(self.0.and_then(|template| {
+            let (mut template, field) = with_field(template, name)?;
+            template.arrange(field, role).map(|()| template)
+        }))
+    }
+
     #[doc(hidden)]
     pub fn encoded_field(self, name: &str, cbor: &[u8]) -> Self {
         self.require(name, codec::validate(cbor).map(|_| Test::Equals(cbor.into())))
@@ -115,7 +141,9 @@ fn with_field(template: EncodedTemplate, name: &str) -> Result<(EncodedTemplate,
         ..old.clone()
     };
     let conditions = template.conditions.iter().map(shift).collect();
-    Ok((EncodedTemplate { selector, conditions }, position))
+    let mut arrangement = template.arrangement;
+    arrangement.fields_mut().for_each(|field| *field += u16::from(*field >= position));
+    Ok((EncodedTemplate { selector, conditions, arrangement }, position))
 }
 
 impl Template for RawTemplate {

@@ -54,7 +54,34 @@ pub enum Scope {
     Linked(Name, #[serde(deserialize_with = "at_most::<MAX_NAMES, _, _>")] Vec<Name>),
 }
 
+/// A scope, with all subtypes whether a program links them or not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Family<'a> {
+    Any,
+    Type(&'a str),
+    Tag(&'a str),
+}
+
+impl Family<'_> {
+    pub fn admits(self, shape: &Shape) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Type(name) => *name == *shape.name,
+            Self::Tag(tag) => shape.tags.binary_search_by(|other| (**other).cmp(tag)).is_ok(),
+        }
+    }
+}
+
 impl Scope {
+    #[inline]
+    pub fn family(&self) -> Family<'_> {
+        match self {
+            Self::Any => Family::Any,
+            Self::Type(name) => Family::Type(name),
+            Self::Tag(tag) | Self::Linked(tag, _) => Family::Tag(tag),
+        }
+    }
+
     /// Whether entries of this shape are in scope.
     pub fn admits(&self, shape: &Shape) -> bool {
         let tagged = |tag| shape.tags.binary_search(tag).is_ok();

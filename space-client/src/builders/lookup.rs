@@ -135,7 +135,7 @@ impl Count {
         Self {
             target,
             sight: Sight::default(),
-            template: template.__encode().map(EncodedTemplate::with_unlinked_subtypes),
+            template: template.__encode().map(EncodedTemplate::for_all_matches),
         }
     }
 

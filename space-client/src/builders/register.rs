@@ -139,7 +139,7 @@ async fn register(
     let lease = match space
         .session()
         .call_with(
-            Op::Register { templates: templates.0?, interest, lease, under },
+            Op::Register { templates: templates.into_plain()?, interest, lease, under },
             Vec::from_iter(fixed_lease.map(|_| CallOption::FixedLease)),
         )
         .await?

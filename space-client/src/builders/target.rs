@@ -29,6 +29,11 @@ impl Templates {
             Ok(all)
         }))
     }
+
+    /// For a call that ignores their order and groups.
+    pub fn into_plain(self) -> Result<Vec<EncodedTemplate>, Error> {
+        Ok(self.0?.into_iter().map(EncodedTemplate::into_plain).collect())
+    }
 }
 
 /// The templates of a lookup. One, the commonest case, needs no allocation.

@@ -15,7 +15,7 @@ use crate::transaction::{AbortUnlessEnded, Transaction};
 
 /// The lease of a transaction that is renewed while it is held, and so about how long the locks
 /// of a killed client last.
-const HELD_LEASE: Duration = Duration::from_secs(9);
+pub(crate) const HELD_LEASE: Duration = Duration::from_secs(9);
 
 const ATTEMPTS: u32 = 10;
 /// The pause after the first attempt is up to this long, and doubles each time.

@@ -83,7 +83,7 @@ impl WriteUnless {
             target,
             new,
             unless,
-            template: template.__encode().map(EncodedTemplate::with_unlinked_subtypes),
+            template: template.__encode().map(EncodedTemplate::for_all_matches),
         }
     }
 

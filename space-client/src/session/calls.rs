@@ -63,7 +63,8 @@ impl ServerHolds {
             | Op::Inspect(_)
             | Op::OpenView { .. }
             | Op::Scan { .. }
-            | Op::InDoubt => Self::None,
+            | Op::InDoubt
+            | Op::Now => Self::None,
             Op::Register { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,
             Op::Write { .. }
             | Op::WriteUnless { .. }
@@ -255,7 +256,7 @@ impl Calls {
                 if server_holds != ServerHolds::None {
                     self.acknowledge(id);
                     self.urgent |= server_holds == ServerHolds::Entry
-                        && matches!(reply, Reply::Entry(_) | Reply::Entries(_));
+                        && matches!(reply, Reply::Entry(_) | Reply::Entries(_) | Reply::Job(..));
                 }
                 match reply {
                     // The space may have passed the first copy on to the transaction's manager.

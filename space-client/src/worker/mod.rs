@@ -1,7 +1,14 @@
 //! Workers: each job is taken, handled and committed in one transaction.
 
 mod attempt;
+mod blocking;
+mod failure;
+mod job;
+mod pool;
 mod run;
+mod source;
+mod watchdog;
 
-pub use attempt::JobError;
+pub use attempt::Attempt;
+pub use failure::JobError;
 pub use run::Worker;

@@ -1,23 +1,23 @@
-//! Sets a worker up, and keeps its slots filled.
+//! Sets a worker up, and runs it with one of the kinds of handler.
 
 use std::future::pending;
-use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use space_core::wire::Retries;
+use space_core::wire::{CallOption, Retries, WorkerId};
 use space_core::{DeadLetter, Error, Template};
 use tokio::sync::watch;
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
 
-use super::attempt::{Attempt, JobError, JobSource, Phase};
+use super::attempt::{Attempt, Phase};
+use super::blocking::{Results, run_on_a_thread};
+use super::failure::JobError;
+use super::pool::Pool;
+use super::source::JobSource;
 use crate::builders::target::Alternatives;
 use crate::call::{Call, Decode};
 use crate::space::Space;
 use crate::transaction::Transaction;
-
-/// How long jobs that have been cut off may take to report that.
-const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Runs a handler on each entry that matches a template. [`Space::worker`] makes one.
 #[derive(Debug)]
@@ -29,6 +29,7 @@ pub struct Worker<T> {
     concurrency: usize,
     retries: Retries,
     lease: Option<Duration>,
+    timeout: Option<Duration>,
     grace: Duration,
 }
 
@@ -42,6 +43,7 @@ impl Space {
             concurrency: 1,
             retries: Retries { max_attempts: 5, backoff: Duration::from_secs(1).into() },
             lease: None,
+            timeout: None,
             grace: Duration::from_secs(30),
         }
     }
@@ -61,7 +63,7 @@ impl Space {
 }
 
 impl<T> Worker<T> {
-    /// Takes the jobs that match this template too. The earliest of all comes first.
+    /// Takes the jobs that match this template too. The earliest of all comes first, unless all have the same order.
     pub fn or(self, template: impl Template<Output = T>) -> Self {
         Self { templates: self.templates.and(&template), ..self }
     }
@@ -92,6 +94,11 @@ impl<T> Worker<T> {
         Self { lease: Some(lease), ..self }
     }
 
+    /// Drops a handler that has run for this long, which counts as a failed attempt. The default is no limit.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..self }
+    }
+
     /// How long running jobs may go on after the shutdown. The default is 30 s.
     pub fn grace(self, grace: Duration) -> Self {
         Self { grace, ..self }
@@ -113,7 +120,8 @@ impl<T> Worker<T> {
     ///
     /// A job's transaction commits if the handler returns `Ok`, so what it writes there appears
     /// exactly once. An error or a panic aborts it, and counts as a failed attempt. So does being
-    /// cut off at the end of the [`grace`](Self::grace), or by dropping this future.
+    /// cut off at the end of the [`grace`](Self::grace), or by dropping this future. A handler is
+    /// dropped if its transaction ends from outside, since another worker then gets the job.
     ///
     /// # Errors
     ///
@@ -127,52 +135,112 @@ impl<T> Worker<T> {
     where
         F: Future<Output = Result<(), JobError>> + Send + 'static,
     {
-        let Self { space, templates, decode, concurrency, retries, lease, grace } = self;
-        if concurrency == 0 || retries.max_attempts == 0 || lease == Some(Duration::ZERO) {
+        self.work(false, shutdown, |job, attempt| handler(job, Transaction::clone(&attempt))).await
+    }
+
+    /// As [`run_until`](Self::run_until), also for what dropping the future does, but each handler gets
+    /// a clone of `state` and an [`Attempt`], and may fail with any error, such as that of `anyhow`.
+    ///
+    /// ```
+    /// # use std::sync::Arc;
+    /// use space_client::{Attempt, Entry, Error, Space};
+    ///
+    /// #[derive(Entry)]
+    /// struct Email {
+    ///     to: String,
+    /// }
+    ///
+    /// # struct Mailer;
+    /// async fn send(mailer: Arc<Mailer>, email: Email, attempt: Attempt) -> Result<(), Error> {
+    ///     if email.to.is_empty() {
+    ///         return attempt.give_up("it has no address").await;
+    ///     }
+    ///     Ok(())
+    /// }
+    ///
+    /// # async fn run(space: Space, shutdown: impl Future) -> Result<(), Error> {
+    /// space.worker(Email::template()).run_with(Arc::new(Mailer), shutdown, send).await
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The same, and [`Error::Protocol`] if the server is too old.
+    pub async fn run_with<S, F, E>(
+        self,
+        state: S,
+        shutdown: impl Future,
+        mut handler: impl FnMut(S, T, Attempt) -> F,
+    ) -> Result<(), Error>
+    where
+        S: Clone + Send + 'static,
+        F: Future<Output = Result<(), E>> + Send + 'static,
+        E: Into<JobError> + 'static,
+    {
+        self.work(true, shutdown, move |job, attempt| handler(state.clone(), job, attempt)).await
+    }
+
+    /// As [`run_until`](Self::run_until), also for what dropping the future does, but for a handler that
+    /// computes or blocks. It runs on tokio's blocking threads, where it cannot keep leases from being renewed.
+    ///
+    /// It returns `()`, or entries that are written with the job's commit: an array, an `Option` or a `Vec`.
+    /// A thread cannot be stopped. After a timeout it runs on and keeps its slot, and its result is thrown away.
+    ///
+    /// # Errors
+    ///
+    /// The same.
+    pub async fn run_blocking<R, E, Form>(
+        self,
+        shutdown: impl Future,
+        handler: impl Fn(T) -> Result<R, E> + Send + Sync + 'static,
+    ) -> Result<(), Error>
+    where
+        T: Send + 'static,
+        R: Results<Form>,
+        E: Into<JobError>,
+    {
+        let handler: Arc<dyn Fn(T) -> Result<_, JobError> + Send + Sync> =
+            Arc::new(move |job| Ok(handler(job).map_err(Into::into)?.into_entries()?));
+        let on_a_thread = |job, attempt| {
+            let handler = Arc::clone(&handler);
+            run_on_a_thread(attempt, move || handler(job))
+        };
+        self.work(false, shutdown, on_a_thread).await
+    }
+
+    async fn work<F, E>(
+        self,
+        needs_job: bool,
+        shutdown: impl Future,
+        mut handler: impl FnMut(T, Attempt) -> F,
+    ) -> Result<(), Error>
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+        E: Into<JobError> + 'static,
+    {
+        static WORKERS: AtomicU32 = AtomicU32::new(0);
+        let Self { space, templates, decode, concurrency, retries, lease, timeout, grace } = self;
+        if concurrency == 0
+            || retries.max_attempts == 0
+            || [lease, timeout].contains(&Some(Duration::ZERO))
+        {
             return Err(Error::invalid(
-                "a worker's concurrency, max_attempts and lease must be above zero",
+                "a worker's concurrency, max_attempts and lease must be above zero, and so must its timeout",
             ));
         }
-        let phase = watch::Sender::new(Phase::Taking);
-        let source = JobSource::new(space, templates.0?, retries, lease, phase.subscribe());
-        let (mut taking, mut running) = (JoinSet::new(), JoinSet::new());
-        let mut start = |attempt: Attempt, running: &mut JoinSet<()>| {
-            let work = attempt.start(decode, &mut handler);
-            running.spawn(attempt.finish(work));
-        };
-
-        let mut shutdown = pin!(async { drop(shutdown.await) });
-        let outcome = loop {
-            // Takes follow the load. Were all slots to wait, the oldest worker would get every job.
-            while taking.len() < (4 * running.len() + 1).min(concurrency - running.len()) {
-                taking.spawn(source.clone().next_job());
-            }
-            tokio::select! {
-                biased;
-                () = &mut shutdown => break Ok(()),
-                Some(_) = running.join_next() => {}
-                Some(taken) = taking.join_next() => match taken.unwrap_or(Err(Error::Closed)) {
-                    Ok(attempt) => attempt.into_iter().for_each(|attempt| start(attempt, &mut running)),
-                    Err(error) => break Err(error),
-                },
-            }
-        };
-
-        phase.send_replace(Phase::Finishing);
-        while let Some(taken) = taking.join_next().await {
-            // A take that has returned counts as an attempt already.
-            if let Ok(Ok(Some(attempt))) = taken {
-                start(attempt, &mut running);
-            }
-        }
-        let mut all_done = pin!(async { while running.join_next().await.is_some() {} });
-        tokio::select! {
-            () = &mut all_done => {}
-            () = sleep(grace) => {
-                phase.send_replace(Phase::CuttingOff);
-                let _ = timeout(REPORT_TIMEOUT, all_done).await;
-            }
-        }
-        outcome
+        let (phase, id) =
+            (watch::Sender::new(Phase::Taking), WorkerId(WORKERS.fetch_add(1, Ordering::Relaxed)));
+        let source = Arc::new(JobSource {
+            space,
+            templates: templates.0?,
+            option: CallOption::Worker { id, needs_job },
+            retries,
+            lease,
+            timeout,
+            phase: phase.subscribe(),
+            too_new: Default::default(),
+        });
+        let pool = Pool { source, phase, concurrency, grace };
+        pool.run(shutdown, move |job| job.start(decode, &mut handler).finish()).await
     }
 }

@@ -16,6 +16,9 @@ pub enum CodecError {
     /// The value nests deeper than the codec goes.
     #[error("the value nests more than {MAX_DEPTH} levels deep")]
     TooDeep,
+    /// It names a variant that the enum lacks, perhaps since a newer program has written it.
+    #[error("{0}")]
+    UnknownVariant(Box<str>),
     /// Any other cause.
     #[error("{0}")]
     Other(Box<str>),
@@ -37,5 +40,10 @@ impl serde::ser::Error for CodecError {
 impl serde::de::Error for CodecError {
     fn custom<T: Display>(cause: T) -> Self {
         Self::new(cause)
+    }
+
+    fn unknown_variant(variant: &str, expected: &'static [&'static str]) -> Self {
+        let in_words = serde::de::value::Error::unknown_variant(variant, expected);
+        Self::UnknownVariant(printable(&in_words.to_string()).into())
     }
 }

@@ -154,6 +154,7 @@ impl<E, T> Op<E, T> {
                 Op::Answer { participant: participant.clone(), demand: demand.clone(), vote }
             }
             Self::InDoubt => Op::InDoubt,
+            Self::Now => Op::Now,
             Self::Swap { old, ref entry } => Op::Swap { old, entry: map_entry(entry)? },
             Self::Inspect(ref topic) => Op::Inspect(topic.clone()),
             Self::OpenView { for_backup } => Op::OpenView { for_backup },
@@ -209,6 +210,8 @@ impl<E> Reply<E> {
                 Reply::Rows(map_all(rows, |row| row.convert(&mut map))?, *next)
             }
             Self::Nothing => Reply::Nothing,
+            Self::Job(entry, id, attempt) => Reply::Job(map(entry)?, *id, *attempt),
+            Self::Time(time) => Reply::Time(*time),
             Self::Entry(entry) => Reply::Entry(map(entry)?),
             Self::Written(grant) => Reply::Written(*grant),
             Self::Updated(old, grant) => Reply::Updated(map(old)?, *grant),

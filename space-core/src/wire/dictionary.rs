@@ -1,12 +1,15 @@
 //! Sends each shape and selector once, and its number from then on.
 
 use std::borrow::Cow;
+use std::fmt;
 use std::hash::Hash;
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize, Serializer};
+use serde::de::{self, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::frame::{self, Kind, Malformed};
+use crate::arrangement::Arrangement;
 use crate::condition::{Conditions, EncodedTemplate};
 use crate::keyed::Keyed;
 use crate::raw_entry::RawEntry;
@@ -30,10 +33,51 @@ pub struct WireEntry<'a> {
 }
 
 /// A template whose selector is given by number.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct WireTemplate<'a> {
     selector: u32,
     conditions: Cow<'a, Conditions>,
+    arrangement: Arrangement,
+}
+
+/// Added to a selector's number if an arrangement follows the conditions. Other templates are as in `space/1`.
+const ARRANGED: u32 = 1 << 31;
+
+impl Serialize for WireTemplate<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { selector, conditions, arrangement } = self;
+        match arrangement.is_plain() {
+            true => (selector, conditions).serialize(serializer),
+            false => (selector | ARRANGED, conditions, arrangement).serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for WireTemplate<'_> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_tuple(3, TemplateParts)
+    }
+}
+
+struct TemplateParts;
+
+impl<'de> Visitor<'de> for TemplateParts {
+    type Value = WireTemplate<'static>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a template")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Self::Value, A::Error> {
+        let cut_short = || de::Error::custom("a template is cut short");
+        let selector: u32 = parts.next_element()?.ok_or_else(cut_short)?;
+        let conditions = Cow::Owned(parts.next_element()?.ok_or_else(cut_short)?);
+        let arrangement = match selector & ARRANGED {
+            0 => Arrangement::default(),
+            _ => parts.next_element()?.ok_or_else(cut_short)?,
+        };
+        Ok(WireTemplate { selector: selector & !ARRANGED, conditions, arrangement })
+    }
 }
 
 fn as_bytes<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
@@ -68,7 +112,11 @@ impl SentNames {
         if new {
             self.define(Kind::Selector, template.selector.encoded());
         }
-        WireTemplate { selector, conditions: Cow::Borrowed(&template.conditions) }
+        WireTemplate {
+            selector,
+            conditions: Cow::Borrowed(&template.conditions),
+            arrangement: template.arrangement,
+        }
     }
 
     pub(super) fn forget_if_full(&mut self, out: &mut Vec<u8>) {
@@ -126,6 +174,7 @@ impl ReceivedNames {
         let template = EncodedTemplate {
             selector: selector.clone(),
             conditions: Conditions::clone(&wire.conditions),
+            arrangement: wire.arrangement,
         };
         template.check().map_err(Malformed::new)?;
         Ok(template)

@@ -85,8 +85,10 @@ impl Features {
     pub const CONDITIONS: Self = Self(8);
     /// `Census`, `Attest` and `CallOption::FixedLease`.
     pub const CENSUS: Self = Self(16);
+    /// Templates with an order or groups, `Now`, and `CallOption::Worker` and `Snooze`.
+    pub const JOBS: Self = Self(32);
     /// All that this release knows.
-    pub const KNOWN: Self = Self(2 * Self::CENSUS.0 - 1);
+    pub const KNOWN: Self = Self(2 * Self::JOBS.0 - 1);
 
     pub fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0

@@ -172,6 +172,10 @@ pub enum Reply<E = RawEntry> {
     Viewing(LeaseId, u64, Secret<Vec<u8>>),
     /// Some of a scan, and where to go on if there may be more.
     Rows(Vec<Row<E>>, Option<Serial>),
+    /// The job that was taken, the id of its lease, and which attempt this is.
+    Job(E, LeaseId, u32),
+    /// A time of day, counted from 1970.
+    Time(Span),
 }
 
 /// What an event says of its entry.
@@ -191,7 +195,7 @@ impl Reply {
     pub fn entry_bytes(&self) -> usize {
         let bytes = |entry: &RawEntry| entry.body().len();
         match self {
-            Self::Entry(entry) | Self::Updated(entry, _) => bytes(entry),
+            Self::Entry(entry) | Self::Updated(entry, _) | Self::Job(entry, ..) => bytes(entry),
             Self::Entries(entries) | Self::Page(entries, _) => entries.iter().map(bytes).sum(),
             Self::Rows(rows, _) => rows.iter().map(|row| bytes(&row.saved.entry)).sum(),
             Self::Events(_, events) => events.iter().map(|(entry, _)| bytes(entry)).sum(),

@@ -125,6 +125,8 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
         #[serde(deserialize_with = "at_most::<MAX_BATCH, _, _>")]
         leases: Vec<LeaseId>,
     },
+    /// Asks for the time of day by which `CallOption::At` goes. Gives `Time`.
+    Now,
 }
 
 /// Which matches keep an entry from being written.
@@ -212,6 +214,18 @@ impl Op {
         }
         let templates = [template].into_iter().chain(others).collect();
         Self::LookupAny { templates, action, if_exists, timeout, under }
+    }
+
+    /// Whether any of its templates has an order or groups.
+    #[inline]
+    pub fn is_arranged(&self) -> bool {
+        self.templates().iter().any(|template| !template.arrangement.is_plain())
+    }
+
+    /// Whether any of its templates has groups.
+    #[inline]
+    pub fn is_grouped(&self) -> bool {
+        self.templates().iter().any(|template| template.arrangement.group.is_some())
     }
 
     /// Whether the call travels beside the main stream, where later messages can overtake it.

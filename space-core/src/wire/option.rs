@@ -30,7 +30,20 @@ pub enum CallOption {
     AtLeast,
     /// On `Begin` and `Register`: the client will not renew it, so a test that skips time may end it.
     FixedLease,
+    /// On a take of a job: it gives `Job`, and takes turns with other workers' takes.
+    Worker {
+        /// All takes with the same id have the same templates.
+        id: WorkerId,
+        /// Whether an older server's `Entry` would not do.
+        needs_job: bool,
+    },
+    /// On `Blame`: the attempt does not count, and the job stays out of sight for this long.
+    Snooze(Span),
 }
+
+/// Tells a client's workers apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct WorkerId(pub u32);
 
 impl CallOption {
     pub fn feature(self) -> Features {
@@ -38,19 +51,27 @@ impl CallOption {
             Self::KeptAlive => Features::KEPT_ALIVE,
             Self::LackedRoom => Features::LACKED_ROOM,
             Self::FixedLease => Features::CENSUS,
+            Self::Worker { .. } | Self::Snooze(_) => Features::JOBS,
             _ => Features::CONDITIONS,
         }
     }
 
     /// Whether it only improves a call, so that a server that does not know it can do without.
     pub fn is_hint(self) -> bool {
-        matches!(self, Self::KeptAlive | Self::LackedRoom | Self::FixedLease)
+        matches!(
+            self,
+            Self::KeptAlive
+                | Self::LackedRoom
+                | Self::FixedLease
+                | Self::Worker { needs_job: false, .. }
+        )
     }
 
     pub fn applies_to(self, op: &Op) -> bool {
         match self {
             Self::KeptAlive | Self::AtLeast => matches!(op, Op::Renew { .. }),
-            Self::LackedRoom => matches!(op, Op::Blame { .. }),
+            Self::LackedRoom | Self::Snooze(_) => matches!(op, Op::Blame { .. }),
+            Self::Worker { .. } => matches!(op.action(), Some(Action::Work(_))),
             Self::Delay(_) | Self::At(_) => {
                 matches!(op, Op::Write { .. } | Op::WriteUnless { .. } | Op::Update { .. })
             }
@@ -83,6 +104,7 @@ impl Features {
             ) || op.templates().iter().any(EncodedTemplate::has_range_of_times)
         };
         (self.includes(Self::CONDITIONS) || !is_new())
+            && (self.includes(Self::JOBS) || !(op.is_arranged() || matches!(op, Op::Now)))
             && options.iter().all(|option| option.is_hint() || self.includes(option.feature()))
     }
 }

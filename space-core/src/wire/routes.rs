@@ -127,7 +127,10 @@ impl Routed for ClientMessage {
 impl Routed for ServerMessage {
     fn first_entry(&self) -> Option<&RawEntry> {
         match self {
-            Self::Reply(_, Reply::Entry(entry) | Reply::Updated(entry, _)) => Some(entry),
+            Self::Reply(
+                _,
+                Reply::Entry(entry) | Reply::Updated(entry, _) | Reply::Job(entry, ..),
+            ) => Some(entry),
             Self::Reply(_, Reply::Entries(entries) | Reply::Page(entries, _)) => entries.first(),
             Self::Reply(_, Reply::Rows(rows, _)) => Some(&rows.first()?.saved.entry),
             Self::Reply(_, Reply::Events(_, events)) => Some(&events.first()?.0),

@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use space_client::RawTemplate;
 use space_client::prelude::*;
+use space_client::{Grouped, Highest, RawTemplate};
 
 use crate::servers::{Ours, Storage};
 use crate::work::{Job, MILLION, PAYLOAD, QUEUE, fill, look_up_both_ways, repeat};
@@ -71,6 +71,12 @@ pub(crate) fn run(filter: &Filter) {
             runtime.block_on(space.count(Job::template().id(1..)).into_future()),
             Ok(MILLION - 1)
         );
+    });
+    report("background: priorities and groups", &server, || {
+        let first = space.read(Job::template().id(Highest)).into_future();
+        let head = space.read(Job::template().id(Grouped)).into_future();
+        let (first, head) = runtime.block_on(async { tokio::try_join!(first, head) }).unwrap();
+        assert_eq!((first.id, head.queue.as_str()), (MILLION - 1, QUEUE));
     });
 
     let server = Ours::start(Storage::Memory);

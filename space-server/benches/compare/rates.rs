@@ -1,16 +1,18 @@
 //! The same work on our server and on Redis.
 
+use std::cell::Cell;
 use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncCommands, Direction};
+use space_client::Lowest;
 use space_client::prelude::*;
 
 use crate::measure::{Figures, Work, alternate};
 use crate::servers::{Ours, Redis, Storage};
-use crate::work::{Job, MILLION, PAYLOAD, QUEUE, batches, fill, write_and_take};
+use crate::work::{Job, MILLION, PAYLOAD, QUEUE, batches, fill, job, write_and_take};
 use crate::{Filter, single_threaded};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -32,6 +34,8 @@ enum Kind {
     Conditional {
         is_new: bool,
     },
+    /// A million entries wait, with random priorities, and so does each new one.
+    Priorities,
 }
 
 const fn pairs(tasks: usize) -> Kind {
@@ -42,7 +46,7 @@ const BATCH: u64 = 100;
 
 const MULTI_THREADED: &str = "256 tasks, multi-threaded client";
 
-const ROWS: [(&str, Kind, Storage); 16] = [
+const ROWS: [(&str, Kind, Storage); 17] = [
     ("write and take, 256 tasks", pairs(256), Storage::Memory),
     ("write and take, 64 tasks", pairs(64), Storage::Memory),
     ("write and take, 1 task", pairs(1), Storage::Memory),
@@ -71,6 +75,7 @@ const ROWS: [(&str, Kind, Storage); 16] = [
     ("worker, the same, synced to disk", Kind::Workers, Storage::Synced),
     ("unless, new keys, 256 tasks", Kind::Conditional { is_new: true }, Storage::Memory),
     ("unless, known keys, 256 tasks", Kind::Conditional { is_new: false }, Storage::Memory),
+    ("by priority, 256 tasks", Kind::Priorities, Storage::Memory),
 ];
 
 pub(crate) fn run(filter: &Filter) {
@@ -129,6 +134,20 @@ async fn our_side(kind: Kind, server: &Ours, embedded: &space_server::Server) ->
                 let write =
                     space.write(Job::new(QUEUE, id, PAYLOAD)).unless(Job::template().id(id));
                 async move { assert_eq!(write.await.unwrap().is_some(), is_new) }
+            })
+        }
+        Kind::Priorities => {
+            let (space, first) = (server.connect().await, Job::template().id(Lowest));
+            for batch in batches(MILLION, |_| job(priority())) {
+                space.write_all(batch).await.unwrap();
+            }
+            space.read(&first).await.unwrap();
+            Work::new(256, move |_, _| {
+                let (write, take) = (space.write(job(priority())), space.take(&first));
+                async move {
+                    write.await.unwrap();
+                    take.await.unwrap();
+                }
             })
         }
         Kind::Transactions => {
@@ -201,6 +220,12 @@ fn keys(are_new: bool) -> impl Fn() -> u64 + Send + Sync {
     move || if are_new { next.fetch_add(1, Relaxed) } else { fastrand::u64(..MILLION) }
 }
 
+/// They rise slowly, as deadlines do. Otherwise all that waits would soon be behind each new entry.
+fn priority() -> u64 {
+    thread_local!(static DRAWN: Cell<u64> = const { Cell::new(0) });
+    DRAWN.replace(DRAWN.get() + 1) + fastrand::u64(..MILLION)
+}
+
 /// The job as a Redis user would store it, at the least cost.
 fn packed(queue: &str, id: u64, payload: usize) -> Vec<u8> {
     let mut job = Vec::with_capacity(queue.len() + 8 + payload);
@@ -239,6 +264,24 @@ async fn redis_side(kind: Kind, server: &Redis) -> Work {
                     let mut set = redis::cmd("SET");
                     let set = set.arg(id).arg(packed(QUEUE, id, PAYLOAD)).arg("NX");
                     assert_eq!(set.query_async::<bool>(&mut redis).await.unwrap(), is_new);
+                }
+            })
+        }
+        Kind::Priorities => {
+            let mut redis = server.connect().await;
+            for batch in batches(MILLION, |id| (priority(), packed(QUEUE, u64::MAX - id, PAYLOAD)))
+            {
+                let () = redis.zadd_multiple(QUEUE, &batch).await.unwrap();
+            }
+            Work::new(256, move |_, _| {
+                let mut redis = redis.clone();
+                async move {
+                    let _: u64 = redis
+                        .zadd(QUEUE, packed(QUEUE, fastrand::u64(..), PAYLOAD), priority())
+                        .await
+                        .unwrap();
+                    let (job, _): (Vec<u8>, f64) = redis.zpopmin(QUEUE, 1).await.unwrap();
+                    assert!(job.len() > PAYLOAD);
                 }
             })
         }

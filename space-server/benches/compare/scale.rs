@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use space_client::prelude::*;
-use space_client::{RawEntry, Writable};
+use space_client::{Grouped, RawEntry, Writable};
 
 use crate::measure::{Work, alternate, sorted};
 use crate::servers::{Ours, Storage};
@@ -68,9 +68,11 @@ enum Obstacle {
     Subtypes,
     NarrowRange,
     WideRange,
+    BusyGroup,
+    Groups,
 }
 
-const OBSTACLES: [(&str, Obstacle); 8] = [
+const OBSTACLES: [(&str, Obstacle); 10] = [
     ("scale: read by id among 1,000,000 entries, against 1,000", Obstacle::Entries),
     ("scale: two values of 500,000 entries each that never occur together", Obstacle::CommonValues),
     ("scale: 100,000 locked entries first in line", Obstacle::Locks),
@@ -82,6 +84,11 @@ const OBSTACLES: [(&str, Obstacle); 8] = [
         Obstacle::NarrowRange,
     ),
     ("scale: take and write in a range of 500,000 entries, against 500", Obstacle::WideRange),
+    (
+        "scale: a grouped take behind 1,000,000 entries of a busy group, against a plain one",
+        Obstacle::BusyGroup,
+    ),
+    ("scale: a grouped take among 100,000 groups, against a plain one", Obstacle::Groups),
 ];
 
 pub(crate) fn run(filter: &Filter) {
@@ -188,6 +195,28 @@ async fn set_up(obstacle: Obstacle, server: &Ours, is_there: bool) -> Work {
             Work::new(TASKS, move |_, _| {
                 let (space, take) = (space.clone(), space.take(&template));
                 async move { drop(space.write(take.await.unwrap()).await.unwrap()) }
+            })
+        }
+        Obstacle::BusyGroup | Obstacle::Groups => {
+            let template = if is_there { Job::template().queue(Grouped) } else { Job::template() };
+            let (busy, groups) =
+                if let Obstacle::Groups = obstacle { (0, PILE) } else { (MILLION, 1000) };
+            fill(&space, busy).await;
+            let holder = space.begin().await.unwrap();
+            holder.take_if_exists(&template).await.unwrap();
+            keep(holder);
+            repeat(3 * groups, move |id| {
+                other.write(Job::new(&format!("customer {}", id % groups), id, PAYLOAD))
+            })
+            .await;
+            space.read(&template).await.unwrap();
+            Work::new(TASKS, move |_, _| {
+                let (space, take) = (space.clone(), space.take(&template));
+                async move {
+                    let txn = space.begin().await.unwrap();
+                    txn.write(take.under(&txn).await.unwrap()).await.unwrap();
+                    txn.commit().await.unwrap();
+                }
             })
         }
         Obstacle::CommonValues => {

@@ -1,5 +1,7 @@
 //! `space types`, `stats` and `waits`.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use indicatif::HumanBytes;
 use space_core::wire::Topic;
 
@@ -9,11 +11,13 @@ use super::output::{Output, joined, note, say, span, table};
 use super::stop::{Outcome, Stop};
 use crate::cluster::Status;
 use crate::engine::ids::ClientKey;
-use crate::engine::reports::{FieldReport, Latency, Oldest, Overview, TypeReport, WaitReport};
+use crate::engine::reports::{
+    FieldReport, Latency, Oldest, Overview, ScheduleReport, States, TypeReport, WaitReport,
+};
 use crate::engine::store::Kind;
 use crate::json::Schema;
 
-/// Lists the types that the space has seen, with their counts, tags and fields.
+/// Lists the types that the space has seen, with how many entries are ready, delayed, running and dead, and the schedules.
 #[derive(clap::Args)]
 pub struct Types {
     /// Only this type, or the types with this trait
@@ -35,19 +39,60 @@ pub async fn types(Types { name }: Types, connection: &Connection, output: &Outp
     };
     output.list(
         &types,
-        ["TYPE", "ENTRIES", "OLDEST", "TAGS", "FIELDS"],
+        [
+            "TYPE",
+            "ENTRIES",
+            "READY",
+            "DELAYED",
+            "RUNNING",
+            "DEAD",
+            "LONGEST READY",
+            "OLDEST",
+            "TAGS",
+            "FIELDS",
+        ],
         |known: &&TypeReport| {
             let oldest = known.oldest_seconds.map(span).unwrap_or_default();
+            let count = |of: fn(States) -> usize| {
+                known.states.map(|states| of(states).to_string()).unwrap_or_default()
+            };
             [
                 known.name.clone(),
                 known.entries.to_string(),
+                count(|states| states.ready),
+                count(|states| states.delayed),
+                count(|states| states.running),
+                count(|states| states.dead),
+                known
+                    .states
+                    .and_then(|states| states.oldest_ready_seconds)
+                    .map(span)
+                    .unwrap_or_default(),
                 oldest,
                 joined(&known.tags),
                 joined(known.fields.iter().map(field)),
             ]
         },
     )?;
+    let schedules: Vec<_> = types.iter().flat_map(|known| &known.schedules).collect();
+    if output.is_table && !schedules.is_empty() {
+        say("")?;
+        table(&["SCHEDULE", "RULE", "TIME ZONE", "NEXT"], schedules.into_iter().map(schedule_row))?;
+    }
     if types.is_empty() && name != "*" { Err(Stop::NoMatch) } else { Ok(()) }
+}
+
+fn schedule_row(schedule: &ScheduleReport) -> [String; 4] {
+    // Later times cannot be written with a year of four digits.
+    let next =
+        UNIX_EPOCH + Duration::from_secs((schedule.next_seconds as u64).min(250_000_000_000));
+    let remark = if schedule.is_due { ", overdue: is any process running it?" } else { "" };
+    [
+        schedule.name.clone(),
+        schedule.rule.clone(),
+        schedule.time_zone.clone(),
+        format!("{}{remark}", humantime::format_rfc3339_seconds(next)),
+    ]
 }
 
 pub async fn stats(connection: &Connection, output: &Output) -> Outcome {

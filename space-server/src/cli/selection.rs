@@ -29,6 +29,12 @@ pub struct Selections {
     /// Match this type with these filters too; may be repeated
     #[arg(long, num_args = 1.., value_names = ["TYPE", "FIELD=VALUE"])]
     or: Vec<String>,
+    /// Get the match with the highest value in this field first
+    #[arg(long, value_name = "FIELD", conflicts_with = "lowest")]
+    highest: Option<String>,
+    /// Get the match with the lowest value in this field first
+    #[arg(long, value_name = "FIELD")]
+    lowest: Option<String>,
 }
 
 impl Selections {
@@ -43,9 +49,17 @@ impl Selections {
                 filters: words[1..].into(),
                 exact: self.first.exact,
             };
-            others.push(other.template(connection).await?);
+            others.push(self.in_order(other.template(connection).await?));
         }
-        Ok((self.first.template(connection).await?, others))
+        Ok((self.in_order(self.first.template(connection).await?), others))
+    }
+
+    fn in_order(&self, template: RawTemplate) -> RawTemplate {
+        match (&self.highest, &self.lowest) {
+            (Some(field), _) => template.highest(field),
+            (_, Some(field)) => template.lowest(field),
+            _ => template,
+        }
     }
 }
 

@@ -108,11 +108,13 @@ pub async fn overview(State(source): State<Arc<Source>>) -> Json<Value> {
     let (overview, types) = source.overview().await.unzip();
     let mut types = types.unwrap_or_default();
     let count = types.len();
+    let schedules: Vec<_> =
+        types.iter().flat_map(|known| &known.schedules).take(ITEMS).cloned().collect();
     types.sort_by_key(|known| std::cmp::Reverse(known.entries));
     types.truncate(ITEMS);
     types.sort_by(|one, other| one.name.cmp(&other.name));
     // The names within values can be users' data, as the keys of a map are.
-    let types = types.iter().map(|known| json!({ "type": known.name, "entries": known.entries, "oldest_seconds": known.oldest_seconds, "tags": known.tags }));
+    let types = types.iter().map(|known| json!({ "type": known.name, "entries": known.entries, "oldest_seconds": known.oldest_seconds, "tags": known.tags, "states": known.states }));
     #[cfg(feature = "cluster")]
     let cluster = crate::cluster::cluster_status(&source.inspector).await.map(|status| {
         let mut cluster = json!(status);
@@ -122,7 +124,7 @@ pub async fn overview(State(source): State<Arc<Source>>) -> Json<Value> {
     #[cfg(not(feature = "cluster"))]
     let cluster = ();
     Json(
-        json!({ "overview": overview, "types": types.collect::<Vec<_>>(), "type_count": count, "cluster": cluster }),
+        json!({ "overview": overview, "types": types.collect::<Vec<_>>(), "type_count": count, "schedules": schedules, "cluster": cluster }),
     )
 }
 

@@ -3,7 +3,7 @@
 //! The figures already exist, and `prometheus-client` writes only OpenMetrics, whose counters
 //! `promtool` finds fault with.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{Display, Write};
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use axum::http::header;
 use axum::response::IntoResponse;
 
 use super::api::Source;
-use crate::engine::reports::{Overview, TypeReport};
+use crate::engine::reports::{Overview, States, TypeReport};
 
 /// The first types that are seen get a series each. All others share one, under an empty name.
 const LABELLED_TYPES: usize = 100;
@@ -121,25 +121,57 @@ fn add_overview(page: &mut Page, overview: &Overview) {
 }
 
 fn add_types(page: &mut Page, types: &[TypeReport], labelled: &mut BTreeSet<String>) {
-    let mut series = std::collections::BTreeMap::<&str, (usize, f64)>::new();
+    let mut series = BTreeMap::<&str, (usize, f64, States)>::new();
     for known in types {
         if labelled.len() < LABELLED_TYPES {
             labelled.insert(known.name.clone());
         }
-        let (entries, oldest) = series
+        let (entries, oldest, states) = series
             .entry(if labelled.contains(&known.name) { &known.name } else { "" })
             .or_default();
         (*entries, *oldest) =
             (*entries + known.entries, oldest.max(known.oldest_seconds.unwrap_or(0.0)));
+        states.add(known.states.unwrap_or_default());
     }
-    page.family("type_entries", "gauge", "Entries of one type.");
-    series
-        .iter()
-        .for_each(|(name, (entries, _))| page.labelled("type_entries", ("type", name), entries));
-    page.family("type_oldest_seconds", "gauge", "The age of a type's oldest entry.");
-    series.iter().for_each(|(name, (_, oldest))| {
-        page.labelled("type_oldest_seconds", ("type", name), oldest)
+    let mut family = |name, help, value: fn(&(usize, f64, States)) -> f64| {
+        page.family(name, "gauge", help);
+        series.iter().for_each(|(label, all)| page.labelled(name, ("type", label), value(all)));
+    };
+    family("type_entries", "Entries of one type.", |(entries, ..)| *entries as f64);
+    family(
+        "type_oldest_seconds",
+        "The age of a type's oldest entry, delayed or not.",
+        |(_, oldest, _)| *oldest,
+    );
+    family("type_ready", "Entries that wait for someone to take them.", |(.., states)| {
+        states.ready as f64
     });
+    family("type_delayed", "Entries that are not due yet, or are backing off.", |(.., states)| {
+        states.delayed as f64
+    });
+    family(
+        "type_running",
+        "Entries that have been taken, and not yet for good.",
+        |(.., states)| states.running as f64,
+    );
+    family("type_dead", "Dead letters of jobs of one type.", |(.., states)| states.dead as f64);
+    family(
+        "type_oldest_ready_seconds",
+        "How long a type's entries have been ready, at most.",
+        |(.., states)| states.oldest_ready_seconds.unwrap_or(0.0),
+    );
+    page.family(
+        "schedule_next_timestamp_seconds",
+        "gauge",
+        "When a schedule's next occurrence is due.",
+    );
+    for schedule in types.iter().flat_map(|known| &known.schedules).take(LABELLED_TYPES) {
+        page.labelled(
+            "schedule_next_timestamp_seconds",
+            ("name", &schedule.name),
+            schedule.next_seconds,
+        );
+    }
 }
 
 #[cfg(feature = "cluster")]

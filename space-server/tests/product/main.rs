@@ -1,6 +1,8 @@
 //! The product as users meet it: through the typed API, real QUIC and real processes.
 
 #[cfg(unix)]
+mod attempts;
+#[cfg(unix)]
 mod browser;
 mod bulk;
 mod cancellation;
@@ -17,6 +19,8 @@ mod durability;
 mod entries;
 mod events;
 mod faults;
+#[cfg(unix)]
+mod groups;
 mod http;
 mod lanes;
 mod leases;
@@ -35,6 +39,8 @@ mod ranges;
 mod relay;
 #[cfg(target_os = "linux")]
 mod released;
+#[cfg(unix)]
+mod schedules;
 #[cfg(target_os = "linux")]
 mod settings;
 mod soak;

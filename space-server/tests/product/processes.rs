@@ -53,6 +53,8 @@ fn client() {
         match &*role {
             "taker" => assert_eq!(space.take(Job::template()).await?, Job { id: 1 }),
             "doomed worker" | "stuck worker" => crate::workers::play(&role, space).await?,
+            "frozen worker" | "poisoned worker" => crate::attempts::play(&role, space).await?,
+            "scheduler" => crate::schedules::play(space).await?,
             "holder" => {
                 let txn = space.begin().await?;
                 txn.take(Job::template()).await?;

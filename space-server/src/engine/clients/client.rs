@@ -63,6 +63,8 @@ pub struct Client {
     /// The open transactions that it began.
     pub transactions: RisingMap<Serial>,
     pub reserved: RisingMap<Serial>,
+    /// The last job that it was given although that may kill it.
+    pub suspect: Option<Serial>,
 }
 
 impl Client {
@@ -85,6 +87,7 @@ impl Client {
             registrations: BTreeSet::new(),
             transactions: RisingMap::default(),
             reserved: RisingMap::default(),
+            suspect: None,
         }
     }
 
@@ -92,10 +95,14 @@ impl Client {
         self.profile.access == Access::ReadOnly
     }
 
+    pub fn is_in_process(&self) -> bool {
+        self.profile.retry_window.is_none()
+    }
+
     pub fn liveness(&self, now: Time) -> Liveness {
         if self.departure.is_some() {
             Liveness::Silent
-        } else if self.profile.retry_window.is_none() || now <= self.active_until {
+        } else if self.is_in_process() || now <= self.active_until {
             Liveness::Active
         } else if now <= self.alive_until {
             Liveness::Quiet

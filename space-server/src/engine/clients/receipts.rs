@@ -1,8 +1,9 @@
 //! What is kept of a call that was carried out, until its client acknowledges it.
 
+use space_core::ids::LeaseId;
 use space_core::wire::Reply;
 
-use crate::engine::store::{Slot, Store};
+use crate::engine::store::{Record, Slot, Store};
 
 /// Kept for a call that was carried out, so that sending it again only repeats the answer.
 #[derive(Debug)]
@@ -17,6 +18,8 @@ pub enum ReceiptKind {
     /// The entry stays in its slot, and so keeps its place and lease.
     Delivery(Slot),
     Deliveries(Vec<Slot>),
+    /// A delivery to a worker that asks which attempt it is.
+    Job(Slot),
 }
 
 impl ReceiptKind {
@@ -36,7 +39,7 @@ impl ReceiptKind {
     pub fn slots(&self) -> &[Slot] {
         match self {
             Self::Reply(_) => &[],
-            Self::Delivery(slot) => std::slice::from_ref(slot),
+            Self::Delivery(slot) | Self::Job(slot) => std::slice::from_ref(slot),
             Self::Deliveries(slots) => slots,
         }
     }
@@ -45,6 +48,14 @@ impl ReceiptKind {
         match self {
             Self::Reply(reply) => reply.clone(),
             Self::Delivery(slot) => Reply::Entry(store.entry(*slot)),
+            Self::Job(slot) => {
+                let Record { epoch, serial, .. } = *store.record(*slot);
+                Reply::Job(
+                    store.entry(*slot),
+                    LeaseId { epoch, serial },
+                    store.marks(*slot).attempts,
+                )
+            }
             Self::Deliveries(slots) => {
                 Reply::Entries(slots.iter().map(|slot| store.entry(*slot)).collect())
             }

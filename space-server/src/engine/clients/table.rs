@@ -267,6 +267,10 @@ impl Clients {
         std::mem::take(&mut self.change(client).passed_over)
     }
 
+    pub fn note_suspect(&mut self, client: ClientKey, job: Serial) {
+        self.change(client).suspect = Some(job);
+    }
+
     pub fn pass_over(&mut self, client: ClientKey, id: WaiterId) {
         self.change(client).passed_over.insert(id);
     }

@@ -32,6 +32,10 @@ impl<K: Ord + Copy> Agenda<K> {
         self.fresh.pop_first()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.fresh.is_empty() && self.put_off.is_empty()
+    }
+
     pub fn put_off(&mut self) {
         if self.fresh.len() > self.put_off.len() {
             std::mem::swap(&mut self.fresh, &mut self.put_off);

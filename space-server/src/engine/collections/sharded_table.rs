@@ -37,6 +37,15 @@ impl<V> ShardedTable<V> {
         self.shards[self.shard(key)].find(key, |(other, _)| *other == key).map(|(_, value)| value)
     }
 
+    pub fn get_mut(&mut self, key: u64) -> Option<&mut V> {
+        let shard = self.shard(key);
+        self.shards[shard].find_mut(key, |(other, _)| *other == key).map(|(_, value)| value)
+    }
+
+    pub fn into_values(self) -> impl Iterator<Item = V> {
+        self.shards.into_iter().flatten().map(|(_, value)| value)
+    }
+
     pub fn remove(&mut self, key: u64) {
         let shard = self.shard(key);
         let shard = &mut self.shards[shard];

@@ -29,7 +29,11 @@ impl Engine {
     #[inline]
     pub(super) fn announce_removal(&mut self, slot: Slot, removal: Removal) {
         if self.registrations.following_removals() == 0
-            || self.store.record(slot).locks().is_some_and(|locks| locks.writer.is_some())
+            || self
+                .store
+                .record(slot)
+                .locks()
+                .is_some_and(|locks| locks.writer.is_some() || locks.is_lapse_announced)
         {
             return;
         }

@@ -38,6 +38,7 @@ impl Engine {
             || self.store.views().has_debris()
             || self.waiters.is_behind()
             || self.waiters.has_deferred()
+            || self.waiters.turns().must_move_up()
             || self.are_locks_behind()
             || self.transactions.is_staging() && !self.is_journal_behind
             || !self.clients.departing().is_empty()

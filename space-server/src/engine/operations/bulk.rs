@@ -76,7 +76,7 @@ impl Engine {
                 let taken = self.change_in_time(&slots, |this, slot| {
                     // Their removal is announced all at once, when the client acknowledges them.
                     spend(this.registrations.following_removals());
-                    this.hold_for_delivery(call.key, slot, under, None)
+                    this.hold_for_delivery(call, slot, under)
                 });
                 slots.truncate(taken);
                 Ok(Step::DeliveredMany(slots))
@@ -99,8 +99,9 @@ impl Engine {
             return Ok(not_ready.into());
         }
         let slots: Vec<_> = batch.found.iter().map(|(_, slot)| *slot).collect();
-        let removed = self
-            .change_in_time(&slots, |this, slot| this.take_at_once(slot, under, Removal::Taken));
+        let removed = self.change_in_time(&slots, |this, slot| {
+            this.take_at_once(slot, under, Removal::Taken, false)
+        });
         let more = (batch.serials.end < before || removed < slots.len()).then_some(before);
         Ok(Step::Changed(Reply::Removed(removed as u64, more)))
     }
@@ -113,11 +114,14 @@ impl Engine {
         under: Option<&Lineage>,
         batch: &mut BatchSearch,
     ) -> Result<(), NotReady> {
-        self.search(templates, call.need().reach, under, |store, seeker| {
-            store.gather(templates, seeker, batch)
-        })?;
+        match call.op.is_arranged() {
+            true => batch.found = self.foremost(call, batch.max, under)?,
+            false => self.search(templates, call.need().reach, under, |store, seeker| {
+                store.gather(templates, seeker, batch)
+            })?,
+        }
         let has_turn =
-            call.is_peek() || batch.found.iter().all(|(_, slot)| self.has_turn(call.id, *slot));
+            call.is_peek() || batch.found.iter().all(|(_, slot)| self.has_turn(call, *slot));
         if has_turn { Ok(()) } else { Err(NotReady) }
     }
 

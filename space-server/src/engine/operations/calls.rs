@@ -3,6 +3,7 @@
 use space_core::wire::{CallOption, Failure, Op, Reply, ServerMessage};
 use space_core::{Error, RawEntry};
 
+use super::arrangements::check_arrangement;
 use super::memory::charge_for_all;
 use super::state::Engine;
 use super::step::{CallResult, Step};
@@ -75,6 +76,7 @@ impl Engine {
         self.welcome().check_sizes(op)?;
         self.check_room_for_receipt(key.client, op)?;
         op.entries().try_for_each(|entry| self.check_entry(entry))?;
+        check_arrangement(op)?;
         self.check_conditions(op, options)
     }
 
@@ -114,9 +116,7 @@ impl Engine {
             }
             Op::NextPage { set, from, max, .. } => self.next_page(call, *set, *from, *max, under),
             Op::Remove { before, .. } => self.remove_matches(call, *before, under),
-            Op::Blame { error, is_final, .. } => {
-                self.blame(error, *is_final, call.has(CallOption::LackedRoom), under)
-            }
+            Op::Blame { error, is_final, .. } => self.blame(call, error, *is_final, under),
             Op::Lookup { timeout, .. }
             | Op::LookupAny { timeout, .. }
             | Op::Update { timeout, .. } => self.look_up(call, call.arrived.after(*timeout), under),
@@ -157,6 +157,7 @@ impl Engine {
                 self.take_answer(participant, demand, *vote)
             }
             Op::Reserve { lease } => self.reserve(call.key.client, *lease),
+            Op::Now => Ok(Step::Answer(Reply::Time(self.clock_offset.to_wall(self.now).into()))),
             Op::InDoubt => self.list_in_doubt(),
             Op::Inspect(topic) => self.report(topic),
             Op::OpenView { for_backup } => self.open_view(call.key.client, *for_backup),
@@ -179,7 +180,12 @@ impl Engine {
                 return self.reply(key, reply);
             }
             Ok(Step::Wait(wait, until)) => return self.park(call, wait, until),
+            Ok(Step::GiveWay) => {
+                let id = self.waiters.new_id();
+                return self.park(Call { id, ..call }, Wait::Backlog, Time::NEVER);
+            }
             Ok(Step::Changed(reply)) => ReceiptKind::Reply(reply),
+            Ok(Step::Delivered(slot)) if call.worker().is_some() => ReceiptKind::Job(slot),
             Ok(Step::Delivered(slot)) => ReceiptKind::Delivery(slot),
             Ok(Step::DeliveredMany(slots)) => ReceiptKind::Deliveries(slots),
         };
@@ -230,6 +236,7 @@ fn is_read_only(op: &Op) -> bool {
         | Op::Inspect(_)
         | Op::Scan { .. }
         | Op::Attest { .. }
+        | Op::Now
         | Op::InDoubt => true,
         Op::OpenView { for_backup } => !for_backup,
         _ => false,

@@ -1,7 +1,7 @@
 //! The life of a taken entry, until its client acknowledges it or gives it back.
 
 use space_core::ids::{RequestId, Serial};
-use space_core::wire::{Op, Reply, Retries, ServerMessage};
+use space_core::wire::{Op, Reply, ServerMessage};
 use space_core::{AbortCause, Removal, TransactionError};
 
 use super::state::Engine;
@@ -21,20 +21,16 @@ enum Settlement {
 
 impl Engine {
     pub(super) fn deliver(&mut self, call: &Call, slot: Slot, under: Option<&Lineage>) -> Step {
-        self.hold_for_delivery(call.key, slot, under, call.retries());
+        self.hold_for_delivery(call, slot, under);
         if call.retries().is_some() {
             self.change_attempts(slot, 1);
         }
         Step::Delivered(slot)
     }
 
-    pub(super) fn hold_for_delivery(
-        &mut self,
-        key: CallKey,
-        slot: Slot,
-        under: Option<&Lineage>,
-        retries: Option<Retries>,
-    ) {
+    #[inline]
+    pub(super) fn hold_for_delivery(&mut self, call: &Call, slot: Slot, under: Option<&Lineage>) {
+        let (key, retries, is_in_turn) = (call.key, call.retries(), call.op.is_grouped());
         self.totals.taken += 1;
         if let Some(taker) = under {
             let record = self.store.record(slot);
@@ -43,7 +39,8 @@ impl Engine {
         }
         self.relock(slot, |locks| {
             (locks.taker, locks.hold, locks.retries) =
-                (under.cloned(), Some(Hold::Delivered(key)), retries)
+                (under.cloned(), Some(Hold::Delivered(key)), retries);
+            locks.is_taken_in_turn = is_in_turn;
         });
     }
 

@@ -87,7 +87,7 @@ impl Engine {
 
     /// For an entry that was never committed, so that nobody need hear of its end.
     pub(super) fn discard_entry(&mut self, slot: Slot) {
-        self.waiters.note_loss(&self.store, slot);
+        self.waiters.note_removal(&self.store, slot);
         let record = self.store.record(slot);
         if record.is_stored() {
             // A delivered entry is stored as taken already, and only its client could give it back.
@@ -110,18 +110,19 @@ impl Engine {
     pub(super) fn relock(&mut self, slot: Slot, change: impl FnOnce(&mut Locks)) -> bool {
         self.registrations.note_availability(&self.store, slot, false);
         let locks = self.store.record(slot).locks();
-        let (was_committed, lapse) =
-            locks.map_or((true, None), |locks| (locks.writer.is_none(), locks.lapse));
+        let (must_announce, lapse) = locks.map_or((true, None), |locks| {
+            (locks.writer.is_none() && !locks.is_lapse_announced, locks.lapse)
+        });
         self.store.relock(slot, change);
         let record = self.store.record(slot);
         let is_over = record.deadline <= self.now || record.locks().is_some_and(Locks::cancels_out);
         if is_over && !matches!(record.hold(), Some(Hold::Delivered(_))) {
             match lapse {
-                _ if !was_committed => {}
+                _ if !must_announce => {}
                 Some(removal) => self.announce_removal(slot, removal),
                 None => self.announce_expiry(slot),
             }
-            self.discard_entry(slot);
+            self.discard_lapsed(slot, lapse.unwrap_or(Removal::Expired));
             return false;
         }
         self.waiters.note_change(&self.store, slot);
@@ -143,9 +144,19 @@ impl Engine {
                     Removal::Expired => self.announce_expiry(slot),
                     _ => self.announce_removal(slot, cause),
                 }
-                self.discard_entry(slot);
+                self.discard_lapsed(slot, cause);
             }
         }
+    }
+
+    /// For an entry whose end has been announced. A running one holds its group until its transaction ends.
+    fn discard_lapsed(&mut self, slot: Slot, cause: Removal) {
+        if !self.store.record(slot).locks().is_some_and(Locks::holds_its_group) {
+            return self.discard_entry(slot);
+        }
+        self.waiters.note_loss(&self.store, slot);
+        self.store.hide_expired(slot, cause);
+        self.store.relock(slot, |locks| locks.is_lapse_announced = true);
     }
 
     /// Removes a slice of the entries whose leases have ended, or as many as their listeners leave time for.

@@ -4,23 +4,28 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use space_core::ids::Serial;
-use space_core::wire::{Failure, MAX_BLAME_BYTES, Reply, Retries, Span};
+use space_core::wire::{CallOption, Failure, MAX_BLAME_BYTES, Reply, Retries, Span};
 use space_core::{DeadLetter, Entry, Removal, Writable};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::cost::Budget;
 use crate::engine::events::Moment;
+use crate::engine::ids::ClientKey;
 use crate::engine::persistence::{Effect, Urgency};
-use crate::engine::store::{Lineage, Locks, Slot};
+use crate::engine::store::{Lineage, Locks, Slot, Suspicion};
 use crate::engine::time::Time;
-use crate::engine::transactions::JobFailure;
+use crate::engine::transactions::{FailureKind, JobFailure};
+use crate::engine::waiting::Call;
 
 /// Back-off doubles up to this, unless it starts longer.
 const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 
 /// The least back-off of a job that waits for room.
 const WAIT_FOR_ROOM: Duration = Duration::from_millis(100);
+
+/// How soon a job is offered again that must not run beside another suspect.
+const WAIT_TO_RUN_APART: Duration = Duration::from_millis(200);
 
 impl Engine {
     /// Brings a slice of the entries that are due into sight.
@@ -72,9 +77,9 @@ impl Engine {
 
     pub(super) fn blame(
         &mut self,
+        call: &Call,
         error: &str,
         is_final: bool,
-        lacked_room: bool,
         under: Option<&Lineage>,
     ) -> CallResult {
         let Some(under) = under.filter(|_| error.len() <= MAX_BLAME_BYTES) else {
@@ -82,15 +87,21 @@ impl Engine {
                 "a blame needs a transaction, and at most {MAX_BLAME_BYTES} bytes of text"
             )));
         };
+        let snooze = call.options.iter().find_map(|option| match option {
+            CallOption::Snooze(delay) => Some(FailureKind::Snoozed(*delay)),
+            _ => None,
+        });
+        let kind =
+            if is_final { FailureKind::Final } else { snooze.unwrap_or(FailureKind::Passing) };
         self.transactions
-            .set_job_failure(under.own(), JobFailure { error: error.to_owned(), is_final });
-        if lacked_room {
+            .set_job_failure(under.own(), JobFailure { error: error.to_owned(), kind });
+        if call.has(CallOption::LackedRoom) {
             self.transactions.note_lack_of_room(under.root());
         }
         Ok(Step::Answer(Reply::Done))
     }
 
-    /// Ends an aborted attempt, with a back-off or a dead letter. One that `lacked_room` does not count.
+    /// Ends an aborted attempt, with a back-off or a dead letter. One that is snoozed or `lacked_room` does not count.
     pub(super) fn fail_job(
         &mut self,
         slot: Slot,
@@ -99,25 +110,49 @@ impl Engine {
         failure: &JobFailure,
         lacked_room: bool,
     ) {
-        let is_excused = lacked_room && !failure.is_final;
-        if is_excused {
-            self.change_attempts(slot, -1);
-        }
         let (serial, attempts) = (self.store.record(slot).serial, self.store.marks(slot).attempts);
-        let is_spent = !is_excused && (failure.is_final || attempts >= retries.max_attempts);
-        if !(is_spent
+        let excuse = match failure.kind {
+            FailureKind::Snoozed(delay) => Some(delay),
+            FailureKind::Passing | FailureKind::Silent if lacked_room => {
+                let first = retries.backoff.max(WAIT_FOR_ROOM.into());
+                Some(backoff(first, attempts.saturating_sub(1), serial))
+            }
+            _ => None,
+        };
+        self.store.set_suspicion(
+            slot,
+            (failure.kind == FailureKind::Silent).then_some(Suspicion::WorkerDied),
+        );
+        if excuse.is_some() {
+            self.change_attempts(slot, -1);
+        } else if (failure.kind == FailureKind::Final || attempts >= retries.max_attempts)
             && self.has_room_for_dead_letter()
-            && self.make_dead_letter(slot, &failure.error))
+            && self.make_dead_letter(slot, &failure.error)
         {
-            let first = if is_excused {
-                retries.backoff.max(WAIT_FOR_ROOM.into())
-            } else {
-                retries.backoff
-            };
-            self.back_off(slot, backoff(first, attempts, serial), |locks| {
-                locks.pass_on(taker, None)
-            });
+            return;
         }
+        let delay = excuse.unwrap_or_else(|| backoff(retries.backoff, attempts, serial));
+        self.back_off(slot, delay, |locks| locks.pass_on(taker, None));
+    }
+
+    /// A client runs only one job at a time that may have killed its last worker, so that the guilty one
+    /// does not take the others along again. True if this one has been put off for that reason.
+    pub(super) fn put_off_if_suspect(&mut self, key: ClientKey, slot: Slot) -> bool {
+        let (job, client) = (self.store.record(slot).serial, &self.clients[key]);
+        match self.store.jobs().suspicion(job) {
+            Some(Suspicion::WorkerDied) => {}
+            Some(Suspicion::ServerDied) if client.is_in_process() => {}
+            _ => return false,
+        }
+        let other = client
+            .suspect
+            .and_then(|other| self.store.record(self.store.find_serial(other)?).locks());
+        if other.is_some_and(|locks| locks.hold.is_some() || locks.retries.is_some()) {
+            self.back_off(slot, backoff(WAIT_TO_RUN_APART.into(), 1, job), |_| {});
+            return true;
+        }
+        self.clients.note_suspect(key, job);
+        false
     }
 
     fn back_off(&mut self, slot: Slot, delay: Span, unlock: impl FnOnce(&mut Locks)) {

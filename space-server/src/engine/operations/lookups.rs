@@ -57,7 +57,7 @@ impl Engine {
         }
     }
 
-    /// The earliest match that the call may have. Failing that, and if it `minds_locks`: whether any is locked.
+    /// The first match that the call may have. Failing that, and if it `minds_locks`: whether any is locked.
     #[inline]
     fn find(
         &mut self,
@@ -67,6 +67,13 @@ impl Engine {
     ) -> Result<(Option<Slot>, bool), NotReady> {
         let (templates, Need { want, reach }) = (call.op.templates(), call.need());
         let minds_locks = minds_locks && matches!(want, Want::Shared | Want::Sole);
+        if call.op.is_arranged() {
+            let first = self.foremost(call, 1, under)?.first().map(|(_, slot)| *slot);
+            return Ok((
+                first,
+                first.is_none() && minds_locks && self.has_locked_match(call, under)?,
+            ));
+        }
         let (mut earliest, mut has_locked) = (None, false);
         self.search(templates, reach, under, |store, seeker| {
             store.ask_each(templates, seeker, |matches| {
@@ -87,7 +94,7 @@ impl Engine {
         slot: Slot,
         under: Option<&Lineage>,
     ) -> CallResult {
-        if !call.is_peek() && !self.has_turn(call.id, slot) {
+        if !call.is_peek() && !self.has_turn(call, slot) {
             return Ok(NotReady.into());
         }
         let action = match &call.op {
@@ -97,7 +104,7 @@ impl Engine {
                 let delay = self.delay_of(&call.options, *lease)?;
                 self.make_room(|| [entry].into_iter(), self.store.record(slot).charge(), under)?;
                 let old = self.store.entry(slot);
-                self.take_at_once(slot, under, Removal::Replaced);
+                self.take_at_once(slot, under, Removal::Replaced, call.op.is_grouped());
                 return Ok(Step::Changed(Reply::Updated(
                     old,
                     self.add_entry(entry, *lease, delay, under),
@@ -108,6 +115,8 @@ impl Engine {
         if call.retries().is_some_and(|retries| self.retire_if_spent(slot, retries)) {
             // Very many spent jobs may follow this one, so the lookup yields to other calls first.
             return Ok(Step::Wait(Wait::Backlog, Time::NEVER));
+        } else if call.retries().is_some() && self.put_off_if_suspect(call.key.client, slot) {
+            return Ok(Step::GiveWay);
         }
         Ok(match (self.clients[call.key.client].liveness(self.now), action, under) {
             (Liveness::Silent, ..) => Step::Wait(Wait::SignOfLife, Time::NEVER),
@@ -142,14 +151,21 @@ impl Engine {
     }
 
     /// Takes an entry that cannot be given back.
-    pub(super) fn take_at_once(&mut self, slot: Slot, under: Option<&Lineage>, removal: Removal) {
+    pub(super) fn take_at_once(
+        &mut self,
+        slot: Slot,
+        under: Option<&Lineage>,
+        removal: Removal,
+        is_in_turn: bool,
+    ) {
         self.totals.taken += 1;
         let Some(taker) = under else { return self.remove_entry(slot, removal) };
         let record = self.store.record(slot);
         self.transactions.add_entry(taker.own(), record, slot);
         self.transactions.add_growth(taker.path(), -record.charge().cast_signed());
         self.relock(slot, |locks| {
-            (locks.taker, locks.replaced) = (Some(taker.clone()), removal == Removal::Replaced)
+            (locks.taker, locks.replaced) = (Some(taker.clone()), removal == Removal::Replaced);
+            locks.is_taken_in_turn = is_in_turn;
         });
     }
 }

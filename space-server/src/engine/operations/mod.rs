@@ -5,6 +5,7 @@
 //! What takes more than a step is left to `background`, and `searches` keeps that out of sight.
 
 mod announcements;
+mod arrangements;
 mod background;
 mod bulk;
 mod calls;

@@ -16,7 +16,10 @@ impl Engine {
             .under()
             .and_then(|id| self.transactions.find(id.level()))
             .map(|transaction| transaction.lineage.clone());
-        let waiter = Waiter { call, under, wait, until, watches: WatchKeys::new() };
+        let is_behind_another =
+            call.worker().is_some_and(|worker| self.waiters.turns().has_one_in_line(worker));
+        let wait = if wait == Wait::Match && is_behind_another { Wait::Turn } else { wait };
+        let waiter = Waiter { call, under, wait, until, watches: WatchKeys::new(), grouping: None };
         if let Err(failure) = self.check_room(&waiter) {
             self.withdraw_offer(&waiter);
             return self.refuse(key, &waiter.call.op, failure);

@@ -12,6 +12,7 @@ use crate::engine::persistence::{
     Batch, Effect, Recorder, Run, STORED_OVERHEAD, SnapshotCursor, Stored, StoredEntry,
     StoredReceipt, Urgency,
 };
+use crate::engine::store::Suspicion;
 use crate::engine::store::{Hold, Marks};
 use crate::engine::time::Time;
 use crate::engine::transactions::Staging;
@@ -45,6 +46,7 @@ impl Engine {
             let Some(slot) = engine.store.find_serial(serial) else { continue };
             engine.store.relock(slot, |locks| locks.due = due);
             engine.store.set_attempts(slot, attempts);
+            engine.store.set_suspicion(slot, Some(Suspicion::ServerDied));
         }
         for (key, profile) in &stored.clients {
             engine.clients.add(*key, *profile);

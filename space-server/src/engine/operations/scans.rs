@@ -109,7 +109,7 @@ impl Engine {
             return Ok(Step::Answer(Reply::Nothing));
         };
         self.make_room(|| [entry].into_iter(), self.store.record(slot).charge(), None)?;
-        self.take_at_once(slot, None, Removal::Replaced);
+        self.take_at_once(slot, None, Removal::Replaced, false);
         Ok(Step::Changed(Reply::Written(self.add_entry(entry, Span::FOREVER, Span::ZERO, None))))
     }
 

@@ -10,10 +10,10 @@ use space_core::wire::Interest;
 use super::state::Engine;
 use crate::engine::cost::spend;
 use crate::engine::events::Moment;
-use crate::engine::ids::WaiterId;
 use crate::engine::store::{Lineage, Reach, Seeker, ShapeKey, Slot, Store};
 use crate::engine::time::Time;
 use crate::engine::transactions::{Release, Transactions};
+use crate::engine::waiting::Call;
 
 /// `now` is given if leases may have run out unnoticed.
 fn has_ended(holder: &Lineage, transactions: &Transactions, now: Option<Time>) -> bool {
@@ -72,10 +72,13 @@ impl Engine {
 
     /// Whether a call may lock or remove an entry that it has found, or must let another go first.
     #[inline]
-    pub(super) fn has_turn(&mut self, call: WaiterId, slot: Slot) -> bool {
-        let is_contested =
-            self.waiters.has_templates() && (self.waiters.has_deferred() || self.is_behind());
-        if is_contested && !self.waiters.leave_to(call, &self.store, slot) {
+    pub(super) fn has_turn(&mut self, call: &Call, slot: Slot) -> bool {
+        // One with an order or groups may find an entry that the other waiters have yet to be shown.
+        let is_contested = self.waiters.has_templates()
+            && (self.waiters.has_deferred()
+                || self.is_behind()
+                || call.op.is_arranged() && self.waiters.has_chores());
+        if is_contested && !self.waiters.leave_to(call.id, &self.store, slot) {
             self.waiters.show(self.store.record(slot).serial, slot);
             return false;
         }
@@ -116,7 +119,9 @@ impl Engine {
         shape: ShapeKey,
         templates: impl Iterator<Item = &'a EncodedTemplate>,
     ) -> bool {
-        let mut scopes = templates.map(|template| &template.selector.scope).inspect(|_| spend(1));
-        self.store.shape(shape).is_some_and(|shape| scopes.any(|scope| scope.admits(shape)))
+        let mut templates = templates.inspect(|_| spend(1));
+        self.store
+            .shape(shape)
+            .is_some_and(|shape| templates.any(|template| template.depends_on(shape)))
     }
 }

@@ -17,6 +17,8 @@ pub enum Step {
     DeliveredMany(Vec<Slot>),
     /// The call is to run again when the wait ends, and at this time at the latest.
     Wait(Wait, Time),
+    /// It is to run again soon, as if it had come after all that wait now.
+    GiveWay,
 }
 
 pub type CallResult = Result<Step, Failure>;

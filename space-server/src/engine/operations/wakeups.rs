@@ -5,7 +5,7 @@ use space_core::ids::Serial;
 use super::state::Engine;
 use crate::engine::cost::{Budget, spend};
 use crate::engine::store::{Seeker, Slot};
-use crate::engine::waiting::{Chore, Review, WatchKey};
+use crate::engine::waiting::{Call, Chore, Review, WatchKey};
 
 impl Engine {
     /// What it has no time for is put off.
@@ -25,6 +25,10 @@ impl Engine {
                 Some(Chore::Show(serial, slot)) => self.serve_next_waiter(serial, slot),
                 Some(Chore::Review(watch, review)) => self.review(watch, review),
                 Some(Chore::Retry(id)) => self.resume(id),
+                Some(Chore::MoveUp(id)) => {
+                    let ((call, _), id) = (self.unpark(id), self.waiters.new_id());
+                    self.run(Call { id, ..call });
+                }
                 Some(Chore::Done) => {}
             }
             spend(1);
@@ -37,8 +41,9 @@ impl Engine {
         }
         let Some(id) = self.waiters.next_served(&self.store, slot) else { return };
         self.waiters.show(serial, slot);
-        // An earlier match may not have been shown to it yet, or it may not have heard that its transaction has ended.
+        // A match that comes first may not have been shown to it yet, or it may not have heard that its transaction has ended.
         if self.is_behind()
+            || self.waiters[id].call.op.is_arranged()
             || self.waiters[id].under.as_ref().is_some_and(|under| !self.takes_work(under))
         {
             return self.resume(id);
@@ -54,7 +59,7 @@ impl Engine {
             return self.waiters.retry_reviewed(watch, review, None);
         };
         let (template, seeker) = (
-            self.waiters.template(watch),
+            &self.waiters.template(watch).clone().into_plain(),
             Seeker { now: self.now, under: None, reach, has_ended: None },
         );
         // A locked match is worth waiting for, except to the family that has taken it.

@@ -37,7 +37,9 @@ impl Effect {
         let serial = |slot: &Slot| store.record(*slot).serial;
         match receipt {
             ReceiptKind::Reply(reply) => Self::Answered(call, reply.clone()),
-            ReceiptKind::Delivery(slot) => Self::Delivered(call, serial(slot)),
+            ReceiptKind::Delivery(slot) | ReceiptKind::Job(slot) => {
+                Self::Delivered(call, serial(slot))
+            }
             ReceiptKind::Deliveries(slots) => {
                 Self::DeliveredMany(call, slots.iter().map(serial).collect())
             }

@@ -4,6 +4,7 @@
 
 mod overview;
 mod reporter;
+mod schedules;
 mod totals;
 mod types;
 mod waits;
@@ -12,8 +13,10 @@ pub use overview::{Overview, Stats};
 #[cfg(feature = "cli")]
 pub use reporter::Oldest;
 pub use reporter::{Reporter, seconds};
+#[cfg(feature = "cli")]
+pub use schedules::ScheduleReport;
 pub use totals::{Latency, Totals};
 #[cfg(feature = "dashboard")]
-pub use types::{FieldReport, TypeReport};
+pub use types::{FieldReport, States, TypeReport};
 #[cfg(feature = "cli")]
 pub use waits::{TransactionReport, WaitReport};

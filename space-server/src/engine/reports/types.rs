@@ -3,11 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use space_core::Entry;
+use space_core::schedule_entry::ScheduleEntry;
 use space_core::shape::Shape;
 
 use super::reporter::{Reporter, seconds};
-use crate::engine::cost::spend;
-use crate::engine::store::{Kind, Kinds};
+use super::schedules::ScheduleReport;
+use crate::engine::cost::{Budget, spend};
+use crate::engine::store::{Kind, Kinds, KnownShape, State};
 
 /// All versions of one type together. Where their kinds differ, the one last written counts.
 ///
@@ -22,6 +25,40 @@ pub struct TypeReport {
     pub tags: BTreeSet<String>,
     pub fields: Vec<FieldReport>,
     pub within: BTreeMap<String, Kind>,
+    /// `None` from a server that is too old to say.
+    #[serde(flatten)]
+    pub states: Option<States>,
+    /// Only for the type that holds them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub schedules: Vec<ScheduleReport>,
+}
+
+/// A type's committed entries, as jobs.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct States {
+    pub ready: usize,
+    /// With the jobs that are backing off.
+    pub delayed: usize,
+    /// Taken, and not yet for good.
+    pub running: usize,
+    /// The dead letters that name the type.
+    pub dead: usize,
+    /// From its write, or from when it fell due.
+    pub oldest_ready_seconds: Option<f64>,
+}
+
+impl States {
+    pub fn add(&mut self, other: Self) {
+        self.ready += other.ready;
+        self.delayed += other.delayed;
+        self.running += other.running;
+        self.dead += other.dead;
+        self.oldest_ready_seconds = self
+            .oldest_ready_seconds
+            .into_iter()
+            .chain(other.oldest_ready_seconds)
+            .reduce(f64::max);
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -58,6 +95,7 @@ impl Reporter<'_> {
     /// By name.
     pub fn types(&self) -> Vec<TypeReport> {
         spend(self.store.known_shapes().map(|known| 64 + 4 * known.shape.fields.len()).sum());
+        let search = Budget::new(2 * self.store.pace().step);
         let mut known_shapes: Vec<_> = self.store.known_shapes().collect();
         known_shapes.sort_unstable_by_key(|known_shape| {
             (&known_shape.shape.name, std::cmp::Reverse(known_shape.newest))
@@ -68,19 +106,41 @@ impl Reporter<'_> {
                     name: versions[0].shape.name.to_string(),
                     ..TypeReport::default()
                 };
+                let mut states = States {
+                    dead: self.store.jobs().dead_letters(&report.name),
+                    ..States::default()
+                };
                 for known_shape in versions {
+                    states.add(self.states_of(known_shape, search));
                     report.entries += known_shape.members.len();
                     report.absorb(&known_shape.shape, &known_shape.kinds);
                 }
                 let oldest =
-                    versions.iter().filter_map(|known_shape| known_shape.members.first_key()).min();
+                    versions.iter().filter_map(|known_shape| known_shape.members.oldest()).min();
                 TypeReport {
                     oldest_seconds: oldest
                         .map(|serial| seconds(self.ages.age_of(serial, self.now))),
+                    states: Some(states),
+                    schedules: if report.name == ScheduleEntry::NAME {
+                        self.schedules()
+                    } else {
+                        Vec::new()
+                    },
                     ..report
                 }
             },
         );
         types.collect()
+    }
+
+    fn states_of(&self, known_shape: &KnownShape, search: Budget) -> States {
+        let (written, fell_due) = self.store.longest_ready(known_shape, search);
+        let ages = written
+            .map(|serial| self.ages.age_of(serial, self.now))
+            .into_iter()
+            .chain(fell_due.map(|due| due.until(self.now)));
+        let [ready, delayed, running] = [State::Ready, State::Delayed, State::Running]
+            .map(|state| known_shape.members.count(state));
+        States { ready, delayed, running, dead: 0, oldest_ready_seconds: ages.max().map(seconds) }
     }
 }

@@ -60,12 +60,12 @@ pub struct LockReport {
 }
 
 impl Reporter<'_> {
-    /// Listeners and participants always wait, so they are left out.
+    /// Listeners and participants always wait, so they are left out. An idle worker is listed once.
     pub fn waits(&self) -> Oldest<WaitReport> {
         let blocked = self
             .waiters
             .iter()
-            .filter(|waiter| !matches!(waiter.wait, Wait::Event(_) | Wait::Demand));
+            .filter(|waiter| !matches!(waiter.wait, Wait::Event(_) | Wait::Demand | Wait::Turn));
         let mut ids: Vec<_> = blocked.map(|waiter| waiter.call.id).collect();
         let left_out = keep_least(&mut ids, ITEMS);
         Oldest { items: ids.into_iter().map(|id| self.describe_wait(id)).collect(), left_out }
@@ -92,8 +92,8 @@ impl Reporter<'_> {
             _ => "other",
         };
         let waits_for = match waiter.wait {
-            Wait::Match if blocked_by.is_empty() => "a match",
-            Wait::Match => "a lock",
+            Wait::Match | Wait::Turn if blocked_by.is_empty() => "a match",
+            Wait::Match | Wait::Turn => "a lock",
             Wait::Backlog => "an index or a sweep",
             Wait::SignOfLife | Wait::Claim(_) => "its own client",
             Wait::Settlement(_) => "a delivery",
@@ -128,8 +128,8 @@ impl Reporter<'_> {
             let Need { want, reach } = waiter.call.need();
             let (seeker, mut looks) =
                 (Seeker { now: self.now, under: None, reach, has_ended: None }, 0);
-            let Some(mut matches) = self.store.known_matches(self.waiters.template(*watch), seeker)
-            else {
+            let template = self.waiters.template(*watch).clone().into_plain();
+            let Some(mut matches) = self.store.known_matches(&template, seeker) else {
                 continue;
             };
             _ = matches.find_locked(|locks| {

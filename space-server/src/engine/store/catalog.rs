@@ -12,8 +12,9 @@ use space_core::shape::{Scope, Shape};
 
 use super::index::{IndexKey, Positions};
 use super::kinds::Kinds;
-use super::record::{ShapeKey, Slot};
-use crate::engine::collections::{Items, RisingMap};
+use super::members::{Members, Status};
+use super::record::{Record, ShapeKey, Slot};
+use crate::engine::collections::Items;
 use crate::engine::cost::{spend, spend_on_bytes};
 
 /// How often a field that changes its kind is followed at once. Some change with every write.
@@ -29,7 +30,7 @@ pub enum ShapeNews {
 #[derive(Debug)]
 pub struct KnownShape {
     pub shape: Keyed<Shape>,
-    pub members: RisingMap<Serial, Slot>,
+    pub members: Members,
     pub indexes: Vec<(IndexKey, Positions)>,
     pub kinds: Kinds,
     /// The last that was written.
@@ -118,7 +119,7 @@ impl Catalog {
     pub fn add(&mut self, shape: Keyed<Shape>) -> ShapeKey {
         let key = ShapeKey(self.known_shapes.insert(KnownShape {
             shape: shape.clone(),
-            members: RisingMap::default(),
+            members: Members::default(),
             indexes: Vec::new(),
             kinds: Kinds::default(),
             newest: Serial::MIN,
@@ -131,10 +132,11 @@ impl Catalog {
         key
     }
 
-    pub fn join(&mut self, key: ShapeKey, slot: Slot, serial: Serial, body: &[u8]) {
+    pub fn join(&mut self, slot: Slot, record: &Record) {
+        let Record { shape: key, serial, ref body, .. } = *record;
         let known_shape = &mut self.known_shapes[key.0 as usize];
         self.empty -= usize::from(known_shape.members.is_empty());
-        known_shape.members.insert(serial, slot);
+        known_shape.members.add(serial, slot, Status::of(record));
         known_shape.newest = serial;
         self.latest = Some(key);
         if known_shape.learn_kinds(body) {
@@ -142,8 +144,9 @@ impl Catalog {
         }
     }
 
-    pub fn leave(&mut self, key: ShapeKey, serial: Serial) {
-        self[key].members.remove(serial);
+    pub fn leave(&mut self, slot: Slot, record: &Record) {
+        let key = record.shape;
+        self[key].members.remove(record.serial, slot, Status::of(record));
         self.empty += usize::from(self[key].members.is_empty());
     }
 
@@ -153,7 +156,7 @@ impl Catalog {
         shapes: impl Iterator<Item = ShapeKey>,
         from: Serial,
     ) -> impl Iterator<Item = (Serial, Slot)> {
-        let mut lines: Vec<_> = shapes.map(|key| self[key].members.from(from)).collect();
+        let mut lines: Vec<_> = shapes.flat_map(|key| self[key].members.lines(from)).collect();
         spend(2 * lines.len());
         let first =
             |(number, line): (usize, &mut Items<'_, _, _>)| Some(Reverse((*line.next()?, number)));

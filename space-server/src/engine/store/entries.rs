@@ -7,14 +7,16 @@ use hashbrown::HashSet;
 use space_core::codec::Body;
 use space_core::ids::{LeaseId, Serial};
 use space_core::keyed::Keyed;
-use space_core::shape::Shape;
+use space_core::shape::{Scope, Shape};
 use space_core::wire::MessageFill;
 use space_core::{RawEntry, Removal};
 
 use super::catalog::{Catalog, KnownShape, ShapeNews, shape_bytes};
 use super::indexes::Indexes;
+use super::jobs::{Jobs, Suspicion};
 use super::kinds::Kinds;
 use super::locks::{Locks, SpareLocks};
+use super::members::Status;
 use super::record::{Marks, Record, Records, ShapeKey, Slot, charge_for};
 use super::timetable::Timetable;
 use super::views::Views;
@@ -32,8 +34,7 @@ pub struct Store {
     /// The same, of the entries whose clients have said that they go on renewing.
     kept_alive: Schedule<Slot>,
     pub(super) delays: Timetable,
-    /// Only of entries that have had any.
-    attempts: RisingMap<Serial, u32>,
+    jobs: Jobs,
     spare_locks: SpareLocks,
     pub(super) catalog: Catalog,
     pub(super) indexes: Indexes,
@@ -53,7 +54,7 @@ impl Store {
             expiries: Timetable::default(),
             kept_alive: Schedule::default(),
             delays: Timetable::default(),
-            attempts: RisingMap::default(),
+            jobs: Jobs::default(),
             spare_locks: SpareLocks::default(),
             catalog: Catalog::default(),
             indexes: Indexes::new(limits.indexes_per_type, limits.indexes),
@@ -139,18 +140,36 @@ impl Store {
 
     pub fn marks(&self, slot: Slot) -> Marks {
         let record = &self.records[slot];
-        Marks {
-            due: record.due(),
-            attempts: self.attempts.get(record.serial).copied().unwrap_or(0),
-        }
+        Marks { due: record.due(), attempts: self.jobs.attempts(record.serial) }
     }
 
     pub fn set_attempts(&mut self, slot: Slot, attempts: u32) {
         self.preserve(slot);
-        match attempts {
-            0 => _ = self.attempts.remove(self.records[slot].serial),
-            _ => self.attempts.insert(self.records[slot].serial, attempts),
-        }
+        self.jobs.set_attempts(self.records[slot].serial, attempts);
+    }
+
+    pub fn jobs(&self) -> &Jobs {
+        &self.jobs
+    }
+
+    /// Only an entry that has had an attempt can be under any.
+    pub fn set_suspicion(&mut self, slot: Slot, suspicion: Option<Suspicion>) {
+        self.jobs.set_suspicion(self.records[slot].serial, suspicion);
+    }
+
+    /// See `Members::longest_ready`.
+    pub fn longest_ready(
+        &self,
+        known_shape: &KnownShape,
+        budget: Budget,
+    ) -> (Option<Serial>, Option<Time>) {
+        known_shape.members.longest_ready(&self.records, budget)
+    }
+
+    /// The entries of one type, in the order of writing.
+    pub fn of_type(&self, name: &str) -> impl Iterator<Item = Slot> {
+        let shapes: Vec<_> = self.catalog.in_scope(&Scope::Type(name.into())).collect();
+        self.catalog.in_order(shapes.into_iter(), Serial::MIN).map(|(_, slot)| slot)
     }
 
     pub fn find(&self, id: LeaseId) -> Option<Slot> {
@@ -218,7 +237,8 @@ impl Store {
             (self.value_bytes + body.len(), self.locked + usize::from(locks.is_some()));
         let slot =
             Slot(self.records.0.insert(Record { serial, epoch, deadline, body, shape, locks }));
-        self.catalog.join(shape, slot, serial, entry.body());
+        self.catalog.join(slot, &self.records[slot]);
+        self.jobs.note_entry(entry.shape(), entry.body());
         self.by_serial.insert(serial, slot);
         self.delays.reschedule(shape, (serial, slot), Time::NEVER, due);
         self.expiries.reschedule(shape, (serial, slot), Time::NEVER, deadline);
@@ -235,15 +255,20 @@ impl Store {
     pub fn remove(&mut self, slot: Slot) {
         spend(6);
         self.preserve(slot);
+        self.indexes.reshelve(
+            (&self.catalog, &self.records),
+            slot,
+            &self.records[slot].shelves(),
+            &[],
+        );
         let record = self.records.0.remove(slot.0);
         let (shape, key) = (record.shape, (record.serial, slot));
-        self.indexes.reshelve(&self.catalog[shape], slot, &record, &record.shelves(), &[]);
-        self.catalog.leave(shape, record.serial);
+        self.catalog.leave(slot, &record);
         self.by_serial.remove(record.serial);
         self.expiries.reschedule(shape, key, record.deadline, Time::NEVER);
         self.kept_alive.remove(record.deadline, slot);
         self.delays.reschedule(shape, key, record.due().unwrap_or(Time::NEVER), Time::NEVER);
-        self.attempts.remove(record.serial);
+        self.jobs.note_removal(record.serial, &self.catalog[shape].shape, &record.body);
         self.value_bytes -= record.body.len();
         if let Some(locks) = record.locks {
             (self.locked, self.read_locks) =
@@ -256,7 +281,7 @@ impl Store {
         spend(3);
         self.preserve(slot);
         let record = &mut self.records[slot];
-        let (before, was_due) = (record.shelves(), record.due());
+        let (before, was_due, status) = (record.shelves(), record.due(), Status::of(record));
         self.locked += usize::from(record.locks.is_none());
         let locks = record.locks.get_or_insert_with(|| self.spare_locks.take());
         self.read_locks -= locks.read_locks();
@@ -269,8 +294,9 @@ impl Store {
         let (after, [from, to]) =
             (record.shelves(), [was_due, record.due()].map(|due| due.unwrap_or(Time::NEVER)));
         self.delays.reschedule(record.shape, (record.serial, slot), from, to);
+        self.catalog[record.shape].members.change(record.serial, slot, status, Status::of(record));
         if before != after {
-            self.indexes.reshelve(&self.catalog[record.shape], slot, record, &before, &after);
+            self.indexes.reshelve((&self.catalog, &self.records), slot, &before, &after);
         }
     }
 
@@ -286,7 +312,7 @@ impl Store {
         record.deadline = deadline;
     }
 
-    /// Keeps a delivered entry whose lease has ended, out of everyone's sight.
+    /// Keeps a taken entry whose lease has ended, out of everyone's sight.
     pub fn hide_expired(&mut self, slot: Slot, cause: Removal) {
         let record = &self.records[slot];
         self.expiries.reschedule(record.shape, (record.serial, slot), record.deadline, Time::NEVER);

@@ -6,7 +6,7 @@ use space_core::ids::Serial;
 
 use super::catalog::{Catalog, KnownShape};
 use super::index::{Index, IndexKey, Positions};
-use super::record::{Records, ShapeKey};
+use super::record::{Records, ShapeKey, Slot};
 use crate::engine::cost::{Budget, spend};
 use crate::engine::time::Time;
 
@@ -60,6 +60,15 @@ impl Filled {
         known_shape.indexes.iter().find(|(key, _)| *key == self.key).map(|(_, positions)| positions)
     }
 
+    /// Moves in an entry that has become its group's head.
+    pub fn promote(&mut self, slot: Slot, catalog: &Catalog, records: &Records) {
+        let (record, known_shape) = (&records[slot], &catalog[records[slot].shape]);
+        if let Some(positions) = self.positions(known_shape) {
+            let key = self.index.key_of(positions, &known_shape.shape, &record.body);
+            self.index.reshelve(key, record.serial, slot, &[], &record.shelves());
+        }
+    }
+
     /// Goes on for up to `most` entries, and at least one.
     pub fn fill(&mut self, catalog: &Catalog, records: &Records, most: usize, budget: Budget) {
         let mut shapes = std::mem::take(&mut self.shapes);
@@ -79,7 +88,7 @@ impl Filled {
             let record = &records[slot];
             let known_shape = &catalog[record.shape];
             if let Some(positions) = self.positions(known_shape) {
-                let key = self.index.key_of(positions, &record.body);
+                let key = self.index.key_of(positions, &known_shape.shape, &record.body);
                 self.index.insert(key, slot, &known_shape.shape, records);
                 self.entries += 1;
             }

@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, Hasher, RandomState};
 use std::ops::{Bound, Range};
 
-use space_core::codec::Values;
+use space_core::codec::{Body, NULL, Values};
 use space_core::condition::{Condition, EncodedTemplate};
 use space_core::ids::Serial;
 use space_core::interval::{Interval, Rank};
@@ -12,6 +12,8 @@ use space_core::shape::{Name, Scope, Shape};
 use space_core::times::TimeScale;
 
 use super::buckets::{Buckets, KEY_BYTES};
+use super::lineup::{Lineup, PLACE_BYTES, Standing};
+use super::priority::Priority;
 use super::queue::{OnShelf, Queue};
 use super::ranked::{Place, Ranked};
 use super::record::{Records, Slot};
@@ -23,7 +25,7 @@ const ABSENT: &[u8] = &[0xff];
 /// About what an entry takes on one shelf of a tree whose nodes are half full.
 const RANKED_BYTES: usize = 112;
 
-/// Where each indexed field stands in one shape.
+/// Where each indexed field stands in one shape. For a lineup, the ordered and the grouped one follow.
 pub type Positions = Box<[Option<usize>]>;
 
 /// Keys are 64-bit keyed hashes of the values, and are taken as equal when the hashes are. Lookups
@@ -48,17 +50,20 @@ enum Filing {
     /// A filter has no fields, and holds only what matches one of its templates. It is small and
     /// serves any templates, but only these.
     Filtered(Box<[EncodedTemplate]>, Queue),
+    /// An index or a filter for templates with an order or groups.
+    Arranged(Box<Lineup>),
 }
 
 /// Where an entry belongs in one index.
 pub enum Key {
     Exact(u64),
     Ranked(u64, Rank),
+    Arranged(Standing),
 }
 
 /// Where some of a template's matches lie.
 #[derive(Clone, Copy)]
-pub struct Group<'a>(u64, Option<&'a Interval>);
+pub struct Stretch<'a>(u64, Option<&'a Interval>);
 
 /// The part of a template that one index serves: its exact conditions, and at most one range.
 #[derive(Clone, Copy)]
@@ -74,14 +79,20 @@ impl<'a> Route<'a> {
 
     /// About what each entry would take in its index.
     pub fn bytes_for_each(self) -> usize {
-        if self.range.is_some() { RANKED_BYTES } else { KEY_BYTES }
+        match self.range {
+            Some(_) => RANKED_BYTES,
+            None if self.template.arrangement.is_plain() => KEY_BYTES,
+            None => PLACE_BYTES,
+        }
     }
 
-    /// One for each range.
+    /// One for each range, unless the template asks for another order than that of writing.
     pub fn ranged(template: &'a EncodedTemplate) -> impl Iterator<Item = Self> {
         let ranges =
             template.named_conditions().filter(|(_, condition)| condition.test.value().is_none());
-        ranges.map(move |range| Self { template, range: Some(range) })
+        ranges
+            .filter(|_| template.arrangement.is_plain())
+            .map(move |range| Self { template, range: Some(range) })
     }
 
     pub fn interval(self) -> Option<&'a Interval> {
@@ -106,12 +117,12 @@ impl Key {
     pub fn exact(&self) -> Option<u64> {
         match self {
             Self::Exact(hash) => Some(*hash),
-            Self::Ranked(..) => None,
+            Self::Ranked(..) | Self::Arranged(_) => None,
         }
     }
 }
 
-impl Group<'_> {
+impl Stretch<'_> {
     /// No entry has the least or the greatest serial, so those mark the two sides of a rank.
     fn on(self, shelf: Shelf) -> Range<Place> {
         let lacking = (Bound::Unbounded, Bound::Unbounded);
@@ -122,10 +133,14 @@ impl Group<'_> {
                 Bound::Excluded(rank) => (rank, inner),
                 Bound::Unbounded => (Rank::default(), outer),
             };
-            Place { group: self.0, shelf, rank, serial }
+            Place { key: self.0, shelf, rank, serial }
         };
         place(low, Serial::MIN, Serial::MAX)..place(high, Serial::MAX, Serial::MIN)
     }
+}
+
+fn value_at(position: Option<usize>, body: &[u8]) -> Option<&[u8]> {
+    Values(body).nth(position?).inspect(|value| spend_on_bytes(value.len()))
 }
 
 impl Index {
@@ -137,7 +152,8 @@ impl Index {
             gaps: Vec::new(),
             hasher: RandomState::new(),
             filing: match route.range {
-                None => Filing::Exact(Buckets::default()),
+                None if route.template.arrangement.is_plain() => Filing::Exact(Buckets::default()),
+                None => Filing::Arranged(Box::new(Lineup::like(route.template))),
                 Some(_) => Filing::Ranged(Ranked::default(), 0),
             },
         }
@@ -151,7 +167,10 @@ impl Index {
             scale: None,
             gaps: vec![Box::default()],
             hasher: RandomState::new(),
-            filing: Filing::Filtered(templates.into(), Queue::default()),
+            filing: match templates[0].arrangement.is_plain() {
+                true => Filing::Filtered(templates.into(), Queue::default()),
+                false => Filing::Arranged(Box::new(Lineup::filter(templates))),
+            },
         }
     }
 
@@ -159,11 +178,17 @@ impl Index {
         matches!(self.filing, Filing::Ranged(..))
     }
 
+    #[inline]
+    pub fn lineup(&self) -> Option<&Lineup> {
+        if let Filing::Arranged(lineup) = &self.filing { Some(lineup) } else { None }
+    }
+
     /// `None` unless it is a filter.
     #[inline]
     pub fn templates(&self) -> Option<&[EncodedTemplate]> {
         match &self.filing {
             Filing::Filtered(templates, _) => Some(templates),
+            Filing::Arranged(lineup) if lineup.is_filter => Some(lineup.templates()),
             _ => None,
         }
     }
@@ -174,6 +199,7 @@ impl Index {
             Filing::Exact(buckets) => buckets.bytes(),
             Filing::Ranged(_, bytes) => *bytes,
             Filing::Filtered(_, queue) => queue.bytes(),
+            Filing::Arranged(lineup) => lineup.bytes(),
         }
     }
 
@@ -183,12 +209,15 @@ impl Index {
             Filing::Exact(buckets) => Box::new(buckets.dismantle()),
             Filing::Ranged(tree, _) => Box::new(tree.dismantle()),
             Filing::Filtered(..) => Box::new(std::iter::empty()),
+            Filing::Arranged(lineup) => Box::new(lineup.dismantle()),
         }
     }
 
     /// Whether its fields are some of the template's exact ones.
     pub fn narrows(&self, template: &EncodedTemplate) -> bool {
-        !self.is_ranged() && self.conditions(Route::exact(template)).count() == self.fields.len()
+        matches!(self.filing, Filing::Exact(_))
+            && template.arrangement.is_plain()
+            && self.conditions(Route::exact(template)).count() == self.fields.len()
     }
 
     /// The route's conditions on its own fields.
@@ -202,12 +231,28 @@ impl Index {
     pub fn serves(&self, route: Route<'_>) -> bool {
         self.is_ranged() == route.range.is_some()
             && self.scale == route.scale()
+            && self.lineup().map_or(route.template.arrangement.is_plain(), |lineup| {
+                lineup.model().is_arranged_like(route.template)
+            })
             && route.names().eq(self.fields.iter().map(|name| &**name))
     }
 
     /// Prepares for entries of this shape, unless none of them could ever match.
     pub fn admit(&mut self, shape: &Shape) -> Option<Positions> {
-        if let Some(templates) = self.templates() {
+        if let Some(lineup) = self.lineup() {
+            let (model, matched) = (lineup.model(), |name| {
+                shape.position(name).filter(|at| !shape.fields[*at].payload)
+            });
+            let arranged = [
+                model.order().map(|(name, _)| name),
+                model.grouping().map(|grouping| grouping.field),
+            ];
+            let names = self.fields.iter().map(|name| Some(&**name)).chain(arranged);
+            let positions: Positions =
+                lineup.covers(shape).then(|| names.map(|name| matched(name?)).collect())?;
+            self.note_gaps(&positions[..self.fields.len()]);
+            return Some(positions);
+        } else if let Some(templates) = self.templates() {
             spend(templates.len());
             return templates
                 .iter()
@@ -220,17 +265,29 @@ impl Index {
         if positions.iter().flatten().any(|position| shape.fields[*position].payload) {
             return None;
         }
+        self.note_gaps(&positions);
+        Some(positions)
+    }
+
+    fn note_gaps(&mut self, positions: &[Option<usize>]) {
         let gaps = positions.iter().map(Option::is_none).collect();
         if !self.gaps.contains(&gaps) {
             self.gaps.push(gaps);
         }
-        Some(positions)
     }
 
-    pub fn key_of(&self, positions: &Positions, body: &[u8]) -> Key {
-        let value = |position: &Option<usize>| {
-            Values(body).nth((*position)?).inspect(|value| spend_on_bytes(value.len()))
-        };
+    pub fn key_of(&self, positions: &Positions, shape: &Shape, body: &Body) -> Key {
+        let value = |position: &Option<usize>| value_at(*position, body);
+        if let (Some(lineup), [exact @ .., ordered, _]) = (self.lineup(), &positions[..]) {
+            let arrangement = lineup.model().arrangement;
+            let ordered = arrangement.order.zip(value(ordered));
+            return Key::Arranged(Standing {
+                key: lineup.may_match(shape, body).then(|| self.hash(exact.iter().map(value))),
+                priority: ordered
+                    .map_or(Priority::LAST, |((_, order), value)| Priority::of(order, body, value)),
+                group: arrangement.group.map(|_| self.group_of(positions, body)),
+            });
+        }
         match positions.split_last().filter(|_| self.is_ranged()) {
             None => Key::Exact(self.hash(positions.iter().map(value))),
             Some((last, exact)) => {
@@ -241,6 +298,12 @@ impl Index {
                 )
             }
         }
+    }
+
+    /// For a lineup. An entry that lacks the field is in the group of those that have `None`.
+    pub fn group_of(&self, positions: &Positions, body: &[u8]) -> u64 {
+        let value = positions.last().and_then(|position| value_at(*position, body));
+        self.hasher.hash_one(value.unwrap_or(NULL))
     }
 
     fn hash<'a>(&self, values: impl Iterator<Item = Option<&'a [u8]>>) -> u64 {
@@ -264,19 +327,30 @@ impl Index {
                     queue.reshelve(record.serial, slot, &[], &record.shelves());
                 }
             }
-            _ => self.reshelve(key, record.serial, slot, &[], &record.shelves()),
+            (Filing::Arranged(lineup), Key::Arranged(standing)) => {
+                lineup.insert(standing, (record.serial, slot), &record.shelves())
+            }
+            _ => drop(self.reshelve(key, record.serial, slot, &[], &record.shelves())),
         }
     }
 
     /// Moves an entry that has been inserted between shelves. It is gone if `to` is empty.
-    pub fn reshelve(&mut self, key: Key, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
+    /// Gives an entry that has become its group's head through that, and must now be moved in.
+    pub fn reshelve(
+        &mut self,
+        key: Key,
+        serial: Serial,
+        slot: Slot,
+        from: &[Shelf],
+        to: &[Shelf],
+    ) -> Option<Slot> {
         spend(2);
         match (&mut self.filing, key) {
             (Filing::Exact(buckets), Key::Exact(hash)) => {
                 buckets.reshelve(hash, serial, slot, from, to)
             }
-            (Filing::Ranged(tree, bytes), Key::Ranked(group, rank)) => {
-                let on = |shelf: &Shelf| Place { group, shelf: *shelf, rank: rank.clone(), serial };
+            (Filing::Ranged(tree, bytes), Key::Ranked(key, rank)) => {
+                let on = |shelf: &Shelf| Place { key, shelf: *shelf, rank: rank.clone(), serial };
                 from.iter()
                     .filter(|shelf| !to.contains(shelf))
                     .for_each(|shelf| tree.remove(&on(shelf)));
@@ -290,12 +364,16 @@ impl Index {
                 queue.reshelve(serial, slot, from, to)
             }
             (Filing::Filtered(..), _) => {}
+            (Filing::Arranged(lineup), Key::Arranged(standing)) => {
+                return lineup.reshelve(&standing, (serial, slot), from, to);
+            }
             _ => unreachable!("a key is used in the index that made it"),
         }
+        None
     }
 
-    /// The groups that hold the template's matches.
-    pub fn groups<'a>(&'a self, route: Route<'a>) -> impl Iterator<Item = Group<'a>> + 'a {
+    /// The stretches that hold the template's matches.
+    pub fn stretches<'a>(&'a self, route: Route<'a>) -> impl Iterator<Item = Stretch<'a>> + 'a {
         self.gaps.iter().filter_map(move |gaps| {
             let conditions = self.conditions(route).zip(gaps);
             if conditions.clone().any(|(condition, absent)| *absent && !condition.or_absent) {
@@ -304,50 +382,60 @@ impl Index {
             let values = conditions.map(|(condition, absent)| {
                 (!absent).then(|| condition.test.value().unwrap_or_default())
             });
-            Some(Group(self.hash(values), route.interval().filter(|_| gaps.last() == Some(&false))))
+            Some(Stretch(
+                self.hash(values),
+                route.interval().filter(|_| gaps.last() == Some(&false)),
+            ))
         })
+    }
+
+    /// The hashes under which a lineup has the template's matches.
+    pub fn keys<'a>(&'a self, route: Route<'a>) -> impl Iterator<Item = u64> + 'a {
+        self.stretches(route).map(|stretch| stretch.0)
     }
 
     /// False if it surely has no entry for the route, on any shelf.
     #[inline]
     pub fn may_have(&self, route: Route<'_>) -> bool {
         let Filing::Exact(buckets) = &self.filing else { return true };
-        self.groups(route).any(|group| buckets.has(group.0))
+        self.stretches(route).any(|stretch| buckets.has(stretch.0))
     }
 
-    /// The bucket of the route's first group, if it is one of very many.
+    /// The bucket of the route's first stretch, if it is one of very many.
     pub fn cold_bucket(&self, route: Route<'_>) -> Option<(&Buckets, u64)> {
         match &self.filing {
             Filing::Exact(buckets) if buckets.are_many() => {
-                Some((buckets, self.groups(route).next()?.0))
+                Some((buckets, self.stretches(route).next()?.0))
             }
             _ => None,
         }
     }
 
-    /// A group's entries on one shelf that were written from `from` on, earliest first.
+    /// A stretch's entries on one shelf that were written from `from` on, earliest first.
     #[inline]
     pub fn shelf<'a>(
         &'a self,
-        group: Group<'_>,
+        stretch: Stretch<'_>,
         shelf: Shelf,
         from: Serial,
         records: &Records,
     ) -> OnShelf<'a> {
         match &self.filing {
-            Filing::Exact(buckets) => buckets.shelf(group.0, shelf, from, records),
+            Filing::Exact(buckets) => buckets.shelf(stretch.0, shelf, from, records),
             Filing::Filtered(_, queue) => queue.shelf(shelf, from),
+            Filing::Arranged(_) => unreachable!("a lineup is not in the order of writing"),
             Filing::Ranged(tree, _) => {
-                OnShelf::Ranked(Box::new(tree.earliest_first(group.on(shelf), from)))
+                OnShelf::Ranked(Box::new(tree.earliest_first(stretch.on(shelf), from)))
             }
         }
     }
 
-    pub fn count(&self, group: Group<'_>, shelf: Shelf, records: &Records) -> usize {
+    pub fn count(&self, stretch: Stretch<'_>, shelf: Shelf, records: &Records) -> usize {
         match &self.filing {
-            Filing::Exact(buckets) => buckets.count(group.0, shelf, records),
+            Filing::Exact(buckets) => buckets.count(stretch.0, shelf, records),
             Filing::Filtered(_, queue) => queue.count(shelf),
-            Filing::Ranged(tree, _) => tree.count(&group.on(shelf)),
+            Filing::Arranged(_) => unreachable!("a lineup does not have all matches"),
+            Filing::Ranged(tree, _) => tree.count(&stretch.on(shelf)),
         }
     }
 }

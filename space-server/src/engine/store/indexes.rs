@@ -16,7 +16,8 @@ use space_core::shape::{Scope, Shape};
 use super::catalog::{Catalog, KnownShape};
 use super::filled::Filled;
 use super::index::{Index, IndexKey, Key, Positions, Route};
-use super::record::{Record, Records, ShapeKey, Slot};
+use super::lineup::PLACE_BYTES;
+use super::record::{Records, ShapeKey, Slot};
 use super::shelves::Shelf;
 use crate::engine::cost::{Budget, Pace, spend};
 use crate::engine::time::Time;
@@ -29,8 +30,11 @@ const UPKEEP: usize = 8;
 const MOST_FILTERS: usize = 64;
 /// The most filters that are filled at once.
 const MOST_AWAITED: usize = 8;
+
 /// About what each entry takes in a filter.
-const FILTER_BYTES: usize = 24;
+fn bytes_for_each(templates: &[EncodedTemplate]) -> usize {
+    if templates[0].arrangement.is_plain() { 24 } else { PLACE_BYTES }
+}
 
 /// The hashes of entries that have just been filed or moved. Most are soon moved again.
 #[derive(Debug)]
@@ -144,7 +148,7 @@ impl Indexes {
                 self.filling
                     .extend((!is_filter || self.awaited.contains_key(own_key)).then_some(*own_key));
             } else if filled.is_complete() {
-                let key = filled.index.key_of(positions, &records[slot].body);
+                let key = filled.index.key_of(positions, &known_shape.shape, &records[slot].body);
                 *recent = key.exact().map(|hash| (*own_key, slot, hash));
                 self.bytes -= filled.index.bytes();
                 filled.index.insert(key, slot, &known_shape.shape, records);
@@ -157,12 +161,13 @@ impl Indexes {
     /// Moves an entry between shelves in each index that has it. It is gone if `to` is empty.
     pub fn reshelve(
         &mut self,
-        known_shape: &KnownShape,
+        (catalog, records): (&Catalog, &Records),
         slot: Slot,
-        record: &Record,
         from: &[Shelf],
         to: &[Shelf],
     ) {
+        let record = &records[slot];
+        let known_shape = &catalog[record.shape];
         for (own_key, positions) in &known_shape.indexes {
             let filled = &mut self.all[own_key.0];
             if record.serial >= filled.frontier {
@@ -175,13 +180,15 @@ impl Indexes {
                     Key::Exact(*hash)
                 }
                 recent => {
-                    let key = filled.index.key_of(positions, &record.body);
+                    let key = filled.index.key_of(positions, &known_shape.shape, &record.body);
                     *recent = key.exact().map(|hash| (*own_key, slot, hash));
                     key
                 }
             };
             self.bytes -= filled.index.bytes();
-            filled.index.reshelve(key, record.serial, slot, from, to);
+            if let Some(head) = filled.index.reshelve(key, record.serial, slot, from, to) {
+                filled.promote(head, catalog, records);
+            }
             self.bytes += filled.index.bytes();
             filled.entries -= usize::from(to.is_empty());
             filled.upkeep += 1;
@@ -302,7 +309,7 @@ impl Indexes {
         entries: usize,
         catalog: &mut Catalog,
     ) -> Option<IndexKey> {
-        if !self.may_await_filter(entries) {
+        if !self.may_await_filter(entries * bytes_for_each(templates)) {
             return None;
         } else if self.filters.len() >= MOST_FILTERS {
             self.evict(self.least_used(|filled| filled.index.templates().is_some())?, catalog);
@@ -313,10 +320,9 @@ impl Indexes {
     }
 
     /// One can always be filled, so that every lookup ends.
-    fn may_await_filter(&self, entries: usize) -> bool {
+    fn may_await_filter(&self, bytes: usize) -> bool {
         let awaited = self.awaited.len();
-        awaited == 0
-            || awaited < MOST_AWAITED && (awaited + 1) * entries * FILTER_BYTES <= self.room
+        awaited == 0 || awaited < MOST_AWAITED && (awaited + 1) * bytes <= self.room
     }
 
     fn add(&mut self, index: Index, weight: usize, catalog: &mut Catalog) -> IndexKey {
@@ -335,7 +341,8 @@ impl Indexes {
 
     /// A call waits for this filter, and will be retried in the next round.
     pub fn await_filter(&mut self, key: IndexKey, entries: usize) {
-        if (self.awaited.contains_key(&key) || self.may_await_filter(entries))
+        let bytes = entries * self.get(key).index.templates().map_or(0, bytes_for_each);
+        if (self.awaited.contains_key(&key) || self.may_await_filter(bytes))
             && self.awaited.insert(key, self.round).is_none()
             && !self.get(key).is_complete()
         {

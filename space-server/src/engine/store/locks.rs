@@ -77,8 +77,12 @@ pub struct Locks {
     pub due: Option<Time>,
     /// Whether listeners have heard of it, although it is delayed and has no attempts.
     pub was_announced: bool,
-    /// Set if its lease has ended, so that it stays only for the take that it was delivered to.
+    /// Set if its lease has ended, so that it stays only for the take that it was delivered to, or to hold its group.
     pub lapse: Option<Removal>,
+    /// Whether listeners have heard of that.
+    pub is_lapse_announced: bool,
+    /// Whether its last taker asked for groups.
+    pub is_taken_in_turn: bool,
 }
 
 #[derive(Debug, Default)]
@@ -236,6 +240,11 @@ impl Locks {
     /// The transaction that has taken the entry and will not give it back unless it aborts.
     pub fn settled_taker(&self) -> Option<&Lineage> {
         self.taker.as_ref().filter(|_| self.hold.is_none())
+    }
+
+    /// Whether the rest of its group waits for its taker, even past its own lease.
+    pub fn holds_its_group(&self) -> bool {
+        self.is_taken_in_turn && self.taker.is_some() && !self.cancels_out()
     }
 
     /// What its taker's commit does to it.

@@ -52,10 +52,10 @@ pub enum Stuck {
 }
 
 pub struct Matches<'a> {
-    store: &'a Store,
-    filled: &'a Filled,
-    route: Route<'a>,
-    seeker: Seeker<'a>,
+    pub(super) store: &'a Store,
+    pub(super) filled: &'a Filled,
+    pub(super) route: Route<'a>,
+    pub(super) seeker: Seeker<'a>,
     /// How many entries have been passed over because they have expired, and because they do not match.
     expired: usize,
     pub(super) mismatched: usize,
@@ -75,9 +75,9 @@ impl<'a> Matches<'a> {
     pub fn first(&mut self, want: Want) -> Result<Option<(Serial, Slot)>, Stuck> {
         let (mut earliest, shelves) = ((Serial::MAX, None), self.seeker.shelves(want));
         let (index, records) = (&self.filled.index, &self.store.records);
-        for group in index.groups(self.route) {
+        for stretch in index.stretches(self.route) {
             for shelf in &shelves {
-                for slot in index.shelf(group, *shelf, Serial::MIN, records) {
+                for slot in index.shelf(stretch, *shelf, Serial::MIN, records) {
                     let record = &records[slot];
                     if record.serial > earliest.0 {
                         break;
@@ -137,8 +137,9 @@ impl<'a> Matches<'a> {
         slots.try_fold(0, count)
     }
 
-    /// Whether a match is locked that the seeker may yet get. `first` must have found none.
+    /// Whether a match is locked that the seeker may yet get. It must be able to have none.
     pub fn has_locked(&mut self) -> Result<bool, Stuck> {
+        self.check_known_up_to(Serial::MAX)?;
         self.has_any_left(Shelf::held(self.seeker.reach))
     }
 
@@ -224,8 +225,9 @@ impl<'a> Matches<'a> {
     /// How many entries the index has for the template on these shelves. Not all need match.
     pub(super) fn filed(&self, shelves: &[Shelf]) -> usize {
         let (index, records) = (&self.filled.index, &self.store.records);
-        let in_group = |group| shelves.iter().map(move |shelf| index.count(group, *shelf, records));
-        index.groups(self.route).flat_map(in_group).sum()
+        let in_stretch =
+            |stretch| shelves.iter().map(move |shelf| index.count(stretch, *shelf, records));
+        index.stretches(self.route).flat_map(in_stretch).sum()
     }
 
     pub(super) fn is_ranged(&self) -> bool {
@@ -292,7 +294,7 @@ impl<'a> Matches<'a> {
 
     /// Whether the time of some entry in the index's scope has come, and it has not been dealt with.
     #[inline]
-    fn is_overdue(&self, timetable: &Timetable) -> bool {
+    pub(super) fn is_overdue(&self, timetable: &Timetable) -> bool {
         let (now, catalog) = (self.seeker.now, &self.store.catalog);
         timetable.next() <= now
             && timetable
@@ -306,13 +308,13 @@ impl<'a> Matches<'a> {
         from: Serial,
     ) -> impl Iterator<Item = OnShelf<'a>> + use<'a, 's> {
         let (index, records) = (&self.filled.index, &self.store.records);
-        index.groups(self.route).flat_map(move |group| {
-            shelves.iter().map(move |shelf| index.shelf(group, *shelf, from, records))
+        index.stretches(self.route).flat_map(move |stretch| {
+            shelves.iter().map(move |shelf| index.shelf(stretch, *shelf, from, records))
         })
     }
 
     #[inline]
-    fn is_match(&mut self, record: &Record) -> Result<bool, Stuck> {
+    pub(super) fn is_match(&mut self, record: &Record) -> Result<bool, Stuck> {
         if record.deadline <= self.seeker.now {
             self.expired += 1;
             return if self.expired > self.store.pace().slice {

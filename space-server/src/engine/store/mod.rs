@@ -3,16 +3,22 @@
 //! It may use `collections`. It knows transactions and calls only by their ids.
 
 mod ages;
+mod arranged;
 mod buckets;
 mod catalog;
 mod entries;
 mod filled;
+mod groups;
 mod index;
 mod indexes;
+mod jobs;
 mod kinds;
+mod lineup;
 mod locks;
 mod matches;
+mod members;
 mod need;
+mod priority;
 mod queue;
 mod ranked;
 mod record;
@@ -24,13 +30,15 @@ mod views;
 mod warming;
 
 pub use ages::Ages;
-pub use catalog::ShapeNews;
+pub use catalog::{KnownShape, ShapeNews};
 pub use entries::Store;
+pub use jobs::Suspicion;
 #[cfg(feature = "dashboard")]
 pub use kinds::LAST_ELEMENT;
 pub use kinds::{Kind, Kinds};
 pub use locks::{Gate, Hold, Lineage, Lock, Locks, path};
 pub use matches::{Occupancy, Seeker};
+pub use members::State;
 pub use need::{Need, Reach, Timing, Want};
 pub use record::{Marks, Record, ShapeKey, Slot, charge_for};
 pub use search::{BatchSearch, NotReady};

@@ -18,7 +18,7 @@ const FANOUT: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     /// The hash of the fields that are matched exactly.
-    pub group: u64,
+    pub key: u64,
     pub shelf: Shelf,
     pub rank: Rank,
     pub serial: Serial,
@@ -260,8 +260,8 @@ mod tests {
     fn it_agrees_with_a_scan_while_it_grows_and_empties() {
         crate::seeds::for_each_seed("SPACE_TREES", 5, |seed| {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let place = |group, serial| Place {
-                group,
+            let place = |key, serial| Place {
+                key,
                 shelf: Shelf::Expired,
                 rank: Rank::default(),
                 serial: Serial(serial),
@@ -269,20 +269,20 @@ mod tests {
             let (mut tree, mut plain) = (Ranked::default(), BTreeMap::new());
             for step in 0..24_000 {
                 let serial = rng.u64(1..3000);
-                let group = serial.wrapping_mul(seed | 1) % 500;
+                let key = serial.wrapping_mul(seed | 1) % 500;
                 if step < 6000 && rng.u8(..5) > 0 {
-                    tree.insert(place(group, serial), Slot(serial as u32));
-                    plain.insert(serial, group);
+                    tree.insert(place(key, serial), Slot(serial as u32));
+                    plain.insert(serial, key);
                 } else {
-                    tree.remove(&place(group, serial));
+                    tree.remove(&place(key, serial));
                     plain.remove(&serial);
                 }
                 if step % 100 == 0 {
-                    let (groups, from) = (rng.u64(..400)..rng.u64(..600), rng.u64(..1000));
-                    let range = place(groups.start, 0)..place(groups.end, 0);
+                    let (keys, from) = (rng.u64(..400)..rng.u64(..600), rng.u64(..1000));
+                    let range = place(keys.start, 0)..place(keys.end, 0);
                     let serials = plain
                         .iter()
-                        .filter(|(_, group)| groups.contains(*group))
+                        .filter(|(_, key)| keys.contains(*key))
                         .map(|(serial, _)| *serial);
                     assert_eq!(tree.count(&range), serials.clone().count());
                     let found =

@@ -31,11 +31,11 @@ pub struct NotReady;
 /// The earliest matches of several templates.
 pub struct BatchSearch {
     want: Want,
-    max: usize,
+    pub max: usize,
     is_page: bool,
     /// Where to look. Its end moves forward to the first entry that is left out.
     pub serials: Range<Serial>,
-    /// Earliest first.
+    /// Earliest first, unless the templates ask for another order.
     pub found: Vec<(Serial, Slot)>,
 }
 

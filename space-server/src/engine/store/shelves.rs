@@ -25,7 +25,7 @@ pub enum Presence {
 pub enum Shelf {
     /// Nobody holds it, and it is on no other shelf.
     Free(Timing),
-    /// Past its lease but still being delivered, and so on no other shelf.
+    /// Past its lease but still being delivered or holding its group, and so on no other shelf.
     Expired,
     /// Every other entry is on exactly one of these.
     Held(Timing, Presence),

@@ -32,7 +32,7 @@ pub struct Item {
     pub size: Option<u8>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Of {
     Anything,
     Kind(u8),
@@ -50,15 +50,46 @@ pub struct Pattern {
     pub least_size: Option<u8>,
     /// Whether entries that are not due yet count. It is the same for all patterns of a call.
     pub with_delayed: bool,
+    /// The field, and whether the highest comes first. This and the next are the same for all patterns too.
+    pub order: Option<(Field, bool)>,
+    pub group: Option<Field>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Field {
+    Id,
+    Colour,
+    Size,
+}
+
+impl Field {
+    pub fn name(self) -> &'static str {
+        ["id", "colour", "size"][self as usize]
+    }
+
+    pub fn of(self, item: &Item) -> Option<usize> {
+        let values = [Some(item.id), Some(item.colour.into()), item.size.map(usize::from)];
+        values[self as usize].filter(|_| item.id < DEAD)
+    }
+}
+
+impl Of {
+    pub fn covers(self, item: &Item) -> bool {
+        match self {
+            Self::Anything => true,
+            _ if item.id >= DEAD => false,
+            Self::Kind(kind) => item.kind == kind,
+            Self::Trait(number) => item.kind == number || item.kind == number + 1,
+        }
+    }
 }
 
 impl Pattern {
+    pub fn is_arranged(&self) -> bool {
+        self.order.is_some() || self.group.is_some()
+    }
+
     pub fn fits(&self, item: &Item) -> bool {
-        let of = match self.of {
-            Of::Anything => true,
-            Of::Kind(kind) => item.kind == kind,
-            Of::Trait(number) => item.kind == number || item.kind == number + 1,
-        };
         if item.id >= DEAD {
             return matches!(
                 self,
@@ -72,7 +103,8 @@ impl Pattern {
                 }
             );
         }
-        of && self.ids.is_none_or(|(first, last)| (first..=last).contains(&item.id))
+        self.of.covers(item)
+            && self.ids.is_none_or(|(first, last)| (first..=last).contains(&item.id))
             && self.least_size.is_none_or(|least| item.size >= Some(least))
             && self.colour.is_none_or(|colour| colour == item.colour)
             && self.size.is_none_or(|size| size == item.size)

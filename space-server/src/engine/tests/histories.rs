@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::commands::{
-    Answer, BACKOFF, Command, Goal, Id, Item, MAX_ATTEMPTS, NEVER, New, Of, Pattern, Purpose,
+    Answer, BACKOFF, Command, Field, Goal, Id, Item, MAX_ATTEMPTS, NEVER, New, Of, Pattern, Purpose,
 };
 use super::model::Model;
 use super::rig::*;
@@ -44,7 +44,22 @@ fn pattern(rng: &mut Rng) -> Pattern {
         ids,
         least_size: (size.is_none() && rng.u8(..6) == 0).then(|| rng.u8(..2)),
         with_delayed: false,
+        order: None,
+        group: None,
     }
+}
+
+/// Gives some lookups an order, or groups if they may have those.
+fn arranged(rng: &mut Rng, patterns: [Pattern; 2], may_group: bool) -> [Pattern; 2] {
+    let order = (rng.u8(..4) == 0).then(|| ([Field::Id, Field::Size][rng.usize(..2)], rng.bool()));
+    let group =
+        (may_group && rng.u8(..3) == 0).then(|| [Field::Colour, Field::Size][rng.usize(..2)]);
+    patterns.map(|pattern| Pattern {
+        order,
+        group,
+        of: group.map_or(pattern.of, |_| patterns[0].of),
+        ..pattern
+    })
 }
 
 /// One that the item fits, mostly as closely as a key does.
@@ -56,6 +71,8 @@ fn pattern_for(rng: &mut Rng, item: Item) -> Pattern {
         ids: None,
         least_size: None,
         with_delayed: false,
+        order: None,
+        group: None,
     };
     Some(pattern(rng)).filter(|pattern| pattern.fits(&item)).unwrap_or(key)
 }
@@ -86,6 +103,11 @@ fn find(rng: &mut Rng, id: Id, is_in_a_transaction: bool) -> Command {
     let is_conditional = matches!(goal, Goal::Unless { .. });
     let with_delayed = is_conditional || if_exists && rng.u8(..3) == 0;
     let patterns = patterns.map(|pattern| Pattern { with_delayed, ..pattern });
+    let patterns = match goal {
+        Goal::Unless { .. } => patterns,
+        Goal::Take | Goal::Update { .. } => arranged(rng, patterns, is_in_a_transaction),
+        _ => arranged(rng, patterns, true),
+    };
     Command::Find {
         patterns,
         goal,
@@ -122,6 +144,13 @@ fn template(pattern: Pattern) -> RawTemplate {
         .least_size
         .into_iter()
         .fold(template, |template, least| template.range("size", least..));
+    let template = match pattern.order {
+        Some((field, true)) => template.highest(field.name()),
+        Some((field, false)) => template.lowest(field.name()),
+        None => template,
+    };
+    let template =
+        pattern.group.into_iter().fold(template, |template, field| template.grouped(field.name()));
     pattern.size.into_iter().fold(template, |template, size| template.field("size", &size))
 }
 
@@ -228,7 +257,11 @@ impl History {
                 let (lease, delay) = lease_and_delay(rng);
                 Command::WriteAll { items: [item(rng, id), item(rng, id + STEPS)], lease, delay }
             }
-            106..110 => Command::TakeMany { patterns, max: rng.usize(1..4), timeout: 0 },
+            106..110 => Command::TakeMany {
+                patterns: arranged(rng, patterns, under.is_some()),
+                max: rng.usize(1..4),
+                timeout: 0,
+            },
             110..112 => Command::Remove(widened[0]),
             112..115 => {
                 let sets = model.registrations.iter().filter(|r| r.purpose == Purpose::Contents);
@@ -249,6 +282,7 @@ impl History {
                 // Not of anything, which would take dead letters too.
                 let patterns =
                     patterns.map(|pattern| Pattern { of: Of::Trait(rng.u8(..2)), ..pattern });
+                let patterns = arranged(rng, patterns, true);
                 return Some((
                     Command::Find {
                         patterns,
@@ -379,6 +413,8 @@ impl History {
     }
 
     fn compare(&mut self) {
+        // A waiter with an order or groups may have let an older one go first.
+        self.rig.pass(Span::ZERO);
         let answered: Vec<_> = self
             .calls
             .iter()

@@ -171,3 +171,88 @@ fn a_dead_letter_outlasts_the_cap_on_leases_but_an_expired_job_leaves_none() {
     rig.pass(ms(1000));
     assert_eq!(rig.drain(), [DEAD + 2]);
 }
+
+fn as_worker(rig: &mut Rig, client: ClientKey, id: u32, lease: Span) -> (CallKey, TransactionId) {
+    let (t, option) =
+        (rig.begun(begin().lease(lease)), CallOption::Worker { id: WorkerId(id), needs_job: true });
+    (rig.start_with(client, work(5, ms(100)).blocking().within(&t), &[option]), t)
+}
+
+/// The job's id, and the attempt's number.
+fn given(rig: &mut Rig, take: CallKey) -> Option<(u64, u32)> {
+    let Reply::Job(job, _, number) = rig.replies.remove(&take)? else { panic!("it is no job") };
+    Some((id_of(&job), number))
+}
+
+#[test]
+fn a_snoozed_job_comes_back_on_time_and_has_spent_no_attempt() {
+    let mut rig = Rig::holding([1]);
+    for _ in 0..7 {
+        let me = rig.me;
+        let (take, t) = as_worker(&mut rig, me, 0, Span::FOREVER);
+        assert_eq!(given(&mut rig, take), Some((1, 1)));
+        assert_eq!(rig.call_with(blame("", false).within(&t), &[CallOption::Snooze(ms(7))]), Done);
+        rig.ok(abort(&t));
+        rig.pass(ms(6));
+        assert_eq!(rig.call(read(jobs())), Nothing);
+        rig.pass(ms(1));
+    }
+}
+
+#[test]
+fn workers_take_turns_however_many_takes_each_has_sent() {
+    let mut rig = Rig::new();
+    let me = rig.me;
+    let takes = [0, 0, 0, 0, 0, 1, 1, 2, 2, 2]
+        .map(|worker| as_worker(&mut rig, me, worker, Span::FOREVER).0);
+    assert_eq!(rig.engine.stats().waiters, 3);
+    rig.abandon(takes[0]);
+    rig.ok(write_all((0..6).map(job), Span::FOREVER, Span::ZERO));
+    rig.ok(write(job(6)));
+    rig.ok(write(job(7)));
+    let jobs = takes.map(|take| given(&mut rig, take).map(|(id, _)| id as i64).unwrap_or(-1));
+    assert_eq!(jobs, [-1, 2, 5, 7, -1, 0, 3, 1, 4, 6]);
+}
+
+#[test]
+fn jobs_whose_worker_has_died_run_apart_and_lose_no_attempt_by_waiting() {
+    let mut rig = Rig::holding([1, 2, 3]);
+    let [one, other] =
+        [rig.me, rig.connect(ConnectRequest { retry_window: None, ..arrival(1) }).unwrap()];
+    (0..3).for_each(|_| drop(as_worker(&mut rig, one, 0, ms(10))));
+    rig.pass(ms(200));
+    rig.ok(write(job(4)));
+    let takes = [(); 4].map(|()| as_worker(&mut rig, one, 0, Span::FOREVER));
+    let elsewhere = as_worker(&mut rig, other, 0, Span::FOREVER).0;
+    rig.pass(ms(2000));
+    let mut running: Vec<_> = takes.iter().filter_map(|(take, _)| given(&mut rig, *take)).collect();
+    assert_eq!(running, [(1, 2), (4, 1)]);
+    running.extend(given(&mut rig, elsewhere));
+    rig.ok(commit(&takes[0].1));
+    rig.pass(ms(1000));
+    running.extend(takes.iter().filter_map(|(take, _)| given(&mut rig, *take)));
+    running.sort_unstable();
+    assert_eq!(running, [(1, 2), (2, 2), (3, 2), (4, 1)]);
+}
+
+#[test]
+fn a_report_tells_ready_delayed_running_and_dead_apart_and_ages_only_what_is_ready() {
+    let mut rig = Rig::holding([1, 2]);
+    let states = |rig: &Rig| {
+        let states = rig.engine.reporter().types()[0].states.unwrap();
+        ([states.ready, states.delayed, states.running, states.dead], states.oldest_ready_seconds)
+    };
+    rig.ok(write_all([job(3)], Span::FOREVER, ms(100_000)));
+    let [dying, running] = [1, 5].map(|attempts| attempt(&mut rig, work(attempts, ms(1))));
+    rig.ok(write(job(4)).within(&running));
+    rig.ok(abort(&dying));
+    rig.pass(ms(50_000));
+    rig.tick();
+    assert_eq!(states(&rig), ([0, 1, 1, 1], None));
+    rig.pass(ms(53_000));
+    rig.tick();
+    assert_eq!(states(&rig), ([1, 0, 1, 1], Some(3.0)));
+    rig.ok(commit(&running));
+    dead_letter(&mut rig);
+    assert_eq!(states(&rig), ([2, 0, 0, 0], Some(103.0)));
+}

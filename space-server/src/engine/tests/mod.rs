@@ -1,5 +1,6 @@
 //! The rules of a space, on a fake clock.
 
+mod arrangements;
 mod availability;
 mod backlogs;
 mod bounds;

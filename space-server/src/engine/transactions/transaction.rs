@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use space_core::TransactionId;
 use space_core::ids::{Level, Serial};
+use space_core::wire::Span;
+use space_core::{AbortCause, TransactionId};
 
 use super::manager::Manager;
 use super::participant::Participant;
@@ -61,19 +62,32 @@ impl Holdings {
 #[derive(Debug)]
 pub struct JobFailure {
     pub error: String,
-    /// Whether another attempt would be pointless.
-    pub is_final: bool,
+    pub kind: FailureKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FailureKind {
+    /// Another attempt may succeed.
+    Passing,
+    /// The same, and its worker has fallen silent, perhaps killed by the job.
+    Silent,
+    /// Another attempt would be pointless.
+    Final,
+    /// It has not failed, but is to come back after this long.
+    Snoozed(Span),
 }
 
 impl JobFailure {
     pub fn unreported(ending: Ending) -> Self {
-        let error = match ending {
-            Ending::Aborted(cause) => {
-                format!("its worker made no report, and its transaction ended: {cause}")
-            }
-            _ => "its worker made no report, and its transaction ended".to_owned(),
-        };
-        Self { error, is_final: false }
+        let mut error = "its worker made no report, and its transaction ended".to_owned();
+        if let Ending::Aborted(cause) = ending {
+            error += &format!(": {cause}");
+        }
+        if ending != Ending::Aborted(AbortCause::Expired) {
+            return Self { error, kind: FailureKind::Passing };
+        }
+        error += ". The worker died, was cut off, or had all its threads blocked; work that blocks belongs in `run_blocking`";
+        Self { error, kind: FailureKind::Silent }
     }
 }
 

@@ -4,6 +4,7 @@ use space_core::RawEntry;
 use space_core::ids::Serial;
 use space_core::wire::{Action, CallOption, Op, Retries};
 
+use super::turns::WorkerKey;
 use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, WaiterId};
 use crate::engine::store::{Need, Reach, Want};
@@ -61,6 +62,15 @@ impl Call {
     /// Set if it is a worker's take.
     pub fn retries(&self) -> Option<Retries> {
         if let Action::Work(retries) = self.op.action()? { Some(retries) } else { None }
+    }
+
+    /// Set if it takes turns with other workers' takes.
+    #[inline]
+    pub fn worker(&self) -> Option<WorkerKey> {
+        self.options.iter().find_map(|option| match option {
+            CallOption::Worker { id, .. } => Some((self.key.client, *id)),
+            _ => None,
+        })
     }
 
     /// Whether it waits only for locked matches, and not for new ones.

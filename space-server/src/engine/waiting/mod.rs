@@ -6,6 +6,7 @@ mod call;
 mod deadlocks;
 mod precedence;
 mod table;
+mod turns;
 mod waiter;
 mod watches;
 

@@ -9,7 +9,12 @@ use crate::engine::store::{Gate, Locks, Need, Slot, Store, Timing, Want};
 /// So many reads can note an entry that is taken while they search. With more, the take waits.
 const NOTING_READS: usize = 64;
 
-type Met<'a> = Meeting<'a, (Stage, Lane), WaiterId>;
+/// An entry, and the templates that it matches.
+struct Met<'a> {
+    templates: Meeting<'a, (Stage, Lane), WaiterId>,
+    store: &'a Store,
+    slot: Slot,
+}
 
 impl Waiters {
     /// The lanes of the reads that an entry with these locks would do for.
@@ -33,7 +38,7 @@ impl Waiters {
             return None;
         }
         let entry = store.entry(slot);
-        let met = self.watches.meet(&entry);
+        let met = Met { templates: self.watches.meet(&entry), store, slot };
         self.parked_reader(&met, locks).or_else(|| self.oldest_locker(&met, Stage::Parked, locks))
     }
 
@@ -41,7 +46,8 @@ impl Waiters {
     /// could have it, and has not had its turn because of background work.
     pub fn leave_to(&mut self, id: WaiterId, store: &Store, slot: Slot) -> bool {
         let (record, entry) = (store.record(slot), store.entry(slot));
-        let (locks, met) = (record.locks(), self.watches.meet(&entry));
+        let (locks, met) =
+            (record.locks(), Met { templates: self.watches.meet(&entry), store, slot });
         let is_older =
             |stage| self.oldest_locker(&met, stage, locks).is_some_and(|other| other < id);
         if self.parked_reader(&met, locks).is_some()
@@ -52,8 +58,11 @@ impl Waiters {
         }
         let mut readers = Vec::new();
         for lane in self.peeks(Stage::Searching, locks) {
-            met.each(lane, |watch| {
-                readers.extend(self.watches.members(watch, lane).take(NOTING_READS + 1));
+            met.templates.each(lane, |watch| {
+                // A read with an order or groups takes place when it can tell which match is first.
+                if self.template(watch).arrangement.is_plain() {
+                    readers.extend(self.watches.members(watch, lane).take(NOTING_READS + 1));
+                }
                 readers.len() <= NOTING_READS
             });
         }
@@ -98,6 +107,15 @@ impl Waiters {
         lane: (Stage, Lane),
         is_able: impl Fn(WaiterId) -> bool,
     ) -> Option<WaiterId> {
-        met.least(lane, |watch| self.watches.members(watch, lane).find(|id| is_able(*id)))
+        met.templates.least(lane, |watch| {
+            let is_head = self
+                .template(watch)
+                .grouping()
+                .and_then(|grouping| met.store.is_head(grouping, met.slot));
+            self.watches
+                .members(watch, lane)
+                .take_while(|_| is_head != Some(false))
+                .find(|id| is_able(*id))
+        })
     }
 }

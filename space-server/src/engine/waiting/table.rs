@@ -10,13 +10,14 @@ use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
 use space_core::wire::Span;
 
+use super::turns::Turns;
 use super::waiter::{Lane, Review, Stage, Wait, Waiter};
 use super::watches::{WatchKey, Watches};
 use crate::engine::collections::Agenda;
 use crate::engine::cost::{count_look, spend};
 use crate::engine::ending::Ending;
 use crate::engine::ids::WaiterId;
-use crate::engine::store::{Reach, Slot, Store};
+use crate::engine::store::{NotReady, Reach, Slot, Store};
 
 /// What a change has left to do for the waiters.
 pub enum Chore {
@@ -25,6 +26,8 @@ pub enum Chore {
     /// The last locked match of this template may have gone.
     Review(WatchKey, Review),
     Retry(WaiterId),
+    /// A worker's take is to join the line, at its end.
+    MoveUp(WaiterId),
     /// There was one, but it has come to nothing.
     Done,
 }
@@ -36,6 +39,11 @@ pub struct Waiters {
     /// What the parked calls count as toward their share of the memory.
     bytes: usize,
     pub(super) watches: Watches<(Stage, Lane), WaiterId>,
+    /// Those who wait for a group's head, by the entries that can be in such a group.
+    groupings: Watches<(), WaiterId>,
+    /// Those of the groupings in which it is not known whose turn has come.
+    unsure: BTreeSet<WatchKey>,
+    turns: Turns,
     /// The templates that have waiters to be reviewed.
     reviewed: BTreeSet<(WatchKey, Review)>,
     /// How many waiters see delayed entries.
@@ -63,8 +71,13 @@ impl Index<WaiterId> for Waiters {
 
 /// Who waits.
 impl Waiters {
+    /// An idle worker counts as one.
     pub fn len(&self) -> usize {
-        self.parked.len()
+        self.parked.len() - self.turns.count_behind()
+    }
+
+    pub fn turns(&self) -> &Turns {
+        &self.turns
     }
 
     pub fn get(&self, id: WaiterId) -> Option<&Waiter> {
@@ -72,7 +85,7 @@ impl Waiters {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Waiter> {
-        spend(self.len());
+        spend(self.parked.len());
         self.parked.values().map(Box::as_ref)
     }
 
@@ -110,7 +123,21 @@ impl Waiters {
         if let Some(review) = waiter.review() {
             self.reviewed.extend(waiter.watches.iter().map(|watch| (*watch, review)));
         }
+        if waiter.wait == Wait::Match && waiter.call.op.is_grouped() {
+            let template = &waiter.call.op.templates()[0];
+            let family = EncodedTemplate {
+                arrangement: template.arrangement,
+                ..template.without_conditions().for_all_matches()
+            };
+            waiter.grouping = self.groupings.add(&[family], &[()], id).pop();
+        }
         match waiter.wait {
+            Wait::Match if let Some(worker) = waiter.call.worker() => {
+                self.turns.add_in_line(worker, id)
+            }
+            Wait::Turn if let Some(worker) = waiter.call.worker() => {
+                self.turns.add_behind(worker, id)
+            }
             Wait::Backlog => drop(self.deferred.insert(id)),
             Wait::Settlement(entry) => drop(self.renewals.insert((entry, id))),
             _ => {}
@@ -132,7 +159,11 @@ impl Waiters {
             }
         }
         self.reaching_all -= usize::from(waiter.call.need().reach == Reach::All);
+        waiter.grouping.into_iter().for_each(|watch| self.groupings.remove(watch, &[()], id));
         match waiter.wait {
+            Wait::Match | Wait::Turn if let Some(worker) = waiter.call.worker() => {
+                self.turns.remove(worker, id)
+            }
             Wait::Backlog => drop(self.deferred.remove(&id)),
             Wait::Settlement(entry) => drop(self.renewals.remove(&(entry, id))),
             _ => {}
@@ -217,6 +248,29 @@ impl Waiters {
         }
     }
 
+    /// An entry is about to go, which may make it another's turn.
+    #[inline]
+    pub fn note_removal(&mut self, store: &Store, slot: Slot) {
+        self.note_loss(store, slot);
+        if self.groupings.is_empty() {
+            return;
+        }
+        let entry = store.entry(slot);
+        self.groupings.meet(&entry).each((), |watch| {
+            match self
+                .groupings
+                .template(watch)
+                .grouping()
+                .map(|grouping| store.successor(grouping, slot))
+            {
+                Some(Ok(Some(next))) => self.changed.add(next),
+                Some(Err(NotReady)) => drop(self.unsure.insert(watch)),
+                _ => {}
+            }
+            true
+        });
+    }
+
     /// An entry may have stopped being a reason for an `if_exists` lookup to wait.
     #[inline]
     pub fn note_loss(&mut self, store: &Store, slot: Slot) {
@@ -253,9 +307,27 @@ impl Waiters {
             } else {
                 Chore::Done
             })
-        } else {
-            let id = self.to_retry.pop()?;
+        } else if !self.unsure.is_empty() {
+            self.retry_unsure();
+            Some(Chore::Done)
+        } else if let Some(id) = self.to_retry.pop() {
             Some(if self.parked.contains_key(&id) { Chore::Retry(id) } else { Chore::Done })
+        } else {
+            self.turns
+                .must_move_up()
+                .then(|| self.turns.move_up().map_or(Chore::Done, Chore::MoveUp))
+        }
+    }
+
+    /// Whether a parked call may have a match that it has yet to be shown in this step.
+    pub fn has_chores(&self) -> bool {
+        !(self.changed.is_empty() && self.unsure.is_empty() && self.to_retry.is_empty())
+    }
+
+    /// Their lookups make the index again that would have known.
+    fn retry_unsure(&mut self) {
+        for watch in std::mem::take(&mut self.unsure) {
+            self.groupings.members(watch, ()).for_each(|id| self.to_retry.add(id));
         }
     }
 
@@ -270,6 +342,7 @@ impl Waiters {
         if !self.losses.is_empty() {
             self.review_all();
         }
+        self.retry_unsure();
         self.changed.put_off();
         self.to_review.put_off();
         self.to_retry.put_off();

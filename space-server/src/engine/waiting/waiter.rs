@@ -5,7 +5,7 @@ use space_core::ids::Serial;
 use space_core::wire::Op;
 
 use super::call::Call;
-use super::watches::{WatchKeys, template_bytes};
+use super::watches::{WatchKey, WatchKeys, template_bytes};
 
 use crate::engine::store::{Lineage, Need, Reach, Slot, Want};
 use crate::engine::time::Time;
@@ -15,6 +15,8 @@ use crate::engine::time::Time;
 pub enum Wait {
     /// An entry that it may have.
     Match,
+    /// Its worker's other take, which waits for the same, to be served.
+    Turn,
     /// Background work, or an older call that waits for some. It is retried after each step of that.
     Backlog,
     /// Any message from its client, which is passed over until then.
@@ -82,6 +84,8 @@ pub struct Waiter {
     pub wait: Wait,
     pub until: Time,
     pub watches: WatchKeys,
+    /// Set while it waits for a group's head.
+    pub grouping: Option<WatchKey>,
 }
 
 impl Waiter {
@@ -119,9 +123,15 @@ impl Waiter {
             .chain(seen)
             .map(|entry| entry.body().len() + entry.shape().encoded().len() + 64);
         let leases = if let Op::Renew { leases, .. } = op { size_of_val(&leases[..]) } else { 0 };
+        let grouping = op.templates().iter().take(op.is_grouped().into()).map(template_bytes);
         size_of::<Self>()
             + leases
-            + op.templates().iter().map(template_bytes).chain(entries).sum::<usize>()
+            + op.templates()
+                .iter()
+                .map(template_bytes)
+                .chain(grouping)
+                .chain(entries)
+                .sum::<usize>()
     }
 
     /// The transaction whose end ends this wait.

@@ -14,7 +14,7 @@ use space_core::RawEntry;
 use space_core::codec::Values;
 use space_core::condition::{Condition, EncodedTemplate};
 use space_core::interval::{Interval, Rank};
-use space_core::shape::{Name, Scope};
+use space_core::shape::{Family, Name};
 use space_core::times::TimeScale;
 
 use crate::engine::collections::{RangeTree, Ranges};
@@ -52,13 +52,6 @@ struct KeyFields {
     exact: Vec<Name>,
     ranged: Vec<(Name, Option<TimeScale>)>,
     watches: usize,
-}
-
-#[derive(Clone, Copy, Hash)]
-enum ScopeName<'a> {
-    Any,
-    Type(&'a str),
-    Tag(&'a str),
 }
 
 /// Each member `M` is in a lane `L`, and an entry is shown to one lane at a time.
@@ -205,11 +198,7 @@ impl<L: Ord + Hash + Copy, M: Ord + Copy + Default> Watches<L, M> {
     fn find_or_make(&mut self, template: &EncodedTemplate) -> WatchKey {
         spend(8);
         spend_on_bytes(template.size());
-        let scope = self.hasher.hash_one(match &*template.selector.scope {
-            Scope::Any => ScopeName::Any,
-            Scope::Type(name) => ScopeName::Type(name),
-            Scope::Tag(tag) | Scope::Linked(tag, _) => ScopeName::Tag(tag),
-        });
+        let scope = self.hasher.hash_one(template.selector.scope.family());
         let key = self.key(scope, exact(template), ranged(template).map(|(axis, _)| axis));
         let whole = match exact(template).count() == template.conditions.len() {
             true => key,
@@ -245,9 +234,9 @@ impl<L: Ord + Hash + Copy, M: Ord + Copy + Default> Watches<L, M> {
     /// Works out where the templates that may match an entry are.
     pub fn meet<'a>(&'a self, entry: &'a RawEntry) -> Meeting<'a, L, M> {
         let mut places = SmallVec::new();
-        let scopes = [ScopeName::Any, ScopeName::Type(entry.type_name())]
+        let scopes = [Family::Any, Family::Type(entry.type_name())]
             .into_iter()
-            .chain(entry.tags().map(ScopeName::Tag));
+            .chain(entry.tags().map(Family::Tag));
         let value = |name: &Name| Values(entry.body()).nth(entry.shape().position(name)?);
         for scope in scopes.map(|scope| self.hasher.hash_one(scope)).inspect(|_| spend(1)) {
             for fields in self.by_scope.get(&scope).into_iter().flatten().inspect(|_| spend(2)) {

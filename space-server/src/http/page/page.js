@@ -118,11 +118,25 @@ function showOverview(overview, types, typeCount) {
     ["Type", "prose", (known) => browse(known.type)],
     ["Traits", "dim", (known) => known.tags.join(", ")],
     ["Entries", "number", (known) => whole(known.entries)],
+    ["Ready", "number", (known) => whole(known.states.ready)],
+    ["Delayed", "number", (known) => whole(known.states.delayed)],
+    ["Running", "number", (known) => whole(known.states.running)],
+    ["Dead", "number", (known) => whole(known.states.dead)],
+    ["Longest ready", "number", (known) => age(known.states.oldest_ready_seconds)],
     ["Oldest", "number", (known) => age(known.oldest_seconds)],
   ], "Nothing has been written yet.", typeCount - types.length);
   const names = new Set(["*", ...types.flatMap((known) => [known.type, ...known.tags])]);
   const offered = new Set([...$("type").options].map((option) => option.value));
   names.forEach((name) => offered.has(name) || $("type").append(new Option(name === "*" ? "All types" : name, name)));
+}
+
+function showSchedules(schedules) {
+  const next = (schedule) => `${new Date(schedule.next_seconds * 1000).toLocaleString("sv", { timeZone: "UTC" })} UTC `;
+  table("schedules", schedules, [
+    ["Name", "prose", (schedule) => schedule.name],
+    ["Rule", "dim", (schedule) => (schedule.rule.startsWith("every") ? schedule.rule : `${schedule.rule} in ${schedule.time_zone}`)],
+    ["Next", "", (schedule) => [next(schedule), schedule.is_due ? badge("overdue", "red") : null]],
+  ], "No schedule has been set up.");
 }
 
 async function showActivity() {
@@ -206,12 +220,13 @@ function setStatus(text, colour, notice = "") {
 
 async function refresh() {
   try {
-    const { overview, types, type_count, cluster } = await ask("overview");
+    const { overview, types, type_count, schedules, cluster } = await ask("overview");
     showMembers(cluster);
     document.body.classList.toggle("idle", !overview);
     if (overview) {
       setStatus("live", "green");
       showOverview(overview, types, type_count);
+      showSchedules(schedules);
       if (token) await showActivity().catch(() => {});
     } else {
       $("about").textContent = "";

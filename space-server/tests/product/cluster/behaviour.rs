@@ -42,6 +42,23 @@ fn waits_listeners_and_leases_go_on_through_a_failover_and_an_open_transaction_i
 }
 
 #[test]
+fn groups_keep_their_order_through_failovers() {
+    CLUSTERS.run(async {
+        let mut cluster = Cluster::start(3).await;
+        let spaces = [cluster.connect().await, cluster.connect().await];
+        let failovers = async |space: &Space| {
+            for _ in 0..2 {
+                crate::groups::progress(space).await;
+                let leader = cluster.leader().await;
+                cluster.kill(leader).await;
+                cluster.revive(leader);
+            }
+        };
+        crate::groups::each_group_keeps_its_order(spaces, 200, failovers).await
+    });
+}
+
+#[test]
 fn a_leader_without_a_majority_answers_nothing_and_its_write_is_not_seen() {
     CLUSTERS.run(async {
         let cluster = Cluster::start(3).await;

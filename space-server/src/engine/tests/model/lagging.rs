@@ -58,6 +58,8 @@ impl Lagging {
                 model.answer(call, command, under);
                 return self.settle(model);
             }
+            // It is too late, although the engine may not have come to that yet.
+            Command::Commit(id) if model.has_expired(id) => {}
             Command::Commit(_) | Command::Abort(_) => drop(model.answer(call, command, under)),
             _ => {}
         }
@@ -88,7 +90,11 @@ impl Lagging {
             .offers
             .retain(|(_, offered)| model.entries.iter().any(|entry| entry.item.id == *offered));
         self.places.extend(model.entries.iter().map(|entry| (entry.item.id, entry.place)));
-        for search in model.searches.iter().filter(|search| search.only_looks()) {
+        for search in model
+            .searches
+            .iter()
+            .filter(|search| search.only_looks() && !search.patterns[0].is_arranged())
+        {
             self.chances.entry(search.call).or_default().available.extend(available(model, search));
         }
     }
@@ -188,6 +194,10 @@ impl Lagging {
             Answer::Entry(entry)
                 if self.offered.get(&call) == Some(&entry)
                     && available(model, &search).any(|its| its == entry) => {}
+            Answer::Entry(entry)
+                if earliest == Some(entry)
+                    && search.only_looks()
+                    && search.patterns[0].is_arranged() => {}
             Answer::Entry(entry) if earliest == Some(entry) && !search.only_looks() => {
                 self.check_turn(model, call, entry)
             }
@@ -203,7 +213,7 @@ impl Lagging {
             ),
         }
         let Answer::Entry(entry) = *answer else { unreachable!("it has got one") };
-        model.give(call, entry, search.goal, search.under);
+        model.give(&search, entry);
         answer.clone()
     }
 
@@ -264,7 +274,15 @@ impl Lagging {
         }
         let is_able =
             |other: &&Search| other.call != call && available(model, other).any(|its| its == entry);
-        for other in model.searches.iter().filter(is_able) {
+        // A call that ignores a group need not wait until it is known whose turn it is.
+        let grouping =
+            |search: &Search| search.patterns[0].group.map(|field| (search.patterns[0].of, field));
+        let own = model.searches.iter().find(|search| search.call == call).and_then(grouping);
+        let counts = |other: &&Search| match other.only_looks() {
+            true => !other.patterns[0].is_arranged(),
+            false => grouping(other).is_none() || grouping(other) == own,
+        };
+        for other in model.searches.iter().filter(counts).filter(is_able) {
             if other.only_looks() {
                 let lost = &mut self.chances.entry(other.call).or_default().lost;
                 *lost = lost.iter().copied().chain([self.places[&entry]]).min();

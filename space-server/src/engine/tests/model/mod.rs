@@ -2,6 +2,7 @@
 //!
 //! Where the engine keeps locks on entries, this keeps a log of deeds for each transaction.
 
+mod groups;
 mod lagging;
 
 use super::commands::*;
@@ -16,6 +17,7 @@ enum Deed {
     Replaced,
     /// Beside the take itself.
     Attempted,
+    TookInTurn,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -83,6 +85,7 @@ pub struct Delivery {
     pub entry: Id,
     pub under: Option<Id>,
     is_job: bool,
+    is_in_turn: bool,
     /// Set if the entry was committed, and its lease has ended since.
     lapsed: Option<(Item, Gone)>,
 }
@@ -105,6 +108,8 @@ pub struct Registration {
 pub struct Model {
     pub now: u64,
     entries: Vec<Stored>,
+    /// Those whose lease has ended, with their places. One that has been taken may still hold its group.
+    lapsed: Vec<(Item, usize)>,
     written: usize,
     transactions: Vec<Transaction>,
     searches: Vec<Search>,
@@ -145,6 +150,7 @@ impl Model {
                     entry,
                     under,
                     is_job: false,
+                    is_in_turn: patterns[0].group.is_some(),
                     lapsed: None,
                 }));
                 return Some(if taken.is_empty() {
@@ -251,13 +257,14 @@ impl Model {
                 self.searches.retain(|search| search.call != taken);
                 let deliveries: Vec<_> =
                     self.deliveries.extract_if(.., |delivery| delivery.call == taken).collect();
-                for Delivery { entry, under, is_job, lapsed, .. } in deliveries {
+                for Delivery { entry, under, is_job, is_in_turn, lapsed, .. } in deliveries {
                     if let Some((item, gone)) = lapsed {
                         let is_taken = matches!(command, Command::Keep(_)) && under.is_none();
                         self.announce_removal(item, if is_taken { Gone::Taken } else { gone });
                     }
                     if let Command::Keep(_) = command {
                         self.take(entry, under);
+                        self.note_turn(entry, under.filter(|_| is_in_turn));
                     } else if let Some(id) = under.filter(|_| is_job) {
                         self.transaction_mut(id)
                             .deeds
@@ -325,18 +332,14 @@ impl Model {
     /// Drops expired entries, and those that one transaction both wrote and took (JS.3.1). Fails
     /// calls whose transaction has ended.
     fn tidy(&mut self) -> bool {
-        let undone = |id| {
-            self.transactions.iter().any(|t| {
-                t.deeds.contains(&(Deed::Wrote, id))
-                    && (t.deeds.contains(&(Deed::Took, id))
-                        || t.deeds.contains(&(Deed::Replaced, id)))
-            })
-        };
-        if let Some(entry) =
-            self.entries.iter().find(|entry| entry.expires <= self.now || undone(entry.item.id))
+        if let Some(entry) = self
+            .entries
+            .iter()
+            .find(|entry| entry.expires <= self.now || self.is_undone(entry.item.id))
         {
             let (item, gone) =
                 (entry.item, if entry.is_cancelled { Gone::Cancelled } else { Gone::Expired });
+            self.lapsed.extend((entry.expires <= self.now).then_some((item, entry.place)));
             let is_committed = self.doers(item.id, &[Deed::Wrote]).next().is_none();
             // Whether it was taken in time is not known yet.
             match self.deliveries.iter_mut().find(|delivery| delivery.entry == item.id) {
@@ -351,6 +354,13 @@ impl Model {
             search.under.is_some_and(|id| self.transaction(id).state != State::Active)
         });
         orphan.map(|position| self.finish(position, Answer::NotActive)).is_some()
+    }
+
+    fn is_undone(&self, id: Id) -> bool {
+        self.transactions.iter().any(|t| {
+            t.deeds.contains(&(Deed::Wrote, id))
+                && (t.deeds.contains(&(Deed::Took, id)) || t.deeds.contains(&(Deed::Replaced, id)))
+        })
     }
 
     fn wake_one(&mut self) -> bool {
@@ -400,11 +410,15 @@ impl Model {
         goal: Goal,
         under: Option<Id>,
     ) -> impl Iterator<Item = &Stored> {
-        self.entries.iter().filter(move |entry| {
+        let is_reachable = |entry: &&Stored| {
             patterns.iter().any(|pattern| pattern.fits(&entry.item))
                 && (entry.due.is_none() || patterns[0].with_delayed)
                 && self.locks_allow(goal, under, entry.item.id)
-        })
+                && self.has_its_turn(entry, &patterns[0])
+        };
+        let mut all: Vec<_> = self.entries.iter().filter(is_reachable).collect();
+        all.sort_by_key(|entry| groups::rank(&entry.item, &patterns[0]));
+        all.into_iter()
     }
 
     fn take(&mut self, entry: Id, under: Option<Id>) {
@@ -458,27 +472,39 @@ impl Model {
 
     /// The earliest entry goes first: to all who only look at it, then to the oldest who would lock it.
     fn serve_one(&mut self) -> bool {
-        let next = self.entries.iter().find_map(|entry| {
-            let able =
-                self.searches.iter().enumerate().filter(|(_, s)| {
-                    s.sees(entry) && self.locks_allow(s.goal, s.under, entry.item.id)
-                });
-            able.min_by_key(|(_, search)| !search.only_looks())
-                .map(|(position, search)| (position, *search, entry.item.id))
-        });
-        let Some((position, Search { call, under, goal, .. }, entry)) = next else { return false };
+        let first_for = |entry: &Stored| {
+            let able = self.searches.iter().enumerate().filter(|(_, s)| {
+                s.sees(entry)
+                    && self.locks_allow(s.goal, s.under, entry.item.id)
+                    && self.has_its_turn(entry, &s.patterns[0])
+            });
+            able.min_by_key(|(_, search)| !search.only_looks()).map(|(position, _)| position)
+        };
+        let Some(mut position) = self.entries.iter().find_map(first_for) else { return false };
+        // One with an order may want another entry, for which another may be first.
+        let (search, entry) = loop {
+            let search = self.searches[position];
+            let wanted =
+                self.reachable(&search.patterns, search.goal, search.under).next().unwrap();
+            match first_for(wanted).unwrap() {
+                first if first == position || search.only_looks() => {
+                    break (search, wanted.item.id);
+                }
+                first => position = first,
+            }
+        };
         self.finish(position, Answer::Entry(entry));
-        self.give(call, entry, goal, under);
+        self.give(&search, entry);
         true
     }
 
-    fn give(&mut self, call: Id, entry: Id, goal: Goal, under: Option<Id>) {
+    fn give(&mut self, &Search { call, goal, under, patterns, .. }: &Search, entry: Id) {
+        let is_in_turn = patterns[0].group.is_some();
+        let delivery = Delivery { call, entry, under, is_job: false, is_in_turn, lapsed: None };
         match (goal, under) {
-            (Goal::Take, _) => {
-                self.deliveries.push(Delivery { call, entry, under, is_job: false, lapsed: None })
-            }
+            (Goal::Take, _) => self.deliveries.push(delivery),
             (Goal::Work, Some(id)) => {
-                self.deliveries.push(Delivery { call, entry, under, is_job: true, lapsed: None });
+                self.deliveries.push(Delivery { is_job: true, ..delivery });
                 self.transaction_mut(id).deeds.push((Deed::Attempted, entry));
                 self.entry_mut(entry).unwrap().attempts += 1;
             }
@@ -487,7 +513,8 @@ impl Model {
                 self.transaction_mut(id).deeds.push((Deed::ReadExclusively, entry))
             }
             (Goal::Update { .. }, Some(id)) => {
-                self.transaction_mut(id).deeds.push((Deed::Replaced, entry))
+                self.transaction_mut(id).deeds.push((Deed::Replaced, entry));
+                self.note_turn(entry, under.filter(|_| is_in_turn));
             }
             (Goal::Update { .. }, None) => self.remove(entry, Gone::Replaced),
             _ => {}
@@ -537,7 +564,9 @@ impl Model {
         let waits_for_locks = !matches!(search.goal, Goal::Committed | Goal::Dirty);
         !search.if_exists
             || waits_for_locks
-                && self.matches_left(search).next().is_some()
+                && self
+                    .matches_left(search)
+                    .any(|entry| search.patterns[0].group.is_none() || self.is_locked(entry))
                 && !self.has_a_double(search)
     }
 

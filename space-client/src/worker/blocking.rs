@@ -1,0 +1,51 @@
+//! Runs a handler on a thread that may block.
+
+use std::panic::resume_unwind;
+use std::sync::PoisonError;
+
+use space_core::{Error, RawEntry, Writable};
+use tokio::sync::oneshot;
+use tokio::task::spawn_blocking;
+
+use super::attempt::Attempt;
+use super::failure::JobError;
+
+/// What a blocking handler returns. `Form` only lets the compiler tell the two kinds apart.
+#[diagnostic::on_unimplemented(
+    message = "a blocking handler cannot return `{Self}`",
+    note = "return `()`, or entries to write: `[entry]`, `Some(entry)` or a `Vec`"
+)]
+pub trait Results<Form> {
+    fn into_entries(self) -> Result<Vec<RawEntry>, Error>;
+}
+
+impl Results<()> for () {
+    fn into_entries(self) -> Result<Vec<RawEntry>, Error> {
+        Ok(Vec::new())
+    }
+}
+
+impl<I: IntoIterator<Item: Writable>> Results<[(); 0]> for I {
+    fn into_entries(self) -> Result<Vec<RawEntry>, Error> {
+        self.into_iter().map(|entry| entry.to_raw()).collect()
+    }
+}
+
+pub(super) async fn run_on_a_thread(
+    attempt: Attempt,
+    work: impl FnOnce() -> Result<Vec<RawEntry>, JobError> + Send + 'static,
+) -> Result<(), JobError> {
+    let ((working, done), span) = (oneshot::channel(), tracing::Span::current());
+    *attempt.0.thread.lock().unwrap_or_else(PoisonError::into_inner) = Some(done);
+    let thread = spawn_blocking(move || {
+        let _working = working;
+        span.in_scope(work)
+    });
+    let entries = match thread.await.map_err(|error| error.try_into_panic()) {
+        Ok(entries) => entries?,
+        Err(Ok(panic)) => resume_unwind(panic),
+        Err(Err(cancelled)) => return Err(cancelled.into()),
+    };
+    attempt.write_all(entries).await?;
+    Ok(())
+}

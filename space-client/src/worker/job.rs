@@ -1,0 +1,182 @@
+//! Runs one job that has been taken, up to its commit or abort.
+
+use std::future::{pending, poll_fn};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
+use std::sync::{Arc, PoisonError};
+use std::task::Poll;
+
+use space_core::text::printable;
+use space_core::{Error, LeaseId, RawEntry};
+use tracing::field::display;
+use tracing::{Instrument, Span};
+
+use super::attempt::{Attempt, Phase, Shared};
+use super::failure::{Failure, FailureKind, JobError};
+use super::source::{JobSource, Taken};
+use super::watchdog::while_it_lasts;
+use crate::builders::transaction::HELD_LEASE;
+use crate::call::Decode;
+use crate::keep_alive::KeepAlive;
+use crate::session::within_a_transaction;
+use crate::transaction::AbortUnlessEnded;
+
+pub(super) struct Job {
+    entry: RawEntry,
+    id: Option<LeaseId>,
+    attempt: Attempt,
+    source: Arc<JobSource>,
+    _guards: (AbortUnlessEnded, Option<KeepAlive>),
+}
+
+pub(super) struct Started<F> {
+    job: Job,
+    work: Result<F, Failure>,
+    span: Span,
+}
+
+impl<F: Future<Output = Result<(), E>>, E: Into<JobError>> Started<F> {
+    pub fn finish(self) -> impl Future<Output = ()> {
+        self.job.finish(self.work).instrument(self.span)
+    }
+}
+
+impl Job {
+    pub fn new(Taken { entry, details, txn, renewal }: Taken, source: Arc<JobSource>) -> Self {
+        let attempt = Attempt(Arc::new(Shared {
+            txn: txn.0.clone(),
+            number: details.map(|(_, number)| number),
+            max_attempts: source.retries.max_attempts,
+            phase: source.phase.clone(),
+            verdict: Default::default(),
+            thread: Default::default(),
+        }));
+        let id = details.map(|(id, _)| LeaseId::__new(id));
+        Self { entry, id, attempt, source, _guards: (txn, renewal) }
+    }
+
+    /// Decodes the job, and calls the handler.
+    pub fn start<T, F>(
+        self,
+        decode: Decode<T>,
+        handler: impl FnOnce(T, Attempt) -> F,
+    ) -> Started<F> {
+        let (job, id, attempt) =
+            (self.entry.type_name(), self.id.map(display), self.attempt.0.number);
+        let span = tracing::info_span!("job", job, id, attempt);
+        let begin = || match decode(self.entry.clone()) {
+            Ok(job) => Ok(handler(job, self.attempt.clone())),
+            Err(error) => Err(self.undecodable(&error)),
+        };
+        let work = span
+            .in_scope(|| catch_unwind(AssertUnwindSafe(begin)))
+            .unwrap_or_else(|panic| Err(Failure::from_panic(&*panic)));
+        Started { job: self, work, span }
+    }
+
+    fn undecodable(&self, error: &Error) -> Failure {
+        let kind = match error {
+            Error::Unusable(unusable) if unusable.has_unknown_variant() && self.id.is_some() => {
+                let (delay, is_first) = self.source.leave_to_newer_workers();
+                if is_first {
+                    tracing::warn!(job = self.entry.type_name(), %error, "a job has a variant that this program lacks; such jobs are left for a newer worker");
+                }
+                FailureKind::Snoozed(delay)
+            }
+            _ => FailureKind::Final,
+        };
+        Failure { error: error.to_string(), kind }
+    }
+
+    async fn finish<E: Into<JobError>>(
+        self,
+        work: Result<impl Future<Output = Result<(), E>>, Failure>,
+    ) {
+        let result = match work {
+            Ok(work) => self.supervise(work).await,
+            Err(failure) => Some(Err(failure)),
+        };
+        let (job, id, attempt) = (self.entry.type_name(), self.id, self.attempt.0.number);
+        match self.attempt.0.verdict.get().cloned().map(Err).or(result) {
+            None => tracing::warn!(
+                job,
+                id = id.map(display),
+                attempt,
+                "a job was stopped, since its transaction has ended"
+            ),
+            Some(Ok(())) => {
+                if let Err(error) = self.attempt.0.txn.clone().commit().await {
+                    tracing::warn!(job, id = id.map(display), attempt, %error, "a job's commit failed");
+                }
+            }
+            Some(Err(failure)) => {
+                if let Some(fate) = self.fate_after(failure.kind) {
+                    tracing::warn!(
+                        job,
+                        id = id.map(display),
+                        attempt,
+                        error = printable(&failure.error),
+                        "a job failed{fate}"
+                    );
+                }
+                if !self.attempt.has_ended_here() {
+                    // If this fails, the transaction has ended or its lease will end it.
+                    let _ = failure.report(self.attempt.0.txn.clone()).await;
+                }
+            }
+        }
+        // A thread cannot be stopped, so it keeps its slot. Otherwise threads that hang would pile up.
+        let thread = self.attempt.0.thread.lock().unwrap_or_else(PoisonError::into_inner).take();
+        if let Some(thread) = thread {
+            tokio::select! {
+                _ = thread => {}
+                () = Phase::CuttingOff.reached(self.source.phase.clone()) => {}
+            }
+        }
+    }
+
+    /// `None` if its transaction has ended first.
+    async fn supervise<E: Into<JobError>>(
+        &self,
+        work: impl Future<Output = Result<(), E>>,
+    ) -> Option<Result<(), Failure>> {
+        let JobSource { lease, timeout, ref phase, .. } = *self.source;
+        let work = pin!(without_unwinding(work));
+        let work = pin!(within_a_transaction(work));
+        let overdue = async {
+            let Some(timeout) = timeout else { return pending().await };
+            tokio::time::sleep(timeout).await;
+            Failure::passing(format!("it timed out after {timeout:?}"))
+        };
+        tokio::select! {
+            biased;
+            result = while_it_lasts(&self.attempt, lease.unwrap_or(HELD_LEASE), work) => result,
+            failure = overdue => Some(Err(failure)),
+            () = Phase::CuttingOff.reached(phase.clone()) => Some(Err(Failure::passing("its worker shut down before it was done"))),
+        }
+    }
+
+    /// The end of a sentence for the log. `None` if it is no failure.
+    fn fate_after(&self, failure: FailureKind) -> Option<&'static str> {
+        Some(match failure {
+            FailureKind::Snoozed(_) => return None,
+            FailureKind::NoRoom => ", and waits until the space has room",
+            FailureKind::Passing if self.attempt.0.number.is_none() => "",
+            FailureKind::Passing if !self.attempt.is_last() => ", and will be tried again",
+            FailureKind::Passing | FailureKind::Final => ", and becomes a dead letter",
+        })
+    }
+}
+
+async fn without_unwinding<E: Into<JobError>>(
+    work: impl Future<Output = Result<(), E>>,
+) -> Result<(), Failure> {
+    let mut work = pin!(work);
+    poll_fn(|context| {
+        let poll =
+            || work.as_mut().poll(context).map_err(|error| Failure::from_error(&*error.into()));
+        catch_unwind(AssertUnwindSafe(poll))
+            .unwrap_or_else(|panic| Poll::Ready(Err(Failure::from_panic(&*panic))))
+    })
+    .await
+}

@@ -1,0 +1,96 @@
+//! Takes a worker's jobs.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use space_core::condition::EncodedTemplate;
+use space_core::ids::LeaseId;
+use space_core::wire::{Action, CallOption, Op, Reply, Retries, Span};
+use space_core::{Error, RawEntry};
+use tokio::sync::watch;
+
+use super::attempt::Phase;
+use crate::call::{Patience, unexpected};
+use crate::keep_alive::KeepAlive;
+use crate::space::Space;
+use crate::transaction::AbortUnlessEnded;
+
+/// The bounds of the time for which a job is left to newer workers.
+const LEAVE_FOR: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(60));
+
+pub(super) struct JobSource {
+    pub space: Space,
+    pub templates: (EncodedTemplate, Vec<EncodedTemplate>),
+    pub option: CallOption,
+    pub retries: Retries,
+    pub lease: Option<Duration>,
+    pub timeout: Option<Duration>,
+    pub phase: watch::Receiver<Phase>,
+    /// When it began to meet jobs that are too new for it, and when it last did.
+    pub too_new: Mutex<Option<(Instant, Instant)>>,
+}
+
+pub(super) struct Taken {
+    pub entry: RawEntry,
+    /// The job's id and the attempt's number, unless the server is too old to say.
+    pub details: Option<(LeaseId, u32)>,
+    pub txn: AbortUnlessEnded,
+    pub renewal: Option<KeepAlive>,
+}
+
+impl JobSource {
+    /// `None` once the worker has stopped taking.
+    pub async fn next_job(self: Arc<Self>) -> Result<Option<Taken>, Error> {
+        tokio::select! {
+            biased;
+            taken = self.take_patiently() => taken.map(Some),
+            () = Phase::Finishing.reached(self.phase.clone()) => Ok(None),
+        }
+    }
+
+    async fn take_patiently(&self) -> Result<Taken, Error> {
+        let mut patience = Patience::default();
+        loop {
+            match self.take().await {
+                Ok(taken) => return Ok(taken),
+                Err(error) => patience.wait_out(error, "a worker cannot take a job").await?,
+            }
+        }
+    }
+
+    async fn take(&self) -> Result<Taken, Error> {
+        let txn = self
+            .lease
+            .into_iter()
+            .fold(self.space.begin(), |begin, lease| begin.lease(lease))
+            .await?;
+        let renewal = self.lease.and_then(|_| txn.lease()).map(|lease| lease.renew_in_background());
+        let take = Op::lookup(
+            self.templates.clone(),
+            Action::Work(self.retries),
+            false,
+            Span::FOREVER,
+            Some(txn.id()),
+        );
+        let (entry, details) = match self.space.session().call_with(take, vec![self.option]).await?
+        {
+            Reply::Job(entry, id, number) => (entry, Some((id, number))),
+            Reply::Entry(entry) => (entry, None),
+            other => return Err(unexpected(other)),
+        };
+        Ok(Taken { entry, details, txn: AbortUnlessEnded(txn), renewal })
+    }
+
+    /// For how long to leave a job that is too new, and whether it is the first in a while. The time
+    /// grows, or a few such jobs at the front of the queue would keep the worker from all others.
+    pub fn leave_to_newer_workers(&self) -> (Duration, bool) {
+        let (mut too_new, now) =
+            (self.too_new.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+        let first =
+            too_new.filter(|(_, last)| now - *last < 2 * LEAVE_FOR.1).map(|(first, _)| first);
+        *too_new = Some((first.unwrap_or(now), now));
+        let grown =
+            first.map_or(Duration::ZERO, |first| now - first).clamp(LEAVE_FOR.0, LEAVE_FOR.1);
+        (grown.max(self.retries.backoff.into()), first.is_none())
+    }
+}
