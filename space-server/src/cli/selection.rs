@@ -49,17 +49,24 @@ impl Selections {
                 filters: words[1..].into(),
                 exact: self.first.exact,
             };
-            others.push(self.in_order(other.template(connection).await?));
+            others.push(self.in_order(&other, connection).await?);
         }
-        Ok((self.in_order(self.first.template(connection).await?), others))
+        Ok((self.in_order(&self.first, connection).await?, others))
     }
 
-    fn in_order(&self, template: RawTemplate) -> RawTemplate {
-        match (&self.highest, &self.lowest) {
-            (Some(field), _) => template.highest(field),
-            (_, Some(field)) => template.lowest(field),
-            _ => template,
-        }
+    async fn in_order(
+        &self,
+        selection: &Selection,
+        connection: &Connection,
+    ) -> Outcome<RawTemplate> {
+        let template = selection.template(connection).await?;
+        let Some(field) = self.highest.as_ref().or(self.lowest.as_ref()) else {
+            return Ok(template);
+        };
+        let schema = connection.schema(selection.exact).await?;
+        schema.check_order(&selection.name, field).map_err(|cause| with_way_out(&cause))?;
+        selection.note_new_fields(&schema, [&**field]);
+        Ok(if self.highest.is_some() { template.highest(field) } else { template.lowest(field) })
     }
 }
 
@@ -75,19 +82,28 @@ impl Selection {
         let schema = connection.schema(self.exact).await?;
         let template =
             schema.template(&self.name, &self.filters).map_err(|cause| with_way_out(&cause))?;
-        if !self.exact && self.name != "*" {
-            self.note_what_is_new(&schema);
-        }
+        let named = self.filters.iter().filter_map(|filter| filter.split_once('='));
+        self.note_new_type(&schema);
+        self.note_new_fields(&schema, named.map(|(field, _)| field.trim_end_matches(':')));
         Ok(template)
     }
 
-    fn note_what_is_new(&self, schema: &Schema) {
-        let types = schema.covered(&self.name);
-        if types.is_empty() {
-            return note(format_args!("note: the space has seen no type `{}` yet", self.name));
+    fn is_checked(&self) -> bool {
+        !self.exact && self.name != "*"
+    }
+
+    fn note_new_type(&self, schema: &Schema) {
+        if self.is_checked() && schema.covered(&self.name).is_empty() {
+            note(format_args!("note: the space has seen no type `{}` yet", self.name));
         }
-        for (field, _) in self.filters.iter().filter_map(|filter| filter.split_once('=')) {
-            let field = field.trim_end_matches(':');
+    }
+
+    fn note_new_fields<'a>(&self, schema: &Schema, fields: impl IntoIterator<Item = &'a str>) {
+        let types = schema.covered(&self.name);
+        if !self.is_checked() || types.is_empty() {
+            return;
+        }
+        for field in fields {
             if !types.iter().flat_map(|known| &known.fields).any(|known| known.name == field) {
                 note(format_args!(
                     "note: the space has seen no field `{field}` in `{}` yet",

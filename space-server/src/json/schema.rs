@@ -73,18 +73,7 @@ impl Schema {
                 ));
             }
             named.push(field);
-            let (place, report) = place(&types, field);
-            match report {
-                None => {
-                    check_field_name(name, field, types.iter().flat_map(|known| &known.fields))?
-                }
-                Some(FieldReport { payload: true, .. }) => {
-                    return Err(format!(
-                        "the field `{field}` is a payload, which is never matched"
-                    ));
-                }
-                Some(_) => {}
-            }
+            let place = self.matchable_field(name, field)?;
             let kinds = types.iter().filter_map(|known| {
                 Some((known, known.fields.iter().find(|other| other.name == field)?.kind))
             });
@@ -99,6 +88,29 @@ impl Schema {
             template = require(template, field, value, (!is_json).then_some(place))?;
         }
         Ok(template)
+    }
+
+    /// Refuses a slip, and a field whose values have no order.
+    pub fn check_order(&self, name: &str, field: &str) -> Result<(), String> {
+        match self.matchable_field(name, field)?.kind {
+            Kind::Bool | Kind::Bytes | Kind::List => {
+                Err(format!("the field `{field}` has no order; numbers, texts and times have one"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn matchable_field(&self, name: &str, field: &str) -> Result<Place<'_>, String> {
+        let types = self.covered(name);
+        let (place, report) = place(&types, field);
+        match report {
+            None => check_field_name(name, field, types.iter().flat_map(|known| &known.fields))?,
+            Some(FieldReport { payload: true, .. }) => {
+                return Err(format!("the field `{field}` is a payload, which is never matched"));
+            }
+            Some(_) => {}
+        }
+        Ok(place)
     }
 
     /// Takes note of an entry that is about to be written, so that later ones are typed like it.

@@ -145,7 +145,7 @@ struct Email {
     to: String,
 }
 
-/// A dead letter, a lock that is waited for, and a steady flow. The transactions must be kept.
+/// A dead letter, a lock that is waited for, a schedule and a steady flow. The transactions must be kept.
 async fn set_the_scene(space: &Space) -> Result<[Transaction; 3], Error> {
     space.write(Email { to: "ada@example.invalid".into() }).await?;
     let dead = async { drop(space.read(DeadLetter::template()).await) };
@@ -170,6 +170,8 @@ async fn set_the_scene(space: &Space) -> Result<[Transaction; 3], Error> {
     picking.take(Stock::template()).await?;
     tokio::spawn(checkout.take(Stock::template().item("lamp")).into_future());
     tokio::spawn(space.take(Email::template()).into_future());
+    let nightly = space.schedule("nightly report", "0 3 * * *").time_zone("Europe/Berlin");
+    tokio::spawn(nightly.run(|_| Job { id: 0 }));
     let space = space.clone();
     tokio::spawn(async move {
         for step in 0_u32.. {
@@ -202,6 +204,7 @@ fn with_tools_the_page_shows_the_space_and_its_entries_only_as_text() {
         browser.wait_for("entries", "id=9007199254740993").await;
         browser.wait_for("waits", &format!("a lock\n{}", picking.id())).await;
         browser.wait_for("transactions", &format!("└ {}", picking.id())).await;
+        browser.wait_for("schedules", "Europe/Berlin").await;
         browser.wait_for("dead", "550 no such mailbox").await;
         until(async || {
             browser.evaluate("document.querySelector('#rates path').getBBox().width").as_f64()

@@ -2,7 +2,9 @@
 
 use serde_json::json;
 use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::task::JoinSet;
 
+use crate::http::get;
 use crate::support::*;
 use crate::terminal::Shell;
 
@@ -97,6 +99,9 @@ fn a_slip_gets_a_suggestion_and_changes_nothing() {
             ("take item", "did you mean `shop.Item`?"),
             ("take Priced", "did you mean `shop.Priced`?"),
             ("take shop.Item prise=3", "did you mean `price`?"),
+            ("take shop.Item --highest prise", "did you mean `price`?"),
+            ("take shop.Item --lowest size", "has no order"),
+            ("take shop.Item --lowest image", "is a payload"),
             ("take shop.Item stock=many", "holds integers"),
             ("take shop.Item image=hi", "is a payload"),
             ("take shop.Item id", "use FIELD=VALUE"),
@@ -246,6 +251,59 @@ fn ls_shows_what_a_read_cannot_see_and_a_terminal_gets_a_table() {
         );
         assert_eq!(shell.run("stats").await.json()[0]["totals"]["written"], 4);
         assert_says(shell.at_terminal("stats", "").await, &["1 open", "4 written"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_take_goes_by_the_highest_or_lowest_value() {
+    run(async {
+        let (world, shell) = world().await;
+        world.space.write_all([item("a", 2.0), item("b", 3.0), item("c", 1.0)]).await?;
+        assert_says(shell.run("take shop.Item --highest price").await.ok(), &[r#""id":"b""#]);
+        assert_says(shell.run("take shop.Priced --lowest price").await.ok(), &[r#""id":"c""#]);
+        assert_says(shell.run("read shop.Item --lowest colour").await.err, &["no field `colour`"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn reports_tell_ready_delayed_running_and_dead_apart_and_show_schedules() {
+    run(async {
+        let builder = Server::builder().manual_clock().http(([127, 0, 0, 1], 0).into());
+        let server = builder.start().await.unwrap();
+        let (space, shell, hour) = (server.space(), Shell::new(server.url()), ms(3_600_000));
+        space.write(Job { id: 0 }).await?;
+        let dead = space.read(DeadLetter::template()).into_future();
+        let worker = space.worker(Job::template()).max_attempts(1);
+        worker.run_until(dead, async |_, _| Err("no".into())).await?;
+        space.write_all((0..3).map(|id| Job { id })).delay(9 * hour).await?;
+        space.write_all((0..6).map(|id| Job { id })).delay(hour).await?;
+        server.advance(3 * hour).await;
+        let txn = space.begin().lease(hour).await?;
+        txn.take_many(Job::template(), 2).await?;
+        let schedule = space.schedule("new year", "0 0 1 1 *").time_zone("Asia/Tokyo");
+        let _runner = JoinSet::from_iter([schedule.run(|_| Job { id: 9 })]);
+        until(async || shell.at_terminal("types", "").await.contains("new year")).await;
+
+        let jobs = &shell.run("types Job").await.json()[0];
+        assert_eq!(["ready", "delayed", "running", "dead"].map(|state| &jobs[state]), [4, 3, 2, 1]);
+        assert_eq!(jobs["oldest_ready_seconds"], 7200.0);
+        assert_says(
+            shell.at_terminal("types", "").await,
+            &["READY  DELAYED  RUNNING  DEAD", "0 0 1 1 *  Asia/Tokyo", "-12-31T15:00:00Z"],
+        );
+        let metrics = get(server.http_addr().unwrap(), "/metrics", "").1;
+        for (name, value) in [
+            ("ready", 4),
+            ("delayed", 3),
+            ("running", 2),
+            ("dead", 1),
+            ("oldest_ready_seconds", 7200),
+        ] {
+            assert_says(&metrics, &[&format!("space_type_{name}{{type=\"Job\"}} {value}\n")]);
+        }
+        assert_says(&metrics, &[r#"space_schedule_next_timestamp_seconds{name="new year"} "#]);
         Ok(())
     });
 }

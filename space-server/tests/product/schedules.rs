@@ -98,11 +98,11 @@ fn no_occurrence_is_doubled_and_it_goes_on_whichever_process_dies() {
         let mut served = Served::start(&[]).await;
         let (space, mut dues) = (Space::connect(&served.url).await?, Vec::new());
         let mut runners = [(); 3].map(|()| spawn_client(&served.url, "scheduler"));
-        for round in 0..3 {
+        for runner in &mut runners {
             for _ in 0..10 {
                 dues.push(next_due(&space).await);
             }
-            runners[round] = spawn_client(&served.url, "scheduler");
+            *runner = spawn_client(&served.url, "scheduler");
             served.crash().await;
         }
         for pair in dues.windows(2) {
