@@ -91,6 +91,7 @@ impl Schema {
     }
 
     /// Refuses a slip, and a field whose values have no order.
+    #[cfg(feature = "cli")]
     pub fn check_order(&self, name: &str, field: &str) -> Result<(), String> {
         match self.matchable_field(name, field)?.kind {
             Kind::Bool | Kind::Bytes | Kind::List => {
