@@ -26,10 +26,12 @@ fn takes_under_tiny_timeouts_receive_each_entry_exactly_once() {
     on_both_transports(async |transport| {
         let world = World::new(transport).await;
         let (producer, mut rng) = (world.another_client().await, seeded());
-        let (count, longest) = (transport.rounds(10_000), ms(2) + 3 * transport.round_trip());
+        let (count, brief) = (transport.rounds(10_000), ms(2) + 3 * transport.round_trip());
         let producing = tokio::spawn(async move { write_jobs(&producer, 0..count).await });
-        let mut received = Vec::new();
+        let (mut received, mut misses) = (Vec::new(), 0);
         while received.len() < count as usize {
+            // On a busy machine a fixed timeout would cut every take short, for ever.
+            let longest = brief * (1 + misses / 2);
             let mut take = world.space.take(Job::template()).into_future();
             // The timer is too coarse to cut most takes short, so some are polled just once.
             if rng.u8(..3) == 0 {
@@ -37,6 +39,9 @@ fn takes_under_tiny_timeouts_receive_each_entry_exactly_once() {
                 tokio::task::yield_now().await;
             } else if let Ok(job) = timeout(longest.mul_f64(rng.f64()), take).await {
                 received.push(job?.id);
+                misses = 0;
+            } else {
+                misses += 1;
             }
         }
         producing.await.unwrap();

@@ -89,7 +89,8 @@ fn a_data_folder_becomes_a_cluster_with_nothing_lost() {
 
 #[test]
 fn members_that_were_away_or_are_new_catch_up_by_snapshot_and_the_log_stays_small() {
-    BUSY.run(async {
+    // Three unoptimised members each take in 140 MB, while other tests share the cores.
+    BUSY.run_for(3 * PATIENCE, async {
         let mut cluster = Cluster::start(3).await;
         let (space, away) = (cluster.connect().await, cluster.follower().await);
         cluster.kill(away).await;
