@@ -22,6 +22,8 @@ pub struct Shares {
     pub buffers: usize,
     /// Indexes get what all else leaves of this.
     pub ceiling: usize,
+    /// How far past that orders and groups may go.
+    pub lineups: usize,
     pub connections: usize,
 }
 
@@ -37,6 +39,7 @@ impl Shares {
             side: (limit / 2).max(32 * MIB),
             buffers: (limit / 8).max(8 * MIB),
             ceiling: limit.saturating_add(limit / 2),
+            lineups: limit / 2,
             connections: limits.connections.min(waiting / CONNECTION_BYTES),
         }
     }

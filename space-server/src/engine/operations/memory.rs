@@ -6,7 +6,7 @@ use space_core::wire::{Failure, Op};
 use super::state::Engine;
 use crate::engine::ids::ClientKey;
 use crate::engine::shares::CONNECTION_BYTES;
-use crate::engine::store::{Lineage, charge_for};
+use crate::engine::store::{Lineage, Room, charge_for};
 use crate::engine::transactions::TRANSACTION_BYTES;
 
 const READ_LOCK_BYTES: usize = 128;
@@ -143,7 +143,7 @@ impl Engine {
             + self.registrations.backlog_bytes()
             + self.outcomes.len() * OUTCOME_BYTES
             + self.clients.len() * CONNECTION_BYTES;
-        self.store
-            .fit_indexes(shares.ceiling.saturating_sub(others).max(shares.buffers / 2), self.now);
+        let common = shares.ceiling.saturating_sub(others).max(shares.buffers / 2);
+        self.store.fit_indexes(Room { common, extra_for_lineups: shares.lineups }, self.now);
     }
 }

@@ -12,6 +12,7 @@ use space_core::wire::MessageFill;
 use space_core::{RawEntry, Removal};
 
 use super::catalog::{Catalog, KnownShape, ShapeNews, shape_bytes};
+use super::footprint::Room;
 use super::indexes::Indexes;
 use super::jobs::{Jobs, Suspicion};
 use super::kinds::Kinds;
@@ -385,7 +386,7 @@ impl Store {
 
     /// Drops indexes until they take no more than `room`.
     #[inline]
-    pub fn fit_indexes(&mut self, room: usize, now: Time) {
+    pub fn fit_indexes(&mut self, room: Room, now: Time) {
         self.indexes.fit(room, &mut self.catalog, now);
     }
 

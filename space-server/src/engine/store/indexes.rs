@@ -15,6 +15,7 @@ use space_core::shape::{Scope, Shape};
 
 use super::catalog::{Catalog, KnownShape};
 use super::filled::Filled;
+use super::footprint::{Footprint, Room};
 use super::index::{Index, IndexKey, Key, Positions, Route};
 use super::lineup::PLACE_BYTES;
 use super::record::{Records, ShapeKey, Slot};
@@ -75,8 +76,8 @@ pub struct Indexes {
     recent: RecentKeys,
     uses: u64,
     weight: usize,
-    bytes: usize,
-    room: usize,
+    bytes: Footprint,
+    room: Room,
     /// Estimates were too low a moment ago, so no index is begun until then.
     crowded_until: Time,
     pub(super) max_per_scope: usize,
@@ -100,8 +101,8 @@ impl Indexes {
             recent: RecentKeys(Box::new([None; RecentKeys::LEN])),
             uses: 0,
             weight: 0,
-            bytes: 0,
-            room: usize::MAX,
+            bytes: Footprint::default(),
+            room: Room::UNLIMITED,
             crowded_until: Time(0),
             max_per_scope,
             max,
@@ -115,7 +116,7 @@ impl Indexes {
 
     #[cfg(test)]
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes.all
     }
 
     /// The indexes that entries of a new shape belong in.
@@ -150,9 +151,9 @@ impl Indexes {
             } else if filled.is_complete() {
                 let key = filled.index.key_of(positions, &known_shape.shape, &records[slot].body);
                 *recent = key.exact().map(|hash| (*own_key, slot, hash));
-                self.bytes -= filled.index.bytes();
+                self.bytes.subtract(&filled.index);
                 filled.index.insert(key, slot, &known_shape.shape, records);
-                self.bytes += filled.index.bytes();
+                self.bytes.add(&filled.index);
                 filled.entries += 1;
             }
         }
@@ -185,11 +186,11 @@ impl Indexes {
                     key
                 }
             };
-            self.bytes -= filled.index.bytes();
+            self.bytes.subtract(&filled.index);
             if let Some(head) = filled.index.reshelve(key, record.serial, slot, from, to) {
                 filled.promote(head, catalog, records);
             }
-            self.bytes += filled.index.bytes();
+            self.bytes.add(&filled.index);
             filled.entries -= usize::from(to.is_empty());
             filled.upkeep += 1;
             if filled.upkeep > UPKEEP * (filled.entries + self.pace.step) {
@@ -229,9 +230,9 @@ impl Indexes {
 
     fn fill(&mut self, key: IndexKey, catalog: &Catalog, records: &Records, most: usize) {
         let filled = &mut self.all[key.0];
-        self.bytes -= filled.index.bytes();
+        self.bytes.subtract(&filled.index);
         filled.fill(catalog, records, most, Budget::new(self.pace.step * 2));
-        self.bytes += filled.index.bytes();
+        self.bytes.add(&filled.index);
     }
 }
 
@@ -288,10 +289,11 @@ impl Indexes {
         };
         let needed =
             (entries + self.filling.iter().map(unfiled).sum::<usize>()) * route.bytes_for_each();
+        let is_lineup = !route.template.arrangement.is_plain();
         while self.weight >= self.max {
             self.evict(self.dispensable(self.by_scope.values().flatten().copied(), now)?, catalog);
         }
-        while self.bytes + needed > self.room {
+        while !self.room.holds(self.bytes.plus(needed, is_lineup)) {
             self.evict(self.least_used(|filled| filled.last_used.0.after(IN_USE) <= now)?, catalog);
         }
         let weight = 1 + selector.encoded().len() / 4096;
@@ -322,12 +324,13 @@ impl Indexes {
     /// One can always be filled, so that every lookup ends.
     fn may_await_filter(&self, bytes: usize) -> bool {
         let awaited = self.awaited.len();
-        awaited == 0 || awaited < MOST_AWAITED && (awaited + 1) * bytes <= self.room
+        awaited == 0 || awaited < MOST_AWAITED && (awaited + 1) * bytes <= self.room.common
     }
 
     fn add(&mut self, index: Index, weight: usize, catalog: &mut Catalog) -> IndexKey {
         let key = IndexKey(self.all.vacant_key());
-        (self.weight, self.bytes) = (self.weight + weight, self.bytes + index.bytes());
+        self.weight += weight;
+        self.bytes.add(&index);
         self.all.insert(Filled::new(key, index, weight, catalog));
         key
     }
@@ -364,7 +367,7 @@ impl Indexes {
 impl Indexes {
     /// Drops those that are not worth their upkeep, and the least recently used that do not fit `room`.
     #[inline]
-    pub fn fit(&mut self, room: usize, catalog: &mut Catalog, now: Time) {
+    pub fn fit(&mut self, room: Room, catalog: &mut Catalog, now: Time) {
         self.room = room;
         while let Some(&key) = self.unused.last() {
             match self.awaited.contains_key(&key) {
@@ -372,7 +375,7 @@ impl Indexes {
                 false => self.evict(key, catalog),
             }
         }
-        while self.bytes > room {
+        while !room.holds(self.bytes) {
             let unfinished = self.least_used(|filled| !filled.is_complete());
             let Some(key) = unfinished.or_else(|| self.least_used(|_| true)) else { return };
             if self.get(key).index.templates().is_none()
@@ -402,7 +405,8 @@ impl Indexes {
 
     fn evict(&mut self, key: IndexKey, catalog: &mut Catalog) {
         let Filled { index, weight, entries, .. } = self.all.remove(key.0);
-        (self.weight, self.bytes) = (self.weight - weight, self.bytes - index.bytes());
+        self.weight -= weight;
+        self.bytes.subtract(&index);
         // The next index gets the same key.
         self.recent.0.fill(None);
         spend(catalog.len() + RecentKeys::LEN / 16);

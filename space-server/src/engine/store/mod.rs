@@ -8,6 +8,7 @@ mod buckets;
 mod catalog;
 mod entries;
 mod filled;
+mod footprint;
 mod groups;
 mod index;
 mod indexes;
@@ -32,6 +33,7 @@ mod warming;
 pub use ages::Ages;
 pub use catalog::{KnownShape, ShapeNews};
 pub use entries::Store;
+pub use footprint::Room;
 pub use jobs::Suspicion;
 #[cfg(feature = "dashboard")]
 pub use kinds::LAST_ELEMENT;

@@ -1,6 +1,7 @@
 //! A full space can be worked off, and all that clients make it hold is counted.
 
 use super::rig::*;
+use crate::engine::cost::Budget;
 
 const LIMIT: usize = 20_000;
 const RETRIES: Retries = Retries { max_attempts: 1, backoff: Span(1_000_000_000) };
@@ -109,6 +110,27 @@ fn indexes_give_way_to_the_limit_and_the_answers_stay_right() {
         most = most.max(rig.engine.index_bytes());
     }
     assert!((1 << 20..=4 << 20).contains(&most), "{most} bytes of indexes");
+}
+
+#[test]
+fn a_space_that_is_full_of_small_jobs_is_not_sorted_again_for_each_take() {
+    let both = vec![jobs().highest("f0"), jobs().lowest("id")];
+    for templates in [vec![jobs().grouped("f0")], vec![jobs().grouped("f0").highest("id")], both] {
+        let mut rig = Rig::with(|limits| limits.memory_bytes = 8 << 20);
+        let count = (0..).take_while(|id| rig.call(write(wide(*id, [*id]))) == Done).count();
+        let round = |rig: &mut Rig| {
+            for template in &templates {
+                let t = rig.begin();
+                assert!(matches!(rig.answer(take(template).within(&t)), Got(_)));
+                rig.finish(commit(&t));
+                rig.pass(ms(1));
+            }
+        };
+        round(&mut rig);
+        let budget = Budget::new(count);
+        (0..20).for_each(|_| round(&mut rig));
+        assert!(!budget.is_spent(), "{templates:?} cost {}", budget.spent());
+    }
 }
 
 #[test]
