@@ -10,26 +10,33 @@ use tokio::task::spawn_blocking;
 use super::attempt::Attempt;
 use super::failure::JobError;
 
-/// What a blocking handler returns. `Form` only lets the compiler tell the two kinds apart.
+/// What a blocking handler returns. Not any iterator: a `Result` is one, and its error would pass for a success.
 #[diagnostic::on_unimplemented(
     message = "a blocking handler cannot return `{Self}`",
-    note = "return `()`, or entries to write: `[entry]`, `Some(entry)` or a `Vec`"
+    note = "return `()`, or entries to write: `[entry]`, `Some(entry)` or a `Vec`",
+    note = "if this is a `Result`, a `?` is missing"
 )]
-pub trait Results<Form> {
+pub trait Results {
     fn into_entries(self) -> Result<Vec<RawEntry>, Error>;
 }
 
-impl Results<()> for () {
+impl Results for () {
     fn into_entries(self) -> Result<Vec<RawEntry>, Error> {
         Ok(Vec::new())
     }
 }
 
-impl<I: IntoIterator<Item: Writable>> Results<[(); 0]> for I {
-    fn into_entries(self) -> Result<Vec<RawEntry>, Error> {
-        self.into_iter().map(|entry| entry.to_raw()).collect()
-    }
+macro_rules! collections {
+    ($([$($more:tt)*] $collection:ty),*) => {$(
+        impl<E: Writable, $($more)*> Results for $collection {
+            fn into_entries(self) -> Result<Vec<RawEntry>, Error> {
+                self.into_iter().map(|entry| entry.to_raw()).collect()
+            }
+        }
+    )*};
 }
+
+collections!([const N: usize] [E; N], [] Option<E>, [] Vec<E>);
 
 pub(super) async fn run_on_a_thread(
     attempt: Attempt,

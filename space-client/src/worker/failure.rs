@@ -8,6 +8,8 @@ use space_core::wire::{CallOption, MAX_BLAME_BYTES, Op};
 
 use crate::transaction::Transaction;
 
+const NO_ROOM: &str = "refused by the limit `memory_bytes`";
+
 /// What a job's handler fails with. `?` makes one of any error.
 pub type JobError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -35,11 +37,11 @@ impl Failure {
 
     pub fn from_error(error: &(dyn std::error::Error + 'static)) -> Self {
         let causes = || std::iter::successors(Some(error), |error| error.source());
-        let is_full =
-            |error: &Error| matches!(error, Error::Limit { name, .. } if name == "memory_bytes");
-        let lacked_room = causes().filter_map(|cause| cause.downcast_ref()).any(is_full);
+        let texts: Vec<_> = causes().map(ToString::to_string).collect();
+        // By its text, since anyhow and transparent wrappers hide an error's type from a downcast.
+        let lacked_room = texts.iter().any(|text| text.starts_with(NO_ROOM));
         Self {
-            error: causes().map(ToString::to_string).collect::<Vec<_>>().join(": "),
+            error: texts.join(": "),
             kind: if lacked_room { FailureKind::NoRoom } else { FailureKind::Passing },
         }
     }
@@ -65,5 +67,23 @@ impl Failure {
             Op::Blame { error, is_final: kind == FailureKind::Final, under: Some(txn.id()) };
         let blamed = txn.space().session().call_with(blame, Vec::from_iter(option)).await;
         blamed.and(txn.abort().await)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, thiserror::Error)]
+    #[error(transparent)]
+    struct Wrapped(Error);
+
+    #[test]
+    fn a_lack_of_room_is_known_through_a_wrapper_that_hides_its_type() {
+        let kind = |limit| Failure::from_error(&Wrapped(Error::limit(limit, 1))).kind;
+        assert_eq!(
+            ["memory_bytes", "types"].map(kind),
+            [FailureKind::NoRoom, FailureKind::Passing]
+        );
     }
 }

@@ -119,6 +119,10 @@ impl Job {
                         "a job failed{fate}"
                     );
                 }
+                if self.source.templates.0.grouping().is_some() {
+                    // The group's next attempt must not run beside a thread that has timed out.
+                    self.until_its_thread_returns().await;
+                }
                 if !self.attempt.has_ended_here() {
                     // If this fails, the transaction has ended or its lease will end it.
                     let _ = failure.report(self.attempt.0.txn.clone()).await;
@@ -126,6 +130,10 @@ impl Job {
             }
         }
         // A thread cannot be stopped, so it keeps its slot. Otherwise threads that hang would pile up.
+        self.until_its_thread_returns().await;
+    }
+
+    async fn until_its_thread_returns(&self) {
         let thread = self.attempt.0.thread.lock().unwrap_or_else(PoisonError::into_inner).take();
         if let Some(thread) = thread {
             tokio::select! {

@@ -185,18 +185,31 @@ impl<T> Worker<T> {
     ///
     /// It returns `()`, or entries that are written with the job's commit: an array, an `Option` or a `Vec`.
     /// A thread cannot be stopped. After a timeout it runs on and keeps its slot, and its result is thrown away.
+    /// A grouped job fails only once its thread has returned, so that its group still runs one job at a time.
+    ///
+    /// A `Result` inside the `Ok` does not compile, since its error would be lost:
+    ///
+    /// ```compile_fail,E0277
+    /// # use space_client::prelude::*;
+    /// # #[derive(Entry)]
+    /// # struct Tile {}
+    /// # async fn work(space: Space, render: fn(Tile) -> Result<Tile, Error>) -> Result<(), Error> {
+    /// let worker = space.worker(Tile::template());
+    /// worker.run_blocking(async {}, move |tile| Ok::<_, Error>(render(tile))).await
+    /// # }
+    /// ```
     ///
     /// # Errors
     ///
     /// The same.
-    pub async fn run_blocking<R, E, Form>(
+    pub async fn run_blocking<R, E>(
         self,
         shutdown: impl Future,
         handler: impl Fn(T) -> Result<R, E> + Send + Sync + 'static,
     ) -> Result<(), Error>
     where
         T: Send + 'static,
-        R: Results<Form>,
+        R: Results,
         E: Into<JobError>,
     {
         let handler: Arc<dyn Fn(T) -> Result<_, JobError> + Send + Sync> =

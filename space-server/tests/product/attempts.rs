@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
-use space_client::{Attempt, JobError, Operations};
+use space_client::{Attempt, Grouped, JobError, Operations};
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio::task::JoinSet;
 use tracing_subscriber::util::SubscriberInitExt;
@@ -243,6 +243,27 @@ fn handlers_that_block_for_longer_than_the_lease_run_once_and_their_results_are_
             drop(release);
         };
         worker().concurrency(1).timeout(ms(10)).run_blocking(first_has_timed_out, stuck).await
+    });
+}
+
+#[test]
+fn a_thread_that_has_timed_out_keeps_its_group_until_it_returns() {
+    run(async {
+        let World { space, server: _server, .. } = World::new(Transport::Quic).await;
+        space.write_all([Job { id: 1 }, Job { id: 1 }]).await?;
+        let steps = Arc::new(Mutex::new(Vec::new()));
+        let noted = Arc::clone(&steps);
+        let slow = move |_| {
+            noted.lock().unwrap().push("begins");
+            std::thread::sleep(ms(300));
+            noted.lock().unwrap().push("ends");
+            anyhow::Ok(())
+        };
+        let worker = space.worker(Job::template().id(Grouped)).max_attempts(1).timeout(ms(10));
+        let both_failed = until_there_are(2, &space, DeadLetter::template());
+        worker.concurrency(2).run_blocking(both_failed, slow).await?;
+        assert_eq!(*steps.lock().unwrap(), ["begins", "ends", "begins", "ends"]);
+        Ok(())
     });
 }
 
