@@ -26,6 +26,13 @@ pub struct Receipt {
     pub paid: SystemTime,
 }
 
+/// A payment that is in no day's total yet.
+#[derive(Debug, Entry)]
+pub struct Sale {
+    pub cents: u64,
+    pub paid: SystemTime,
+}
+
 /// A job: a day whose sales have yet to be added up.
 #[derive(Debug, Entry)]
 pub struct CloseDay {

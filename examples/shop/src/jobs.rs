@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
-use futures_util::TryStreamExt;
 use space_client::prelude::*;
-use space_client::{Attempt, Grouped, Highest};
+use space_client::{Attempt, Grouped};
 use tokio_util::sync::CancellationToken;
 
 use crate::App;
 use crate::bank::Answer;
-use crate::entries::{Charge, CloseDay, DaysSales, Receipt};
+use crate::entries::{Charge, CloseDay, DaysSales, Receipt, Sale};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -35,7 +34,9 @@ async fn charge(app: Arc<App>, charge: Charge, attempt: Attempt) -> anyhow::Resu
     let Charge { key, customer, cents } = charge;
     match app.bank.charge(&key, cents).await.context("the bank cannot be reached")? {
         Answer::Paid => {
-            _ = attempt.write(Receipt { customer, cents, paid: SystemTime::now() }).await?
+            let paid = SystemTime::now();
+            attempt.write(Receipt { customer, cents, paid }).await?;
+            attempt.write(Sale { cents, paid }).await?;
         }
         Answer::Busy => attempt.snooze(MINUTE).await?,
         Answer::Declined => attempt.give_up("the card was declined").await?,
@@ -44,10 +45,13 @@ async fn charge(app: Arc<App>, charge: Charge, attempt: Attempt) -> anyhow::Resu
 }
 
 async fn close_day((): (), CloseDay { due }: CloseDay, attempt: Attempt) -> anyhow::Result<()> {
-    let last = attempt.read_if_exists(DaysSales::template().until(Highest)).exclusive();
-    let since = last.timeout(Duration::MAX).await?.map_or(SystemTime::UNIX_EPOCH, |day| day.until);
-    let receipts = attempt.contents(Receipt::template().paid(since..due)).committed().await?;
-    let cents = receipts.try_fold(0, async |sum, receipt| Ok(sum + receipt.cents)).await?;
+    // A sale that is committed too late for this stays, and counts toward the next day.
+    let next_batch =
+        || attempt.take_many(Sale::template().paid(..due), 1000).timeout(Duration::ZERO);
+    let mut cents = 0;
+    while let sales @ [_, ..] = &next_batch().await?[..] {
+        cents += sales.iter().map(|sale| sale.cents).sum::<u64>();
+    }
     attempt.write(DaysSales { until: due, cents }).await?;
     Ok(())
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use axum::body::{Body, to_bytes};
 use axum::http::{Request, StatusCode};
 use serde_json::{Value, json};
-use shop::entries::{Charge, DaysSales, Receipt};
+use shop::entries::{Charge, DaysSales, Receipt, Sale};
 use shop::{App, api, jobs};
 use space_client::RawTemplate;
 use space_client::prelude::*;
@@ -94,14 +94,14 @@ async fn each_midnight_adds_up_the_sales_since_the_last() -> anyhow::Result<()> 
     let (server, app) = start().await?;
     until_delayed(&app.space, RawTemplate::of_type("space.Schedule")).await?;
     let paid = std::time::SystemTime::now() - HOUR;
-    app.space
-        .write_all([100, 250].map(|cents| Receipt { customer: "ada".into(), cents, paid }))
-        .await?;
+    app.space.write_all([100, 250].map(|cents| Sale { cents, paid })).await?;
     server.advance(25 * HOUR).await;
     let first = app.space.read(DaysSales::template()).await?;
+    let committed_late = Sale { cents: 7, paid };
+    app.space.write(committed_late).await?;
     server.advance(25 * HOUR).await;
     let second = app.space.read(DaysSales::template().until(first.until + HOUR..)).await?;
-    assert_eq!([first.cents, second.cents], [350, 0]);
+    assert_eq!([first.cents, second.cents], [350, 7]);
     Ok(())
 }
 
