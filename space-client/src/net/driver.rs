@@ -119,7 +119,7 @@ impl ConnectionDriver {
             self.server_knows = *features;
         }
         self.session.receive(link.first.drain(..));
-        self.session.set_connected(true);
+        self.session.note_new_connection();
     }
 
     fn search(&self) -> HostSearch {

@@ -16,6 +16,33 @@ use crate::space::Space;
 const MAX_NAME_BYTES: usize = 128;
 /// How soon it is set up again after it has been removed, or lost with a server that has no data folder.
 const CHECK_EVERY: Duration = Duration::from_secs(5);
+/// Lateness up to this is made up for: a slow link, or the lease of a process that died in its turn.
+const CATCH_UP: Duration = Duration::from_secs(30);
+const MOST_AT_ONCE: usize = 1000;
+/// How long a newcomer leaves missed occurrences to a process that has been there all along.
+const COURTESY: Duration = Duration::from_millis(500);
+
+/// A reading of the server's clock.
+#[derive(Clone, Copy)]
+struct Clock {
+    now: Duration,
+    longest_lease: Duration,
+}
+
+impl Clock {
+    /// When the schedule's entry is to fall due. It is written again before a capped lease could end it.
+    fn wake_for(self, next: SystemTime) -> SystemTime {
+        let latest = UNIX_EPOCH.checked_add(self.now.saturating_add(self.longest_lease / 2));
+        latest.map_or(next, |latest| latest.min(next))
+    }
+}
+
+/// The time for which this process has run the schedule without losing its connection.
+struct Watch {
+    since: Duration,
+    connection: u64,
+    has_given_way: bool,
+}
 
 /// Writes an entry at set times, as cron would. [`Space::schedule`] makes one.
 #[derive(Debug)]
@@ -60,8 +87,8 @@ impl Schedule {
     /// Writes `entry(due)` for each occurrence, by the server's clock, until `shutdown` ends.
     ///
     /// Each is written exactly once, however many processes run this and whichever die, although `entry`
-    /// may be called again. Of occurrences that were missed, only the latest is written. Dropping the
-    /// future loses and doubles nothing.
+    /// may be called again. After an outage, or a delay of over 30 s, only the latest that was missed is
+    /// written. Dropping the future loses and doubles nothing.
     ///
     /// # Errors
     ///
@@ -90,11 +117,11 @@ impl Schedule {
         rule: &Rule,
         entry: &mut impl FnMut(SystemTime) -> E,
     ) -> Result<Infallible, Error> {
-        let (mut patience, mut is_declared) = (Patience::default(), false);
+        let (mut patience, mut watch) = (Patience::default(), None);
         loop {
-            let step = match is_declared {
-                true => self.write_when_due(rule, entry).await,
-                false => self.declare(rule).await.map(|()| is_declared = true),
+            let step = match &mut watch {
+                Some(watch) => self.write_when_due(rule, watch, entry).await,
+                None => self.declare(rule).await.map(|began| watch = Some(began)),
             };
             match step {
                 Ok(()) => patience = Patience::default(),
@@ -107,67 +134,97 @@ impl Schedule {
         ScheduleEntry::template().name(&self.name)
     }
 
-    async fn now(&self) -> Result<Duration, Error> {
+    async fn clock(&self) -> Result<Clock, Error> {
         match self.space.session().call(Op::Now).await? {
-            Reply::Time(time) => Ok(time.into()),
+            Reply::Time(now, lease) => Ok(Clock { now: now.into(), longest_lease: lease.into() }),
             other => Err(unexpected(other)),
         }
     }
 
-    /// Sets it up unless it is there. Gives what it would be if it were new, and the time.
-    async fn ensure(&self, rule: &Rule) -> Result<(ScheduleEntry, SystemTime), Error> {
-        let (now, Recurrence(text)) = (self.now().await?, &self.recurrence);
+    fn watch_from(&self, clock: Clock) -> Watch {
+        let connection = self.space.session().times_connected();
+        Watch { since: clock.now, connection, has_given_way: false }
+    }
+
+    /// Sets it up unless it is there. Gives what it would be if it were new.
+    async fn ensure(&self, rule: &Rule) -> Result<(ScheduleEntry, Clock), Error> {
+        let (clock, Recurrence(text)) = (self.clock().await?, &self.recurrence);
         let never =
             || Error::invalid(format_args!("the schedule `{text}` has no occurrence from now on"));
-        let next = UNIX_EPOCH + rule.after(now).ok_or_else(never)?;
+        let next = UNIX_EPOCH + rule.after(clock.now).ok_or_else(never)?;
         let new = ScheduleEntry {
             name: self.name.clone(),
             rule: text.clone(),
             time_zone: self.time_zone.clone(),
             next,
         };
-        self.space.write(&new).at(next).unless(self.template()).await?;
-        Ok((new, UNIX_EPOCH + now))
+        self.space.write(&new).at(clock.wake_for(next)).unless(self.template()).await?;
+        Ok((new, clock))
     }
 
     /// Makes this rule the schedule's. An occurrence of the old one that is due already is still written.
-    async fn declare(&self, rule: &Rule) -> Result<(), Error> {
+    async fn declare(&self, rule: &Rule) -> Result<Watch, Error> {
         let txn = self.space.begin().await?;
-        self.ensure(rule).await?;
+        let watch = self.watch_from(self.ensure(rule).await?.1);
         let old =
             txn.take_if_exists(self.template()).including_delayed().timeout(Duration::MAX).await?;
         let Some(old) =
             old.filter(|old| (&old.rule, &old.time_zone) != (&self.recurrence.0, &self.time_zone))
         else {
-            return txn.abort().await;
+            return txn.abort().await.map(|()| watch);
         };
         // Only now is it certain that no other process writes an occurrence after this reading of the clock.
-        let (mut new, now) = self.ensure(rule).await?;
-        if old.next <= now {
+        let (mut new, clock) = self.ensure(rule).await?;
+        if old.next_since_1970() <= clock.now {
             new.next = old.next;
         }
-        txn.write(&new).at(new.next).await?;
-        txn.commit().await
+        txn.write(&new).at(clock.wake_for(new.next)).await?;
+        txn.commit().await.map(|()| watch)
     }
 
     async fn write_when_due<E: Writable>(
         &self,
         own: &Rule,
+        watch: &mut Watch,
         entry: &mut impl FnMut(SystemTime) -> E,
     ) -> Result<(), Error> {
         if self.space.read(self.template()).timeout(CHECK_EVERY).await?.is_none() {
             return self.ensure(own).await.map(drop);
         }
         let txn = self.space.begin().await?;
-        let (taken, now) =
-            tokio::try_join!(txn.take_if_exists(self.template()).into_future(), self.now())?;
+        let (taken, clock) =
+            tokio::try_join!(txn.take_if_exists(self.template()).into_future(), self.clock())?;
+        if watch.connection != self.space.session().times_connected() {
+            *watch = self.watch_from(clock);
+        }
         let Some(stored) = taken else { return Ok(()) };
         let rule = Rule::parse(&stored.rule, &stored.time_zone).unwrap_or_else(|_| own.clone());
-        let due = rule.latest(stored.next_since_1970(), now);
-        let occurrence = txn.write(entry(UNIX_EPOCH + due));
-        occurrence.await?;
-        if let Some(next) = rule.after(due).and_then(|next| UNIX_EPOCH.checked_add(next)) {
-            txn.write(ScheduleEntry { next, ..stored }).at(next).await?;
+        let first = stored.next_since_1970();
+        let mut next = Some(first);
+        if let Some(second) = rule.after(first).filter(|second| *second <= clock.now) {
+            let (late, was_away) = (clock.now - first, second <= watch.since);
+            if was_away && late <= CATCH_UP && !std::mem::replace(&mut watch.has_given_way, true) {
+                txn.abort().await?;
+                tokio::time::sleep(COURTESY).await;
+                return Ok(());
+            } else if was_away || late > CATCH_UP {
+                tracing::warn!(
+                    schedule = self.name,
+                    "a schedule is {late:.1?} behind; only its latest occurrence is written"
+                );
+                next = Some(rule.latest(first, clock.now));
+            }
+        }
+        let mut occurrences = Vec::new();
+        while let Some(due) =
+            next.filter(|due| *due <= clock.now && occurrences.len() < MOST_AT_ONCE)
+        {
+            occurrences.push(entry(UNIX_EPOCH + due).to_raw()?);
+            next = rule.after(due);
+        }
+        txn.write_all(occurrences).await?;
+        if let Some(next) = next.and_then(|next| UNIX_EPOCH.checked_add(next)) {
+            txn.write(ScheduleEntry { next, ..stored }).at(clock.wake_for(next)).await?;
         }
         txn.commit().await
     }

@@ -18,6 +18,7 @@ pub struct Session {
     shared: Mutex<Shared>,
     phase: watch::Sender<Phase>,
     is_connected: AtomicBool,
+    times_connected: AtomicU64,
     /// In how many ticks something has come from the server.
     times_heard: AtomicU64,
     /// Those that this client has begun, and has not yet asked to end.
@@ -103,6 +104,16 @@ impl Session {
 
     pub fn set_connected(&self, is_connected: bool) {
         self.is_connected.store(is_connected, Relaxed);
+    }
+
+    pub(crate) fn note_new_connection(&self) {
+        self.set_connected(true);
+        self.times_connected.fetch_add(1, Relaxed);
+    }
+
+    #[cfg(feature = "schedule")]
+    pub(crate) fn times_connected(&self) -> u64 {
+        self.times_connected.load(Relaxed)
     }
 
     /// Asking has an idle client ping, so that a server that has gone is soon noticed.

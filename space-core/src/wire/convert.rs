@@ -211,7 +211,7 @@ impl<E> Reply<E> {
             }
             Self::Nothing => Reply::Nothing,
             Self::Job(entry, id, attempt) => Reply::Job(map(entry)?, *id, *attempt),
-            Self::Time(time) => Reply::Time(*time),
+            Self::Time(time, longest_lease) => Reply::Time(*time, *longest_lease),
             Self::Entry(entry) => Reply::Entry(map(entry)?),
             Self::Written(grant) => Reply::Written(*grant),
             Self::Updated(old, grant) => Reply::Updated(map(old)?, *grant),

@@ -174,8 +174,8 @@ pub enum Reply<E = RawEntry> {
     Rows(Vec<Row<E>>, Option<Serial>),
     /// The job that was taken, the id of its lease, and which attempt this is.
     Job(E, LeaseId, u32),
-    /// A time of day, counted from 1970.
-    Time(Span),
+    /// A time of day, counted from 1970, and the longest lease that the server grants.
+    Time(Span, Span),
 }
 
 /// What an event says of its entry.

@@ -114,6 +114,65 @@ fn no_occurrence_is_doubled_and_it_goes_on_whichever_process_dies() {
 }
 
 #[test]
+fn occurrences_that_fall_due_while_a_dead_process_holds_the_schedule_are_all_written() {
+    run(async {
+        let server = Server::builder().manual_clock().start().await.unwrap();
+        let (space, second) = (server.space(), ms(1000));
+        let _runner = start(&space, space.schedule("often", second), "every 1 s").await;
+        server.advance(second).await;
+        let first = next_due(&space).await;
+        let dead = space.begin().lease(9 * second).await?;
+        let stored = RawTemplate::of_type("space.Schedule");
+        dead.take_if_exists(stored).including_delayed().timeout(Duration::MAX).await?.unwrap();
+        server.advance(10 * second).await;
+        for number in 1..=10 {
+            assert_eq!(next_due(&space).await, first + number * second);
+        }
+        server.advance(60 * second).await;
+        assert_eq!(next_due(&space).await, first + 70 * second);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_short_outage_gives_one_entry_too() {
+    run(async {
+        let server = Server::builder().manual_clock().start().await.unwrap();
+        let (space, second) = (server.space(), ms(1000));
+        let runner = start(&space, space.schedule("often", second), "every 1 s").await;
+        server.advance(second).await;
+        let first = next_due(&space).await;
+        drop(runner);
+        server.advance(5 * second).await;
+        let _runner = start(&space, space.schedule("often", second), "every 1 s").await;
+        assert_eq!(next_due(&space).await, first + 5 * second);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_schedule_outlasts_a_lease_limit_that_is_shorter_than_its_gaps() {
+    run(async {
+        let mut limits = Limits::default();
+        limits.lease = 4 * HOUR;
+        let server = Server::builder().limits(limits).manual_clock().start().await.unwrap();
+        let space = server.space();
+        let _runner = start(&space, space.schedule("rare", 9 * HOUR), "every 32400 s").await;
+        let stored = RawTemplate::of_type("space.Schedule");
+        let found =
+            space.read_if_exists(&stored).including_delayed().timeout(Duration::MAX).await?;
+        let due: SystemTime = found.unwrap().get("next")?;
+        for _ in 0..9 {
+            until(async || space.count(&stored).committed().await == Ok(0)).await;
+            assert_eq!(space.count(Report::template()).await?, 0);
+            server.advance(HOUR).await;
+        }
+        assert_eq!(next_due(&space).await, due);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_bad_name_expression_zone_or_interval_is_named_and_sets_nothing_up() {
     run(async {
         let World { space, server: _server, .. } = World::new(Transport::Quic).await;

@@ -157,7 +157,10 @@ impl Engine {
                 self.take_answer(participant, demand, *vote)
             }
             Op::Reserve { lease } => self.reserve(call.key.client, *lease),
-            Op::Now => Ok(Step::Answer(Reply::Time(self.clock_offset.to_wall(self.now).into()))),
+            Op::Now => {
+                let time = self.clock_offset.to_wall(self.now);
+                Ok(Step::Answer(Reply::Time(time.into(), self.limits.lease.into())))
+            }
             Op::InDoubt => self.list_in_doubt(),
             Op::Inspect(topic) => self.report(topic),
             Op::OpenView { for_backup } => self.open_view(call.key.client, *for_backup),
