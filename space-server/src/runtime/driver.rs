@@ -240,9 +240,8 @@ impl EngineDriver {
         while self.core.borrow().state != State::Broken {
             let wait = {
                 let Core { time, engine, .. } = &*self.core.borrow();
-                let wait = time.pause_until(engine.poll_timeout());
-                armed.set(time.now().after(wait));
-                wait
+                armed.set(time.wake_for(engine.poll_timeout()));
+                Duration::from(time.now().until(armed.get()))
             };
             if wait.is_zero() {
                 tokio::task::yield_now().await;

@@ -45,13 +45,10 @@ impl Timekeeper {
         self.stopped_at.unwrap_or_else(|| self.clock.now()).after(self.skipped)
     }
 
-    /// How long to sleep before the engine is told the time, if it next needs that at `due`.
-    pub fn pause_until(&self, due: Time) -> Duration {
-        Duration::from(self.now().until(due)).min(if self.stopped_at.is_some() {
-            STOPPED_TICK
-        } else {
-            TICK
-        })
+    /// When the engine is to be told the time, if it next needs that at `due`. Never later than
+    /// `due`, not by a nanosecond: the driver would take that for a new, sooner timer, and spin.
+    pub fn wake_for(&self, due: Time) -> Time {
+        due.min(self.now().after(if self.stopped_at.is_some() { STOPPED_TICK } else { TICK }))
     }
 
     /// The time for the engine's next input.

@@ -1,4 +1,4 @@
-//! Servers that freeze, and disks that hang.
+//! Servers that freeze or wait, and disks that hang.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -87,6 +87,28 @@ fn calls_to_a_server_whose_disk_hangs_end_with_the_retry_window_and_say_why() {
         assert_says(server.log(), &["the disk has not synced"]);
         std::fs::remove_file(flag).unwrap();
         until(async || space.count(Job::template()).await == Ok(1)).await;
+        Ok(())
+    });
+}
+
+#[test]
+fn a_server_sleeps_between_leases_that_end_soon_after_each_other() {
+    run(async {
+        let server = Preloaded::start().await;
+        let space = Space::connect(&server.shell.url).await?;
+        for id in 0..60 {
+            space.write(Job { id }).lease(ms(50 * (id + 1))).await?;
+        }
+        let hundredths_of_a_second_used = || {
+            let stat = format!("/proc/{}/stat", server.child.id().unwrap());
+            let stat = std::fs::read_to_string(stat).unwrap();
+            let user_and_system = stat.rsplit_once(')').unwrap().1.split(' ').skip(12).take(2);
+            user_and_system.map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>()
+        };
+        let before = hundredths_of_a_second_used();
+        sleep(ms(3000)).await;
+        let used = hundredths_of_a_second_used() - before;
+        assert!(used < 100, "it has used {used}0 ms of a core");
         Ok(())
     });
 }
