@@ -149,6 +149,10 @@ impl Engine {
             .and_then(|other| self.store.record(self.store.find_serial(other)?).locks());
         if other.is_some_and(|locks| locks.hold.is_some() || locks.retries.is_some()) {
             self.back_off(slot, backoff(WAIT_TO_RUN_APART.into(), 1, job), |_| {});
+            #[cfg(test)]
+            if let Some(due) = self.store.record(slot).due() {
+                self.note(super::state::Note::PutOff(self.store.entry(slot), due));
+            }
             return true;
         }
         self.clients.note_suspect(key, job);

@@ -194,6 +194,8 @@ pub enum Note {
     Ended(space_core::TransactionId, crate::engine::ending::Ending),
     SetAside(crate::engine::ids::CallKey, space_core::RawEntry),
     OfferWithdrawn(crate::engine::ids::CallKey),
+    /// A job must not run beside another suspect, and is out of sight until this time.
+    PutOff(space_core::RawEntry, Time),
 }
 
 #[cfg(test)]

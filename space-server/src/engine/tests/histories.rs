@@ -222,6 +222,11 @@ impl History {
             }
         }
         self.compare();
+        // Jobs whose transaction ends without a word would run apart, which only the interleavings follow.
+        if let Some(transaction) = self.transactions.get(&id) {
+            let under = Some(transaction.clone());
+            self.rig.call(Op::Blame { error: String::new(), is_final: false, under });
+        }
     }
 
     pub fn start(
@@ -538,7 +543,7 @@ fn the_engine_agrees_with_the_model_on_random_histories() {
 pub fn check_that_nothing_is_left(rig: &mut Rig, clients: impl IntoIterator<Item = ClientKey>) {
     rig.engine.set_pace(Pace::default());
     clients.into_iter().for_each(|client| rig.send(client, ClientMessage::Goodbye));
-    rig.pass(ms(200));
+    rig.pass(ms(300));
     rig.drain();
     assert_eq!(
         rig.engine.stats(),

@@ -136,6 +136,10 @@ impl Interleaving {
             Traced::Note(Note::OfferWithdrawn(key)) => {
                 lagging.note_withdrawal(&mut history.model, ids[&key])
             }
+            Traced::Note(Note::PutOff(job, due)) => {
+                history.log.push(format!("    {} is put off", id_of(&job)));
+                lagging.note_put_off(&mut history.model, id_of(&job) as Id, due.0);
+            }
             Traced::Note(Note::Ended(transaction, ending)) => {
                 self.check_ending(&transaction, ending)
             }
@@ -195,7 +199,8 @@ impl Interleaving {
 
     /// Clients stay alive meanwhile.
     fn pass(&mut self, span: Span) {
-        while self.history.model.next_entry_deadline() != NEVER {
+        // Only a job that has been put off has a later one.
+        while self.history.model.next_entry_deadline() < self.history.model.now + 1000 {
             self.pass_briefly();
         }
         self.rest();

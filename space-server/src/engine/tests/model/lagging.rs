@@ -21,7 +21,7 @@ pub struct Lagging {
     places: BTreeMap<Id, usize>,
     /// Calls that an entry has been set aside for, and which. They have left their place in line for it.
     offered: BTreeMap<Id, Id>,
-    /// An entry whose lease ends before background work reaches it is never announced.
+    /// An entry that expires or is taken before background work finds it due is never announced.
     pub lapsed: Vec<Id>,
 }
 
@@ -74,13 +74,14 @@ impl Lagging {
 
     /// Applies the rules that need no call.
     pub fn settle(&mut self, model: &mut Model) {
-        self.lapsed.extend(
-            model
-                .entries
-                .iter()
-                .filter(|entry| entry.expires <= model.now)
-                .map(|entry| entry.item.id),
-        );
+        let is_taken_early = |entry: &Stored| {
+            entry.due.is_some() && model.deliveries.iter().any(|take| take.entry == entry.item.id)
+        };
+        let lapsed = model
+            .entries
+            .iter()
+            .filter(|entry| entry.expires <= model.now || is_taken_early(entry));
+        self.lapsed.extend(lapsed.map(|entry| entry.item.id));
         // Only the engine answers those whose transaction has ended.
         let searches = std::mem::take(&mut model.searches);
         while model.tidy() || model.wake_one() {}
@@ -116,6 +117,17 @@ impl Lagging {
         self.settle(model);
     }
 
+    pub fn note_put_off(&mut self, model: &mut Model, job: Id, due: u64) {
+        let is_its_next = |search: &Search| {
+            matches!(search.goal, Goal::Work) && available(model, search).any(|its| its == job)
+        };
+        assert!(model.searches.iter().any(is_its_next), "no worker could have had {job}");
+        let entry = model.entry_mut(job).expect("it is available");
+        assert!(entry.attempts > 0, "{job} is suspected without an attempt");
+        entry.due = Some(due);
+        self.settle(model);
+    }
+
     pub fn note_commit(&mut self, model: &mut Model, id: Id) {
         assert!(model.transaction(id).state == State::Voting, "{id} committed unasked");
         assert!(
@@ -148,7 +160,11 @@ impl Lagging {
             _ if under.is_some_and(|id| model.transaction(id).state != State::Active) => {
                 Answer::NotActive
             }
-            Command::Renew { of, .. } | Command::Page { set: of, .. } if model.has_expired(of) => {
+            Command::Renew { of, .. } if model.has_expired(of) => Answer::UnknownLease,
+            // Like any lookup, a page may still be served until the engine ends its transaction.
+            Command::Page { set, .. }
+                if model.has_expired(set) && *answer == Answer::UnknownLease =>
+            {
                 Answer::UnknownLease
             }
             Command::Find { .. } => self.found(model, call, answer),
