@@ -32,12 +32,17 @@ impl Engine {
     pub(super) fn wake_due_entries(&mut self) {
         let step = Budget::new(2 * self.pace().step);
         for (due, (serial, slot)) in self.store.due(self.now) {
-            // Its commit comes first, and wakes it if it was due by then.
-            let writer = self.store.record(slot).locks().and_then(|locks| locks.writer.as_ref());
-            if writer.is_some_and(|writer| self.transactions.releases().get(writer.own()).is_some())
+            // Its writer's commit comes first, and wakes it if it was due by then. Its taker's removes it.
+            let record = self.store.record(slot);
+            let holders =
+                record.locks().into_iter().flat_map(|locks| [&locks.writer, &locks.taker]);
+            if holders
+                .flatten()
+                .any(|holder| self.transactions.releases().get(holder.own()).is_some())
             {
                 continue;
             }
+            let has_lasted = record.deadline > due;
             let mut was_announced = false;
             self.cause = Some(Moment::of_delay(due, serial));
             if self.relock(slot, |locks| {
@@ -45,7 +50,7 @@ impl Engine {
             }) {
                 self.store_marks(slot);
                 // A job that has been backing off was announced before.
-                if self.store.marks(slot).attempts == 0 && !was_announced {
+                if self.store.marks(slot).attempts == 0 && !was_announced && has_lasted {
                     let writer =
                         self.store.record(slot).locks().and_then(|locks| locks.writer.clone());
                     self.announce(slot, writer.as_ref());

@@ -429,6 +429,9 @@ impl History {
             answered.into_iter().map(|(id, reply)| (id, self.note(id, reply))).collect();
         let mut expected = std::mem::take(&mut self.model.answers);
         expected.sort_unstable();
+        if self.model.has_two_outcomes {
+            return;
+        }
         assert_eq!(
             actual,
             expected,
@@ -534,7 +537,13 @@ fn the_engine_agrees_with_the_model_on_random_histories() {
         let mut history =
             History::new(seed, Rig::with(|limits| limits.indexes = [6, 100][seed as usize % 2]));
         history.rig.engine.allow_format(Format::NEWEST);
-        (0..STEPS).for_each(|id| history.step(id));
+        for id in 0..STEPS {
+            history.step(id);
+            // The interleavings allow both, and go on from there.
+            if history.model.has_two_outcomes {
+                break;
+            }
+        }
 
         check_that_nothing_is_left(&mut history.rig, [history.client]);
     });

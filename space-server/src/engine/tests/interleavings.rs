@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::commands::{Command, Id, NEVER, Purpose};
 use super::histories::{History, STEPS, check_that_nothing_is_left, comparable};
-use super::model::Lagging;
+use super::model::{Lagging, Model};
 use super::rig::*;
 use crate::engine::ending::Ending;
 use crate::engine::persistence::{Effect, Format, SnapshotCursor};
@@ -200,15 +200,22 @@ impl Interleaving {
     /// Clients stay alive meanwhile.
     fn pass(&mut self, span: Span) {
         // Only a job that has been put off has a later one.
-        while self.history.model.next_entry_deadline() < self.history.model.now + 1000 {
-            self.pass_briefly();
+        let is_near = |model: &Model| model.next_entry_deadline() < model.now + 1000;
+        loop {
+            while is_near(&self.history.model) {
+                self.pass_briefly();
+            }
+            self.rest();
+            self.claim_offers();
+            for client in self.clients {
+                self.history.rig.send(client, ClientMessage::Ping);
+            }
+            self.rest();
+            // Calls that have been answered only now may have written more.
+            if !is_near(&self.history.model) {
+                break;
+            }
         }
-        self.rest();
-        self.claim_offers();
-        for client in self.clients {
-            self.history.rig.send(client, ClientMessage::Ping);
-        }
-        self.rest();
         self.history.model.now += span.0;
         self.history.rig.now = Time(self.history.model.now);
         self.history.log.push(format!("{span:?} pass"));

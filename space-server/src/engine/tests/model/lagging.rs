@@ -75,7 +75,10 @@ impl Lagging {
     /// Applies the rules that need no call.
     pub fn settle(&mut self, model: &mut Model) {
         let is_taken_early = |entry: &Stored| {
-            entry.due.is_some() && model.deliveries.iter().any(|take| take.entry == entry.item.id)
+            let id = entry.item.id;
+            entry.due.is_some()
+                && (model.deliveries.iter().any(|take| take.entry == id)
+                    || model.doers(id, &[Deed::Took, Deed::Replaced]).next().is_some())
         };
         let lapsed = model
             .entries

@@ -106,6 +106,9 @@ pub struct Registration {
 
 #[derive(Default)]
 pub struct Model {
+    /// A waiter with an order or groups was served in the instant in which an older call could end.
+    /// Either may come first.
+    pub has_two_outcomes: bool,
     pub now: u64,
     entries: Vec<Stored>,
     /// Those whose lease has ended, with their places. One that has been taken may still hold its group.
@@ -493,6 +496,9 @@ impl Model {
                 first => position = first,
             }
         };
+        let could_end = |other: &Search| other.call < search.call && !self.must_wait(other);
+        self.has_two_outcomes |=
+            search.patterns[0].is_arranged() && self.searches.iter().any(could_end);
         self.finish(position, Answer::Entry(entry));
         self.give(&search, entry);
         true
