@@ -244,3 +244,24 @@ fn a_client_that_comes_back_gets_no_answer_to_the_calls_of_its_last_connection()
     rig.pass(Span::ZERO);
     assert_eq!((rig.poll(readers[0]), rig.replies.len()), (Got(1), 0));
 }
+
+#[test]
+fn a_delayed_entry_that_is_gone_when_it_falls_due_is_not_announced() {
+    for is_cancelled in [false, true] {
+        let mut rig = filled(|_| {}, job);
+        let t = replacing_all(&mut rig);
+        let delayed = rig.start_with(rig.me, write(other(1)), &[CallOption::Delay(ms(5))]);
+        rig.pass(Span::ZERO);
+        let Some(Reply::Written(grant)) = rig.replies.remove(&delayed) else { panic!("unwritten") };
+        let early = take(others()).if_exists().within(&t);
+        assert_eq!(rig.call_with(early, &[CallOption::IncludingDelayed]), Got(1));
+        let mut listener = rig.listen(notify(others()));
+        rig.start(if is_cancelled { renew(grant.id, Span::ZERO) } else { commit(&t) });
+        while !is_cancelled && rig.state(&t) != TransactionState::Committed {
+            rig.tick();
+        }
+        rig.now = rig.now.after(ms(5));
+        rig.pass(ms(1));
+        assert_eq!(rig.heard(&mut listener), Some(vec![]), "cancelled: {is_cancelled}");
+    }
+}
