@@ -21,6 +21,8 @@ pub struct Lagging {
     places: BTreeMap<Id, usize>,
     /// Calls that an entry has been set aside for, and which. They have left their place in line for it.
     offered: BTreeMap<Id, Id>,
+    /// Workers that may have left their place in line, on meeting a job that they had to put off.
+    gave_way: Vec<Id>,
     /// An entry that expires or is taken before background work finds it due is never announced.
     pub lapsed: Vec<Id>,
 }
@@ -121,10 +123,13 @@ impl Lagging {
     }
 
     pub fn note_put_off(&mut self, model: &mut Model, job: Id, due: u64) {
-        let is_its_next = |search: &Search| {
+        let could_have_it = |search: &&Search| {
             matches!(search.goal, Goal::Work) && available(model, search).any(|its| its == job)
         };
-        assert!(model.searches.iter().any(is_its_next), "no worker could have had {job}");
+        let workers: Vec<_> =
+            model.searches.iter().filter(could_have_it).map(|search| search.call).collect();
+        assert!(!workers.is_empty(), "no worker could have had {job}");
+        self.gave_way.extend(workers);
         let entry = model.entry_mut(job).expect("it is available");
         assert!(entry.attempts > 0, "{job} is suspected without an attempt");
         entry.due = Some(due);
@@ -307,7 +312,9 @@ impl Lagging {
                 *lost = lost.iter().copied().chain([self.places[&entry]]).min();
             } else {
                 assert!(
-                    other.call > call || self.offered.contains_key(&other.call),
+                    other.call > call
+                        || self.offered.contains_key(&other.call)
+                        || self.gave_way.contains(&other.call),
                     "call {call} got {entry} before the older {}",
                     other.call
                 );
