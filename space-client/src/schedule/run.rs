@@ -182,6 +182,32 @@ impl Schedule {
         txn.commit().await.map(|()| watch)
     }
 
+    /// After an outage that is the latest occurrence, and otherwise `due`. `None` gives way to other processes, once.
+    fn first_to_write(
+        &self,
+        rule: &Rule,
+        due: Duration,
+        now: Duration,
+        watch: &mut Watch,
+    ) -> Option<Duration> {
+        let Some(second) = rule.after(due).filter(|second| *second <= now) else {
+            return Some(due);
+        };
+        let (late, was_away) = (now - due, second <= watch.since);
+        if late <= CATCH_UP {
+            if !was_away {
+                return Some(due);
+            } else if !std::mem::replace(&mut watch.has_given_way, true) {
+                return None;
+            }
+        }
+        tracing::warn!(
+            schedule = self.name,
+            "a schedule is {late:.1?} behind; only its latest occurrence is written"
+        );
+        Some(rule.latest(due, now))
+    }
+
     async fn write_when_due<E: Writable>(
         &self,
         own: &Rule,
@@ -199,23 +225,13 @@ impl Schedule {
         }
         let Some(stored) = taken else { return Ok(()) };
         let rule = Rule::parse(&stored.rule, &stored.time_zone).unwrap_or_else(|_| own.clone());
-        let first = stored.next_since_1970();
-        let mut next = Some(first);
-        if let Some(second) = rule.after(first).filter(|second| *second <= clock.now) {
-            let (late, was_away) = (clock.now - first, second <= watch.since);
-            if was_away && late <= CATCH_UP && !std::mem::replace(&mut watch.has_given_way, true) {
-                txn.abort().await?;
-                tokio::time::sleep(COURTESY).await;
-                return Ok(());
-            } else if was_away || late > CATCH_UP {
-                tracing::warn!(
-                    schedule = self.name,
-                    "a schedule is {late:.1?} behind; only its latest occurrence is written"
-                );
-                next = Some(rule.latest(first, clock.now));
-            }
-        }
-        let mut occurrences = Vec::new();
+        let Some(first) = self.first_to_write(&rule, stored.next_since_1970(), clock.now, watch)
+        else {
+            txn.abort().await?;
+            tokio::time::sleep(COURTESY).await;
+            return Ok(());
+        };
+        let (mut next, mut occurrences) = (Some(first), Vec::new());
         while let Some(due) =
             next.filter(|due| *due <= clock.now && occurrences.len() < MOST_AT_ONCE)
         {

@@ -36,8 +36,8 @@ impl Failure {
     }
 
     pub fn from_error(error: &(dyn std::error::Error + 'static)) -> Self {
-        let causes = || std::iter::successors(Some(error), |error| error.source());
-        let texts: Vec<_> = causes().map(ToString::to_string).collect();
+        let causes = std::iter::successors(Some(error), |error| error.source());
+        let texts: Vec<_> = causes.map(ToString::to_string).collect();
         // By its text, since anyhow and transparent wrappers hide an error's type from a downcast.
         let lacked_room = texts.iter().any(|text| text.starts_with(NO_ROOM));
         Self {

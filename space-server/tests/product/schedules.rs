@@ -9,6 +9,7 @@ use crate::durability::Served;
 use crate::processes::spawn_client;
 use crate::support::*;
 
+const SECOND: Duration = Duration::from_secs(1);
 const HOUR: Duration = Duration::from_secs(3600);
 const TICK: Duration = Duration::from_millis(20);
 
@@ -28,6 +29,10 @@ async fn start(space: &Space, schedule: Schedule, rule: &str) -> JoinSet<Done> {
     let stored = RawTemplate::of_type("space.Schedule").field("rule", rule);
     until(async || space.count(&stored).including_delayed().await == Ok(1)).await;
     guard
+}
+
+async fn each_second(space: &Space) -> JoinSet<Done> {
+    start(space, space.schedule("often", SECOND), "every 1 s").await
 }
 
 async fn next_due(space: &Space) -> SystemTime {
@@ -117,19 +122,19 @@ fn no_occurrence_is_doubled_and_it_goes_on_whichever_process_dies() {
 fn occurrences_that_fall_due_while_a_dead_process_holds_the_schedule_are_all_written() {
     run(async {
         let server = Server::builder().manual_clock().start().await.unwrap();
-        let (space, second) = (server.space(), ms(1000));
-        let _runner = start(&space, space.schedule("often", second), "every 1 s").await;
-        server.advance(second).await;
+        let space = server.space();
+        let _runner = each_second(&space).await;
+        server.advance(SECOND).await;
         let first = next_due(&space).await;
-        let dead = space.begin().lease(9 * second).await?;
+        let dead = space.begin().lease(9 * SECOND).await?;
         let stored = RawTemplate::of_type("space.Schedule");
         dead.take_if_exists(stored).including_delayed().timeout(Duration::MAX).await?.unwrap();
-        server.advance(10 * second).await;
+        server.advance(10 * SECOND).await;
         for number in 1..=10 {
-            assert_eq!(next_due(&space).await, first + number * second);
+            assert_eq!(next_due(&space).await, first + number * SECOND);
         }
-        server.advance(60 * second).await;
-        assert_eq!(next_due(&space).await, first + 70 * second);
+        server.advance(60 * SECOND).await;
+        assert_eq!(next_due(&space).await, first + 70 * SECOND);
         Ok(())
     });
 }
@@ -138,14 +143,14 @@ fn occurrences_that_fall_due_while_a_dead_process_holds_the_schedule_are_all_wri
 fn a_short_outage_gives_one_entry_too() {
     run(async {
         let server = Server::builder().manual_clock().start().await.unwrap();
-        let (space, second) = (server.space(), ms(1000));
-        let runner = start(&space, space.schedule("often", second), "every 1 s").await;
-        server.advance(second).await;
+        let space = server.space();
+        let runner = each_second(&space).await;
+        server.advance(SECOND).await;
         let first = next_due(&space).await;
         drop(runner);
-        server.advance(5 * second).await;
-        let _runner = start(&space, space.schedule("often", second), "every 1 s").await;
-        assert_eq!(next_due(&space).await, first + 5 * second);
+        server.advance(5 * SECOND).await;
+        let _runner = each_second(&space).await;
+        assert_eq!(next_due(&space).await, first + 5 * SECOND);
         Ok(())
     });
 }
