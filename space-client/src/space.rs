@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
-use space_core::wire::{Op, ParticipantName, Reply};
+use space_core::wire::{CallOption, Op, ParticipantName, Reply};
 use space_core::{Error, SpaceId};
 use tokio::runtime::Handle;
 
@@ -97,6 +97,11 @@ impl Space {
     #[doc(hidden)]
     pub async fn __call(&self, op: Op) -> Result<Reply, Error> {
         self.session().call(op).await
+    }
+
+    #[doc(hidden)]
+    pub async fn __call_with(&self, op: Op, options: Vec<CallOption>) -> Result<Reply, Error> {
+        self.session().call_with(op, options).await
     }
 
     #[doc(hidden)]

@@ -54,7 +54,7 @@ impl Transaction {
     pub(crate) fn created(id: TransactionId, lease: Lease, is_renewed: bool) -> Self {
         let shared = Arc::new(TransactionInner {
             space: lease.space.clone(),
-            id,
+            id: lease.space.session().add_key(id),
             lease: Some(lease),
             renewal: OnceLock::new(),
             ended: false.into(),
@@ -78,6 +78,12 @@ impl Transaction {
 
     /// The id, with which another process can work under this transaction.
     pub fn id(&self) -> TransactionId {
+        let id = self.0.id.clone();
+        if self.0.space.session().has_named_tokens() { id.showing_key() } else { id }
+    }
+
+    /// The same, for a call.
+    pub(crate) fn own_id(&self) -> TransactionId {
         self.0.id.clone()
     }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::shape::Family;
+use crate::shape::{DEAD_LETTER, Family, Patterns, Shape};
 
 /// A template's order and groups. Fields are given by their positions in its selector.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,5 +48,17 @@ pub enum Role {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Grouping<'a> {
     pub family: Family<'a>,
+    /// The types that a named token may see.
+    pub types: Option<&'a Patterns>,
     pub field: &'a str,
+}
+
+impl Grouping<'_> {
+    #[inline]
+    pub fn admits(&self, shape: &Shape) -> bool {
+        self.family.admits(shape)
+            && self
+                .types
+                .is_none_or(|types| *shape.name != *DEAD_LETTER && types.admits(&shape.name))
+    }
 }

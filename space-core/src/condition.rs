@@ -13,7 +13,7 @@ use crate::interval::{Interval, as_nanos};
 use crate::keyed::Keyed;
 use crate::lists::at_most_into;
 use crate::raw_entry::RawEntry;
-use crate::shape::{MAX_NAMES, Scope, Selector, Shape};
+use crate::shape::{Family, MAX_NAMES, Scope, Selector, Shape};
 use crate::times::TimeScale;
 
 /// What a template asks of one field.
@@ -194,7 +194,8 @@ impl EncodedTemplate {
     #[inline]
     pub fn grouping(&self) -> Option<Grouping<'_>> {
         let field = self.name_of(self.arrangement.group?);
-        Some(Grouping { family: self.selector.scope.family(), field })
+        let scope = &self.selector.scope;
+        Some(Grouping { family: scope.family(), types: scope.grouped_types(), field })
     }
 
     /// Whether the two have the same order and the same groups.
@@ -217,7 +218,7 @@ impl EncodedTemplate {
     #[inline]
     pub fn depends_on(&self, shape: &Shape) -> bool {
         match self.grouping() {
-            Some(grouping) => grouping.family.admits(shape),
+            Some(grouping) => grouping.admits(shape),
             None => self.selector.scope.admits(shape),
         }
     }
@@ -236,18 +237,26 @@ impl EncodedTemplate {
     /// Whether an entry passes every condition, in scope or not.
     #[inline]
     pub fn passes(&self, shape: &Shape, body: &[u8]) -> bool {
-        self.named_conditions().all(|(name, condition)| match shape.position(name) {
-            None => condition.or_absent,
-            Some(position) => {
-                !shape.fields[position].payload
-                    && Values(body).nth(position).is_some_and(|value| condition.test.passes(value))
-            }
-        })
+        !self.selector.scope.hides(shape, body)
+            && self.named_conditions().all(|(name, condition)| match shape.position(name) {
+                None => condition.or_absent,
+                Some(position) => {
+                    !shape.fields[position].payload
+                        && Values(body)
+                            .nth(position)
+                            .is_some_and(|value| condition.test.passes(value))
+                }
+            })
     }
 
     /// Release 1 can neither match nor store such a template.
     pub fn has_range_of_times(&self) -> bool {
         self.conditions.iter().any(|condition| condition.test.scale().is_some())
+    }
+
+    /// Nor this.
+    pub fn is_restricted(&self) -> bool {
+        matches!(*self.selector.scope, Scope::Restricted(_))
     }
 
     /// The same conditions, for a call that covers all matches, even of subtypes that this program does not link.
@@ -294,9 +303,9 @@ impl EncodedTemplate {
 
 impl fmt::Debug for EncodedTemplate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut template = f.debug_struct(match &*self.selector.scope {
-            Scope::Any => "_",
-            Scope::Type(name) | Scope::Tag(name) | Scope::Linked(name, _) => name,
+        let mut template = f.debug_struct(match self.selector.scope.family() {
+            Family::Any => "_",
+            Family::Type(name) | Family::Tag(name) => name,
         });
         for (name, condition) in self.named_conditions() {
             match &condition.test {

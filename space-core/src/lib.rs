@@ -66,6 +66,8 @@ pub mod text;
 #[doc(hidden)]
 pub mod times;
 #[doc(hidden)]
+pub mod transaction_key;
+#[doc(hidden)]
 pub mod wire;
 
 pub use dead_letter::{DeadLetter, DeadLetterTemplate};

@@ -43,7 +43,7 @@ impl Selector {
     /// Checks a selector that was decoded.
     pub fn check(&self) -> Result<(), Error> {
         match &*self.scope {
-            Scope::Any => {}
+            Scope::Any | Scope::Restricted(_) => {}
             Scope::Type(name) => check_name("type", name)?,
             Scope::Tag(tag) => check_name("tag", tag)?,
             Scope::Linked(tag, types) => {

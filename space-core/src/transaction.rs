@@ -1,35 +1,103 @@
 //! The ids, states and errors of transactions.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::ser::SerializeStruct;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::ids::{LeaseId, Level, MAX_TRANSACTION_DEPTH};
 use crate::lists::at_most;
 use crate::space_id::SpaceId;
+use crate::transaction_key::TransactionKey;
 
 /// Names a transaction and its ancestors.
 ///
 /// Serialize it, or put it in an entry, to let another process work under the transaction. What is
 /// serialized stays readable by every later release.
-#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(transparent)]
+///
+/// In a space that has named tokens, entries and formats such as JSON also get a key, which another
+/// token needs. Formats such as bincode have no room for it. Ids are equal whether they have it or not.
+#[derive(Clone)]
 pub struct TransactionId(Arc<Levels>);
 
-#[derive(PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Deserialize)]
 struct Levels {
     own: Level,
     /// The top-level transaction comes first.
     #[serde(deserialize_with = "at_most::<MAX_TRANSACTION_DEPTH, _, _>")]
     ancestors: Vec<Level>,
+    #[serde(skip)]
+    key: Key,
+}
+
+#[derive(Clone, Copy, Default)]
+enum Key {
+    #[default]
+    Unknown,
+    /// Programs may compare serialized ids, so those change only where a key can be needed.
+    Withheld(TransactionKey),
+    Shown(TransactionKey),
+}
+
+/// What a format that names its fields holds.
+#[derive(Deserialize)]
+#[serde(rename = "Levels")]
+struct LevelsAndKey {
+    own: Level,
+    #[serde(deserialize_with = "at_most::<MAX_TRANSACTION_DEPTH, _, _>")]
+    ancestors: Vec<Level>,
+    #[serde(default)]
+    key: Option<TransactionKey>,
+}
+
+impl Serialize for TransactionId {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let key = match self.0.key {
+            Key::Shown(key) if serializer.is_human_readable() => Some(key),
+            _ => None,
+        };
+        let mut levels = serializer.serialize_struct("Levels", 2 + usize::from(key.is_some()))?;
+        levels.serialize_field("own", &self.0.own)?;
+        levels.serialize_field("ancestors", &self.0.ancestors)?;
+        if key.is_some() {
+            levels.serialize_field("key", &key)?;
+        }
+        levels.end()
+    }
+}
+
+impl<'de> Deserialize<'de> for TransactionId {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if !deserializer.is_human_readable() {
+            return Levels::deserialize(deserializer).map(|levels| Self(Arc::new(levels)));
+        }
+        let LevelsAndKey { own, ancestors, key } = LevelsAndKey::deserialize(deserializer)?;
+        Ok(Self(Arc::new(Levels { own, ancestors, key: key.map_or(Key::Unknown, Key::Shown) })))
+    }
+}
+
+impl PartialEq for TransactionId {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.0.own == other.0.own && self.0.ancestors == other.0.ancestors
+    }
+}
+
+impl Eq for TransactionId {}
+
+impl Hash for TransactionId {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.0.own, &self.0.ancestors).hash(state);
+    }
 }
 
 impl TransactionId {
     /// The enclosing transaction, or `None` at the top level.
     pub fn parent(&self) -> Option<Self> {
         let (own, ancestors) = self.0.ancestors.split_last()?;
-        Some(Self(Arc::new(Levels { own: *own, ancestors: ancestors.to_vec() })))
+        Some(Self(Arc::new(Levels { own: *own, ancestors: ancestors.to_vec(), key: Key::Unknown })))
     }
 
     /// The space that manages the transaction.
@@ -45,7 +113,32 @@ impl TransactionId {
         Self(Arc::new(Levels {
             own: Level { manager, lease },
             ancestors: ancestors.copied().collect(),
+            key: Key::Unknown,
         }))
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn with_key(mut self, key: TransactionKey) -> Self {
+        Arc::make_mut(&mut self.0).key = Key::Withheld(key);
+        self
+    }
+
+    #[doc(hidden)]
+    pub fn showing_key(mut self) -> Self {
+        if let Key::Withheld(key) = self.0.key {
+            Arc::make_mut(&mut self.0).key = Key::Shown(key);
+        }
+        self
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn key(&self) -> Option<TransactionKey> {
+        match self.0.key {
+            Key::Unknown => None,
+            Key::Withheld(key) | Key::Shown(key) => Some(key),
+        }
     }
 
     #[doc(hidden)]
@@ -239,6 +332,6 @@ fn describe_cycle(cycle: &[TransactionId]) -> String {
     format!("transaction {}", names.join(" waits for "))
 }
 
-fn printable<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+fn printable<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     String::deserialize(deserializer).map(|text| crate::text::printable(&text))
 }

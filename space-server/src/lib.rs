@@ -51,3 +51,4 @@ pub use engine::reports::Stats;
 pub use error::{Damage, ServerError};
 pub use limits::Limits;
 pub use server::Server;
+pub use server::tokens::NamedToken;

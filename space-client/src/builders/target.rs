@@ -93,6 +93,6 @@ impl Space {
 
 impl Transaction {
     pub(crate) fn target(&self) -> Target {
-        Target { space: self.space().clone(), under: Some(self.id()) }
+        Target { space: self.space().clone(), under: Some(self.own_id()) }
     }
 }

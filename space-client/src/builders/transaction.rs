@@ -67,7 +67,8 @@ impl IntoFuture for Begin {
                             .await?,
                     ) {
                         (asked, Reply::Begun(id, duration)) => {
-                            (id.clone(), Grant { id: id.lease(), duration }, asked)
+                            let grant = Grant { id: id.lease(), duration };
+                            (id, grant, asked)
                         }
                         (_, other) => return Err(unexpected(other)),
                     },
@@ -111,7 +112,7 @@ impl IntoFuture for Finish {
     fn into_future(self) -> Call<()> {
         let Self { transaction, op, wait } = self;
         Call::new(async move {
-            match transaction.space().session().call(op(transaction.id(), wait)).await? {
+            match transaction.space().session().call(op(transaction.own_id(), wait)).await? {
                 Reply::Done => {
                     transaction.mark_ended();
                     Ok(())

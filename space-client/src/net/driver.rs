@@ -10,9 +10,7 @@ use std::time::{Duration, Instant};
 use quinn::Connection;
 use space_core::Error;
 use space_core::ids::ClientId;
-use space_core::wire::{
-    CloseCode, Features, Hello, Introduction, ServerKind, ServerMessage, Welcome,
-};
+use space_core::wire::{CloseCode, Features, Hello, ServerKind, ServerMessage, Welcome};
 use tokio::runtime::Handle;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
@@ -44,10 +42,11 @@ impl ConnectionDriver {
     pub fn new(dialer: Dialer, retry_window: Duration, name: Option<String>) -> Self {
         let (token, client) = (dialer.url.token.clone(), ClientId(random()));
         let hello = Hello { token, client, resume: false, retry_window: retry_window.into() };
+        let session = Arc::<Session>::default();
         Self {
             dialer: Arc::new(dialer),
-            session: Arc::default(),
-            greeting: (hello, Introduction { knows: Features::KNOWN, name }),
+            greeting: (hello, session.introduction(name)),
+            session,
             retry_window,
             server_knows: Features::NONE,
             lost_at: None,

@@ -8,20 +8,18 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use space_core::Error;
 use space_core::ids::RequestId;
+use space_core::transaction_key::{KeySeed, TransactionKey};
 use space_core::wire::{
-    Action, CallOption, ClientMessage, Failure, Features, Grant, Op, Reply, ServerMessage, Span,
-    Welcome,
+    CallOption, ClientMessage, Failure, Features, Grant, Op, Reply, ServerMessage, Span, Welcome,
 };
 
 use super::kept_alive::KeptAlive;
+use super::open_call::{Caller, OpenCall, Sent, ServerHolds, Stage, shorten_timeout};
 use super::reserve::Reserve;
 use super::strays::Strays;
 
 /// With this many calls open, a client holds transaction ids in advance.
 const BUSY_CALLS: usize = 8;
-
-/// A server that leaves a renewal unanswered for so long is not getting on with a close either.
-const OVERDUE_RENEWAL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Phase {
@@ -30,118 +28,6 @@ pub(super) enum Phase {
     /// No new calls. A `Goodbye` follows what is still to be sent.
     Closing,
     Ended,
-}
-
-/// What the server holds for a call that it has carried out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum ServerHolds {
-    /// Nothing. The call can be repeated freely.
-    None,
-    /// A registration or transaction, which ends by itself if it is never used.
-    Lease,
-    /// The receipt for a change.
-    Change,
-    /// A taken entry, which stays locked until it is acknowledged.
-    Entry,
-}
-
-impl ServerHolds {
-    fn of(op: &Op) -> Self {
-        match op {
-            _ if op.action().is_some_and(Action::takes) => Self::Entry,
-            Op::TakeMany { .. } => Self::Entry,
-            Op::Lookup { .. }
-            | Op::LookupAny { .. }
-            | Op::Attest { .. }
-            | Op::Count { .. }
-            | Op::NextEvents { .. }
-            | Op::NextPage { .. }
-            | Op::Blame { .. }
-            | Op::State { .. }
-            | Op::Attend { .. }
-            | Op::Answer { .. }
-            | Op::Inspect(_)
-            | Op::OpenView { .. }
-            | Op::Scan { .. }
-            | Op::InDoubt
-            | Op::Now => Self::None,
-            Op::Register { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,
-            Op::Write { .. }
-            | Op::WriteUnless { .. }
-            | Op::WriteAll { .. }
-            | Op::Remove { .. }
-            | Op::Update { .. }
-            | Op::Renew { .. }
-            | Op::Commit { .. }
-            | Op::Abort { .. }
-            | Op::Join { .. }
-            | Op::Restore { .. }
-            | Op::Swap { .. }
-            | Op::Rotate { .. }
-            | Op::Force { .. } => Self::Change,
-        }
-    }
-}
-
-#[derive(Debug)]
-enum Stage {
-    Asking(Op),
-    Answered(Reply),
-    /// Decided here, with nothing left to tell the server.
-    Failed(Error),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Sent {
-    Never,
-    Once,
-    Again,
-}
-
-#[derive(Debug)]
-struct OpenCall {
-    stage: Stage,
-    options: Vec<CallOption>,
-    server_holds: ServerHolds,
-    /// Set when the call is first sent or found waiting, which spares it a look at the clock.
-    opened: Option<Instant>,
-    sent: Sent,
-    caller: Caller,
-}
-
-#[derive(Debug)]
-enum Caller {
-    Waiting(Waker),
-    Woken,
-    Nobody,
-}
-
-impl OpenCall {
-    fn may_have_taken_effect(&self) -> bool {
-        self.is_on_its_way()
-            && matches!(self.server_holds, ServerHolds::Change | ServerHolds::Entry)
-    }
-
-    fn is_unanswered(&self) -> bool {
-        matches!(self.stage, Stage::Asking(_))
-    }
-
-    fn is_on_its_way(&self) -> bool {
-        self.is_unanswered() && self.sent != Sent::Never
-    }
-
-    fn is_overdue_renewal(&self) -> bool {
-        matches!(self.stage, Stage::Asking(Op::Renew { .. }))
-            && self.opened.is_some_and(|time| time.elapsed() > OVERDUE_RENEWAL)
-    }
-
-    fn is_unanswered_abort(&self) -> bool {
-        matches!(self.stage, Stage::Asking(Op::Abort { .. }))
-    }
-
-    fn is_known_to_server(&self) -> bool {
-        self.sent != Sent::Never && !matches!(self.stage, Stage::Failed(_))
-    }
 }
 
 #[derive(Debug, Default)]
@@ -160,6 +46,8 @@ pub(super) struct Calls {
     abandoned: BTreeMap<RequestId, ServerHolds>,
     welcome: Option<Welcome>,
     server_knows: Features,
+    pub has_named_tokens: bool,
+    key_seed: Option<KeySeed>,
     pub members: Vec<String>,
     pub reserve: Reserve,
     pub kept_alive: KeptAlive,
@@ -180,6 +68,10 @@ pub(super) struct Calls {
 }
 
 impl Calls {
+    pub fn new(key_seed: KeySeed) -> Self {
+        Self { key_seed: Some(key_seed), ..Self::default() }
+    }
+
     pub fn phase(&self) -> Phase {
         self.phase
     }
@@ -201,7 +93,7 @@ impl Calls {
     pub fn open(
         &mut self,
         op: Op,
-        options: Vec<CallOption>,
+        mut options: Vec<CallOption>,
         waker: Option<Waker>,
     ) -> Result<RequestId, Error> {
         if self.phase != Phase::Open {
@@ -211,6 +103,7 @@ impl Calls {
             }
             self.urgent = true;
         }
+        options.extend(self.key_to_show(&op).map(CallOption::Key));
         let id = RequestId(self.next_id);
         self.next_id += 1;
         self.strays.note(id, &op);
@@ -227,6 +120,13 @@ impl Calls {
             },
         );
         Ok(id)
+    }
+
+    /// The server knows the transactions that this client has begun for its own.
+    #[inline]
+    fn key_to_show(&self, op: &Op) -> Option<TransactionKey> {
+        let id = op.transaction()?;
+        id.key().filter(|key| Some(*key) != self.key_seed.map(|seed| seed.key_of(id.lease())))
     }
 
     /// An id for a top-level transaction, if one can be had without asking.
@@ -392,6 +292,7 @@ impl Calls {
                     _ = self.open(Op::Attest { census, leases }, Vec::new(), None);
                 }
             }
+            ServerMessage::HasNamedTokens => self.has_named_tokens = true,
             ServerMessage::Members(addresses) => self.members = addresses,
         }
     }
@@ -553,18 +454,6 @@ impl Calls {
         }
         (self.phase, self.renews_while_closing) = (Phase::Ended, false);
         self.give_up(&Error::Closed, |_| true);
-    }
-}
-
-fn shorten_timeout(op: &mut Op, waited: Duration) {
-    if let Op::Lookup { timeout, .. }
-    | Op::LookupAny { timeout, .. }
-    | Op::Update { timeout, .. }
-    | Op::TakeMany { timeout, .. }
-    | Op::Commit { wait: Some(timeout), .. }
-    | Op::Abort { wait: Some(timeout), .. } = op
-    {
-        *timeout = timeout.less(waited);
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod calls;
 mod kept_alive;
+mod open_call;
 mod pending;
 mod pump;
 mod reserve;

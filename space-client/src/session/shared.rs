@@ -6,14 +6,18 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use space_core::ids::LeaseId;
-use space_core::wire::{ClientMessage, Grant, Op, ServerMessage, Span, Welcome};
-use space_core::{Error, SpaceId};
+use space_core::transaction_key::KeySeed;
+use space_core::wire::{
+    ClientMessage, Features, Grant, Introduction, Op, ServerMessage, Span, Welcome,
+};
+use space_core::{Error, SpaceId, TransactionId};
 use tokio::sync::watch;
 
 use super::calls::{Calls, Phase};
+use crate::random::random;
 
 /// A client's open calls, and the messages that it owes the server.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Session {
     shared: Mutex<Shared>,
     phase: watch::Sender<Phase>,
@@ -23,9 +27,27 @@ pub struct Session {
     times_heard: AtomicU64,
     /// Those that this client has begun, and has not yet asked to end.
     open_transactions: AtomicUsize,
+    key_seed: KeySeed,
+    has_named_tokens: AtomicBool,
 }
 
-#[derive(Debug, Default)]
+impl Default for Session {
+    fn default() -> Self {
+        let key_seed = KeySeed(random());
+        Self {
+            shared: Mutex::new(Shared { calls: Calls::new(key_seed), transport: None }),
+            phase: Default::default(),
+            is_connected: false.into(),
+            times_connected: 0.into(),
+            times_heard: 0.into(),
+            open_transactions: 0.into(),
+            key_seed,
+            has_named_tokens: false.into(),
+        }
+    }
+}
+
+#[derive(Debug)]
 struct Shared {
     calls: Calls,
     transport: Option<Waker>,
@@ -62,6 +84,21 @@ impl Session {
             let (grant, now) = calls.take_reserved(lease)?;
             Some((calls.welcome()?.space, grant, now))
         })
+    }
+
+    /// What each of its connections says after the `Hello`.
+    pub fn introduction(&self, name: Option<String>) -> Introduction {
+        Introduction { knows: Features::KNOWN, name, key_seed: Some(self.key_seed) }
+    }
+
+    /// For the id of a transaction that this client has begun.
+    pub(crate) fn add_key(&self, id: TransactionId) -> TransactionId {
+        let key = self.key_seed.key_of(id.lease());
+        id.with_key(key)
+    }
+
+    pub(crate) fn has_named_tokens(&self) -> bool {
+        self.has_named_tokens.load(Relaxed)
     }
 
     pub(super) fn open_calls(&self) -> usize {
@@ -180,6 +217,7 @@ impl Session {
     pub fn receive(&self, incoming: impl IntoIterator<Item = ServerMessage>) {
         self.update(|calls| {
             incoming.into_iter().for_each(|message| calls.receive(message));
+            self.has_named_tokens.store(calls.has_named_tokens, Relaxed);
             calls.reserve.note_reply();
         });
     }

@@ -70,7 +70,7 @@ impl JobSource {
             Action::Work(self.retries),
             false,
             Span::FOREVER,
-            Some(txn.id()),
+            Some(txn.own_id()),
         );
         let (entry, details) = match self.space.session().call_with(take, vec![self.option]).await?
         {

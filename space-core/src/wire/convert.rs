@@ -155,6 +155,8 @@ impl<E, T> Op<E, T> {
             }
             Self::InDoubt => Op::InDoubt,
             Self::Now => Op::Now,
+            Self::CreateToken(ref token) => Op::CreateToken(token.clone()),
+            Self::RevokeToken { ref name } => Op::RevokeToken { name: name.clone() },
             Self::Swap { old, ref entry } => Op::Swap { old, entry: map_entry(entry)? },
             Self::Inspect(ref topic) => Op::Inspect(topic.clone()),
             Self::OpenView { for_backup } => Op::OpenView { for_backup },
@@ -190,6 +192,7 @@ impl<E> ServerMessage<E> {
             Self::Knows(features) => ServerMessage::Knows(features),
             Self::Census(number) => ServerMessage::Census(number),
             Self::Farewell => ServerMessage::Farewell,
+            Self::HasNamedTokens => ServerMessage::HasNamedTokens,
             Self::Members(ref addresses) => ServerMessage::Members(addresses.clone()),
         })
     }

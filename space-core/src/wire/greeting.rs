@@ -9,6 +9,7 @@ use super::limits::MAX_HELLO_BYTES;
 use super::span::Span;
 use crate::error::Error;
 use crate::ids::ClientId;
+use crate::transaction_key::KeySeed;
 
 const MAX_TOKEN_BYTES: usize = 256;
 const MAX_CLIENT_NAME_BYTES: usize = 128;
@@ -87,8 +88,10 @@ impl Features {
     pub const CENSUS: Self = Self(16);
     /// Templates with an order or groups, `Now`, and `CallOption::Worker` and `Snooze`.
     pub const JOBS: Self = Self(32);
+    /// Named tokens, the keys of transactions, `HasNamedTokens` and `Failure::Forbidden`.
+    pub const TOKENS: Self = Self(64);
     /// All that this release knows.
-    pub const KNOWN: Self = Self(2 * Self::JOBS.0 - 1);
+    pub const KNOWN: Self = Self(2 * Self::TOKENS.0 - 1);
 
     pub fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0
@@ -101,6 +104,7 @@ pub struct Introduction {
     pub knows: Features,
     /// What operators see the client as.
     pub name: Option<String>,
+    pub key_seed: Option<KeySeed>,
 }
 
 /// Why a connection was closed, as its QUIC application error code.

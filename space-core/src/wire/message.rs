@@ -114,6 +114,8 @@ pub enum ServerMessage<E = RawEntry> {
     Knows(Features),
     /// A test is about to skip time, and asks which leases must outlast that. `Attest` answers.
     Census(u64),
+    /// Ids of transactions that are passed on should have their keys from now on.
+    HasNamedTokens,
 }
 
 /// A lease as it was granted.
@@ -223,6 +225,8 @@ pub enum Failure {
     OutcomeUnknown,
     /// The transaction's manager cannot be asked, for this reason.
     Unreachable(String),
+    /// A named token does not allow the call, for this reason.
+    Forbidden(String),
 }
 
 impl Failure {
@@ -246,6 +250,7 @@ impl From<Failure> for Error {
             Failure::ReadOnly => {
                 Self::unauthorized("the token is read-only; this call needs the full token")
             }
+            Failure::Forbidden(cause) => Self::unauthorized(cause),
             Failure::UnknownLease => Self::UnknownLease,
             Failure::Transaction(error) => Self::Transaction(error),
             Failure::Closed => Self::Closed,

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::limits::{LARGE_BYTES, MAX_BATCH};
 use super::operator::{Access, Saved, Secret, Topic};
 use super::participation::{CrashCount, Demand, ParticipantName};
+use super::rights::TokenDefinition;
 use super::span::Span;
 use crate::condition::EncodedTemplate;
 use crate::decision::{MAX_PARTICIPANTS, Verdict, Vote};
@@ -127,6 +128,10 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
     },
     /// Asks for the time of day by which `CallOption::At` goes. Gives `Time`.
     Now,
+    /// Adds a named token. Gives `Done`.
+    CreateToken(Box<TokenDefinition>),
+    /// Ends a named token. Gives `Done` or `Nothing`.
+    RevokeToken { name: String },
 }
 
 /// Which matches keep an entry from being written.

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::rights::TokenId;
 use super::span::Span;
 use crate::ids::LeaseId;
 use crate::raw_entry::RawEntry;
@@ -22,6 +23,8 @@ pub enum Topic {
     Transactions,
     /// The whole id of the transaction that has this short form.
     Transaction(String),
+    /// The named tokens.
+    Tokens,
 }
 
 /// An entry with all that an export keeps of it. Its times count from 1970.
@@ -79,6 +82,8 @@ pub enum Access {
     Full,
     /// Reads, counts, listeners and reports, outside transactions.
     ReadOnly,
+    /// What the rights of this token say.
+    Named(TokenId),
 }
 
 /// What `Debug` must not show.

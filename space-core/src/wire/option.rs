@@ -4,8 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::greeting::Features;
 use super::op::{Action, Interest, Op};
+use super::operator::Topic;
 use super::span::Span;
 use crate::condition::EncodedTemplate;
+use crate::transaction_key::TransactionKey;
 
 /// Changes what an operation does. Each needs a feature of the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +41,10 @@ pub enum CallOption {
     },
     /// On `Blame`: the attempt does not count, and the job stays out of sight for this long.
     Snooze(Span),
+    /// On a call about a transaction: the key that came with its id.
+    Key(TransactionKey),
+    /// On `State`, `Commit` and `Abort` from a peer: they are for a named token, which has shown this.
+    OnBehalf(Option<TransactionKey>),
 }
 
 /// Tells a client's workers apart.
@@ -52,6 +58,7 @@ impl CallOption {
             Self::LackedRoom => Features::LACKED_ROOM,
             Self::FixedLease => Features::CENSUS,
             Self::Worker { .. } | Self::Snooze(_) => Features::JOBS,
+            Self::Key(_) | Self::OnBehalf(_) => Features::TOKENS,
             _ => Features::CONDITIONS,
         }
     }
@@ -63,6 +70,7 @@ impl CallOption {
             Self::KeptAlive
                 | Self::LackedRoom
                 | Self::FixedLease
+                | Self::Key(_)
                 | Self::Worker { needs_job: false, .. }
         )
     }
@@ -74,6 +82,10 @@ impl CallOption {
             Self::Worker { .. } => matches!(op.action(), Some(Action::Work(_))),
             Self::Delay(_) | Self::At(_) => {
                 matches!(op, Op::Write { .. } | Op::WriteUnless { .. } | Op::Update { .. })
+            }
+            Self::Key(_) => op.transaction().is_some(),
+            Self::OnBehalf(_) => {
+                matches!(op, Op::State { .. } | Op::Commit { .. } | Op::Abort { .. })
             }
             Self::OrWrite => matches!(op, Op::Update { .. }),
             Self::IncludingDelayed => match op {
@@ -105,6 +117,11 @@ impl Features {
         };
         (self.includes(Self::CONDITIONS) || !is_new())
             && (self.includes(Self::JOBS) || !(op.is_arranged() || matches!(op, Op::Now)))
+            && (self.includes(Self::TOKENS)
+                || !matches!(
+                    op,
+                    Op::CreateToken(_) | Op::RevokeToken { .. } | Op::Inspect(Topic::Tokens)
+                ))
             && options.iter().all(|option| option.is_hint() || self.includes(option.feature()))
     }
 }

@@ -25,9 +25,9 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, connection: &Connection, output: &Output) -> Outcome {
+    let view = connection.view(true).await?;
     let Overview { addresses, copy_of, .. } = connection.report(Topic::Overview).await?;
     let members = [addresses, copy_of].concat();
-    let view = connection.view(true).await?;
     let head: BackupHead = postcard::from_bytes(&view.backup_head.0).map_err(Error::protocol)?;
     let head_effects = decode_effects(&head.effects)
         .map_err(|cause| format!("{cause}; use a `space` that is as new as the server"))?;

@@ -60,7 +60,8 @@ impl Node {
     pub fn credentials(&self) -> MutexGuard<'_, Credentials> {
         let mut credentials = lock(&self.credentials);
         if let Some(replica) = self.machine.try_replica() {
-            credentials.restore_keyring(replica.stored.keyring.clone());
+            credentials
+                .restore(replica.stored.keyring.clone(), replica.stored.named_tokens.clone());
         }
         credentials
     }

@@ -33,8 +33,12 @@ pub(super) async fn serve(
         (Some(Access::ReadOnly), _) => {
             Err("not authorized: the token is read-only; this needs the full token".into())
         }
-        (_, Command::Add(address)) => change(&node, add(&node, address)).await,
-        (_, Command::Remove(id)) => change(&node, remove(&node, id)).await,
+        (Some(Access::Named(_)), _) => Err(
+            "not authorized: a named token cannot change the members; that needs the full token"
+                .into(),
+        ),
+        (Some(Access::Full), Command::Add(address)) => change(&node, add(&node, address)).await,
+        (Some(Access::Full), Command::Remove(id)) => change(&node, remove(&node, id)).await,
     };
     match answer.unwrap_or_else(|fault| Answer::Refused(fault.to_string())) {
         Answer::Status(status) => {

@@ -11,12 +11,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
-use space_core::wire::{Row, Span};
-use space_core::{DeadLetter, Entry, RawEntry, RawTemplate, Template};
+use space_core::wire::{Access, Row, Span, Verb};
+use space_core::{DeadLetter, Entry, Error, RawEntry, RawTemplate, Template};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use crate::engine::Engine;
+use crate::engine::clients::Rights;
 use crate::engine::reports::{Overview, TypeReport};
 use crate::json::{Schema, cut, json_value, tame};
 use crate::runtime::Inspector;
@@ -56,16 +57,20 @@ impl Source {
         self.inspector.peek(|engine, _| (engine.overview(), engine.reporter().types())).await
     }
 
-    async fn authorize(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+    /// Gives the rights of a named token.
+    async fn authorize(&self, headers: &HeaderMap) -> Result<Option<Arc<Rights>>, Refusal> {
         let token = headers
             .get(header::AUTHORIZATION)
             .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
         let token = token.unwrap_or_default().to_owned();
-        let access =
-            self.inspector.peek(move |engine, now| engine.credentials().check(&token, now)).await;
-        access
+        let check = move |engine: &mut Engine, now| match engine.credentials().check(&token, now)? {
+            Access::Named(id) => engine.credentials().named().rights(id).cloned().map(Some),
+            Access::Full | Access::ReadOnly => Some(None),
+        };
+        self.inspector
+            .peek(check)
+            .await
             .ok_or_else(not_serving)?
-            .map(drop)
             .ok_or((StatusCode::UNAUTHORIZED, "the token is missing or wrong".to_owned()))
     }
 
@@ -132,14 +137,21 @@ pub async fn activity(
     State(source): State<Arc<Source>>,
     headers: HeaderMap,
 ) -> Result<Json<Value>, Refusal> {
-    source.authorize(&headers).await?;
+    let rights = source.authorize(&headers).await?;
+    let letters = encode(&RawTemplate::of_type(DeadLetter::NAME), rights.as_deref());
     let (mut waits, mut transactions) = source
-        .look(|engine| (engine.reporter().waits(), engine.reporter().transaction_tree()))
+        .look(move |engine| {
+            let reporter = engine.reporter_for(rights.as_deref());
+            (reporter.waits(), reporter.transaction_tree())
+        })
         .await?;
     waits.truncate(ITEMS);
     transactions.truncate(ITEMS);
-    let (rows, _) =
-        source.search(encode(&RawTemplate::of_type(DeadLetter::NAME))?, Serial::MIN).await?;
+    let rows = match letters {
+        Ok(letters) => source.search(letters, Serial::MIN).await?.0,
+        // The token may only write.
+        Err(_) => Vec::new(),
+    };
     let letters = rows.iter().filter_map(|row| {
         let DeadLetter { type_name, attempts, error, entry, .. } = DeadLetter::from_raw(&row.saved.entry).ok()?;
         Some(json!({ "type": type_name, "attempts": attempts, "error": cut(tame(&error), VALUE_CHARS), "fields": fields(&entry), "seconds": seconds(row.age) }))
@@ -163,11 +175,15 @@ pub async fn entries(
     headers: HeaderMap,
     Query(search): Query<Search>,
 ) -> Result<Json<Value>, Refusal> {
-    source.authorize(&headers).await?;
-    let schema = Schema::new(source.look(|engine| engine.reporter().types()).await?);
+    let rights = source.authorize(&headers).await?;
+    let reader = rights.clone();
+    let schema = Schema::new(
+        source.look(move |engine| engine.reporter_for(reader.as_deref()).types()).await?,
+    );
     let template = schema.template(&search.name, &search.filters.lines().collect::<Vec<_>>());
     let template = template.map_err(|cause| (StatusCode::BAD_REQUEST, cause))?;
-    let (rows, next) = source.search(encode(&template)?, Serial(search.from)).await?;
+    let (rows, next) =
+        source.search(encode(&template, rights.as_deref())?, Serial(search.from)).await?;
     let rows = rows.iter().map(|Row { saved, id, age, state, holder }| {
         let holder = holder.as_ref().map(ToString::to_string);
         json!({ "entry": id.serial, "type": saved.entry.type_name(), "state": state, "transaction": holder, "seconds": seconds(*age), "fields": fields(&saved.entry) })
@@ -175,8 +191,13 @@ pub async fn entries(
     Ok(Json(json!({ "entries": rows.collect::<Vec<_>>(), "next": next })))
 }
 
-fn encode(template: &RawTemplate) -> Result<EncodedTemplate, Refusal> {
-    template.__encode().map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))
+fn encode(template: &RawTemplate, rights: Option<&Rights>) -> Result<EncodedTemplate, Refusal> {
+    let mut template =
+        template.__encode().map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
+    rights
+        .map_or(Ok(()), |rights| rights.narrow(Verb::Read, &mut template))
+        .map_err(|failure| (StatusCode::FORBIDDEN, Error::from(failure).to_string()))?;
+    Ok(template)
 }
 
 /// Values go as text, since a browser would round large integers.

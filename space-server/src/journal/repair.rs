@@ -5,7 +5,7 @@ use std::path::Path;
 use space_core::ids::{LeaseId, Serial};
 
 use super::files::{
-    ClusterCopy, Folder, FolderListing, Loaded, NewFolder, RealFolder, Secrets, load, raise_format,
+    ClusterCopy, Folder, FolderListing, Loaded, NewFolder, RealFolder, Secrets, load,
 };
 use super::raft::load_stored;
 use crate::engine::Time;
@@ -87,7 +87,7 @@ pub(super) fn copy_entries(
     let findings = findings(&loaded);
     let Loaded { secrets, mut stored, .. } = loaded;
     stored.settle_staged();
-    let (now, format) = (stored.time_at(wall), stored.format);
+    let now = stored.time_at(wall);
     let mut secrets = secrets.map_or_else(Secrets::generate, Ok)?;
     secrets.tokens =
         stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
@@ -99,6 +99,7 @@ pub(super) fn copy_entries(
         .map_or(0, |serial| serial.0);
     let mut effects: Vec<_> = stored.time_and_type_effects().collect();
     effects.push(Effect::Reached(stored.time, Serial(last_serial + 1)));
+    effects.extend(Effect::of_tokens(&stored.named_tokens));
     // Their managers can still be asked. What this space had decided, it can no longer vouch for.
     effects.extend(stored.prepared_effects());
     let mut entries = 0;
@@ -111,7 +112,6 @@ pub(super) fn copy_entries(
     copy.write(effects)?;
     cluster.iter().try_for_each(|cluster| cluster.mark(target))?;
     copy.finish(&secrets)?;
-    raise_format(target, format).map_err(|cause| ServerError::file(target.path(), cause))?;
     Ok(Findings { entries, is_of_cluster: cluster.is_some(), ..findings })
 }
 

@@ -150,7 +150,7 @@ impl Peers {
 
     async fn call(
         &self,
-        Query { manager, op, purpose }: Query,
+        Query { manager, op, option, purpose }: Query,
         deadline: Instant,
     ) -> Result<Reply, Failure> {
         if let (Op::Join { transaction, .. }, QueryPurpose::Join(_)) = (&op, purpose) {
@@ -160,7 +160,9 @@ impl Peers {
             }
         }
         let is_forwarded = matches!(purpose, QueryPurpose::Forward(_));
-        self.find(manager, deadline).await?.__call(op).await.map_err(|error| match error {
+        let manager_space = self.find(manager, deadline).await?;
+        manager_space.__call_with(op, Vec::from_iter(option)).await.map_err(|error| match error {
+            Error::Unauthorized { cause, .. } if option.is_some() => Failure::Forbidden(cause),
             Error::Transaction(error) => error.into(),
             Error::Limit { name, maximum, .. } => Failure::Limit(name, maximum as usize),
             Error::Invalid { cause, .. } => Failure::Invalid(cause),

@@ -14,7 +14,7 @@ use space_client::random::random;
 use space_client::session::Session;
 use space_core::RawEntry;
 use space_core::ids::ClientId;
-use space_core::wire::{Access, ClientMessage, Features, Introduction, Op, ServerMessage, Welcome};
+use space_core::wire::{Access, ClientMessage, Features, Op, ServerMessage, Welcome};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 
@@ -103,7 +103,7 @@ pub async fn serve(
         retry_window: None,
     };
     let Ok(channel) = ClientChannel::open(&driver, request, None) else { return };
-    channel.introduce(Introduction { knows: Features::KNOWN, name: None });
+    channel.introduce(session.introduction(None));
     let inward = async {
         let mut inbox = Inbox::default();
         while let Some(mut messages) = calls.recv().await {

@@ -51,6 +51,8 @@ mod stalls;
 mod support;
 #[cfg(target_os = "linux")]
 mod terminal;
+#[cfg(target_os = "linux")]
+mod tokens;
 mod transactions;
 #[cfg(target_os = "linux")]
 mod transfers;

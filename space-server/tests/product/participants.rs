@@ -29,7 +29,7 @@ impl Probe {
         Self { hang: Some(hang), ..Self::default() }
     }
 
-    fn enrol(self, name: &str, crash_count: u64) -> (Arc<Self>, Enrolment) {
+    pub fn enrol(self, name: &str, crash_count: u64) -> (Arc<Self>, Enrolment) {
         let probe = Arc::new(self);
         (Arc::clone(&probe), Enrolment::new(name, crash_count, probe).unwrap())
     }
@@ -41,7 +41,7 @@ impl Probe {
         }
     }
 
-    fn calls(&self) -> Vec<&'static str> {
+    pub fn calls(&self) -> Vec<&'static str> {
         self.calls.lock().unwrap().iter().map(|(call, _)| *call).collect()
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use space_core::ids::{RequestId, Serial};
+use space_core::transaction_key::KeySeed;
 use space_core::wire::{Access, ClientMessage, Features, Span};
 
 use super::admission::ClientProfile;
@@ -43,6 +44,7 @@ pub struct Client {
     /// What it calls itself. It says so on each connection, so this is not stored.
     pub name: Option<String>,
     pub knows: Features,
+    pub key_seed: Option<KeySeed>,
     /// When it is forgotten. `NEVER` while it is connected.
     pub(super) forget_at: Time,
     pub departure: Option<Departure>,
@@ -73,6 +75,7 @@ impl Client {
             profile,
             name: None,
             knows: Features::NONE,
+            key_seed: None,
             forget_at: Time::NEVER,
             departure: None,
             receipt_bytes: 0,
@@ -93,6 +96,10 @@ impl Client {
 
     pub fn is_read_only(&self) -> bool {
         self.profile.access == Access::ReadOnly
+    }
+
+    pub fn has_named_token(&self) -> bool {
+        matches!(self.profile.access, Access::Named(_))
     }
 
     pub fn is_in_process(&self) -> bool {

@@ -1,13 +1,17 @@
 //! The server's key, and the tokens that let a client in.
 
 use serde::{Deserialize, Serialize};
-use space_core::wire::{Access, Failure, Secret, check_token};
+use space_core::wire::{Access, Failure, Secret, TokenId, check_token};
 use subtle::ConstantTimeEq;
 
+use super::named_tokens::{NamedTokens, StoredToken, digest_of};
 use crate::engine::time::Time;
 
 /// The most replaced tokens that go on working. Past it, the oldest stops.
 const RETIRING: usize = 16;
+
+/// The most named tokens.
+const NAMED: usize = 1000;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tokens {
@@ -17,10 +21,7 @@ pub struct Tokens {
 
 impl Tokens {
     pub fn of(&self, access: Access) -> &str {
-        match access {
-            Access::Full => &self.full.0,
-            Access::ReadOnly => &self.read_only.0,
-        }
+        if access == Access::Full { &self.full.0 } else { &self.read_only.0 }
     }
 
     fn set(&mut self, access: Access, token: Secret<String>) -> Secret<String> {
@@ -47,7 +48,8 @@ pub struct Credentials {
     /// Tokens from the server's settings, which outrank all others of their kind.
     fixed: Vec<(Access, Secret<String>)>,
     rotated: Option<Keyring>,
-    /// Whether a rotation has yet to be polled.
+    named: NamedTokens,
+    /// Whether a rotation or a revocation has yet to be polled.
     has_rotated: bool,
 }
 
@@ -65,8 +67,37 @@ impl Credentials {
         self.rotated.as_ref()
     }
 
-    pub fn restore_keyring(&mut self, keyring: Option<Keyring>) {
-        self.rotated = keyring;
+    #[inline]
+    pub fn named(&self) -> &NamedTokens {
+        &self.named
+    }
+
+    pub fn restore(&mut self, keyring: Option<Keyring>, named: NamedTokens) {
+        (self.rotated, self.named) = (keyring, named);
+    }
+
+    pub fn add_named(&mut self, token: StoredToken) -> Result<(), Failure> {
+        let new = &token.definition;
+        new.check().map_err(|malformed| Failure::Invalid(malformed.to_string()))?;
+        if self.named.find(|other| other.name == new.name || other.digest == new.digest).is_some() {
+            return Err(Failure::Invalid(format!(
+                "there is a token `{}` already; revoke it first, or choose another name",
+                new.name
+            )));
+        } else if self.named.len() >= NAMED {
+            return Err(Failure::Invalid(format!(
+                "a space can have at most {NAMED} named tokens; revoke some"
+            )));
+        }
+        self.named.insert(token);
+        Ok(())
+    }
+
+    pub fn revoke(&mut self, name: &str) -> Option<TokenId> {
+        let id = self.named.find(|token| token.name == name)?;
+        self.named.remove(id);
+        self.has_rotated = true;
+        Some(id)
     }
 
     /// Replaces a token. The old one works until `until`.
@@ -80,6 +111,8 @@ impl Credentials {
         let refuse = |cause: &str| Err(Failure::Invalid(cause.to_owned()));
         if let Err(malformed) = check_token(&token.0) {
             return refuse(&malformed.to_string());
+        } else if let Access::Named(_) = access {
+            return refuse("a named token is not rotated; create another, and revoke this one");
         } else if self.is_fixed(access) {
             return refuse(
                 "that token comes from the server's settings; change it there, and restart the server",
@@ -100,7 +133,7 @@ impl Credentials {
         Ok(self.rotated.insert(Keyring { current, retiring }))
     }
 
-    /// The new tokens, once after each rotation.
+    /// The new tokens, once after each rotation or revocation.
     pub fn poll_rotation(&mut self) -> Option<Tokens> {
         std::mem::take(&mut self.has_rotated).then(|| self.current())
     }
@@ -118,15 +151,15 @@ impl Credentials {
 
     pub fn check(&self, shown: &str, now: Time) -> Option<Access> {
         // Digests have one length, so the comparison does not give away the tokens' either.
-        let digest = |token: &str| ring::digest::digest(&ring::digest::SHA256, token.as_bytes());
-        let (shown, current) = (digest(shown), self.current());
+        let (shown, current) = (digest_of(shown), self.current());
         let current = [Access::Full, Access::ReadOnly].map(|access| (access, current.of(access)));
         let retiring = self.retiring(now).map(|(access, token, _)| (*access, &*token.0));
         let fitting = current
             .into_iter()
             .chain(retiring)
-            .filter(|(_, token)| digest(token).as_ref().ct_eq(shown.as_ref()).into());
-        fitting.last().map(|(access, _)| access)
+            .filter(|(_, token)| digest_of(token).0.ct_eq(&shown.0).into());
+        let named = || self.named.find(|token| token.digest == shown).map(Access::Named);
+        fitting.last().map(|(access, _)| access).or_else(named)
     }
 
     /// When the next replaced token stops working.

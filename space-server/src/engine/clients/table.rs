@@ -180,9 +180,13 @@ impl Clients {
         Some(&self.known[place])
     }
 
-    pub fn introduce(&mut self, key: ClientKey, Introduction { knows, name }: Introduction) {
+    pub fn introduce(
+        &mut self,
+        key: ClientKey,
+        Introduction { knows, name, key_seed }: Introduction,
+    ) {
         let client = self.change(key);
-        (client.knows, client.name) = (knows, name);
+        (client.knows, client.name, client.key_seed) = (knows, name, key_seed);
     }
 
     /// Has every client been silent for that much longer.

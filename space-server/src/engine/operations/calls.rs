@@ -1,6 +1,6 @@
 //! Admits a call, runs it, and answers it or makes it wait.
 
-use space_core::wire::{CallOption, Failure, Op, Reply, ServerMessage};
+use space_core::wire::{CallOption, Failure, Features, Op, Reply, ServerMessage};
 use space_core::{Error, RawEntry};
 
 use super::arrangements::check_arrangement;
@@ -16,7 +16,7 @@ use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait};
 
 impl Engine {
-    pub(super) fn start_call(&mut self, key: CallKey, op: Op, options: Vec<CallOption>) {
+    pub(super) fn start_call(&mut self, key: CallKey, mut op: Op, options: Vec<CallOption>) {
         // An `Abandon` or `Acknowledge` may have overtaken a large call, and removed its receipt.
         let is_new = match op.is_large() {
             true => self.clients.stop_expecting(key),
@@ -27,7 +27,7 @@ impl Engine {
         }
         self.totals.calls += 1;
         spend(8 + op.templates().len());
-        match self.admit(key, &op, &options).and_then(|()| self.begin_reserved_ids(&op)) {
+        match self.admit(key, &mut op, &options).and_then(|()| self.begin_reserved_ids(&op)) {
             Ok(()) => {
                 let id = self.waiters.new_id();
                 self.run(Call {
@@ -38,6 +38,7 @@ impl Engine {
                     options,
                     ending: None,
                     seen: None,
+                    has_good_key: false,
                 });
             }
             Err(failure) => self.refuse(key, &op, failure),
@@ -64,15 +65,13 @@ impl Engine {
         false
     }
 
-    fn admit(&self, key: CallKey, op: &Op, options: &[CallOption]) -> Result<(), Failure> {
+    fn admit(&self, key: CallKey, op: &mut Op, options: &[CallOption]) -> Result<(), Failure> {
         if let Some(option) = options.iter().find(|option| !option.applies_to(op)) {
             return Err(Failure::Invalid(format!(
                 "this operation does not take the option {option:?}"
             )));
         }
-        if self.clients[key.client].is_read_only() && !is_read_only(op) {
-            return Err(Failure::ReadOnly);
-        }
+        self.permit(key.client, op, options)?;
         self.welcome().check_sizes(op)?;
         self.check_room_for_receipt(key.client, op)?;
         op.entries().try_for_each(|entry| self.check_entry(entry))?;
@@ -99,6 +98,13 @@ impl Engine {
     }
 
     fn execute(&mut self, call: &Call) -> CallResult {
+        // Its token may have been revoked while it waited. A commit or abort has begun by then, and goes on.
+        if !matches!(call.op, Op::Commit { .. } | Op::Abort { .. }) {
+            self.rights_of(call.key.client)?;
+        }
+        if let Some(wait) = self.ask_about_key(call) {
+            return Ok(wait);
+        }
         call.op.transaction().inspect(|id| self.end_if_overdue(id));
         let under = match call.op.under().map(|id| self.enter(id)).transpose()? {
             Some((_, false)) => return Ok(Step::Wait(Wait::Peer, Time::NEVER)),
@@ -162,7 +168,9 @@ impl Engine {
                 Ok(Step::Answer(Reply::Time(time.into(), self.limits.lease.into())))
             }
             Op::InDoubt => self.list_in_doubt(),
-            Op::Inspect(topic) => self.report(topic),
+            Op::Inspect(topic) => self.report(call.key.client, topic),
+            Op::CreateToken(definition) => self.create_token(definition),
+            Op::RevokeToken { name } => self.revoke_token(name),
             Op::OpenView { for_backup } => self.open_view(call.key.client, *for_backup),
             Op::Scan { template, view, from, max } => {
                 self.scan_view(call.key.client, template, *view, *from, *max)
@@ -214,37 +222,22 @@ impl Engine {
         self.reply(key, Reply::Failed(failure));
     }
 
-    pub(super) fn reply(&mut self, key: CallKey, reply: Reply) {
+    pub(super) fn reply(&mut self, key: CallKey, mut reply: Reply) {
         // It would answer a call of an earlier connection, and could cross that call's resend.
         if self.clients.departing().contains(&key.client) && !self.clients[key.client].is_leaving()
         {
             return;
+        }
+        if let Reply::Failed(failure @ Failure::Forbidden(_)) = &mut reply
+            && !self.clients[key.client].knows.includes(Features::TOKENS)
+        {
+            *failure = Failure::Invalid(Error::from(failure.clone()).to_string());
         }
         // Sending it is work too, and a step must not make more replies than a connection has room for.
         spend_on_bytes(reply.entry_bytes());
         self.totals.failed += u64::from(matches!(reply, Reply::Failed(_)));
         self.output.push((key.client, ServerMessage::Reply(key.request, reply)));
     }
-}
-
-/// Whose leases a renewal names is checked when it runs.
-fn is_read_only(op: &Op) -> bool {
-    let harmless = match op {
-        Op::Lookup { action, .. } | Op::LookupAny { action, .. } => !action.takes(),
-        Op::Count { .. }
-        | Op::Register { .. }
-        | Op::NextPage { .. }
-        | Op::NextEvents { .. }
-        | Op::Renew { .. }
-        | Op::Inspect(_)
-        | Op::Scan { .. }
-        | Op::Attest { .. }
-        | Op::Now
-        | Op::InDoubt => true,
-        Op::OpenView { for_backup } => !for_backup,
-        _ => false,
-    };
-    harmless && op.under().is_none()
 }
 
 /// A restart aborts open transactions, so only a top-level commit needs its receipt then.

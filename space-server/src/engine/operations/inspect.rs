@@ -5,8 +5,10 @@ use space_core::wire::{Failure, MAX_BATCH, Reply, Span, Topic};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
+use crate::engine::clients::Rights;
 use crate::engine::cost::spend;
-use crate::engine::reports::{Overview, Reporter, Stats, seconds};
+use crate::engine::ids::ClientKey;
+use crate::engine::reports::{Overview, Reporter, Stats, TokenReport, seconds};
 
 impl Engine {
     pub fn stats(&self) -> Stats {
@@ -22,7 +24,13 @@ impl Engine {
     }
 
     pub fn reporter(&self) -> Reporter<'_> {
+        self.reporter_for(None)
+    }
+
+    /// One that leaves out what these rights do not let be read.
+    pub fn reporter_for<'a>(&'a self, rights: Option<&'a Rights>) -> Reporter<'a> {
         Reporter {
+            rights: rights.filter(|rights| !rights.reads_all()),
             now: self.now,
             store: &self.store,
             ages: &self.ages,
@@ -38,16 +46,18 @@ impl Engine {
         self.latency.add(latency, replies);
     }
 
-    pub(super) fn report(&mut self, topic: &Topic) -> CallResult {
-        let mut report = Vec::new();
+    pub(super) fn report(&self, client: ClientKey, topic: &Topic) -> CallResult {
+        let (reporter, mut report) = (self.reporter_for(self.rights_of(client)?), Vec::new());
         match topic {
             Topic::Overview => encode(&self.overview(), &mut report),
-            Topic::Types => encode(&self.reporter().types(), &mut report),
-            Topic::Waits => encode(&self.reporter().waits(), &mut report),
-            Topic::Transactions => encode(&self.reporter().transaction_tree(), &mut report),
-            Topic::Transaction(short) => {
-                encode(&self.reporter().find_transaction(short), &mut report)
+            Topic::Tokens => {
+                let tokens: Vec<_> = self.credentials.named().iter().map(TokenReport::of).collect();
+                encode(&tokens, &mut report)
             }
+            Topic::Types => encode(&reporter.types(), &mut report),
+            Topic::Waits => encode(&reporter.waits(), &mut report),
+            Topic::Transactions => encode(&reporter.transaction_tree(), &mut report),
+            Topic::Transaction(short) => encode(&reporter.find_transaction(short), &mut report),
         }
         .map_err(|cause| Failure::Invalid(cause.to_string()))?;
         spend(report.len() / 4);

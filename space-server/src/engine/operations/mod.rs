@@ -1,6 +1,7 @@
 //! What each call, timer and recovery does. Only this folder joins the parts, through their methods.
 //!
-//! A call enters in `inputs`, and `calls` runs it. It is answered, or `parking` files it until
+//! A call enters in `inputs`, `permissions` holds it to its token, and `calls` runs it.
+//! It is answered, or `parking` files it until
 //! `wakeups` runs it again. Every change to an entry goes through `entries`.
 //! What takes more than a step is left to `background`, and `searches` keeps that out of sight.
 
@@ -25,6 +26,7 @@ mod lists;
 mod lookups;
 mod memory;
 mod parking;
+mod permissions;
 mod recovery;
 mod registrations;
 mod releases;

@@ -28,7 +28,7 @@ impl Engine {
         engine.clock_offset = stored.clock_offset.unwrap_or_default();
         let staged = stored.settle_staged();
         engine.ages = stored.ages;
-        engine.credentials.restore_keyring(stored.keyring);
+        engine.credentials.restore(stored.keyring, stored.named_tokens);
         stored
             .shapes
             .into_iter()
@@ -138,6 +138,7 @@ impl Engine {
         effects.extend(
             self.credentials.keyring().cloned().map(|keyring| Effect::Rotated(Box::new(keyring))),
         );
+        effects.extend(Effect::of_tokens(self.credentials.named()));
         for (client, state) in self.clients.iter() {
             effects.push(Effect::Joined(client, state.profile));
             let stored = state.receipts.iter().filter(|(_, receipt)| receipt.is_stored);

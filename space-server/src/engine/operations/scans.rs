@@ -2,7 +2,7 @@
 
 use space_core::condition::EncodedTemplate;
 use space_core::ids::{LeaseId, Serial};
-use space_core::wire::{Failure, Reply, Row, Saved, Secret, Span};
+use space_core::wire::{Access, Failure, Reply, Row, Saved, Secret, Span};
 use space_core::{RawEntry, Removal};
 
 use super::state::Engine;
@@ -17,7 +17,8 @@ impl Engine {
         if self.store.views().clients().len() >= self.limits.views {
             // Neither the dead nor mere readers may stand in the way of a backup.
             let yields = |other: &ClientKey| {
-                self.clients[*other].is_away() || for_backup && self.clients[*other].is_read_only()
+                self.clients[*other].is_away()
+                    || for_backup && self.clients[*other].profile.access != Access::Full
             };
             let other = self.store.views().clients().find(yields);
             self.store.views_mut().close(other.ok_or(Failure::limit("views", self.limits.views))?);
@@ -28,7 +29,7 @@ impl Engine {
         let head = for_backup.then(|| self.backup_head()).transpose()?;
         Ok(Step::Answer(Reply::Viewing(
             id,
-            self.store.len() as u64,
+            self.reporter_for(self.rights_of(client)?).entries() as u64,
             Secret(head.unwrap_or_default()),
         )))
     }
@@ -48,6 +49,7 @@ impl Engine {
                 .time_and_type_effects()
                 .map(by_wall_clock)
                 .chain(self.prepared_effects())
+                .chain(Effect::of_tokens(self.credentials.named()))
                 .collect::<Vec<_>>(),
             &mut effects,
         );

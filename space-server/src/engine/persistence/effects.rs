@@ -9,12 +9,12 @@ use space_core::ids::{Epoch, LeaseId, Level, RequestId, Serial};
 use space_core::keyed::Keyed;
 use space_core::shape::Shape;
 use space_core::wire::{
-    Decoder, Encoder, Interest, MAX_ENTRY_BYTES, Malformed, Message, ParticipantName,
-    ReceivedNames, Reply, SentNames, WireEntry, WireTemplate,
+    Access, Decoder, Encoder, Interest, MAX_ENTRY_BYTES, Malformed, Message, ParticipantName,
+    ReceivedNames, Reply, SentNames, TokenId, WireEntry, WireTemplate,
 };
 use space_core::{RawEntry, SpaceId, TransactionId};
 
-use crate::engine::clients::{ClientProfile, Keyring};
+use crate::engine::clients::{ClientProfile, Keyring, NamedTokens, StoredToken};
 use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, ClientKey};
 use crate::engine::store::{Kinds, Lock, Marks};
@@ -85,6 +85,10 @@ pub enum Effect<E = RawEntry, T = EncodedTemplate> {
     Concluded(Serial, bool),
     /// What that transaction's outcome removes is gone, and so are its locks. Without an outcome, it has aborted.
     Unstaged(Serial),
+    /// A named token exists. It needs format 2, as do its clients and their registrations.
+    TokenCreated(Box<StoredToken>),
+    /// It is gone.
+    TokenRevoked(TokenId),
 }
 
 /// A version of the storage format. A folder keeps its version until something newer is written to
@@ -102,19 +106,29 @@ impl Format {
     /// The oldest that can hold such a registration.
     pub fn of_registration(interest: Interest, templates: &[EncodedTemplate]) -> Self {
         let is_new = interest == Interest::Removals
-            || templates.iter().any(EncodedTemplate::has_range_of_times);
+            || templates
+                .iter()
+                .any(|template| template.has_range_of_times() || template.is_restricted());
         if is_new { Self::V2 } else { Self::V1 }
     }
 }
 
 impl Effect {
+    pub fn of_tokens(tokens: &NamedTokens) -> impl Iterator<Item = Self> {
+        tokens.iter().map(|token| Self::TokenCreated(Box::new(token.clone())))
+    }
+
     /// The oldest format that can hold it.
     #[inline]
     pub fn format(&self) -> Format {
         match self {
-            Self::ClockStepped(_) | Self::Staging(_) | Self::Concluded(..) | Self::Unstaged(_) => {
-                Format::V2
-            }
+            Self::ClockStepped(_)
+            | Self::Staging(_)
+            | Self::Concluded(..)
+            | Self::Unstaged(_)
+            | Self::TokenCreated(_)
+            | Self::TokenRevoked(_)
+            | Self::Joined(_, ClientProfile { access: Access::Named(_), .. }) => Format::V2,
             Self::Registered { interest, templates, .. } => {
                 Format::of_registration(*interest, templates)
             }
@@ -183,6 +197,8 @@ impl<E, T> Effect<E, T> {
             Self::Reached(time, serial) => Effect::Reached(time, serial),
             Self::Started(run) => Effect::Started(run),
             Self::Stopped => Effect::Stopped,
+            Self::TokenCreated(ref token) => Effect::TokenCreated(token.clone()),
+            Self::TokenRevoked(id) => Effect::TokenRevoked(id),
             Self::Staging(serial) => Effect::Staging(serial),
             Self::Concluded(serial, has_committed) => Effect::Concluded(serial, has_committed),
             Self::Unstaged(serial) => Effect::Unstaged(serial),

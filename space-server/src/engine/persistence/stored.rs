@@ -12,7 +12,7 @@ use space_core::{RawEntry, SpaceId, TransactionId};
 use super::effects::{Effect, Format, Run};
 use super::staged::Staged;
 use super::stored_entries::{StoredEntries, StoredEntry};
-use crate::engine::clients::{ClientProfile, Keyring};
+use crate::engine::clients::{ClientProfile, Keyring, NamedTokens};
 use crate::engine::ending::Ending;
 use crate::engine::events::StoredRegistration;
 use crate::engine::ids::{CallKey, ClientKey};
@@ -61,6 +61,7 @@ pub struct Stored {
     pub staged: BTreeMap<Serial, Staged>,
     pub ages: Ages,
     pub keyring: Option<Keyring>,
+    pub named_tokens: NamedTokens,
     /// Each record defines its shapes anew. All entries share the copy that is here.
     pub shapes: HashMap<Keyed<Shape>, Kinds>,
 }
@@ -72,6 +73,8 @@ impl Stored {
             Effect::Seen(shape, kinds) => drop(self.shapes.insert(shape, *kinds)),
             Effect::Unseen(shape) => drop(self.shapes.remove(&shape)),
             Effect::Rotated(keyring) => self.keyring = Some(*keyring),
+            Effect::TokenCreated(token) => self.named_tokens.insert(*token),
+            Effect::TokenRevoked(id) => self.named_tokens.remove(id),
             Effect::Reached(time, serial) => {
                 if serial > self.next_serial {
                     self.ages.note(self.next_serial, time.max(self.time));
@@ -263,6 +266,7 @@ impl Stored {
         let mut effects: Vec<_> = self.run.map(Effect::Started).into_iter().collect();
         effects.extend(self.stopped.then_some(Effect::Stopped));
         effects.extend(self.time_and_type_effects().chain(self.prepared_effects()));
+        effects.extend(Effect::of_tokens(&self.named_tokens));
         effects.extend(self.keyring.map(|keyring| Effect::Rotated(Box::new(keyring))));
         effects.extend(
             self.clients.into_iter().map(|(client, member)| Effect::Joined(client, member)),

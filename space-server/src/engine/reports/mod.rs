@@ -5,6 +5,7 @@
 mod overview;
 mod reporter;
 mod schedules;
+mod tokens;
 mod totals;
 mod types;
 mod waits;
@@ -15,6 +16,7 @@ pub use reporter::Oldest;
 pub use reporter::{Reporter, seconds};
 #[cfg(feature = "cli")]
 pub use schedules::ScheduleReport;
+pub use tokens::TokenReport;
 pub use totals::{Latency, Totals};
 #[cfg(feature = "dashboard")]
 pub use types::{FieldReport, States, TypeReport};

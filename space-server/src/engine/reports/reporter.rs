@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 use space_core::text::printable;
-use space_core::wire::Span;
+use space_core::wire::{Access, Span, Verb};
 use space_core::{Doubt, InDoubt};
 
-use crate::engine::clients::Clients;
+use crate::engine::clients::{Clients, Rights};
 use crate::engine::ids::ClientKey;
 use crate::engine::store::{Ages, Store};
 use crate::engine::time::Time;
@@ -44,6 +44,8 @@ pub(super) fn keep_least<T: Ord>(all: &mut Vec<T>, most: usize) -> usize {
 
 /// The parts that reports read.
 pub struct Reporter<'a> {
+    /// Those of a token that may not read everything.
+    pub rights: Option<&'a Rights>,
     pub now: Time,
     pub store: &'a Store,
     pub ages: &'a Ages,
@@ -54,6 +56,15 @@ pub struct Reporter<'a> {
 }
 
 impl Reporter<'_> {
+    pub(super) fn allows(&self, verb: Verb, type_name: &str) -> bool {
+        self.rights.is_none_or(|rights| rights.allows(verb, type_name))
+    }
+
+    /// Whether the calls and transactions of this token are reported.
+    pub(super) fn covers(&self, access: Option<Access>) -> bool {
+        self.rights.is_none_or(|rights| access == Some(rights.access()))
+    }
+
     pub(super) fn name_of(&self, client: ClientKey) -> Option<String> {
         self.clients.get(client)?.name.as_deref().map(printable)
     }
@@ -73,6 +84,6 @@ impl Reporter<'_> {
             };
             InDoubt::new(transaction.id.clone(), doubt, transaction.since.until(self.now).into())
         });
-        bound.chain(self.completions.in_doubt(self.now))
+        bound.chain(self.completions.in_doubt(self.now)).filter(|_| self.rights.is_none())
     }
 }

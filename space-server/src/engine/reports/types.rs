@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use space_core::Entry;
 use space_core::schedule_entry::ScheduleEntry;
-use space_core::shape::Shape;
+use space_core::shape::{DEAD_LETTER, Shape};
+use space_core::wire::Verb;
 
 use super::reporter::{Reporter, seconds};
 use super::schedules::ScheduleReport;
@@ -25,7 +26,7 @@ pub struct TypeReport {
     pub tags: BTreeSet<String>,
     pub fields: Vec<FieldReport>,
     pub within: BTreeMap<String, Kind>,
-    /// `None` from a server that is too old to say.
+    /// `None` from a server that is too old to say, and for a token that may not read the type.
     #[serde(flatten)]
     pub states: Option<States>,
     /// Only for the type that holds them.
@@ -130,7 +131,42 @@ impl Reporter<'_> {
                 }
             },
         );
-        types.collect()
+        match self.rights {
+            None => types.collect(),
+            Some(_) => self.restrict(types.collect()),
+        }
+    }
+
+    /// How many entries the reader may see.
+    pub fn entries(&self) -> usize {
+        match self.rights {
+            None => self.store.len(),
+            Some(_) => self.types().iter().map(|report| report.entries).sum(),
+        }
+    }
+
+    /// Of a type that can only be written, the fields are left, which values are typed by.
+    fn restrict(&self, all: Vec<TypeReport>) -> Vec<TypeReport> {
+        let is_read = |report: &TypeReport| {
+            report.name != DEAD_LETTER && self.allows(Verb::Read, &report.name)
+        };
+        let dead: usize = all
+            .iter()
+            .filter(|report| is_read(report))
+            .filter_map(|report| Some(report.states?.dead))
+            .sum();
+        let restrict = |report: TypeReport| {
+            let (is_letters, is_whole) = (report.name == DEAD_LETTER, is_read(&report));
+            if is_whole {
+                return Some(report);
+            }
+            let is_listed =
+                if is_letters { dead > 0 } else { self.allows(Verb::Write, &report.name) };
+            let TypeReport { name, tags, fields, .. } = report;
+            let entries = if is_letters { dead } else { 0 };
+            is_listed.then(|| TypeReport { name, tags, fields, entries, ..TypeReport::default() })
+        };
+        all.into_iter().filter_map(restrict).collect()
     }
 
     fn states_of(&self, known_shape: &KnownShape, search: Budget) -> States {

@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use space_core::TransactionId;
 use space_core::ids::Serial;
+use space_core::shape::governing_type;
 use space_core::text::printable;
-use space_core::wire::Op;
+use space_core::wire::{Op, Verb};
 
 use super::reporter::{Oldest, Reporter, keep_least, seconds};
 use crate::engine::ids::{ClientKey, WaiterId};
 use crate::engine::store::{Lock, Need, Seeker};
-use crate::engine::transactions::{Phase, Role};
+use crate::engine::transactions::{Phase, Role, Transaction};
 use crate::engine::waiting::Wait;
 
 /// The most calls or transactions in one report.
@@ -65,7 +66,10 @@ impl Reporter<'_> {
         let blocked = self
             .waiters
             .iter()
-            .filter(|waiter| !matches!(waiter.wait, Wait::Event(_) | Wait::Demand | Wait::Turn));
+            .filter(|waiter| !matches!(waiter.wait, Wait::Event(_) | Wait::Demand | Wait::Turn))
+            .filter(|waiter| {
+                self.covers(Some(self.clients[waiter.call.key.client].profile.access))
+            });
         let mut ids: Vec<_> = blocked.map(|waiter| waiter.call.id).collect();
         let left_out = keep_least(&mut ids, ITEMS);
         Oldest { items: ids.into_iter().map(|id| self.describe_wait(id)).collect(), left_out }
@@ -148,12 +152,16 @@ impl Reporter<'_> {
             .collect()
     }
 
+    fn open_transactions(&self) -> impl Iterator<Item = &Transaction> {
+        self.transactions.iter().filter(|open| self.covers(open.owner().map(|owner| owner.access)))
+    }
+
     /// With those that have committed and wait for participants to confirm it.
     pub fn transaction_tree(&self) -> Oldest<TransactionReport> {
         let mut doubts: BTreeMap<_, _> =
             self.doubts().map(|doubt| (doubt.id.level(), doubt)).collect();
         let mut paths: Vec<_> =
-            self.transactions.iter().map(|open| (!open.is_stored(), open.lineage.path())).collect();
+            self.open_transactions().map(|open| (!open.is_stored(), open.lineage.path())).collect();
         let mut left_out = keep_least(&mut paths, ITEMS);
         let serials: Vec<_> =
             paths.into_iter().filter_map(|(_, path)| path.last().copied()).collect();
@@ -191,10 +199,13 @@ impl Reporter<'_> {
                     Lock::ReadExclusively => "read exclusively",
                     Lock::Read => "read",
                 };
-                Some(LockReport {
-                    lock: lock.to_owned(),
-                    type_name: self.store.entry(slot).type_name().to_owned(),
-                    entry: record.serial,
+                let entry = self.store.entry(slot);
+                self.allows(Verb::Read, governing_type(entry.shape(), entry.body())).then(|| {
+                    LockReport {
+                        lock: lock.to_owned(),
+                        type_name: entry.type_name().to_owned(),
+                        entry: record.serial,
+                    }
                 })
             });
         let state = doubt.unwrap_or_else(|| state.to_owned());
@@ -215,8 +226,7 @@ impl Reporter<'_> {
 
     pub fn find_transaction(&self, short: &str) -> Option<TransactionId> {
         let mut all = self
-            .transactions
-            .iter()
+            .open_transactions()
             .map(|open| open.id.clone())
             .chain(self.doubts().map(|doubt| doubt.id));
         all.find(|id| id.to_string() == short)

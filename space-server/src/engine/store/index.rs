@@ -289,6 +289,11 @@ impl Index {
             });
         }
         match positions.split_last().filter(|_| self.is_ranged()) {
+            // No template asks for more values than there are fields.
+            ranged if self.scope.hides(shape, body) => {
+                let key = self.hash(std::iter::repeat_n(None, positions.len() + 1));
+                ranged.map_or(Key::Exact(key), |_| Key::Ranked(key, Rank::default()))
+            }
             None => Key::Exact(self.hash(positions.iter().map(value))),
             Some((last, exact)) => {
                 let presence = value(last).map(|_| &[][..]);

@@ -3,10 +3,9 @@
 use std::hash::{BuildHasher, RandomState};
 
 use hashbrown::HashMap;
-use space_core::codec::{Scalar, Values};
+
 use space_core::ids::Serial;
-use space_core::shape::Shape;
-use space_core::{DeadLetter, Entry};
+use space_core::shape::{Shape, type_of_dead_job};
 
 use crate::engine::collections::RisingMap;
 use crate::engine::cost::spend_on_bytes;
@@ -74,13 +73,7 @@ impl Jobs {
 
     #[inline]
     fn type_of_letter(&self, shape: &Shape, body: &[u8]) -> Option<u64> {
-        if *shape.name != *DeadLetter::NAME {
-            return None;
-        }
-        let Scalar::Text(name) = Scalar::read(Values(body).nth(shape.position("type_name")?)?)?
-        else {
-            return None;
-        };
+        let name = type_of_dead_job(shape, body)?;
         spend_on_bytes(name.len());
         Some(self.hasher.hash_one(name))
     }

@@ -62,7 +62,7 @@ impl Durable {
                     stored.entries,
                     stored.marks,
                     stored.shapes,
-                    stored.keyring,
+                    (stored.keyring, stored.named_tokens),
                     stored.registrations,
                     stored.clients,
                     stored.receipts,

@@ -32,5 +32,7 @@ mod removals;
 mod reservations;
 mod restarts;
 pub mod rig;
+mod rights;
 mod scale;
 mod spaces;
+mod tokens;

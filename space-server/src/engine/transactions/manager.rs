@@ -2,13 +2,31 @@
 
 use std::collections::BTreeMap;
 
-use space_core::wire::{CrashCount, Failure, ParticipantName};
+use space_core::ids::LeaseId;
+use space_core::transaction_key::{KeySeed, TransactionKey};
+use space_core::wire::{Access, CrashCount, Failure, ParticipantName};
 use space_core::{TransactionError, Vote};
 
 use crate::engine::ids::ClientKey;
 
+/// What is kept of a transaction's creator, even after that has been forgotten.
+#[derive(Clone, Copy, Debug)]
+pub struct Owner {
+    pub access: Access,
+    /// `None` for a client that is too old to give keys.
+    pub seed: Option<KeySeed>,
+}
+
+impl Owner {
+    pub fn accepts(&self, transaction: LeaseId, key: Option<TransactionKey>) -> bool {
+        key.is_some() && key == self.seed.map(|seed| seed.key_of(transaction))
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Manager {
+    /// `None` after a restart.
+    pub(super) owner: Option<Owner>,
     /// The client that began it, unless that has been forgotten.
     creator: Option<ClientKey>,
     /// Apart from this space itself. One that has nothing more to hear is removed.
@@ -19,8 +37,8 @@ pub struct Manager {
 }
 
 impl Manager {
-    pub fn begun_by(creator: ClientKey) -> Self {
-        Self { creator: Some(creator), ..Self::default() }
+    pub fn begun_by(creator: ClientKey, owner: Owner) -> Self {
+        Self { creator: Some(creator), owner: Some(owner), ..Self::default() }
     }
 
     /// For a transaction whose outcome had been left to this participant before a restart.

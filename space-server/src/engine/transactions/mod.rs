@@ -14,7 +14,7 @@ mod transaction;
 
 pub use completions::{Completion, Completions};
 pub use mailboxes::Mailboxes;
-pub use manager::Manager;
+pub use manager::{Manager, Owner};
 pub use outcomes::Outcomes;
 pub use participant::{JoinState, Participant};
 pub use query::{Query, QueryPurpose};

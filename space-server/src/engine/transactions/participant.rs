@@ -1,5 +1,6 @@
 //! What this space knows of a transaction that another space manages.
 
+use space_core::transaction_key::TransactionKey;
 use space_core::wire::{Demand, Order};
 
 use crate::engine::time::Time;
@@ -19,11 +20,19 @@ pub struct Participant {
     asked: Option<Demand>,
     manager_heard: Time,
     is_asking: bool,
+    /// The transaction's key, once its manager has confirmed that.
+    pub key: Option<TransactionKey>,
 }
 
 impl Participant {
     pub fn new(now: Time) -> Self {
-        Self { join_state: JoinState::None, asked: None, manager_heard: now, is_asking: false }
+        Self {
+            join_state: JoinState::None,
+            asked: None,
+            manager_heard: now,
+            is_asking: false,
+            key: None,
+        }
     }
 
     pub fn join_state(&self) -> JoinState {

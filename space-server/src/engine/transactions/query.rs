@@ -2,7 +2,7 @@
 
 use space_core::SpaceId;
 use space_core::ids::Serial;
-use space_core::wire::Op;
+use space_core::wire::{CallOption, Op};
 
 use crate::engine::ids::WaiterId;
 
@@ -11,6 +11,7 @@ use crate::engine::ids::WaiterId;
 pub struct Query {
     pub manager: SpaceId,
     pub op: Op,
+    pub option: Option<CallOption>,
     pub purpose: QueryPurpose,
 }
 
@@ -22,6 +23,8 @@ pub enum QueryPurpose {
     Forward(WaiterId),
     /// A call ends a child that a restart has lost, and waits for an ancestor's state.
     Orphan(WaiterId),
+    /// A named token's call waits to have its key checked.
+    Key(WaiterId),
     /// The manager asks again, or finds out by itself, if this is lost.
     Unawaited,
 }

@@ -6,7 +6,7 @@ use space_core::ids::{Level, Serial};
 use space_core::wire::Span;
 use space_core::{AbortCause, TransactionId};
 
-use super::manager::Manager;
+use super::manager::{Manager, Owner};
 use super::participant::Participant;
 use crate::engine::collections::FewSet;
 use crate::engine::ending::Ending;
@@ -123,6 +123,10 @@ pub struct Transaction {
 }
 
 impl Transaction {
+    pub fn owner(&self) -> Option<Owner> {
+        if let Role::Manager(manager) = &self.role { manager.owner } else { None }
+    }
+
     pub fn is_active(&self) -> bool {
         self.phase == Phase::Active
     }

@@ -24,6 +24,8 @@ pub struct Call {
     pub ending: Option<Ending>,
     /// For a read that waits for background work: the earliest match that others have taken meanwhile.
     pub seen: Option<Box<(Serial, RawEntry)>>,
+    /// Whether its transaction's manager, which is another space, has checked its key.
+    pub has_good_key: bool,
 }
 
 impl Call {

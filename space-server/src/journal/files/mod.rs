@@ -46,7 +46,6 @@ pub use open::set_up;
 pub use reader::Reader;
 pub use real::RealFolder;
 pub use secrets::Secrets;
-#[cfg(feature = "cli")]
 pub use secrets::new_token;
 pub use upgrade::raise_format;
 pub use writer::Writer;

@@ -4,8 +4,9 @@ use super::folder::{DataFile, Folder, FolderListing};
 use super::log::Log;
 use super::open::set_up;
 use super::secrets::Secrets;
+use super::upgrade::raise_format;
 use super::writer::Writer;
-use crate::engine::persistence::Effect;
+use crate::engine::persistence::{Effect, Format};
 use crate::error::ServerError;
 
 const SNAPSHOT: DataFile = DataFile::Snapshot(1);
@@ -15,6 +16,7 @@ const SNAPSHOT: DataFile = DataFile::Snapshot(1);
 pub struct NewFolder<'a> {
     folder: &'a dyn Folder,
     snapshot: Option<Writer>,
+    format: Format,
 }
 
 impl<'a> NewFolder<'a> {
@@ -22,10 +24,12 @@ impl<'a> NewFolder<'a> {
         FolderListing::of(folder)?.require_fresh(folder)?;
         let snapshot =
             Writer::create(folder, SNAPSHOT).map_err(|cause| SNAPSHOT.error(folder, &cause))?;
-        Ok(Self { folder, snapshot: Some(snapshot) })
+        Ok(Self { folder, snapshot: Some(snapshot), format: Format::V1 })
     }
 
     pub fn write(&mut self, effects: impl IntoIterator<Item = Effect>) -> Result<(), ServerError> {
+        let effects =
+            effects.into_iter().inspect(|effect| self.format = self.format.max(effect.format()));
         let written =
             self.snapshot.as_mut().map_or(Ok(()), |snapshot| snapshot.write_effects(effects));
         written.map_err(|cause| SNAPSHOT.error(self.folder, &cause))
@@ -35,7 +39,9 @@ impl<'a> NewFolder<'a> {
         set_up(self.folder, secrets, |folder| {
             self.snapshot.take().map_or(Ok(0), |snapshot| snapshot.finish(folder))?;
             Log::create(folder, 1, 0).map(drop)
-        })
+        })?;
+        raise_format(self.folder, self.format)
+            .map_err(|cause| DataFile::Identity.error(self.folder, &cause))
     }
 }
 

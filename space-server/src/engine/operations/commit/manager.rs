@@ -53,7 +53,7 @@ impl Engine {
         deadline: Time,
         parent: Option<&Lineage>,
     ) -> TransactionId {
-        let (serial, manager) = (lease.serial, Manager::begun_by(creator));
+        let (serial, manager) = (lease.serial, Manager::begun_by(creator, self.owner_for(creator)));
         let id = TransactionId::new(
             self.run.space,
             lease,

@@ -10,6 +10,7 @@ mod doubts;
 mod joining;
 mod manager;
 mod orphans;
+mod ownership;
 mod participant;
 mod queries;
 mod reservations;

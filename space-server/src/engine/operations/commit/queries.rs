@@ -11,7 +11,7 @@ use crate::engine::waiting::{Call, Wait};
 
 impl Engine {
     pub(super) fn query(&mut self, manager: SpaceId, op: Op, purpose: QueryPurpose) {
-        self.queries.push(Query { manager, op, purpose });
+        self.queries.push(Query { manager, op, option: None, purpose });
     }
 
     /// Like other output, these must wait until the effects before them are safe.
@@ -30,6 +30,7 @@ impl Engine {
             QueryPurpose::Join(serial) => self.handle_join_result(serial, result.map(drop)),
             QueryPurpose::State(serial) => self.handle_state_result(serial, result),
             QueryPurpose::Promote(serial) => self.handle_promote_result(serial, result.map(drop)),
+            QueryPurpose::Key(waiter) => self.handle_key_result(waiter, result),
             QueryPurpose::Orphan(waiter) => self.handle_orphan_result(waiter, result),
             QueryPurpose::Forward(waiter) if self.waiters.get(waiter).is_some() => {
                 let (call, _) = self.unpark(waiter);
@@ -49,7 +50,12 @@ impl Engine {
         call: &Call,
         transaction: &TransactionId,
     ) -> CallResult {
-        self.query(transaction.manager(), call.op.clone(), QueryPurpose::Forward(call.id));
+        self.queries.push(Query {
+            manager: transaction.manager(),
+            op: call.op.clone(),
+            option: self.on_behalf_of(call),
+            purpose: QueryPurpose::Forward(call.id),
+        });
         Ok(Step::Wait(Wait::Peer, Time::NEVER))
     }
 }

@@ -97,7 +97,7 @@ impl Network {
                     None => node.open.push((key, asker)),
                 }
             }
-            for Query { manager, op, purpose } in node.rig.engine.poll_queries() {
+            for Query { manager, op, purpose, .. } in node.rig.engine.poll_queries() {
                 self.packets.push(Packet::Query(
                     manager.0 as usize,
                     op,

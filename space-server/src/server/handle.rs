@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use space_client::{Space, SpaceUrl};
+use space_client::{Error, Space, SpaceUrl};
 use space_core::wire::Access;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
 
+use super::tokens::{self, NamedToken};
 use crate::builder::ServerBuilder;
 use crate::engine::reports::Stats;
 use crate::error::ServerError;
@@ -67,6 +68,41 @@ impl Server {
 
     fn url_for(&self, access: Access) -> SpaceUrl {
         self.running.url.with_token(self.running.tokens.borrow().of(access))
+    }
+
+    /// Creates a token that allows only some verbs on some types, and gives its URL. The server keeps
+    /// only a hash, so the URL cannot be had again. If the future is dropped, it may still be created.
+    ///
+    /// Each right is `VERBS:PATTERN`, as in `take:Job` or `read,write:mail.*`. Taking includes reading.
+    ///
+    /// # Errors
+    ///
+    /// If the name is taken or malformed, or a right is malformed.
+    pub async fn create_token(
+        &self,
+        name: &str,
+        allow: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<SpaceUrl, Error> {
+        tokens::create(&self.space(), &self.url(), name, allow).await
+    }
+
+    /// The named tokens, oldest first. Dropping the future changes nothing.
+    ///
+    /// # Errors
+    ///
+    /// If the server has stopped, or its cluster has no leader.
+    pub async fn tokens(&self) -> Result<Vec<NamedToken>, Error> {
+        tokens::list(&self.space()).await
+    }
+
+    /// Ends a named token: once this returns, its calls fail. False if there was no such token.
+    /// If the future is dropped, it may still be revoked.
+    ///
+    /// # Errors
+    ///
+    /// If the server has stopped, or its cluster has no leader.
+    pub async fn revoke_token(&self, name: &str) -> Result<bool, Error> {
+        tokens::revoke(&self.space(), name).await
     }
 
     #[cfg(feature = "cli")]

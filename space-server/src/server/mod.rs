@@ -1,0 +1,8 @@
+//! What a program that embeds a server holds of it.
+//!
+//! It may use everything but `cli`.
+
+mod handle;
+pub mod tokens;
+
+pub use handle::Server;
