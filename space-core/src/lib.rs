@@ -30,7 +30,6 @@ mod entry;
 mod error;
 mod field;
 mod lease_id;
-mod lists;
 mod matching;
 mod ordering;
 mod raw_builder;
@@ -57,6 +56,8 @@ pub mod ids;
 pub mod interval;
 #[doc(hidden)]
 pub mod keyed;
+#[doc(hidden)]
+pub mod lists;
 #[doc(hidden)]
 pub mod schedule_entry;
 #[doc(hidden)]

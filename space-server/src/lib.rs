@@ -32,6 +32,8 @@ mod engine;
 mod error;
 #[cfg(feature = "dashboard")]
 mod http;
+#[cfg(feature = "cli")]
+mod import;
 mod journal;
 #[cfg(feature = "dashboard")]
 mod json;

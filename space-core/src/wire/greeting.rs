@@ -88,7 +88,7 @@ impl Features {
     pub const CENSUS: Self = Self(16);
     /// Templates with an order or groups, `Now`, and `CallOption::Worker` and `Snooze`.
     pub const JOBS: Self = Self(32);
-    /// Named tokens, the keys of transactions, `HasNamedTokens` and `Failure::Forbidden`.
+    /// Named tokens, the keys of transactions, `HasNamedTokens`, `Failure::Forbidden` and `Topic::Limits`.
     pub const TOKENS: Self = Self(64);
     /// All that this release knows.
     pub const KNOWN: Self = Self(2 * Self::TOKENS.0 - 1);

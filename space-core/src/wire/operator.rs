@@ -25,6 +25,8 @@ pub enum Topic {
     Transaction(String),
     /// The named tokens.
     Tokens,
+    /// The limits on entries.
+    Limits,
 }
 
 /// An entry with all that an export keeps of it. Its times count from 1970.

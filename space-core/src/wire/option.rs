@@ -120,7 +120,9 @@ impl Features {
             && (self.includes(Self::TOKENS)
                 || !matches!(
                     op,
-                    Op::CreateToken(_) | Op::RevokeToken { .. } | Op::Inspect(Topic::Tokens)
+                    Op::CreateToken(_)
+                        | Op::RevokeToken { .. }
+                        | Op::Inspect(Topic::Tokens | Topic::Limits)
                 ))
             && options.iter().all(|option| option.is_hint() || self.includes(option.feature()))
     }

@@ -16,7 +16,7 @@ use super::local_servers;
 use super::signals::stop_signal;
 use super::stop::{Outcome, Stop};
 use crate::error::ServerError;
-use crate::json::Schema;
+use crate::json::{Care, Schema};
 use crate::net::read_text;
 
 /// Long enough for a restart or a failover, and short enough for someone at a prompt.
@@ -85,7 +85,7 @@ pub struct View {
     pub backup_head: Secret<Vec<u8>>,
 }
 
-fn unexpected() -> Stop {
+pub fn unexpected() -> Stop {
     Error::protocol("a reply does not fit its call").into()
 }
 
@@ -118,6 +118,25 @@ impl Connection {
 
     pub async fn schema(&self, is_exact: bool) -> Outcome<Schema> {
         Ok(if is_exact { Schema::default() } else { Schema::new(self.report(Topic::Types).await?) })
+    }
+
+    /// One that can make entries, since it knows the server's limits.
+    pub async fn schema_for_writing(&self, is_exact: bool) -> Outcome<Schema> {
+        let (schema, limits) =
+            tokio::join!(self.schema(is_exact), self.space.__call(Op::Inspect(Topic::Limits)));
+        let mut schema = schema?;
+        schema.rules.care = Care::Rounding;
+        match limits {
+            Ok(Reply::Report(limits)) => {
+                schema.rules.limits = decode(&limits).map_err(Error::protocol)?
+            }
+            // The server is too old to say, and checks the others by itself.
+            Err(Error::Protocol { .. }) => {
+                schema.rules.limits.entry_bytes = self.space.__entry_bytes()
+            }
+            other => return Err(other.map_or_else(Stop::from, |_| unexpected())),
+        }
+        Ok(schema)
     }
 
     pub async fn view(&self, for_backup: bool) -> Outcome<View> {

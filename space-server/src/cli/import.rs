@@ -3,78 +3,76 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use space_client::{Error, Transaction};
-use space_core::wire::{MessageFill, Op, Reply, Saved};
+use space_core::wire::{MessageFill, Op, Reply, Saved, Span};
 
-use super::connection::Connection;
-use super::json_file::JsonFile;
+use super::connection::{Connection, unexpected};
 use super::output::{Output, note, progress};
-use super::records;
 use super::selection::with_way_out;
 use super::stop::{Outcome, Stop};
+use crate::import::{Import, Settings};
 
-/// Writes the entries of a file of JSON Lines or of a JSON array: all of them, or none.
+/// Writes the entries of a file of JSON Lines, JSON, CSV or TSV: all of them, or none.
 #[derive(clap::Args)]
 pub struct Options {
     /// The file, or - for standard input
     file: PathBuf,
-    /// Each object is just the fields of an entry of this type
-    #[arg(long = "type", value_name = "TYPE")]
-    type_name: Option<String>,
-    /// Take names and values as they are, whatever the space has seen
-    #[arg(long)]
-    exact: bool,
+    #[command(flatten)]
+    settings: Settings,
 }
 
 pub async fn run(options: Options, connection: &Connection, output: &Output) -> Outcome {
-    let transaction = connection.space.begin().await?;
-    let (read, written) =
-        write_all(&options, connection, &transaction).await.map_err(|stop| match stop {
+    let (file, transaction) = (options.file.clone(), connection.space.begin().await?);
+    let (written, notes) =
+        write_all(options, connection, &transaction).await.map_err(|stop| match stop {
             Stop::Failed(cause) => {
-                format!("{}: {cause}; nothing was imported", options.file.display()).into()
+                format!("{}: {cause}; nothing was imported", file.display()).into()
             }
             other => other,
         })?;
     transaction.commit().await?;
-    if written < read {
-        note(format_args!("left out, since they have expired: {}", read - written));
-    }
+    notes.into_iter().for_each(note);
     output.tally("imported", written)
 }
 
-/// Gives how many entries were read, and how many of them were written.
+/// Gives how many entries were written, and what else the user should know.
 async fn write_all(
-    options: &Options,
+    options: Options,
     connection: &Connection,
     transaction: &Transaction,
-) -> Outcome<(u64, u64)> {
+) -> Outcome<(u64, Vec<String>)> {
     let (input, size) = open(&options.file)?;
-    let (mut schema, bar) = (connection.schema(options.exact).await?, progress("importing", size));
-    options.type_name.iter().try_for_each(|name| schema.check_type_name(name))?;
-    let mut file = JsonFile::new(bar.wrap_read(input), connection.space.__entry_bytes());
+    let (schema, bar) =
+        (connection.schema_for_writing(options.settings.exact).await?, progress("importing", size));
+    let cap = Duration::from(schema.rules.limits.lease);
+    let latest: Span =
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_add(cap).into();
+    let advise = |cause: String| with_way_out(&cause);
+    let mut import = Import::open(bar.wrap_read(input), &options.file, options.settings, schema)
+        .map_err(advise)?;
     let (mut batch, mut load) = (Vec::new(), MessageFill::default());
-    let (mut read, mut written, mut lines) = (0, 0, (0, 0));
-    while let Some((line, object)) = file.next()? {
-        let saved = match &options.type_name {
-            Some(name) => records::parse_fields(name, &object, &schema),
-            None => records::parse(&object, &schema),
-        };
-        let saved = saved.map_err(|cause| format!("line {line}: {}", with_way_out(&cause)))?;
-        if !options.exact {
-            schema.learn(&saved.entry);
-        }
+    let (mut read, mut written, mut shortened) = (0, 0, 0);
+    while let Some((line, saved)) = import.next().map_err(advise)? {
         if !load.admit(&saved.entry) {
-            written += send(std::mem::take(&mut batch), lines, connection, transaction).await?;
+            written += send(&std::mem::take(&mut batch), connection, transaction).await?;
             bar.set_message(format!("({read} entries)"));
             load = MessageFill::default();
             load.admit(&saved.entry);
         }
-        lines = (if batch.is_empty() { line } else { lines.0 }, line);
-        batch.push(saved);
         read += 1;
+        shortened += u64::from(saved.expires > latest);
+        batch.push((line, saved));
     }
-    Ok((read, written + send(batch, lines, connection, transaction).await?))
+    written += send(&batch, connection, transaction).await?;
+    let mut notes: Vec<_> = import.notes().iter().map(|text| format!("note: {text}")).collect();
+    notes.extend(
+        (written < read).then(|| format!("left out, since they have expired: {}", read - written)),
+    );
+    let cap = humantime::format_duration(cap);
+    notes.extend((shortened > 0).then(|| format!("note: the server's `lease` limit ends {shortened} of them in {cap}, sooner than the file says")));
+    Ok((written, notes))
 }
 
 /// Also gives its size, if it has one.
@@ -87,21 +85,30 @@ pub fn open(path: &Path) -> io::Result<(Box<dyn Read>, Option<u64>)> {
     Ok((Box::new(file), size))
 }
 
+/// A batch that is refused has had no effect, so it is sent again in halves to find the line at fault.
 async fn send(
-    entries: Vec<Saved>,
-    (first, last): (u64, u64),
+    batch: &[(u64, Saved)],
     connection: &Connection,
     transaction: &Transaction,
 ) -> Outcome<u64> {
-    match connection.space.__call(Op::Restore { entries, under: Some(transaction.id()) }).await {
-        Ok(Reply::Count(written)) => Ok(written),
-        Ok(_) => Err(Error::protocol("a reply does not fit its call").into()),
-        Err(error @ (Error::Limit { .. } | Error::Invalid { .. })) if first == last => {
-            Err(format!("line {first}: {error}").into())
+    let (mut parts, mut written) = (vec![batch], 0);
+    while let Some(part) = parts.pop() {
+        let entries = part.iter().map(|(_, saved)| saved.clone()).collect();
+        match (
+            connection.space.__call(Op::Restore { entries, under: Some(transaction.id()) }).await,
+            part,
+        ) {
+            (Ok(Reply::Count(count)), _) => written += count,
+            (Ok(_), _) => return Err(unexpected()),
+            (Err(error @ (Error::Limit { .. } | Error::Invalid { .. })), [(line, _)]) => {
+                return Err(format!("line {line}: {error}").into());
+            }
+            (Err(Error::Limit { .. } | Error::Invalid { .. }), [_, _, ..]) => {
+                let (first, second) = part.split_at(part.len() / 2);
+                parts.extend([second, first]);
+            }
+            (Err(error), _) => return Err(error.into()),
         }
-        Err(error @ (Error::Limit { .. } | Error::Invalid { .. })) => {
-            Err(format!("lines {first} to {last}: {error}").into())
-        }
-        Err(error) => Err(error.into()),
     }
+    Ok(written)
 }

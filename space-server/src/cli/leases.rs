@@ -5,7 +5,7 @@ use std::time::Duration;
 use space_client::{Lease, LeaseId};
 
 use super::connection::Connection;
-use super::output::{Output, say, span, table};
+use super::output::{Output, note, say, span, table};
 use super::stop::Outcome;
 
 /// Renews or cancels a lease by the id that `write --show-lease` or a program has given.
@@ -27,8 +27,18 @@ pub async fn run(action: Action, connection: &Connection, output: &Output) -> Ou
         Action::Renew { id, duration } => {
             let mut lease = connection.space.lease(id);
             lease.renew(duration).await?;
+            note_if_cut(&lease, duration);
             show_lease(&lease, output)
         }
+    }
+}
+
+pub fn note_if_cut(lease: &Lease, asked: Duration) {
+    if lease.granted() < asked {
+        note(format_args!(
+            "note: the server's `lease` limit ends it in {}",
+            humantime::format_duration(lease.granted())
+        ));
     }
 }
 

@@ -11,7 +11,6 @@ mod environment;
 mod export;
 mod former_members;
 mod import;
-mod json_file;
 mod leases;
 mod listing;
 mod local_servers;

@@ -116,7 +116,10 @@ impl Selection {
 
 pub fn with_way_out(cause: &str) -> String {
     if cause.contains("holds integers")
-        && cause.rsplit('`').nth(1).is_some_and(|given| given.parse::<f64>().is_ok())
+        && cause
+            .rsplit('`')
+            .nth(1)
+            .is_some_and(|given| given.contains(['.', 'e']) && given.parse::<f64>().is_ok())
     {
         return format!(
             "{cause} (a new field of floats needs its first value written like 3.0; --exact takes it as it is)"

@@ -7,12 +7,12 @@ use space_client::{Lease, RawEntry, RawTemplate};
 
 use super::connection::Connection;
 use super::import;
-use super::json_file::JsonFile;
-use super::leases::show_lease;
+use super::leases::{note_if_cut, show_lease};
 use super::listing::show_entry;
 use super::output::{Output, joined, note};
 use super::selection::with_way_out;
 use super::stop::{Outcome, Stop};
+use crate::import::JsonFile;
 use crate::json::{Schema, nanos_of};
 
 /// Writes an entry, with the tags and the kinds of values that its type is known to have.
@@ -58,19 +58,20 @@ pub async fn write(options: Write, connection: &Connection, output: &Output) -> 
     } else {
         Box::new(std::io::Cursor::new(options.fields.clone()))
     };
-    let mut file = JsonFile::new(input, connection.space.__entry_bytes());
+    let mut schema = connection.schema_for_writing(options.exact).await?;
+    let mut file = JsonFile::new(input, &schema.rules);
     let mut next = || file.next().map_err(|cause| format!("the entry's JSON, {cause}"));
     let (Some((_, fields)), None) = (next()?, next()?) else {
         return Err(r#"give one JSON object, as in '{"id": 7}'; `space import` takes many"#.into());
     };
-    let mut schema = connection.schema(options.exact).await?;
-    let entry = schema
-        .check_type_name(&options.name)
-        .and_then(|()| schema.entry(&options.name, &fields, &options.tag, &[]));
+    let entry = schema.check_type_of_entry(&options.name).and_then(|()| {
+        schema.entry(schema.draft(&options.name, schema.fields_of(&fields)?, &options.tag, &[])?)
+    });
     let entry = entry.map_err(|cause| with_way_out(&cause))?;
     // A filter is then typed like the entry, also if that is the first of its type.
     schema.learn(&entry);
     let lease = send(&options, &entry, &schema, connection).await?;
+    note_if_cut(&lease, options.lease.unwrap_or(Duration::MAX));
 
     let known = schema.of_type(&options.name).into_iter().flat_map(|known| &known.fields);
     let absent = joined(

@@ -1,6 +1,7 @@
 //! Makes templates and entries from what is typed, by what the space has seen of each type.
 
 use std::ops::Bound;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use serde_json::value::RawValue;
@@ -8,6 +9,7 @@ use space_core::RawTemplate;
 use space_core::codec::Item;
 use space_core::times::TimeScale;
 
+use super::rules::Rules;
 use super::typing::Place;
 use crate::engine::reports::{FieldReport, TypeReport};
 use crate::engine::store::Kind;
@@ -15,19 +17,33 @@ use crate::engine::store::Kind;
 /// Stands for every type.
 const ANY: &str = "*";
 
+static FOR_FILTERS: LazyLock<Rules> = LazyLock::new(Rules::default);
+
 /// With no types, it takes all names and values as they are given.
 #[derive(Default)]
 pub struct Schema {
+    /// By name.
     types: Vec<TypeReport>,
+    pub rules: Rules,
 }
 
 impl Schema {
-    pub fn new(types: Vec<TypeReport>) -> Self {
-        Self { types }
+    pub fn new(mut types: Vec<TypeReport>) -> Self {
+        types.sort_by(|one, other| one.name.cmp(&other.name));
+        Self { types, rules: Rules::default() }
+    }
+
+    #[cfg(feature = "cli")]
+    pub fn without_types(&self) -> Self {
+        Self { types: Vec::new(), rules: self.rules.clone() }
+    }
+
+    fn position(&self, name: &str) -> Result<usize, usize> {
+        self.types.binary_search_by(|known| known.name.as_str().cmp(name))
     }
 
     pub fn of_type(&self, name: &str) -> Option<&TypeReport> {
-        self.types.iter().find(|known| known.name == name)
+        Some(&self.types[self.position(name).ok()?])
     }
 
     /// The types that a name covers: itself, or those with that tag.
@@ -114,73 +130,18 @@ impl Schema {
         Ok(place)
     }
 
-    /// Takes note of an entry that is about to be written, so that later ones are typed like it.
+    /// Takes note of an entry that is about to be written, so that filters are typed like it.
     #[cfg(feature = "cli")]
     pub fn learn(&mut self, entry: &space_core::RawEntry) {
-        let position = self
-            .types
-            .iter()
-            .position(|known| known.name == entry.type_name())
-            .unwrap_or(self.types.len());
-        if position == self.types.len() {
+        let name = entry.type_name();
+        let position = self.position(name).unwrap_or_else(|position| {
             self.types
-                .push(TypeReport { name: entry.type_name().to_owned(), ..TypeReport::default() });
-        }
-        let known = &mut self.types[position];
-        let is_known = |name| {
-            known.fields.iter().any(|field| field.name == name && field.kind != Kind::Unknown)
-        };
-        if !entry.fields().all(|(name, _)| is_known(name)) {
-            let mut kinds = crate::engine::store::Kinds::default();
-            kinds.learn(entry.shape(), entry.body());
-            known.absorb(entry.shape(), &kinds);
-        }
-    }
-
-    /// Gives an entry its type's tags, field order and kinds of values.
-    #[cfg(feature = "cli")]
-    pub fn entry(
-        &self,
-        type_name: &str,
-        fields: &RawValue,
-        tags: &[String],
-        payload: &[String],
-    ) -> Result<space_core::RawEntry, String> {
-        let (known, mut members) = (self.of_type(type_name), super::typing::members(fields)?);
-        if known.is_none() && !self.covered(type_name).is_empty() {
-            let example = &self.covered(type_name)[0].name;
-            return Err(format!(
-                "`{type_name}` stands for several types; name one, such as `{example}`"
-            ));
-        }
-        if let Some(stray) =
-            payload.iter().find(|name| members.iter().all(|(given, _)| given != *name))
-        {
-            return Err(format!("the payload `{stray}` is none of the fields"));
-        }
-        let known_fields = known.map_or(&[][..], |known| &known.fields);
-        let position = |name: &str| known_fields.iter().position(|field| field.name == name);
-        members.sort_by_cached_key(|(name, _)| position(name).unwrap_or(usize::MAX));
-        let tags = known.into_iter().flat_map(|known| &known.tags).chain(tags);
-        let mut entry =
-            tags.fold(space_core::RawEntry::builder(type_name), |entry, tag| entry.tag(tag));
-        for (name, json) in &members {
-            let (place, report) = place(known.as_slice(), name);
-            if report.is_none() {
-                let absent = known_fields
-                    .iter()
-                    .filter(|field| members.iter().all(|(given, _)| *given != field.name));
-                check_field_name(type_name, name, absent)?;
-            }
-            let mut value = Vec::new();
-            place.encode(json, &mut value)?;
-            entry = entry.push_encoded(
-                name,
-                report.is_some_and(|field| field.payload) || payload.contains(name),
-                &value,
-            );
-        }
-        entry.build().map_err(|error| error.to_string())
+                .insert(position, TypeReport { name: name.to_owned(), ..TypeReport::default() });
+            position
+        });
+        let mut kinds = crate::engine::store::Kinds::default();
+        kinds.learn(entry.shape(), entry.body());
+        self.types[position].absorb(entry.shape(), &kinds);
     }
 }
 
@@ -188,13 +149,13 @@ fn place<'a>(types: &[&'a TypeReport], name: &str) -> (Place<'a>, Option<&'a Fie
     let fields = types
         .iter()
         .filter_map(|known| Some((*known, known.fields.iter().find(|field| field.name == name)?)));
-    match fields.min_by_key(|(_, field)| (field.payload, field.kind == Kind::Unknown)) {
-        Some((known, field)) => (Place::field(name, field.kind, Some(&known.within)), Some(field)),
-        None => (Place::field(name, Kind::Unknown, None), None),
-    }
+    let found = fields.min_by_key(|(_, field)| (field.payload, field.kind == Kind::Unknown));
+    let (kind, within) =
+        found.map_or((Kind::Unknown, None), |(known, field)| (field.kind, Some(&known.within)));
+    (Place::field(name, kind, within, &FOR_FILTERS), found.map(|(_, field)| field))
 }
 
-fn check_field_name<'a>(
+pub(super) fn check_field_name<'a>(
     type_name: &str,
     name: &str,
     known: impl Iterator<Item = &'a FieldReport>,
@@ -237,7 +198,7 @@ fn require(
     let (json, mut encoded) = (serde_json::from_str::<&RawValue>(value), Vec::new());
     let Some(place) = place else {
         let json = json.map_err(|cause| format!("`{value}` is not JSON: {cause}"))?;
-        Place::field(field, Kind::Unknown, None).encode(json, &mut encoded)?;
+        Place::field(field, Kind::Unknown, None, &FOR_FILTERS).encode(json, &mut encoded)?;
         return Ok(template.encoded_field(field, &encoded));
     };
     match (place.kind, value.split_once(".."), json) {

@@ -2,6 +2,7 @@ use fastrand::Rng;
 use space_core::codec::Item;
 
 use super::render::{json_value, tame};
+use super::rules::{Care, Rules};
 use super::typing::Place;
 use crate::engine::store::Kind;
 
@@ -42,7 +43,7 @@ fn every_value_comes_back_from_its_json_with_the_same_bytes() {
     crate::seeds::for_each_seed("SPACE_VALUES", 5000, |seed| {
         let (value, mut again) = (any_value(&mut Rng::with_seed(seed), 3), Vec::new());
         let json = tame(&json_value(&value));
-        Place::field("f", Kind::Unknown, None)
+        Place::field("f", Kind::Unknown, None, &Rules { care: Care::Lossless, ..Rules::default() })
             .encode(serde_json::from_str(&json).unwrap(), &mut again)
             .unwrap();
         assert_eq!(again, value, "{json}");

@@ -5,37 +5,14 @@
 use std::collections::BTreeMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::Deserializer as _;
-use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
-use space_core::codec::{Item, MAX_DEPTH};
+use space_core::Error;
+use space_core::codec::Item;
 
+use super::members::{excerpt, for_each_element, for_each_member};
 use super::render::{BYTES, FLOAT, LEAST_INTEGER, MAP, cut};
-use crate::engine::store::{Kind, LAST_ELEMENT};
-
-type Members<'a> = Vec<(String, &'a RawValue)>;
-
-/// An object's members in their order, repeated ones too.
-pub fn members(json: &RawValue) -> Result<Members<'_>, String> {
-    struct InOrder;
-    impl<'de> Visitor<'de> for InOrder {
-        type Value = Members<'de>;
-
-        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            f.write_str("an object")
-        }
-
-        fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-            std::iter::from_fn(|| map.next_entry().transpose()).collect()
-        }
-    }
-    let members = serde_json::Deserializer::from_str(json.get()).deserialize_map(InOrder);
-    members.map_err(|_| format!("{} is not a JSON object with well-formed keys", excerpt(json)))
-}
-
-fn excerpt(json: &RawValue) -> String {
-    cut(json.get().to_owned(), 60)
-}
+use super::rules::{Care, Rules};
+use crate::engine::store::{Kind, LAST_ELEMENT, is_missing_value};
 
 fn parse<'a, T: serde::Deserialize<'a>>(json: &'a RawValue, expected: &str) -> Result<T, String> {
     serde_json::from_str(json.get()).map_err(|_| format!("{} is not {expected}", excerpt(json)))
@@ -48,11 +25,17 @@ pub struct Place<'a> {
     pub kind: Kind,
     within: Option<&'a BTreeMap<String, Kind>>,
     depth: usize,
+    rules: &'a Rules,
 }
 
 impl<'a> Place<'a> {
-    pub fn field(name: &str, kind: Kind, within: Option<&'a BTreeMap<String, Kind>>) -> Self {
-        Self { path: name.to_owned(), kind, within, depth: 0 }
+    pub fn field(
+        name: &str,
+        kind: Kind,
+        within: Option<&'a BTreeMap<String, Kind>>,
+        rules: &'a Rules,
+    ) -> Self {
+        Self { path: name.to_owned(), kind, within, depth: 0, rules }
     }
 
     /// The first of these places within this one at which anything has been seen.
@@ -63,53 +46,76 @@ impl<'a> Place<'a> {
         });
         let within = self.within.filter(|_| seen.is_some());
         let (path, kind) = seen.unwrap_or_else(|| (self.path.clone(), Kind::Unknown));
-        Self { path, kind, within, depth: self.depth + 1 }
+        Self { path, kind, within, depth: self.depth + 1, rules: self.rules }
     }
 
     pub fn encode(&self, json: &RawValue, out: &mut Vec<u8>) -> Result<(), String> {
-        if self.depth > MAX_DEPTH {
-            return Err(self.fault(format!("it nests more than {MAX_DEPTH} levels deep")));
-        }
         let text = json.get();
-        let is_scalar =
-            matches!(self.kind, Kind::Bool | Kind::Integer | Kind::Float | Kind::F32 | Kind::F64);
         match text.bytes().next() {
-            Some(b'n') => Item::Null.write(out),
-            Some(b'"') => self.encode_text(
-                &parse::<String>(json, "well-formed text").map_err(|cause| self.fault(cause))?,
-                out,
-            )?,
-            Some(b'{') => self.encode_object(json, is_scalar, out)?,
-            Some(b'[') if self.kind == Kind::Bytes => Item::Bytes(
-                &parse::<Vec<u8>>(json, "a list of bytes").map_err(|cause| self.fault(cause))?,
-            )
-            .write(out),
-            Some(b'[') if is_scalar || self.kind == Kind::Text => return Err(self.mismatch(text)),
-            Some(b'[') => {
-                let elements: Vec<&RawValue> = parse(json, "a list")?;
-                Item::Array(elements.len()).write(out);
-                for (position, element) in elements.into_iter().enumerate() {
-                    let steps = (0..=position.min(LAST_ELEMENT))
-                        .rev()
-                        .map(|position| format!("[{position}]"));
-                    self.inner(steps).encode(element, out)?;
-                }
+            Some(b'"') => self.encode_text(&self.text_of(json)?, out),
+            Some(b'{') => self.encode_object(json, out),
+            Some(b'[') if self.kind == Kind::Bytes => {
+                let bytes: Vec<u8> =
+                    parse(json, "a list of bytes").map_err(|cause| self.fault(cause))?;
+                Item::Bytes(&bytes).write(out);
+                Ok(())
             }
-            _ if is_scalar || self.kind == Kind::Text => self.encode_text(text, out)?,
-            _ if self.kind != Kind::Unknown => return Err(self.mismatch(text)),
-            Some(b't' | b'f') => Item::Bool(text == "true").write(out),
-            _ if text.contains(['.', 'e', 'E']) => Item::Float(self.float(text)?).write(out),
-            _ => integer(text)
-                .ok_or_else(|| self.fault(format!("{} does not fit 128 bits", excerpt(json))))?
-                .write(out),
+            Some(b'[') if self.is_scalar() || self.kind == Kind::Text => Err(self.mismatch(text)),
+            Some(b'[') => self.encode_list(json, out),
+            _ => self.encode_bare(text, out),
+        }?;
+        self.rules.check_size(out.len())
+    }
+
+    fn is_scalar(&self) -> bool {
+        self.kind.is_number() || self.kind == Kind::Bool
+    }
+
+    fn text_of(&self, json: &RawValue) -> Result<String, String> {
+        parse(json, "well-formed text").map_err(|cause| self.fault(cause))
+    }
+
+    fn check_depth(&self) -> Result<(), String> {
+        let most = self.rules.limits.value_depth;
+        if self.depth < most {
+            return Ok(());
         }
+        Err(self.fault(format!(
+            "it nests more than {most} levels deep, and is {}",
+            Error::limit("value_depth", most)
+        )))
+    }
+
+    /// For a number, `true`, `false` or `null`.
+    pub fn encode_bare(&self, text: &str, out: &mut Vec<u8>) -> Result<(), String> {
+        let item = match text {
+            "null" => Item::Null,
+            _ if self.is_scalar() || self.kind == Kind::Text => return self.encode_text(text, out),
+            _ if self.kind != Kind::Unknown => return Err(self.mismatch(text)),
+            "true" | "false" => Item::Bool(text == "true"),
+            _ if text.contains(['.', 'e', 'E']) => Item::Float(self.float(text)?),
+            _ => integer(text).ok_or_else(|| {
+                self.fault(format!("{} does not fit 128 bits", cut(text.to_owned(), 60)))
+            })?,
+        };
+        item.write(out);
         Ok(())
     }
 
     /// Text stays text unless the place holds something that it spells.
     pub fn encode_text(&self, text: &str, out: &mut Vec<u8>) -> Result<(), String> {
+        let is_a_mark = || {
+            self.rules.care == Care::Filter
+                && !text.is_empty()
+                && is_missing_value(text)
+                && text.parse::<f64>().is_err()
+        };
         let item = match self.kind {
             Kind::Bool => Item::Bool(text.parse().map_err(|_| self.mismatch(text))?),
+            kind if kind.is_number() && is_a_mark() => Item::Text(text),
+            kind if kind.is_number() && !self.rules.may_be_number(text) => {
+                return Err(self.mismatch(text));
+            }
             Kind::Integer => integer(text).ok_or_else(|| self.mismatch(text))?,
             Kind::Float | Kind::F32 | Kind::F64 => Item::Float(self.float(text)?),
             Kind::Bytes => Item::Bytes(text.as_bytes()),
@@ -123,32 +129,43 @@ impl<'a> Place<'a> {
 
     pub fn float(&self, text: &str) -> Result<f64, String> {
         let value: f64 = text.parse().map_err(|_| self.mismatch(text))?;
+        let fault = |cause| Err(self.fault(format!("{} {cause}", cut(text.to_owned(), 60))));
         if value.is_infinite() && text.contains(|c: char| c.is_ascii_digit()) {
-            return Err(
-                self.fault(format!("{} is too large for a float", cut(text.to_owned(), 60)))
-            );
+            return fault("is too large for a float".to_owned());
+        } else if !self.rules.may_round(text, value) {
+            return match text.contains(['.', 'e', 'E']) {
+                true => fault(format!(
+                    "would become {value:?} as a float; --round allows that, and --text keeps a field's values as text"
+                )),
+                false => Err(self.mismatch(text)),
+            };
         }
         // The width is a guess, so it must never cost a digit that was typed.
         let is_narrow = self.kind == Kind::F32 && (value as f32).to_string().parse() == Ok(value);
         Ok(if is_narrow { f64::from(value as f32) } else { value })
     }
 
-    fn encode_object(
-        &self,
-        json: &RawValue,
-        is_scalar: bool,
-        out: &mut Vec<u8>,
-    ) -> Result<(), String> {
-        let members = members(json).map_err(|cause| self.fault(cause))?;
-        let text = |json| parse::<String>(json, "text").map_err(|cause| self.fault(cause));
-        let (mut pairs, count) = (BTreeMap::new(), members.len());
-        let encoded = |place: Self, json| {
-            let mut out = Vec::new();
-            place.encode(json, &mut out).map(|()| out)
-        };
-        let count = match &members[..] {
-            [(key, value)] if key == BYTES => {
-                let bytes = BASE64_STANDARD.decode(text(value)?);
+    fn encode_list(&self, json: &RawValue, out: &mut Vec<u8>) -> Result<(), String> {
+        self.check_depth()?;
+        let (start, mut count, mut place) = (out.len(), 0, self.clone());
+        for_each_element(json, |element| {
+            if count <= LAST_ELEMENT {
+                place = self.inner((0..=count).rev().map(|position| format!("[{position}]")));
+            }
+            count += 1;
+            place.encode(element, out)
+        })?;
+        let mut head = Vec::new();
+        Item::Array(count).write(&mut head);
+        out.splice(start..start, head);
+        Ok(())
+    }
+
+    fn encode_object(&self, json: &RawValue, out: &mut Vec<u8>) -> Result<(), String> {
+        let special = special_form(json);
+        match special {
+            Some((BYTES, value)) => {
+                let bytes = BASE64_STANDARD.decode(self.text_of(value)?);
                 Item::Bytes(
                     &bytes.map_err(|cause| {
                         self.fault(format!("its {BYTES} are not base64: {cause}"))
@@ -157,34 +174,47 @@ impl<'a> Place<'a> {
                 .write(out);
                 return Ok(());
             }
-            [(key, value)] if key == FLOAT => {
-                return self.float(&text(value)?).map(|float| Item::Float(float).write(out));
+            Some((FLOAT, value)) => {
+                return self
+                    .float(&self.text_of(value)?)
+                    .map(|float| Item::Float(float).write(out));
             }
-            _ if is_scalar || matches!(self.kind, Kind::Bytes | Kind::List) => {
+            _ if self.is_scalar() || matches!(self.kind, Kind::Bytes | Kind::List) => {
                 return Err(self.mismatch(json.get()));
             }
-            [(key, list)] if key == MAP => {
-                let list: Vec<(&RawValue, &RawValue)> =
-                    parse(list, "a list of pairs").map_err(|cause| self.fault(cause))?;
-                for (key, value) in &list {
-                    pairs.insert(encoded(self.inner([]), key)?, encoded(self.inner([]), value)?);
-                }
-                list.len()
-            }
-            _ => {
-                for (key, value) in &members {
-                    let mut encoded_key = Vec::new();
-                    Item::Text(key).write(&mut encoded_key);
-                    pairs.insert(encoded_key, encoded(self.inner([format!(".{key}")]), value)?);
-                }
-                count
-            }
-        };
-        if pairs.len() < count {
+            _ => self.check_depth()?,
+        }
+        // Where each pair begins, where its key ends, and where it ends.
+        let (start, mut pairs) = (out.len(), Vec::new());
+        if let Some((_, list)) = special {
+            for_each_element(list, |pair| {
+                let (key, value) = parse(pair, "a pair of a key and a value")
+                    .map_err(|cause| self.fault(cause))?;
+                let (place, begin) = (self.inner([]), out.len());
+                let middle = place.encode(key, out).map(|()| out.len())?;
+                place.encode(value, out).map(|()| pairs.push((begin, middle, out.len())))
+            })
+        } else {
+            for_each_member(json, |key, value| {
+                let begin = out.len();
+                Item::Text(&key).write(out);
+                let middle = out.len();
+                self.inner([format!(".{key}")])
+                    .encode(value, out)
+                    .map(|()| pairs.push((begin, middle, out.len())))
+            })
+        }?;
+        let unsorted = out.split_off(start);
+        let key =
+            |&(begin, middle, _): &(usize, usize, usize)| &unsorted[begin - start..middle - start];
+        pairs.sort_unstable_by_key(key);
+        if pairs.windows(2).any(|two| key(&two[0]) == key(&two[1])) {
             return Err(self.fault(format!("{} repeats a key", excerpt(json))));
         }
-        Item::Map(count).write(out);
-        out.extend(pairs.into_iter().flat_map(|(key, value)| [key, value]).flatten());
+        Item::Map(pairs.len()).write(out);
+        pairs.iter().for_each(|(begin, _, end)| {
+            out.extend_from_slice(&unsorted[begin - start..end - start])
+        });
         Ok(())
     }
 
@@ -205,9 +235,23 @@ impl<'a> Place<'a> {
         format!(
             "the field `{}` holds {kind}, so `{}` does not fit it",
             self.path,
-            cut(given.to_owned(), 60)
+            cut(given[..given.floor_char_boundary(256)].to_owned(), 60)
         )
     }
+}
+
+/// The key and the value of an object that stands for what JSON lacks.
+fn special_form(json: &RawValue) -> Option<(&'static str, &RawValue)> {
+    let start = json.get().get(1..)?.trim_start();
+    if !start.starts_with("\"$") && !start.starts_with("\"\\") {
+        return None;
+    }
+    let mut only = None;
+    let is_sole = for_each_member(json, |key, value| {
+        only.replace((key, value)).map_or(Ok(()), |_| Err(String::new()))
+    });
+    let (key, value) = only.filter(|_| is_sole.is_ok())?;
+    Some(([BYTES, FLOAT, MAP].into_iter().find(|form| *form == key)?, value))
 }
 
 /// Also one that is spelled like 3.0.

@@ -22,6 +22,8 @@ mod faults;
 #[cfg(unix)]
 mod groups;
 mod http;
+#[cfg(target_os = "linux")]
+mod imports;
 mod lanes;
 mod leases;
 mod link;

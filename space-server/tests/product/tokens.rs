@@ -231,7 +231,8 @@ fn a_folder_of_format_2_with_named_tokens_opens_whole() {
             (tokens.len(), &*tokens[0].name, &*tokens[0].allow),
             (1, "app", &["read:Job".to_owned()][..])
         );
-        let app = Space::connect(server.url().with_token("94697abbede90a2259663ea5165143b2")).await?;
+        let app =
+            Space::connect(server.url().with_token("94697abbede90a2259663ea5165143b2")).await?;
         assert_eq!(
             (app.count(RawTemplate::any()).await?, server.stats().await.unwrap().entries),
             (1, 2)

@@ -104,6 +104,8 @@ fn import_gives_the_same_however_the_file_was_saved() {
 fn a_bad_file_names_the_cause_and_the_line_and_imports_nothing() {
     BUSY.run(async {
         let (server, shell) = empty_space().await;
+        shell.feed("import -", RECORDS[0]).await.ok();
+        server.space().take(RawTemplate::any()).await?;
         let good = format!("{}\r\n", RECORDS[0]).repeat(5000);
         let deep =
             format!(r#"{{"type":"A","fields":{{"a":{}{}}}}}"#, "[".repeat(5000), "]".repeat(5000));

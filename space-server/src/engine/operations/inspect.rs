@@ -8,7 +8,7 @@ use super::step::{CallResult, Step};
 use crate::engine::clients::Rights;
 use crate::engine::cost::spend;
 use crate::engine::ids::ClientKey;
-use crate::engine::reports::{Overview, Reporter, Stats, TokenReport, seconds};
+use crate::engine::reports::{EntryLimits, Overview, Reporter, Stats, TokenReport, seconds};
 
 impl Engine {
     pub fn stats(&self) -> Stats {
@@ -54,6 +54,7 @@ impl Engine {
                 let tokens: Vec<_> = self.credentials.named().iter().map(TokenReport::of).collect();
                 encode(&tokens, &mut report)
             }
+            Topic::Limits => encode(&EntryLimits::of(&self.limits), &mut report),
             Topic::Types => encode(&reporter.types(), &mut report),
             Topic::Waits => encode(&reporter.waits(), &mut report),
             Topic::Transactions => encode(&reporter.transaction_tree(), &mut report),

@@ -90,7 +90,11 @@ impl Engine {
             | Op::OpenView { for_backup: false } => Ok(()),
             // Their registrations have been narrowed, and are their client's alone.
             Op::NextEvents { .. } | Op::NextPage { .. } => Ok(()),
-            Op::Write { .. } | Op::WriteAll { .. } | Op::Restore { .. } | Op::Now => Ok(()),
+            Op::Write { .. }
+            | Op::WriteAll { .. }
+            | Op::Restore { .. }
+            | Op::Now
+            | Op::Inspect(Topic::Limits) => Ok(()),
             Op::Begin { .. }
             | Op::Reserve { .. }
             | Op::Commit { .. }

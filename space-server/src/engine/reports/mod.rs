@@ -2,6 +2,7 @@
 //!
 //! It may read the parts before it.
 
+mod limits;
 mod overview;
 mod reporter;
 mod schedules;
@@ -10,6 +11,7 @@ mod totals;
 mod types;
 mod waits;
 
+pub use limits::EntryLimits;
 pub use overview::{Overview, Stats};
 #[cfg(feature = "cli")]
 pub use reporter::Oldest;

@@ -42,6 +42,10 @@ impl Kind {
         self != Self::Unknown && other != Self::Unknown && broad(self) != broad(other)
     }
 
+    pub fn is_number(self) -> bool {
+        matches!(self, Self::Integer | Self::Float | Self::F32 | Self::F64)
+    }
+
     /// The kind after a value with this first byte.
     fn after(self, first_byte: u8) -> Self {
         match first_byte {
@@ -60,9 +64,20 @@ impl Kind {
     fn after_item(self, first_byte: u8, item: Item<'_>) -> Self {
         match (self.after(first_byte), item) {
             (Self::Float, Item::Float(value)) if is_rounded_decimal(value) => Self::F32,
+            // Filters would otherwise miss all the numbers.
+            (_, Item::Text(text)) if self.is_number() && is_missing_value(text) => self,
             (kind, _) => kind,
         }
     }
+}
+
+/// Whether it is how tables mark a number that is not known.
+pub fn is_missing_value(text: &str) -> bool {
+    let marks = [
+        "", "-", "–", "—", "?", ".", "..", "na", "n/a", "#n/a", "n.a.", "nan", "none", "null",
+        "\\N",
+    ];
+    text.len() <= 8 && marks.iter().any(|mark| text.trim().eq_ignore_ascii_case(mark))
 }
 
 /// Whether it is the `f32` nearest to a short decimal such as 0.1, which an `f64` would hold more closely.

@@ -35,9 +35,9 @@ pub use catalog::{KnownShape, ShapeNews};
 pub use entries::Store;
 pub use footprint::Room;
 pub use jobs::Suspicion;
-#[cfg(feature = "dashboard")]
-pub use kinds::LAST_ELEMENT;
 pub use kinds::{Kind, Kinds};
+#[cfg(feature = "dashboard")]
+pub use kinds::{LAST_ELEMENT, is_missing_value};
 pub use locks::{Gate, Hold, Lineage, Lock, Locks, path};
 pub use matches::{Occupancy, Seeker};
 pub use members::State;

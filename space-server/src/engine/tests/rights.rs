@@ -121,8 +121,13 @@ fn rows(Scene { job: lease, own, strangers }: &Scene) -> Vec<(Op, Needs, bool)> 
         [Writes, Visibility, Availability, Contents, Removals, Snapshot]
     };
     rows.extend(interests.map(|interest| (register(interest, [jobs()]), READ, true)));
-    let topics =
-        [Topic::Types, Topic::Waits, Topic::Transactions, Topic::Transaction(own.to_string())];
+    let topics = [
+        Topic::Limits,
+        Topic::Types,
+        Topic::Waits,
+        Topic::Transactions,
+        Topic::Transaction(own.to_string()),
+    ];
     rows.extend(topics.map(|topic| (Op::Inspect(topic), Needs::Nothing, true)));
     rows
 }

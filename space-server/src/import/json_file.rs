@@ -4,11 +4,9 @@ use std::io::{self, Read};
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use space_core::text::Encoding;
 
-const CHUNK: u64 = 64 << 10;
-/// Editors leave these between records: a mark from a file that was appended, and DOS's end of file.
-const LITTER: [char; 2] = ['\u{feff}', '\u{1a}'];
+use super::text::Text;
+use crate::json::Rules;
 
 /// An entry's values take at most this many times their size as JSON.
 const SWELLING: usize = 16;
@@ -21,68 +19,45 @@ const NOT_FINITE: &str =
     r#"JSON has no NaN or Infinity; write {"$float": "NaN"} or {"$float": "inf"}"#;
 const STRAY_BRACKET: &str = "a bracket is out of place, or follows a comma";
 
-/// Any input as UTF-8.
-struct Text<R> {
-    input: R,
-    encoding: Option<Encoding>,
-    undecoded: Vec<u8>,
-    text: String,
-    position: usize,
-    line: u64,
-    last_byte: u8,
+/// Tags, payload fields and a record's own members have no more commas than this.
+const SPARE_COMMAS: usize = 16_384;
+
+/// One object. It is read a byte at a time, so that the parser takes nothing past its end.
+struct Object<'a, R> {
+    text: &'a mut Text<R>,
+    bytes_left: usize,
+    /// Each element of a list takes at least a byte, so a long list can be refused early.
+    commas_left: usize,
+    quoting: Quoting,
 }
 
-impl<R: Read> Text<R> {
-    /// What has been decoded and not consumed. It is empty only at the end.
-    fn rest(&mut self) -> io::Result<&[u8]> {
-        if self.position == self.text.len() {
-            self.input.by_ref().take(CHUNK).read_to_end(&mut self.undecoded)?;
-            let mut bytes = &self.undecoded[..];
-            self.text.clear();
-            self.position = 0;
-            self.encoding
-                .get_or_insert_with(|| Encoding::detect(&mut bytes))
-                .decode(&mut bytes, &mut self.text);
-            self.undecoded = bytes.to_vec();
-            if self.text.is_empty() && !self.undecoded.is_empty() {
-                return Err(io::Error::other(
-                    "it is not text in UTF-8 or UTF-16; save the file as UTF-8",
-                ));
-            }
-        }
-        Ok(&self.text.as_bytes()[self.position..])
-    }
-
-    /// The next character that is not blank, which stays to be read.
-    fn peek(&mut self) -> io::Result<Option<char>> {
-        loop {
-            self.rest()?;
-            match self.text.get(self.position..).and_then(|rest| rest.chars().next()) {
-                Some(blank) if blank.is_whitespace() || LITTER.contains(&blank) => self.skip(blank),
-                next => return Ok(next),
-            }
-        }
-    }
-
-    fn skip(&mut self, next: char) {
-        (0..next.len_utf8()).for_each(|_| self.consume_byte());
-    }
-
-    fn consume_byte(&mut self) {
-        let byte = self.text.as_bytes()[self.position];
-        self.line += u64::from(byte == b'\r' || byte == b'\n' && self.last_byte != b'\r');
-        (self.position, self.last_byte) = (self.position + 1, byte);
-    }
+#[derive(Clone, Copy)]
+enum Quoting {
+    Outside,
+    Inside,
+    Escaped,
 }
 
-/// A byte at a time, so that a parser takes nothing past the end of its object.
-impl<R: Read> Read for Text<R> {
+impl<R: Read> Read for Object<'_, R> {
+    #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (Some(byte), Some(place)) = (self.rest()?.first().copied(), buffer.first_mut()) else {
+        let (Some(byte), Some(place)) = (self.text.rest()?.first().copied(), buffer.first_mut())
+        else {
             return Ok(0);
         };
+        if self.bytes_left == 0 || self.commas_left == 0 {
+            return Ok(0);
+        }
         *place = byte;
-        self.consume_byte();
+        self.text.consume(1);
+        self.bytes_left -= 1;
+        self.commas_left -= usize::from(byte == b',' && matches!(self.quoting, Quoting::Outside));
+        self.quoting = match (self.quoting, byte) {
+            (Quoting::Outside, b'"') | (Quoting::Escaped, _) => Quoting::Inside,
+            (Quoting::Inside, b'"') => Quoting::Outside,
+            (Quoting::Inside, b'\\') => Quoting::Escaped,
+            (same, _) => same,
+        };
         Ok(1)
     }
 }
@@ -92,23 +67,16 @@ pub struct JsonFile<R> {
     /// The line on which the open array began.
     array: Option<u64>,
     /// An object is held whole, and a file can be a single one.
-    object_bytes: u64,
+    entry_bytes: usize,
 }
 
 impl<R: Read> JsonFile<R> {
-    /// `entry_bytes` is the server's limit.
-    pub fn new(input: R, entry_bytes: usize) -> Self {
-        let text = Text {
-            input,
-            encoding: None,
-            undecoded: Vec::new(),
-            text: String::new(),
-            position: 0,
-            line: 1,
-            last_byte: 0,
-        };
-        let object_bytes = entry_bytes.saturating_mul(SWELLING).saturating_add(NAME_BYTES) as u64;
-        Self { text, array: None, object_bytes }
+    pub fn new(input: R, rules: &Rules) -> Self {
+        Self::of(Text::new(input, None), rules)
+    }
+
+    pub(super) fn of(text: Text<R>, rules: &Rules) -> Self {
+        Self { text, array: None, entry_bytes: rules.limits.entry_bytes }
     }
 
     /// The next object, and the line on which it begins. An error starts with its line.
@@ -129,23 +97,28 @@ impl<R: Read> JsonFile<R> {
                 (Some(','), _) => {}
                 (Some(other), _) => {
                     return Err(format!(
-                        "line {line}: expected a JSON object, and found {other:?}"
+                        "line {line}: expected a JSON object, and found {other:?}; for CSV, give --type and a name that ends in .csv"
                     ));
                 }
             }
-            next.into_iter().for_each(|punctuation| self.text.skip(punctuation));
+            next.into_iter().for_each(|punctuation| self.text.consume(punctuation.len_utf8()));
         }
     }
 
     fn object(&mut self) -> Result<Box<RawValue>, String> {
         let start = self.text.line;
-        let mut bounded = (&mut self.text).take(self.object_bytes);
+        let mut bounded = Object {
+            text: &mut self.text,
+            bytes_left: self.entry_bytes.saturating_mul(SWELLING).saturating_add(NAME_BYTES),
+            commas_left: self.entry_bytes.saturating_add(SPARE_COMMAS),
+            quoting: Quoting::Outside,
+        };
         let error = match Box::deserialize(&mut serde_json::Deserializer::from_reader(&mut bounded))
         {
             Ok(object) => return Ok(object),
             Err(error) => error,
         };
-        if error.is_eof() && bounded.limit() == 0 {
+        if error.is_eof() && bounded.bytes_left.min(bounded.commas_left) == 0 {
             return Err(format!("line {start}: {TOO_LONG}"));
         }
         // A line's end that is at fault belongs to the line before.
