@@ -92,7 +92,8 @@ impl ServerBuilder {
         Self { host: Some(host.into()), ..self }
     }
 
-    /// Uses the certificate chain and private key in these PEM files, in place of a key of its own.
+    /// Uses the certificate chain and private key in these files of PEM or DER, in place of a key of its
+    /// own. They are read again when they change.
     ///
     /// If [`host`](Self::host) is set too, the server's URLs have no pin. Clients then check the
     /// certificate against their authorities, so it can be renewed without a new URL.

@@ -387,7 +387,7 @@ impl Dialer {
                 self.url.address(),
                 match self.url.pin {
                     Some(_) => "its key does not fit the pin; use the URL that it gave when it last started".to_owned(),
-                    None => format!("{}; put its pin in the URL, or give the CA file that signed its certificate", error.reason),
+                    None => error.reason.trim_start_matches("unexpected error: ").to_owned(),
                 },
             ),
             ConnectionError::TimedOut => self.no_answer(),

@@ -1,5 +1,6 @@
 //! The client's QUIC, and the parts of it that the server shares.
 
+mod certificates;
 mod congestion;
 mod dial;
 mod driver;
@@ -18,6 +19,7 @@ mod transport;
 
 pub use crate::pin::Pin;
 pub use crate::url::check_address;
+pub use certificates::{certificates_in, private_key_in};
 pub(crate) use dial::Dialer;
 pub use dial::dial_for;
 pub(crate) use driver::ConnectionDriver;

@@ -5,14 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{self, CryptoProvider};
-use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
 use space_core::Error;
 
+use super::certificates::certificates_in;
 use crate::pin::Pin;
 
 /// The cryptography in use. It is named each time, as an application may link another as well.
@@ -32,57 +34,106 @@ pub fn client_config(pin: Option<Pin>, ca_file: Option<&Path>) -> Result<ClientC
     let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(Error::invalid)?;
-    let builder = match pin {
-        Some(pin) => {
-            builder.dangerous().with_custom_certificate_verifier(Arc::new(Pinned { pin, provider }))
-        }
-        None => builder.with_root_certificates(roots(ca_file)?),
+    let trust = match pin {
+        Some(pin) => Trust::Pin(pin),
+        None => authorities(ca_file)?,
     };
-    Ok(builder.with_no_client_auth())
+    let verifier = Arc::new(Verifier { trust, provider });
+    Ok(builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
 }
 
-fn roots(ca_file: Option<&Path>) -> Result<RootCertStore, Error> {
+fn authorities(ca_file: Option<&Path>) -> Result<Trust, Error> {
     let mut roots = RootCertStore::empty();
     let Some(path) = ca_file else {
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        return Ok(roots);
+        return Ok(Trust::Authorities(roots, Vec::new()));
     };
     let unusable = |cause: &dyn fmt::Display| {
         Error::invalid(format_args!("cannot use the CA file {}: {cause}", path.display()))
     };
-    let pem =
-        space_core::text::decode_text(&std::fs::read(path).map_err(|cause| unusable(&cause))?)
-            .map_err(|cause| unusable(&cause))?;
-    for certificate in CertificateDer::pem_slice_iter(pem.as_bytes()) {
-        roots
-            .add(certificate.map_err(|cause| unusable(&cause))?)
-            .map_err(|cause| unusable(&cause))?;
-    }
-    if roots.is_empty() {
-        return Err(unusable(&"it holds no PEM certificate"));
-    }
-    Ok(roots)
+    let file = std::fs::read(path).map_err(|cause| unusable(&cause))?;
+    let given = certificates_in(&file).map_err(|cause| unusable(&cause))?;
+    given.iter().try_for_each(|certificate| {
+        roots.add(certificate.clone()).map_err(|cause| unusable(&cause))
+    })?;
+    Ok(Trust::Authorities(roots, given))
 }
 
 #[derive(Debug)]
-struct Pinned {
-    pin: Pin,
+enum Trust {
+    Pin(Pin),
+    /// With the certificates of the CA file, if there is one.
+    Authorities(RootCertStore, Vec<CertificateDer<'static>>),
+}
+
+#[derive(Debug)]
+struct Verifier {
+    trust: Trust,
     provider: Arc<CryptoProvider>,
 }
 
-impl ServerCertVerifier for Pinned {
+/// `openssl req -x509` marks a certificate as an authority's, which a server's must not be.
+/// Its dates have been checked before that shows.
+fn is_an_authoritys(error: &rustls::Error) -> bool {
+    let rustls::Error::InvalidCertificate(CertificateError::Other(other)) = error else {
+        return false;
+    };
+    matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
+}
+
+/// A refusal that says what to do.
+fn explain(error: rustls::Error) -> rustls::Error {
+    use CertificateError::*;
+    let rustls::Error::InvalidCertificate(fault) = &error else { return error };
+    let advice = match fault {
+        Expired | ExpiredContext { .. } => "its certificate has expired; renew it on the server, or put its pin in the URL".to_owned(),
+        NotValidYet | NotValidYetContext { .. } => "its certificate is not valid yet; check this machine's clock".to_owned(),
+        NotValidForNameContext { .. } => format!("{fault}; use a name from its subjectAltName, or put its pin in the URL"),
+        _ if is_an_authoritys(&error) => "its certificate is an authority's own; give that very certificate as the CA file, or put its pin in the URL".to_owned(),
+        _ => format!("{error}; put its pin in the URL, or give the CA file that signed its certificate"),
+    };
+    rustls::Error::General(advice)
+}
+
+impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
         _: &[u8],
-        _: UnixTime,
+        now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        if Pin::of(certificate)? != self.pin {
-            return Err(CertificateError::ApplicationVerificationFailure.into());
-        }
-        Ok(ServerCertVerified::assertion())
+        let (roots, given) = match &self.trust {
+            Trust::Authorities(roots, given) => (roots, given),
+            Trust::Pin(pin) if Pin::of(certificate)? == *pin => {
+                return Ok(ServerCertVerified::assertion());
+            }
+            Trust::Pin(_) => return Err(CertificateError::ApplicationVerificationFailure.into()),
+        };
+        let (parsed, algorithms) = (
+            ParsedCertificate::try_from(certificate)?,
+            self.provider.signature_verification_algorithms.all,
+        );
+        let verified =
+            match verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, algorithms)
+            {
+                Ok(()) => verify_server_name(&parsed, name),
+                // Whoever has a trusted authority's key could sign for any name, so one that has none will do.
+                Err(error)
+                    if is_an_authoritys(&error)
+                        && given.iter().any(|given| given == certificate) =>
+                {
+                    match verify_server_name(&parsed, name) {
+                        Err(rustls::Error::InvalidCertificate(
+                            CertificateError::NotValidForNameContext { presented, .. },
+                        )) if presented.is_empty() => Ok(()),
+                        result => result,
+                    }
+                }
+                Err(error) => Err(error),
+            };
+        verified.map(|()| ServerCertVerified::assertion()).map_err(explain)
     }
 
     fn verify_tls12_signature(

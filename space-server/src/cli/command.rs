@@ -135,7 +135,8 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn run(Cli { command, location, json }: Cli) -> Outcome {
+async fn run(Cli { command, mut location, json }: Cli) -> Outcome {
+    location.resolve_paths();
     let output = &Output::new(json);
     match command {
         Command::Serve(_) if location.url.is_some() => {

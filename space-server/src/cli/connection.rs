@@ -11,13 +11,12 @@ use space_core::condition::EncodedTemplate;
 use space_core::ids::{LeaseId, Serial};
 use space_core::wire::{Op, Reply, Row, Secret, Topic};
 
-use super::environment::variable;
+use super::environment::{read_text, resolve, variable};
 use super::local_servers;
 use super::signals::stop_signal;
 use super::stop::{Outcome, Stop};
 use crate::error::ServerError;
 use crate::json::{Care, Schema};
-use crate::net::read_text;
 
 /// Long enough for a restart or a failover, and short enough for someone at a prompt.
 const RETRY_WINDOW: Duration = Duration::from_secs(10);
@@ -41,6 +40,13 @@ pub struct ServerLocation {
 }
 
 impl ServerLocation {
+    pub fn resolve_paths(&mut self) {
+        self.url_file
+            .iter_mut()
+            .chain(&mut self.ca_file)
+            .for_each(|path| *path = resolve(path, Path::new("")));
+    }
+
     pub fn url(&self) -> Outcome<SpaceUrl> {
         match (&self.url, &self.url_file, variable("SPACE_URL")) {
             (Some(url), ..) => Ok(url.parse()?),

@@ -12,6 +12,7 @@ use tempfile::NamedTempFile;
 use super::environment::variable;
 use super::output::joined;
 use super::stop::Outcome;
+use crate::journal::files::keep_private;
 
 const SUFFIX: &str = ".url";
 
@@ -35,8 +36,13 @@ pub fn announce(url: &SpaceUrl) -> io::Result<NamedTempFile> {
     let folder = private_folder()?;
     running(&folder);
     let mut file = tempfile::Builder::new().prefix("").suffix(SUFFIX).tempfile_in(folder)?;
+    keep_private(file.path());
     file.as_file().lock()?;
     file.write_all(format!("{url}\n{}", std::env::current_dir()?.display()).as_bytes())?;
+    // There an exclusive lock keeps readers out too.
+    if cfg!(windows) {
+        file.as_file().unlock().and_then(|()| file.as_file().lock_shared())?;
+    }
     Ok(file)
 }
 
@@ -46,7 +52,8 @@ fn running(folder: &Path) -> Vec<(SpaceUrl, PathBuf)> {
         let text = fs::read_to_string(&path).ok()?;
         let (url, working_folder) = text.split_once('\n')?;
         let server = (url.parse().ok()?, working_folder.into());
-        if File::open(&path).ok()?.try_lock_shared().is_err() {
+        let try_lock = if cfg!(windows) { File::try_lock } else { File::try_lock_shared };
+        if try_lock(&File::open(&path).ok()?).is_err() {
             return Some(server);
         }
         fs::remove_file(path).ok().and(None)

@@ -58,6 +58,7 @@ pub fn salvage(options: &Salvage) -> Outcome {
         say(
             "what was damaged has been skipped: entries may be missing, and taken ones may be back",
         )?;
+        warn_of_losses(&findings);
     }
     if !findings.has_identity {
         say("the key and the tokens were lost, so the new space has a new URL")?;
@@ -68,6 +69,24 @@ pub fn salvage(options: &Salvage) -> Outcome {
         );
     }
     say(format_args!("entries saved to {}: {}", options.new.display(), findings.entries))
+}
+
+fn warn_of_losses(findings: &Findings) {
+    let Findings { damaged_writes, undecided_writes, .. } = findings;
+    note(match damaged_writes {
+        0 => "warning: no write of an entry can be made out in what was damaged, but some may have been there".to_owned(),
+        count => format!("warning: what was damaged held the writes of at least {count} entries; those that had not been taken since are lost"),
+    });
+    if *undecided_writes > 0 {
+        note(format_args!(
+            "warning: {undecided_writes} entries were left out, since no outcome is stored for the large transactions that wrote them; if it was in what was damaged, they are lost"
+        ));
+    }
+    if findings.has_identity {
+        note(
+            "warning: a token that was rotated or revoked in what was damaged works again; check `space token list`, and run `space token rotate`, also with --read-only",
+        );
+    }
 }
 
 fn list_damage(findings: &Findings) -> Outcome {

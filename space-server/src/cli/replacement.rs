@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
 use crate::error::ServerError;
+use crate::journal::files::keep_private;
 
 pub struct Replacement<'a> {
     path: &'a Path,
@@ -26,6 +27,7 @@ impl<'a> Replacement<'a> {
             .map_err(|cause| explain(path, &cause))?;
         let file = NamedTempFile::new_in(target.parent().unwrap_or(path))
             .map_err(|cause| explain(path, &cause))?;
+        keep_private(file.path());
         Ok(Self { path, target, file })
     }
 

@@ -7,12 +7,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
-use super::environment::variable;
+use super::environment::{read_text, resolve, variable};
 use super::stop::Outcome;
 use crate::builder::ServerBuilder;
 use crate::error::ServerError;
 use crate::limits::Limits;
-use crate::net::read_text;
 use crate::server::Server;
 
 const DEFAULT_LISTEN: ([u8; 4], u16) = ([127, 0, 0, 1], 7400);
@@ -64,10 +63,10 @@ pub struct Settings {
     #[arg(long, value_name = "FILE", env = "SPACE_PEER_FILE")]
     #[serde(alias = "peer_file", deserialize_with = "one_or_more")]
     pub peer_file: Vec<PathBuf>,
-    /// A PEM certificate chain to use; with --host, the URL then has no pin
+    /// A certificate chain in PEM or DER, read again when it changes; with --host, the URL then has no pin
     #[arg(long, value_name = "FILE", env = "SPACE_CERT")]
     cert: Option<PathBuf>,
-    /// The certificate's PEM private key
+    /// The certificate's private key
     #[arg(long, value_name = "FILE", env = "SPACE_KEY")]
     key: Option<PathBuf>,
     /// Change a limit, as in entry_bytes=1MiB, connections=100 or lease=2h; may be repeated [env: SPACE_LIMIT]
@@ -79,7 +78,13 @@ pub struct Settings {
 impl Settings {
     /// Fills in what the flags leave open.
     pub fn complete(self, url_path: Option<PathBuf>) -> Outcome<Self> {
-        let file = self.config.as_deref().map(read_file).transpose()?.unwrap_or_default();
+        let here = Path::new("");
+        let file = self
+            .config
+            .as_ref()
+            .map(|path| read_file(&resolve(path, here)))
+            .transpose()?
+            .unwrap_or_default();
         // These are not left to clap, which would have a variable clash with a flag instead of yield to it.
         let environment = Self {
             data: variable("SPACE_DATA").map(PathBuf::from),
@@ -96,7 +101,14 @@ impl Settings {
                 .collect(),
             ..Self::default()
         };
-        Ok(Self { url_path, ..self }.or(environment).or(file))
+        Ok(Self { url_path, ..self }.or(environment).resolve(here).or(file))
+    }
+
+    fn resolve(mut self, base: &Path) -> Self {
+        let Self { data, url_path, read_only_url_file, cert, key, peer_file, .. } = &mut self;
+        let paths = [data, url_path, read_only_url_file, cert, key].into_iter().flatten();
+        paths.chain(peer_file).for_each(|path| *path = resolve(path, base));
+        self
     }
 
     fn or(self, other: Self) -> Self {
@@ -121,14 +133,14 @@ impl Settings {
     }
 
     pub fn builder(&self) -> Outcome<ServerBuilder> {
-        let resolve = |path: &Option<PathBuf>| {
+        let identify = |path: &Option<PathBuf>| {
             let path = std::path::absolute(path.as_ref()?).ok()?;
             path.canonicalize()
                 .ok()
                 .or_else(|| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?)))
         };
-        if resolve(&self.url_path)
-            .is_some_and(|path| Some(path) == resolve(&self.read_only_url_file))
+        if identify(&self.url_path)
+            .is_some_and(|path| Some(path) == identify(&self.read_only_url_file))
         {
             return Err("--url-file and --read-only-url-file must differ".into());
         } else if self.memory && self.data.is_some() {
@@ -160,20 +172,14 @@ impl Settings {
 
 fn read_file(path: &Path) -> Result<Settings, ServerError> {
     let text = read_text(path)?.replace("\r\n", "\n").replace('\r', "\n");
-    let mut settings: Settings = toml::from_str(&text).map_err(|error| {
+    let settings: Settings = toml::from_str(&text).map_err(|error| {
         let line = error
             .span()
             .and_then(|span| text.get(..span.start))
             .map_or(1, |before| before.split('\n').count());
         ServerError::file(path, format_args!("line {line}: {}", error.message()))
     })?;
-    let Settings { data, url_path, read_only_url_file, cert, key, peer_file, .. } = &mut settings;
-    for relative in
-        [data, url_path, read_only_url_file, cert, key].into_iter().flatten().chain(peer_file)
-    {
-        *relative = path.with_file_name(&*relative);
-    }
-    Ok(settings)
+    Ok(settings.resolve(path.parent().unwrap_or(path)))
 }
 
 fn one_or_more<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<PathBuf>, D::Error> {

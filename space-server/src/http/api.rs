@@ -20,6 +20,7 @@ use crate::engine::Engine;
 use crate::engine::clients::Rights;
 use crate::engine::reports::{Overview, TypeReport};
 use crate::json::{Schema, cut, json_value, tame};
+use crate::net::ShownCertificate;
 use crate::runtime::Inspector;
 
 /// Anyone can ask for the overview, so the engine makes one no more often than this.
@@ -36,6 +37,7 @@ type Refusal = (StatusCode, String);
 
 pub struct Source {
     pub inspector: Inspector,
+    pub certificate: ShownCertificate,
     next_overview: Mutex<Instant>,
     /// The types that have a series of their own among the metrics.
     pub labelled: Mutex<BTreeSet<String>>,
@@ -46,8 +48,13 @@ fn not_serving() -> Refusal {
 }
 
 impl Source {
-    pub fn new(inspector: Inspector) -> Self {
-        Self { inspector, next_overview: Mutex::new(Instant::now()), labelled: Mutex::default() }
+    pub fn new(inspector: Inspector, certificate: ShownCertificate) -> Self {
+        Self {
+            inspector,
+            certificate,
+            next_overview: Mutex::new(Instant::now()),
+            labelled: Mutex::default(),
+        }
     }
 
     pub async fn overview(&self) -> Option<(Overview, Vec<TypeReport>)> {

@@ -13,6 +13,7 @@ use axum::response::IntoResponse;
 
 use super::api::Source;
 use crate::engine::reports::{Overview, States, TypeReport};
+use crate::json::tame;
 
 /// The first types that are seen get a series each. All others share one, under an empty name.
 const LABELLED_TYPES: usize = 100;
@@ -43,6 +44,15 @@ pub async fn serve(State(source): State<Arc<Source>>) -> impl IntoResponse {
         "Whether this server is the one that answers calls.",
         u8::from(overview.is_some()),
     );
+    if let Some((end, is_acceptable)) = source.certificate.standing() {
+        let end = end.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().as_secs();
+        page.single("certificate_expiry_timestamp_seconds", "When the certificate expires.", end);
+        page.single(
+            "certificate_valid",
+            "Whether the certificate is in date, and is for this server's name.",
+            u8::from(is_acceptable),
+        );
+    }
     if let Some((overview, types)) = overview {
         add_overview(&mut page, &overview);
         add_types(&mut page, &types, &mut *source.labelled.lock().await);
@@ -121,13 +131,13 @@ fn add_overview(page: &mut Page, overview: &Overview) {
 }
 
 fn add_types(page: &mut Page, types: &[TypeReport], labelled: &mut BTreeSet<String>) {
-    let mut series = BTreeMap::<&str, (usize, f64, States)>::new();
+    let mut series = BTreeMap::<String, (usize, f64, States)>::new();
     for known in types {
         if labelled.len() < LABELLED_TYPES {
             labelled.insert(known.name.clone());
         }
         let (entries, oldest, states) = series
-            .entry(if labelled.contains(&known.name) { &known.name } else { "" })
+            .entry(if labelled.contains(&known.name) { tame(&known.name) } else { String::new() })
             .or_default();
         (*entries, *oldest) =
             (*entries + known.entries, oldest.max(known.oldest_seconds.unwrap_or(0.0)));

@@ -17,6 +17,7 @@ use tokio::sync::{Semaphore, oneshot};
 use super::api;
 use super::metrics;
 use crate::error::ServerError;
+use crate::net::ShownCertificate;
 use crate::runtime::Inspector;
 
 /// Strangers must not be able to use up the file descriptors that the journal needs.
@@ -33,7 +34,11 @@ pub struct HttpServer {
 }
 
 impl HttpServer {
-    pub fn start(address: SocketAddr, inspector: Inspector) -> Result<Self, ServerError> {
+    pub fn start(
+        address: SocketAddr,
+        inspector: Inspector,
+        certificate: ShownCertificate,
+    ) -> Result<Self, ServerError> {
         let refused = |cause| {
             ServerError::Config(format!("cannot listen on TCP {address} for HTTP: {cause}"))
         };
@@ -56,7 +61,7 @@ impl HttpServer {
             }
         };
         let serve = move || {
-            runtime.spawn(accept(listener, router(inspector)));
+            runtime.spawn(accept(listener, router(api::Source::new(inspector, certificate))));
             let _ = runtime.block_on(stopped);
         };
         let thread = std::thread::Builder::new()
@@ -76,7 +81,7 @@ impl Drop for HttpServer {
     }
 }
 
-fn router(inspector: Inspector) -> Router {
+fn router(source: api::Source) -> Router {
     let asset = |kind: &'static str, text: &'static str| {
         get(move || async move { ([(header::CONTENT_TYPE, kind)], text) })
     };
@@ -101,7 +106,7 @@ fn router(inspector: Inspector) -> Router {
                 .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
             response
         }))
-        .with_state(Arc::new(api::Source::new(inspector)))
+        .with_state(Arc::new(source))
 }
 
 async fn accept(listener: TcpListener, router: Router) {

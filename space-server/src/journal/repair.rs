@@ -17,6 +17,10 @@ use crate::error::{Damage, ServerError};
 pub struct Findings {
     /// The entries that can be read.
     pub entries: usize,
+    /// How many writes of entries can still be made out in what is damaged.
+    pub damaged_writes: usize,
+    /// The entries of large transactions whose outcome is not stored.
+    pub undecided_writes: usize,
     /// Whether a crash left a last write unfinished. That is no damage: a start cuts it off.
     pub has_torn_tail: bool,
     /// Whether the key and the tokens can be read.
@@ -118,6 +122,8 @@ pub(super) fn copy_entries(
 fn findings(loaded: &Loaded) -> Findings {
     Findings {
         entries: 0,
+        damaged_writes: loaded.damaged_writes,
+        undecided_writes: loaded.undecided_writes,
         is_of_cluster: false,
         has_torn_tail: loaded.tail.is_some_and(|tail| tail.is_torn),
         has_identity: loaded.secrets.is_some(),

@@ -18,6 +18,7 @@ use tokio::sync::Semaphore;
 
 use super::certificate::Certificate;
 use super::connection::{self, OtherProtocols};
+use super::renewal::ShownCertificate;
 use crate::error::ServerError;
 use crate::journal::files::Secrets;
 use crate::runtime::Backend;
@@ -37,7 +38,7 @@ pub const ADMIN_ALPN: &[u8] = b"space-admin/1";
 /// Members know each other by the space's own key, whatever certificate clients are shown.
 #[derive(Debug)]
 struct Keys {
-    for_clients: Arc<CertifiedKey>,
+    for_clients: ShownCertificate,
     for_members: Arc<CertifiedKey>,
     kind: ServerKind,
     taken_for_a_member: Once,
@@ -50,7 +51,7 @@ impl ResolvesServerCert for Keys {
         if is_member && self.kind != ServerKind::Member {
             self.taken_for_a_member.call_once(|| tracing::error!("a cluster takes this server for one of its members, but its data folder is not a member's. If that was lost, stop this server, and replace the member with `space cluster remove` and `space cluster add`"));
         }
-        Some(Arc::clone(if is_member { &self.for_members } else { &self.for_clients }))
+        if is_member { Some(Arc::clone(&self.for_members)) } else { self.for_clients.key() }
     }
 }
 
@@ -62,21 +63,13 @@ pub struct QuicListener {
 impl QuicListener {
     pub fn bind(
         address: SocketAddr,
-        certificate: Certificate,
+        certificate: ShownCertificate,
         secrets: &Secrets,
         kind: ServerKind,
     ) -> Result<Self, ServerError> {
-        let certify = |Certificate { chain, key, .. }| {
-            let certified = CertifiedKey::from_der(chain, key, &provider()).map(Arc::new);
-            certified.map_err(|cause| {
-                ServerError::Config(format!(
-                    "the certificate and the key cannot be used together: {cause}"
-                ))
-            })
-        };
         let keys = Keys {
-            for_clients: certify(certificate)?,
-            for_members: certify(Certificate::self_signed(&secrets.key)?)?,
+            for_clients: certificate,
+            for_members: Certificate::self_signed(&secrets.key)?.key,
             kind,
             taken_for_a_member: Once::new(),
         };

@@ -6,10 +6,9 @@ mod connection;
 mod endpoint;
 mod exchange;
 mod peers;
+mod renewal;
 
-pub use certificate::Certificate;
-#[cfg(feature = "cli")]
-pub use certificate::read_text;
+pub use certificate::{Certificate, CertificateFiles};
 #[cfg(feature = "cluster")]
 pub use connection::GREETING;
 pub use connection::OtherProtocols;
@@ -19,3 +18,4 @@ pub use endpoint::ADMIN_ALPN;
 pub use endpoint::MEMBER_ALPNS;
 pub use endpoint::QuicListener;
 pub use peers::carry_queries;
+pub use renewal::{KnownBy, ShownCertificate};

@@ -9,13 +9,13 @@ use space_client::SpaceUrl;
 use space_core::wire::ServerKind;
 use tokio::time::timeout;
 
-use super::parts::{PeerUrls, ServerParts, certificate, credentials};
+use super::parts::{PeerUrls, ServerParts, credentials, show_certificate};
 use crate::builder::ServerBuilder;
 use crate::cluster::MemberBackend;
 use crate::error::ServerError;
 use crate::journal::files::Folder;
 use crate::journal::raft::{MemberIdentity, SIZES, open_member};
-use crate::net::QuicListener;
+use crate::net::{QuicListener, ShownCertificate};
 
 const LOOKUP: Duration = Duration::from_secs(5);
 
@@ -23,6 +23,7 @@ pub async fn start_member(
     folder: Arc<dyn Folder>,
     settings: ServerBuilder,
     peer_urls: PeerUrls,
+    certificate: ShownCertificate,
 ) -> Result<ServerParts, ServerError> {
     if settings.sync_interval.is_some() || settings.host.is_some() {
         return Err(ServerError::Config("a cluster's member takes no sync interval and no host: it always syncs, and its URL names the members".to_owned()));
@@ -33,9 +34,9 @@ pub async fn start_member(
         ));
     }
     let opened = open_member(Arc::clone(&folder), SIZES)?;
-    let (credentials, certificate) =
-        (credentials(&opened.secrets, &settings)?, certificate(&opened.secrets, &settings)?);
-    let pin = settings.certificate.is_none().then_some(certificate.pin);
+    let credentials = credentials(&opened.secrets, &settings)?;
+    let host = opened.identity.address.0.rsplit_once(':').map(|(host, _)| host);
+    let (pin, known_by) = show_certificate(&certificate, &opened.secrets, &settings, host)?;
     let listen = match settings.listen {
         Some(address) => address,
         None => own_address(&opened.identity).await?,
@@ -53,6 +54,7 @@ pub async fn start_member(
         })),
         work: Box::pin(async move { member.run(peer_urls).await }),
         listener,
+        known_by,
         url,
         tokens,
         welcome,

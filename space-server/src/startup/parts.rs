@@ -11,7 +11,9 @@ use crate::builder::ServerBuilder;
 use crate::engine::clients::{Credentials, Tokens};
 use crate::error::ServerError;
 use crate::journal::files::Secrets;
-use crate::net::{Certificate, OtherProtocols, QuicListener};
+use crate::net::{
+    Certificate, CertificateFiles, KnownBy, OtherProtocols, QuicListener, ShownCertificate,
+};
 use crate::runtime::Backend;
 
 pub struct ServerParts {
@@ -21,6 +23,7 @@ pub struct ServerParts {
     /// Must be polled while the server runs. It ends only on a failure.
     pub work: Pin<Box<dyn Future<Output = Result<(), ServerError>>>>,
     pub listener: QuicListener,
+    pub known_by: KnownBy,
     pub url: SpaceUrl,
     pub tokens: watch::Receiver<Tokens>,
     pub welcome: Welcome,
@@ -50,12 +53,25 @@ pub(super) fn credentials(
     Ok(credentials)
 }
 
-pub(super) fn certificate(
+pub(super) fn certificate_files(settings: &ServerBuilder) -> Option<CertificateFiles> {
+    settings.certificate.clone().map(|(chain, key)| CertificateFiles(chain, key))
+}
+
+/// Gives the pin for the URL. A certificate from files needs none if there is a `host` to check it for.
+pub(super) fn show_certificate(
+    shown: &ShownCertificate,
     secrets: &Secrets,
     settings: &ServerBuilder,
-) -> Result<Certificate, ServerError> {
-    match &settings.certificate {
-        Some((chain, key)) => Certificate::from_files(chain, key),
+    host: Option<&str>,
+) -> Result<(Option<space_client::net::Pin>, KnownBy), ServerError> {
+    let certificate = match certificate_files(settings) {
+        Some(files) => files.parse(&files.read()?),
         None => Certificate::self_signed(&secrets.key),
-    }
+    }?;
+    let pin = certificate.pin;
+    shown.show(certificate);
+    Ok(match host.filter(|_| settings.certificate.is_some()) {
+        Some(host) => (None, KnownBy::Host(host.trim_matches(['[', ']']).to_owned())),
+        None => (Some(pin), KnownBy::Pin),
+    })
 }

@@ -9,7 +9,7 @@ use space_client::SpaceUrl;
 use space_core::wire::ServerKind;
 use tokio::sync::watch;
 
-use super::parts::{PeerUrls, ServerParts, certificate, credentials};
+use super::parts::{PeerUrls, ServerParts, credentials, show_certificate};
 use crate::builder::ServerBuilder;
 use crate::engine::Engine;
 use crate::engine::persistence::{Format, Stored};
@@ -18,7 +18,7 @@ use crate::journal::disk::Disk;
 use crate::journal::files::{ClusterCopy, Folder, FolderListing, Secrets};
 use crate::journal::{Journal, Memory, next_run};
 use crate::limits::Limits;
-use crate::net::{QuicListener, carry_queries};
+use crate::net::{QuicListener, ShownCertificate, carry_queries};
 use crate::runtime::{Clock, EngineDriver, SoleBackend, wall_time};
 
 /// Everything that can refuse the start comes before the run is recorded, which would count as a crash.
@@ -26,6 +26,7 @@ pub(super) fn start_sole(
     folder: Option<Arc<dyn Folder>>,
     settings: ServerBuilder,
     peer_urls: PeerUrls,
+    certificate: ShownCertificate,
 ) -> Result<ServerParts, ServerError> {
     let listen = settings.listen.unwrap_or(settings.default_listen);
     let copy = folder.as_deref().map_or(Ok(None), |folder| check_copy(folder, listen))?;
@@ -38,10 +39,9 @@ pub(super) fn start_sole(
             return Err(ServerError::Config("a sync interval needs a data folder".to_owned()));
         }
     };
-    let (credentials, certificate) =
-        (credentials(&secrets, &settings)?, certificate(&secrets, &settings)?);
-    let pin =
-        (settings.certificate.is_none() || settings.host.is_none()).then_some(certificate.pin);
+    let credentials = credentials(&secrets, &settings)?;
+    let (pin, known_by) =
+        show_certificate(&certificate, &secrets, &settings, settings.host.as_deref())?;
     let listener = QuicListener::bind(listen, certificate, &secrets, kind)?;
     let url = SpaceUrl::from_parts(
         &secrets.tokens.full.0,
@@ -87,6 +87,7 @@ pub(super) fn start_sole(
         other_protocols: None,
         work: Box::pin(work),
         listener,
+        known_by,
         url,
         tokens,
         welcome,

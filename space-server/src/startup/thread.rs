@@ -9,12 +9,13 @@ use space_core::wire::Welcome;
 use tokio::runtime::{Builder, Handle, LocalOptions};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::parts::{PeerUrls, ServerParts};
+use super::parts::{PeerUrls, ServerParts, certificate_files};
 use super::sole::start_sole;
 use crate::builder::ServerBuilder;
 use crate::engine::clients::Tokens;
 use crate::error::ServerError;
 use crate::journal::files::{Folder, FolderListing, RealFolder};
+use crate::net::ShownCertificate;
 use crate::runtime::{Inspector, Request, answer_requests};
 
 const STOPPING: &str = "the server is stopping";
@@ -40,11 +41,12 @@ pub fn run_server(
     inspector: Inspector,
     peer_urls: watch::Receiver<Vec<SpaceUrl>>,
 ) -> Result<(), ServerError> {
+    let (certificate, files) = (ShownCertificate::default(), certificate_files(&settings));
     // It comes first, so that the health check answers during a long recovery.
     #[cfg(feature = "dashboard")]
     let http_server = settings
         .http
-        .map(|address| crate::http::HttpServer::start(address, inspector))
+        .map(|address| crate::http::HttpServer::start(address, inspector, certificate.clone()))
         .transpose()?;
     #[cfg(feature = "dashboard")]
     let http = http_server
@@ -56,8 +58,19 @@ pub fn run_server(
 
     let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
     runtime.map_err(ServerError::internal)?.block_on(async {
-        let ServerParts { backend, other_protocols, work, listener, url, tokens, welcome } =
-            start_parts(settings, peer_urls).await?;
+        let ServerParts {
+            backend,
+            other_protocols,
+            work,
+            listener,
+            known_by,
+            url,
+            tokens,
+            welcome,
+        } = start_parts(settings, peer_urls, certificate.clone()).await?;
+        if let Some(files) = files {
+            tokio::task::spawn_local(certificate.follow(files, known_by));
+        }
         let is_member = other_protocols.is_some();
         let running = Running {
             address: listener.address,
@@ -94,19 +107,20 @@ pub fn run_server(
 async fn start_parts(
     mut settings: ServerBuilder,
     peer_urls: PeerUrls,
+    certificate: ShownCertificate,
 ) -> Result<ServerParts, ServerError> {
     settings.limits = settings.limits.check()?;
     let folder = settings.data_dir.as_deref().map(RealFolder::for_writing).transpose()?;
     match folder.map(|folder| Arc::new(folder) as Arc<dyn Folder>) {
         Some(folder) if FolderListing::of(&*folder)?.is_member() => {
             #[cfg(feature = "cluster")]
-            return super::member::start_member(folder, settings, peer_urls).await;
+            return super::member::start_member(folder, settings, peer_urls, certificate).await;
             #[cfg(not(feature = "cluster"))]
             Err(ServerError::file(
                 folder.path(),
                 "it is the folder of a cluster's member, which needs the feature `cluster`",
             ))
         }
-        folder => start_sole(folder, settings, peer_urls),
+        folder => start_sole(folder, settings, peer_urls, certificate),
     }
 }

@@ -320,7 +320,11 @@ fn damage_stops_the_start_and_a_salvage_saves_the_rest() {
         );
         assert_says(
             output(&["salvage", "data", "new"], here).await.1,
-            &["entries saved to new: 2"],
+            &[
+                "entries saved to new: 2",
+                "at least 1 entries",
+                "revoked in what was damaged works again",
+            ],
         );
         assert_says(output(&["salvage", "data", "new"], here).await.1, &["already holds a space"]);
         assert!(files(&data) == before);
@@ -491,6 +495,45 @@ fn a_kill_during_a_large_commit_leaves_all_of_it_or_none_as_its_client_is_told()
             }
             assert_eq!(space.count(Job::template()).await?, expected);
         }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_salvage_accounts_for_each_entry_of_a_large_transaction_wherever_a_bit_has_flipped() {
+    run(async {
+        let folder = tempfile::tempdir().unwrap();
+        let (here, log) = (folder.path(), folder.path().join("data/log-0000000001"));
+        let server = Server::builder().data_dir(here.join("data")).start().await.unwrap();
+        let space = server.space();
+        let txn = space.begin().await?;
+        txn.write_all((0..5000).map(|id| Job { id })).await?;
+        txn.commit().await?;
+        server.shutdown().await.unwrap();
+        let (whole, mut has_lost) = (std::fs::read(&log).unwrap(), (false, false));
+        // The outcome lies near the end.
+        let end = whole.len();
+        for at in (1..5).map(|fifth| end * fifth / 5).chain((end - 400..end - 100).step_by(50)) {
+            let mut bytes = whole.clone();
+            bytes[at] ^= 1;
+            std::fs::write(&log, bytes).unwrap();
+            let (_, said) = output(&["salvage", "data", &format!("new{at}")], here).await;
+            let number = |after: &str| {
+                said.split_once(after)
+                    .and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok())
+            };
+            let undecided = said
+                .lines()
+                .find(|line| line.contains("left out"))
+                .and_then(|line| line.split(' ').nth(1)?.parse().ok());
+            let [saved, damaged, undecided]: [u64; 3] =
+                [number(&format!("new{at}:")), number("at least"), undecided]
+                    .map(Option::unwrap_or_default);
+            // The bit may be in the very bytes by which a write is made out.
+            assert!((4999..=5000).contains(&(saved + damaged + undecided)), "{said}");
+            has_lost = (has_lost.0 || damaged > 0, has_lost.1 || undecided > 0);
+        }
+        assert_eq!(has_lost, (true, true));
         Ok(())
     });
 }

@@ -114,3 +114,15 @@ fn the_http_port_is_named_when_it_is_taken_and_is_free_after_a_shutdown() {
         Ok(())
     });
 }
+
+#[test]
+fn a_name_cannot_reorder_the_text_of_the_metrics() {
+    run(async {
+        let (server, address) = with_dashboard().await;
+        server.space().write(RawEntry::builder("a\u{202e}b").build()?).await?;
+        let metrics = get(address, "/metrics", "").1;
+        assert!(metrics.is_ascii());
+        assert_says(metrics, &[r#"space_type_entries{type="a\\u202eb"} 1"#]);
+        Ok(())
+    });
+}

@@ -6,6 +6,8 @@ mod attempts;
 mod browser;
 mod bulk;
 mod cancellation;
+#[cfg(unix)]
+mod certificates;
 #[cfg(target_os = "linux")]
 mod clocks;
 #[cfg(target_os = "linux")]

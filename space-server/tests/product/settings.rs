@@ -163,3 +163,27 @@ fn a_token_from_the_settings_is_not_rotated() {
         Ok(())
     });
 }
+
+#[test]
+fn a_tilde_is_the_home_folder_unless_a_space_was_stored_under_that_name() {
+    run(async {
+        let (home, here) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let (home, here) = (home.path(), here.path());
+        let server = Server::builder().data_dir(here.join("~/old")).start().await.unwrap();
+        server.space().write(Job { id: 1 }).await?;
+        server.shutdown().await.unwrap();
+        for (name, jobs) in [("new", 0), ("old", 1)] {
+            std::fs::write(here.join("space.toml"), format!("data = '~/{name}'")).unwrap();
+            let url_file = format!("--url-file=~/{name}.url");
+            let mut serve = space_command(
+                &["serve", "--config=space.toml", "--listen=127.0.0.1:0", &url_file],
+                here,
+            );
+            let (_child, url) =
+                started(serve.env("HOME", home), &home.join(format!("{name}.url"))).await;
+            assert_eq!(Space::connect(url).await?.count(Job::template()).await?, jobs);
+            assert_eq!(home.join(name).exists(), name == "new");
+        }
+        Ok(())
+    });
+}

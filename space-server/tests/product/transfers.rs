@@ -269,7 +269,7 @@ fn no_server_starts_on_a_backup_that_was_cut_short() {
         std::fs::write(folder.path().join("snapshot-0000000001.unfinished"), "").unwrap();
         assert_says(
             Server::builder().data_dir(folder.path()).start().await.unwrap_err(),
-            &["identity", "missing"],
+            &["unfinished", "identity", "missing"],
         );
         Ok(())
     });

@@ -162,6 +162,15 @@ pub fn decode_effects(mut content: &[u8]) -> Result<Vec<Effect>, Malformed> {
     }
 }
 
+/// The bytes that `begins_a_write` looks at.
+pub const WRITE_SIGN_BYTES: usize = 12;
+
+/// Whether an `Added` seems to begin here, in bytes that are too damaged to decode.
+pub fn begins_a_write(bytes: &[u8]) -> bool {
+    // The top of a frame's length, its kind, the variant, and an epoch of this century in nine bytes.
+    matches!(bytes, [0, 0, 3, epoch @ .., 0x0d..0x40] if epoch.iter().all(|byte| *byte >= 0x80))
+}
+
 impl Message for Effect {
     type Wire<'a> = Effect<WireEntry<'a>, WireTemplate<'a>>;
 

@@ -10,7 +10,9 @@ mod staged;
 mod stored;
 mod stored_entries;
 
-pub use effects::{Effect, Format, Run, decode_effects, encode_effects};
+pub use effects::{
+    Effect, Format, Run, WRITE_SIGN_BYTES, begins_a_write, decode_effects, encode_effects,
+};
 pub use recorder::{Batch, Recorder, Urgency};
 pub use snapshot::{BackupHead, SnapshotCursor};
 pub use stored::{Pending, Stored, StoredReceipt};

@@ -188,6 +188,20 @@ impl Stored {
         }
     }
 
+    /// How many entries a staged transaction has written, if it has neither ended nor been prepared.
+    pub fn undecided_writes(&self, serial: Serial) -> usize {
+        let is_open = |staged: &&Staged| {
+            staged.has_committed.is_none() && !self.pending.contains_key(&serial)
+        };
+        let locks = self
+            .staged
+            .get(&serial)
+            .filter(is_open)
+            .into_iter()
+            .flat_map(|staged| staged.locks.values());
+        locks.filter(|lock| **lock == Lock::Wrote).count()
+    }
+
     /// Does to the staged transactions what a crash does. Gives each, and whether it lives on since it is prepared.
     pub fn settle_staged(&mut self) -> Vec<(Serial, bool)> {
         let serials: Vec<_> = self.staged.keys().copied().collect();

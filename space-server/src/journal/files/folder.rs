@@ -158,6 +158,16 @@ impl FolderListing {
         self.foreign.is_empty() && !is_half_a_copy && (self.finished.is_empty() || is_being_set_up)
     }
 
+    /// Whether a backup or a salvage was being written here, and never came to its end.
+    pub fn is_unfinished_copy(&self) -> bool {
+        let has_begun = self.unfinished.contains(&DataFile::Identity) && self.snapshot().is_some()
+            || self.finished.is_empty() && self.unfinished.contains(&DataFile::Snapshot(1));
+        has_begun
+            && !self.finished.contains(&DataFile::Identity)
+            && !self.is_member()
+            && !self.finished.contains(&DataFile::Extent)
+    }
+
     pub fn is_member(&self) -> bool {
         self.finished.contains(&DataFile::Member)
     }

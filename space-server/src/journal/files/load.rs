@@ -6,7 +6,7 @@ use super::folder::{DataFile, Folder, FolderListing};
 use super::format::{FILE_HEADER, Marker, RECORD_HEADER};
 use super::reader::Reader;
 use super::secrets::Secrets;
-use crate::engine::persistence::{Stored, decode_effects};
+use crate::engine::persistence::{Effect, Stored, decode_effects};
 use crate::error::{Damage, ServerError};
 
 /// All that can be read of a folder. If there is any damage, it is not all that was stored.
@@ -18,6 +18,10 @@ pub struct Loaded {
     /// The size of the snapshot and the logs.
     pub bytes: u64,
     pub damage: Vec<Damage>,
+    /// How many writes of entries can still be made out in what is damaged.
+    pub damaged_writes: usize,
+    /// The entries of large transactions whose outcome is not stored, and which therefore count as aborted.
+    pub undecided_writes: usize,
 }
 
 /// Where the newest log ends.
@@ -49,13 +53,19 @@ type Sink<'a> = &'a mut dyn FnMut(DataFile, u64, &[u8]) -> Result<(), String>;
 
 /// For a sole server's folder.
 pub fn load(folder: &dyn Folder) -> Result<Loaded, ServerError> {
-    let mut stored = Stored::default();
+    let (mut stored, mut undecided_writes) = (Stored::default(), 0);
     let loaded = read_files(folder, &mut |_, _, content| {
-        let effects = decode_effects(content).map_err(|cause| cause.to_string())?;
-        effects.into_iter().for_each(|effect| stored.apply(effect));
+        for effect in decode_effects(content).map_err(|cause| cause.to_string())? {
+            if let Effect::Unstaged(serial) = effect {
+                undecided_writes += stored.undecided_writes(serial);
+            }
+            stored.apply(effect);
+        }
         Ok(())
     })?;
-    Ok(Loaded { stored, ..loaded })
+    undecided_writes +=
+        stored.staged.keys().map(|serial| stored.undecided_writes(*serial)).sum::<usize>();
+    Ok(Loaded { stored, undecided_writes, ..loaded })
 }
 
 /// Checks all files, and leaves what the snapshot and the logs mean to `sink`.
@@ -67,6 +77,12 @@ pub fn read_files<'a>(folder: &'a dyn Folder, sink: Sink<'a>) -> Result<Loaded, 
         loaded: Loaded::default(),
         extent: (0, 0),
     };
+    if loader.listing.is_unfinished_copy() {
+        return Err(ServerError::file(
+            folder.path(),
+            "it is an unfinished backup or salvage, whose identity and last entries are missing; remove it, and make it again",
+        ));
+    }
     loader.read_whole(DataFile::Identity)?;
     if loader.listing.is_member() {
         loader.read_whole(DataFile::Member)?;
@@ -181,6 +197,8 @@ impl Loader<'_> {
                     format_args!("the next {bytes} bytes hold no record with the right checksum"),
                 ),
             }
+            self.loaded.damaged_writes +=
+                reader.count_writes(offset, next.unwrap_or(reader.len))?;
             let Some(next) = next else { break };
             offset = next;
         }

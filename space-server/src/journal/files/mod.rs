@@ -11,6 +11,7 @@ mod moved;
 #[cfg(feature = "cli")]
 mod new_folder;
 mod open;
+mod privacy;
 mod reader;
 mod real;
 mod secrets;
@@ -42,6 +43,8 @@ pub use open::open;
 pub use open::resume;
 #[cfg(feature = "cli")]
 pub use open::set_up;
+#[cfg(feature = "cli")]
+pub use privacy::keep_private;
 #[cfg(feature = "cluster")]
 pub use reader::Reader;
 pub use real::RealFolder;

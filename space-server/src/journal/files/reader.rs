@@ -4,7 +4,7 @@ use std::io;
 
 use super::folder::{DataFile, File, Folder, Mode};
 use super::format::{FILE_HEADER, FileHeader, Marker, RECORD_HEADER, RecordHeader};
-use crate::engine::persistence::Format;
+use crate::engine::persistence::{Format, WRITE_SIGN_BYTES, begins_a_write};
 use crate::error::ServerError;
 
 const VERSION: u32 = Format::NEWEST as u32;
@@ -92,6 +92,22 @@ impl<'a> Reader<'a> {
             Ok(None)
         };
         search(offset + 1).map_err(|cause| self.part.error(self.folder, &cause))
+    }
+
+    /// How many writes of entries can be made out between these offsets.
+    pub fn count_writes(&mut self, from: u64, to: u64) -> Result<usize, ServerError> {
+        let (folder, part, mut count) = (self.folder, self.part, 0);
+        for start in (from..to).step_by(WINDOW - WRITE_SIGN_BYTES + 1) {
+            let bytes = self
+                .bytes(start, (to - start).min(WINDOW as u64))
+                .map_err(|cause| part.error(folder, &cause))?;
+            count += bytes
+                .unwrap_or_default()
+                .windows(WRITE_SIGN_BYTES)
+                .filter(|sign| begins_a_write(sign))
+                .count();
+        }
+        Ok(count)
     }
 
     /// Whether anything but zeros lies where a record would begin.

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::folder::{File, Folder, FolderListing, Mode};
+use super::privacy::keep_private;
 use crate::error::ServerError;
 
 #[cfg(unix)]
@@ -64,9 +65,10 @@ impl RealFolder {
             self.hold(fs::File::open(&self.path))?;
         }
         // But over NFS, other machines see only the lock on a file.
-        let file =
-            options(if cfg!(unix) { mode } else { Mode::Create }).open(self.path.join("lock"));
-        if cfg!(unix) && file.is_err() { Ok(()) } else { self.hold(file) }
+        let file = options(mode).open(self.path.join("lock"));
+        // On Windows it is the only lock, so a server must have it. Without the file, none is running.
+        let can_do_without = cfg!(unix) || mode != Mode::Create;
+        if can_do_without && file.is_err() { Ok(()) } else { self.hold(file) }
     }
 
     fn hold(&mut self, file: io::Result<fs::File>) -> Result<(), ServerError> {
@@ -104,6 +106,7 @@ fn create_durably(path: &Path) -> io::Result<()> {
     #[cfg(unix)]
     builder.mode(0o700);
     builder.recursive(true).create(path)?;
+    keep_private(path);
     sync_folder(parent)
 }
 
