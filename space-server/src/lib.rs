@@ -30,6 +30,8 @@ mod cli;
 mod cluster;
 mod engine;
 mod error;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 #[cfg(feature = "dashboard")]
 mod http;
 #[cfg(feature = "cli")]
@@ -54,3 +56,9 @@ pub use error::{Damage, ServerError};
 pub use limits::Limits;
 pub use server::Server;
 pub use server::tokens::NamedToken;
+
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod __fuzz {
+    pub use crate::fuzz::*;
+}

@@ -13,7 +13,7 @@ use crate::journal::raft::{Address, MemberId, MemberIdentity};
 pub const CHANGE: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct OperatorRequest {
+pub struct OperatorRequest {
     pub(super) token: Secret<String>,
     pub(super) command: Command,
 }

@@ -42,3 +42,10 @@ pub use inspect::cluster_status;
 pub use membership::MEMBERS;
 #[cfg(feature = "cli")]
 pub use status::{Role, Status};
+#[cfg(any(test, feature = "fuzz"))]
+pub use {
+    commands::OperatorRequest,
+    pipeline::merge,
+    report::{Pong, Vitals},
+    wire::{Greeting, Request},
+};

@@ -21,6 +21,8 @@ pub mod time;
 pub mod transactions;
 pub mod waiting;
 
+#[cfg(any(test, feature = "fuzz"))]
+pub use cost::Pace;
 pub use ids::ClientKey;
 #[cfg(test)]
 pub use operations::Note;

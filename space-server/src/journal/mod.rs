@@ -14,6 +14,8 @@ mod repair;
 mod runs;
 
 pub use interface::{Journal, Memory, Position};
+#[cfg(any(test, feature = "fuzz"))]
+pub use repair::load_any;
 #[cfg(feature = "cli")]
 pub use repair::{Findings, check_folder, salvage_folder};
 pub use runs::next_run;

@@ -75,7 +75,7 @@ pub fn salvage_folder(
     copy_entries(loaded, cluster, &RealFolder::for_writing(new_dir)?, wall)
 }
 
-fn load_any(folder: &dyn Folder) -> Result<(Loaded, Option<ClusterCopy>), ServerError> {
+pub fn load_any(folder: &dyn Folder) -> Result<(Loaded, Option<ClusterCopy>), ServerError> {
     if !FolderListing::of(folder)?.is_member() {
         return Ok((load(folder)?, ClusterCopy::read(folder)?));
     }

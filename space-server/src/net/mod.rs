@@ -8,6 +8,8 @@ mod exchange;
 mod peers;
 mod renewal;
 
+#[cfg(any(test, feature = "fuzz"))]
+pub use announced::Announced;
 pub use certificate::{Certificate, CertificateFiles};
 #[cfg(feature = "cluster")]
 pub use connection::GREETING;

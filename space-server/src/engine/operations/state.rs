@@ -164,6 +164,11 @@ impl Engine {
         }
     }
 
+    #[cfg(any(test, feature = "fuzz"))]
+    pub fn set_pace(&mut self, pace: Pace) {
+        self.store.set_pace(pace);
+    }
+
     pub fn shares(&self) -> Shares {
         self.shares
     }
@@ -200,10 +205,6 @@ pub enum Note {
 
 #[cfg(test)]
 impl Engine {
-    pub fn set_pace(&mut self, pace: Pace) {
-        self.store.set_pace(pace);
-    }
-
     /// Each with the number of messages that came before it since the last `poll_output`.
     pub fn poll_notes(&mut self) -> Vec<(usize, Note)> {
         std::mem::take(&mut self.notes)

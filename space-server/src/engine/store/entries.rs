@@ -76,7 +76,7 @@ impl Store {
         self.indexes.pace
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzz"))]
     pub fn set_pace(&mut self, pace: Pace) {
         self.indexes.pace = pace;
     }

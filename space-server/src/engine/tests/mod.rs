@@ -32,7 +32,7 @@ mod removals;
 mod reservations;
 mod restarts;
 pub mod rig;
-mod rights;
+pub mod rights;
 mod scale;
 mod spaces;
 mod tokens;

@@ -147,6 +147,10 @@ fn all_rows() -> Vec<(Op, Needs, bool)> {
     rows(&set_scene(&mut rig, me))
 }
 
+pub fn all_operations() -> Vec<Op> {
+    all_rows().into_iter().map(|(op, ..)| op).collect()
+}
+
 /// Makes one row's call in a space of its own. Also says whether the space was left as it was.
 fn try_row(row: usize, connect: impl FnOnce(&mut Rig) -> ClientKey) -> (Is, bool) {
     let mut rig = with_tokens();
@@ -173,7 +177,7 @@ fn variant(value: &impl std::fmt::Debug) -> String {
 
 #[test]
 fn every_operation_has_a_row() {
-    let ops: Vec<_> = all_rows().into_iter().map(|(op, ..)| op).collect();
+    let ops = all_operations();
     let covered =
         |part: fn(&Op) -> Option<String>| ops.iter().filter_map(part).collect::<BTreeSet<_>>();
     assert_eq!(covered(|op| Some(variant(op))), variants::<Op<(), ()>>());

@@ -24,10 +24,10 @@ pub use folder::is_full;
 pub use folder::{DataFile, Folder, FolderListing, remove_older};
 #[cfg(any(feature = "cluster", test))]
 pub use folder::{File, Mode};
-#[cfg(test)]
-pub use format::FileHeader;
 #[cfg(any(feature = "cluster", test))]
 pub use format::{FILE_HEADER, RECORD_HEADER};
+#[cfg(any(test, feature = "fuzz"))]
+pub use format::{FileHeader, encode_record};
 #[cfg(feature = "cli")]
 pub use handover::{mark_moved, read_for_cluster};
 #[cfg(any(feature = "cli", test))]

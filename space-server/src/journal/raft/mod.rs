@@ -26,6 +26,8 @@ pub use machine::{Meta, StateMachine};
 pub use offline::load_stored;
 pub use open::{MemberIdentity, OpenedMember, open_member};
 pub use proposer::{Proposer, RaftJournal};
+#[cfg(any(test, feature = "fuzz"))]
+pub use replica::Replica;
 pub use types::{
     Address, Entry, LogId, MemberId, Membership, Proposal, Raft, SnapshotFile, Types, Vote,
     entry_bytes,
