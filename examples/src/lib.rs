@@ -20,5 +20,6 @@ pages! {
     schedules: "../../docs/schedules.md",
     patterns: "../../docs/patterns.md",
     testing: "../../docs/testing.md",
+    tokens: "../../docs/tokens.md",
     transactions: "../../docs/transactions.md",
 }

@@ -70,6 +70,7 @@ async fn write_all(
     notes.extend(
         (written < read).then(|| format!("left out, since they have expired: {}", read - written)),
     );
+    notes.extend((read == 0).then(|| "note: the file has no entries".to_owned()));
     let cap = humantime::format_duration(cap);
     notes.extend((shortened > 0).then(|| format!("note: the server's `lease` limit ends {shortened} of them in {cap}, sooner than the file says")));
     Ok((written, notes))

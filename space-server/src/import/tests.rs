@@ -239,6 +239,7 @@ fn a_column_is_settled_by_all_of_its_cells() {
         (&["1,000", "2.5"], &["1000.0", "2.5"], ""),
         (&["1", "2", "03", ""], &[r#""1""#, r#""2""#, r#""03""#, r#""""#], ""),
         (&["1", "2a"], &[r#""1""#, r#""2a""#], "line 3 has `2a`"),
+        (&["$1", "2 %"], &[r#""$1""#, r#""2 %""#], "line 2 has `$1`"),
         (&["1.5", "2,5"], &[r#""1.5""#, r#""2,5""#], "line 3 has `2,5`"),
         (&["n/a", "1", "0.5"], &[r#""n/a""#, "1.0", "0.5"], "stay text"),
         (&["0.5", "9007199254740993"], &["0.5", "9007199254740993"], "first on line 3"),
@@ -259,6 +260,12 @@ fn a_column_is_settled_by_all_of_its_cells() {
     check("-", "x;y\n1.234;0,5", r#"{"x":1234,"y":0.5}"#, "");
     check("- --decimal comma", "x;y\n1,234;b", r#"{"x":1.234,"y":"b"}"#, "");
     check("- --text x", "x,y\n1.10,b", r#"{"x":"1.10","y":"b"}"#, "");
+    check(
+        "-",
+        "x,y\nb,1\nTotal,1",
+        r#"{"x":"b","y":1} {"x":"Total","y":1}"#,
+        "line 3 looks like a total",
+    );
     check("-", ",x\n0,b", r#"{"column1":0,"x":"b"}"#, "has no name");
     check("a.tsv", "x\ty\n\"Doc\" Brown\tb", r#"{"x":"\"Doc\" Brown","y":"b"}"#, "");
 }
@@ -270,6 +277,8 @@ fn a_table_that_is_unclear_is_refused_with_the_cause() {
         ("x,y\na,\"1,234\"", "--decimal point"),
         ("x;y, in kg\na;1,5", "separated by `,` or by `;`"),
         ("1,Ada\n2,Bob", "line 1 seems to be data"),
+        ("Sale,,Sum,\nn,who,net,tax\n1,a,2,3", "several columns have no name"),
+        ("x,y\n1,a\0b", "line 2: it has a NUL"),
         ("x,y,x\n1,2,3", "two columns are called `x`"),
         ("x,y\n1,2\n3,4\n\n5,6,7", "line 5: the row has 3 cells"),
         ("x,y\r1,2\r3,4\rThe end", "line 4: the row has 1 cells"),

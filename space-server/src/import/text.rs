@@ -107,6 +107,11 @@ impl<R: Read> Text<R> {
         let decoded = match &self.decoding {
             Decoding::Ended => return Ok(false),
             Decoding::Failed(cause) => return Err(io::Error::other(cause.clone())),
+            Decoding::Unclear if self.undecoded.starts_with(&[0]) => {
+                return Err(io::Error::other(
+                    "it has a NUL character, and so is not text in UTF-8 or UTF-16",
+                ));
+            }
             Decoding::Unclear
                 if !self.may_guess || !self.is_ascii || self.undecoded.contains(&0) =>
             {

@@ -30,6 +30,8 @@ pub struct Tally {
     pub filled: u64,
     numbers: u64,
     truths: u64,
+    /// Numbers with a unit, such as $3.50, which stay text.
+    amounts: u64,
     missing: u64,
     readings: [Reading; 2],
     ambiguous: Option<Example>,
@@ -53,6 +55,11 @@ fn truth(cell: &str) -> Option<&'static str> {
     ["true", "false"].into_iter().find(|word| cell.trim().eq_ignore_ascii_case(word))
 }
 
+fn is_an_amount(cell: &str) -> bool {
+    let units = ['$', '€', '£', '¥', '%'];
+    cell.contains(units) && numbers::is_any_number(&cell.replace(units, ""))
+}
+
 fn is_huge(number: &str) -> bool {
     !is_float(number)
         && !number
@@ -73,6 +80,7 @@ impl Tally {
             [None, None] if is_missing_value(cell) => return self.missing += 1,
             [None, None] => {
                 self.truths += u64::from(truth(cell).is_some());
+                self.amounts += u64::from(is_an_amount(cell));
                 self.other.get_or_insert_with(example);
                 return;
             }
@@ -114,7 +122,10 @@ impl Tally {
             let note = format!("the column `{name}` is text, since line {line} has `{cell}`");
             let is_a_code =
                 cell.bytes().all(|byte| byte.is_ascii_digit()) || cell.starts_with("=\"");
-            Ok((Column::Text, (2 * self.numbers >= self.filled && !is_a_code).then_some(note)))
+            Ok((
+                Column::Text,
+                (2 * (self.numbers + self.amounts) >= self.filled && !is_a_code).then_some(note),
+            ))
         };
         match (seen, &self.other) {
             (Kind::Text | Kind::Bytes, _) => return Ok((Column::Text, None)),

@@ -45,6 +45,13 @@ fn name_of(cell: &str) -> String {
         .join(" ")
 }
 
+fn is_a_total(row: &Row) -> bool {
+    let first = row.filled().next().unwrap_or_default().trim().trim_end_matches(':');
+    ["total", "totals", "grand total", "sum", "summe"]
+        .iter()
+        .any(|word| first.eq_ignore_ascii_case(word))
+}
+
 impl Header {
     fn of(row: Row, is_chosen: bool) -> Result<Self, String> {
         let line = row.line;
@@ -126,8 +133,8 @@ impl Table {
             return Err(format!("--text names `{stray}`, which is no column of the file"));
         }
         let mut tallies: Vec<_> = header.names.iter().map(|_| Tally::default()).collect();
-        let (mut spool, mut row, mut repeated) =
-            (Spool::new(limits.memory_bytes), Row::default(), None);
+        let (mut spool, mut row) = (Spool::new(limits.memory_bytes), Row::default());
+        let (mut repeated, mut total) = (None, None);
         while rows.next(&mut row)? {
             let at_line = |cause| format!("line {}: {cause}", row.line);
             header.check(&row).map_err(at_line)?;
@@ -135,6 +142,7 @@ impl Table {
                 repeated.get_or_insert(row.line);
                 continue;
             }
+            total = is_a_total(&row).then_some(row.line);
             let cells = row
                 .cells
                 .iter()
@@ -150,12 +158,26 @@ impl Table {
                 .sum();
             spool.push(&(row.line, cells), bytes).map_err(at_line)?;
         }
+        notes.extend(total.map(|line| {
+            format!("line {line} looks like a total, and was imported like any other row")
+        }));
         notes.extend(rows.into_text().note);
         notes.extend(
             repeated.map(|line| {
                 format!("the header stands again on line {line}, and was left out there")
             }),
         );
+        let mut unnamed = header
+            .names
+            .iter()
+            .zip(&tallies)
+            .filter(|(name, tally)| name.is_empty() && tally.filled > 0);
+        if unnamed.nth(1).is_some() && settings.header_line.is_none() {
+            return Err(format!(
+                "line {}: several columns have no name; say with --header-line on which line the names are",
+                header.row.line
+            ));
+        }
         let columns = settle_columns(
             header.names,
             &tallies,
