@@ -9,7 +9,7 @@ use space_core::wire::{
 };
 use space_core::{RawEntry, RawTemplate, SpaceId, Template};
 
-use super::input::parts;
+use super::input::{parts, stretched};
 use crate::engine::clients::{ConnectRequest, Credentials, StoredToken, Tokens, digest_of};
 use crate::engine::persistence::{Effect, Format, Run, Stored, decode_effects, encode_effects};
 use crate::engine::transactions::Query;
@@ -127,7 +127,7 @@ impl Live {
                 });
             }
             stream @ (step::MAIN | step::CONTROL) => {
-                if self.receive(who, stream == step::CONTROL, content).is_err() {
+                if self.receive(who, stream == step::CONTROL, &stretched(kind, content)).is_err() {
                     self.disconnect(who);
                 }
             }

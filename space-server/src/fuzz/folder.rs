@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::engine::Live;
-use super::input::parts;
+use super::input::{parts, stretched};
 use crate::journal::files::{DataFile, FILE_HEADER, FileHeader, RealFolder, encode_record};
 use crate::journal::load_any;
 
@@ -27,7 +27,9 @@ pub fn folder(input: &[u8]) {
     for (kind, content) in parts(input) {
         let file =
             files.entry(FILES[usize::from(kind & 7)]).or_insert_with(|| vec![0; FILE_HEADER]);
-        encode_record(&mut record, marker, file.len() as u64, |out| out.extend(content));
+        encode_record(&mut record, marker, file.len() as u64, |out| {
+            out.extend(stretched(kind, content))
+        });
         file.extend(if kind & AS_IT_IS == 0 { &record } else { content });
     }
     let root = tempfile::tempdir().expect("there is a folder for temporary files");

@@ -66,22 +66,25 @@ impl Engine {
             .into_iter()
             .filter(|(call, _)| stored.clients.contains_key(&call.client))
         {
+            // Only a forged folder has delivered an entry twice, which must not have it removed twice.
+            let mut hold = |serial| {
+                let slot = engine
+                    .store
+                    .find_serial(serial)
+                    .filter(|slot| engine.store.record(*slot).hold().is_none())?;
+                engine.store.relock(slot, |locks| locks.hold = Some(Hold::Delivered(call)));
+                Some(slot)
+            };
             let kind = match receipt {
                 StoredReceipt::Reply(reply) => ReceiptKind::Reply(reply),
                 StoredReceipt::Delivery(serial) => {
-                    let Some(slot) = engine.store.find_serial(serial) else { continue };
+                    let Some(slot) = hold(serial) else { continue };
                     ReceiptKind::Delivery(slot)
                 }
-                StoredReceipt::Deliveries(serials) => ReceiptKind::Deliveries(
-                    serials
-                        .into_iter()
-                        .filter_map(|serial| engine.store.find_serial(serial))
-                        .collect(),
-                ),
+                StoredReceipt::Deliveries(serials) => {
+                    ReceiptKind::Deliveries(serials.into_iter().filter_map(hold).collect())
+                }
             };
-            for slot in kind.slots() {
-                engine.store.relock(*slot, |locks| locks.hold = Some(Hold::Delivered(call)));
-            }
             engine.clients.add_receipt(call, Receipt { kind, is_stored: true });
         }
         stored.forgot.into_values().for_each(|level| engine.outcomes.forget_up_to(level));

@@ -12,7 +12,7 @@ use crate::engine::tests::rig::*;
 use crate::engine::tests::rights::all_operations;
 use crate::fuzz::engine::{Live, step};
 use crate::fuzz::folder::FILES;
-use crate::fuzz::input::{part, parts};
+use crate::fuzz::input::{STRETCHED, part, parts};
 use crate::fuzz::streams::stream;
 use crate::fuzz::values::Anything;
 use crate::journal::files::{DataFile, FILE_HEADER, RECORD_HEADER};
@@ -139,7 +139,7 @@ pub fn calls() -> Vec<Vec<u8>> {
         ];
         let own = [
             hello(who, ["", "full", "look", "app"][usize::from(who)]),
-            part(step::MAIN + who, &frames([call])),
+            part(STRETCHED + step::MAIN + who, &frames([call])),
             part(step::CONTROL + who, &frames(notices)),
         ];
         samples.push([hello(0, "full"), part(step::MAIN, &scene), own.concat()].concat());
@@ -248,7 +248,7 @@ pub fn folders() -> Vec<Vec<u8>> {
         input
     };
     let fixtures = ["1", "1-member", "2", "2-member", "2-listener", "2-tokens"].map(fixture);
-    histories().map(|effects| part(0, &effects)).chain(fixtures).collect()
+    histories().map(|effects| part(STRETCHED, &effects)).chain(fixtures).collect()
 }
 
 pub fn members() -> Vec<Vec<u8>> {
