@@ -362,7 +362,7 @@ impl Dialer {
     pub fn explain(&self, error: ConnectionError) -> Error {
         if closed_with(&error, CloseCode::Unauthorized).is_some() {
             return Error::unauthorized(
-                "the server does not know the token; use the URL that it gave when it last started",
+                "the server does not know the token: it has been revoked or replaced, or is from a server that kept no data; get a current URL",
             );
         }
         if let Some(reason) = closed_with(&error, CloseCode::Malformed) {

@@ -131,7 +131,7 @@ impl Connection {
         let (schema, limits) =
             tokio::join!(self.schema(is_exact), self.space.__call(Op::Inspect(Topic::Limits)));
         let mut schema = schema?;
-        schema.rules.care = Care::Rounding;
+        schema.rules.care = Care::Write;
         match limits {
             Ok(Reply::Report(limits)) => {
                 schema.rules.limits = decode(&limits).map_err(Error::protocol)?

@@ -94,7 +94,10 @@ impl Selection {
 
     fn note_new_type(&self, schema: &Schema) {
         if self.is_checked() && schema.covered(&self.name).is_empty() {
-            note(format_args!("note: the space has seen no type `{}` yet", self.name));
+            note(format_args!(
+                "note: the space has seen no type `{}` yet, or none that this token may see",
+                self.name
+            ));
         }
     }
 
@@ -122,7 +125,7 @@ pub fn with_way_out(cause: &str) -> String {
             .is_some_and(|given| given.contains(['.', 'e']) && given.parse::<f64>().is_ok())
     {
         return format!(
-            "{cause} (a new field of floats needs its first value written like 3.0; --exact takes it as it is)"
+            "{cause} (a filter finds integers or floats, not both, so a field of floats needs its first value written like 3.0; --exact takes it as it is)"
         );
     }
     let can_insist = cause.contains("did you mean") || cause.ends_with("does not fit it");

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use space_core::ids::{ClientId, Epoch, RequestId};
 use space_core::wire::{
     Access, ClientMessage, Decoder, Encoder, Frame, Hello, Malformed, Op, Protocol, Reply, Right,
-    Routed, Secret, ServerMessage, Span, StreamKind, TokenDefinition, TokenId,
+    Routed, Secret, ServerMessage, Span, StreamKind, TokenDefinition, TokenId, Writing,
 };
 use space_core::{RawEntry, RawTemplate, SpaceId, Template};
 
@@ -234,7 +234,7 @@ impl Live {
         *self = Self::around(std::mem::take(&mut self.stored));
     }
 
-    /// Has a client take all that there is, and all leases and deadlines pass.
+    /// Has a client write, and take all that there is, and all leases and deadlines pass.
     pub fn use_up(&mut self) {
         let request = ConnectRequest {
             id: ClientId([0xfe; 16]),
@@ -246,8 +246,17 @@ impl Live {
             let all = RawTemplate::any().__encode().expect("it has no values");
             let take =
                 Op::TakeMany { templates: vec![all], max: 99, timeout: Span::ZERO, under: None };
-            let id = RequestId(0);
-            for message in [ClientMessage::Call(id, take), ClientMessage::Acknowledge(id, id)] {
+            let (id, begin) = (RequestId(1), Op::Begin { lease: Span::FOREVER, under: None });
+            let entry = RawEntry::builder("Job").build().expect("it is well-formed");
+            let write = Op::WriteAll {
+                writes: vec![Writing { entry, lease: Span::FOREVER, delay: Span::ZERO }; 3],
+                under: None,
+            };
+            let calls = [write, take, begin]
+                .into_iter()
+                .zip(0..)
+                .map(|(op, id)| ClientMessage::Call(RequestId(id), op));
+            for message in calls.chain([ClientMessage::Acknowledge(id, id)]) {
                 self.engine.handle_messages(self.now, client, &mut [message].into());
                 self.settle();
             }

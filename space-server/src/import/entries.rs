@@ -32,7 +32,7 @@ impl<R: Read> Import<R> {
         settings: Settings,
         mut schema: Schema,
     ) -> Result<Self, String> {
-        schema.rules.care = if settings.round { Care::Rounding } else { Care::Lossless };
+        schema.rules.care = Care::Import { rounds: settings.round };
         schema.rules.text.clone_from(&settings.text);
         settings.type_name.iter().try_for_each(|name| schema.check_type_of_entry(name))?;
         let mut text = Text::new(input, settings.encoding);

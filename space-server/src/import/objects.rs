@@ -28,7 +28,7 @@ pub struct Objects<R> {
     survey: Survey,
     checked: HashSet<(String, Option<String>)>,
     objects: u64,
-    /// A field of the first object that is a list of objects.
+    /// A field of the first object that seems to hold a table.
     wrapped: Option<String>,
 }
 
@@ -112,7 +112,7 @@ impl<R: Read> Objects<R> {
         }
         self.objects += 1;
         self.wrapped = draft
-            .list_of_objects()
+            .table_within()
             .filter(|_| self.objects == 1 && settings.type_name.is_some())
             .map(str::to_owned);
         self.survey.add(line, draft, parsed.is_whole, &schema.rules)?;
@@ -142,7 +142,7 @@ impl<R: Read> Objects<R> {
 
     pub fn notes(&self, settings: &Settings, schema: &Schema) -> Vec<String> {
         let wrapped = self.wrapped.iter().map(|name| {
-            format!("the file is one object, and so became one entry; to have one for each object in its list `{name}`, take that out first, as `jq .{name}` does")
+            format!("the file is one object, and so became one entry; if `{name}` holds its rows, take them out first, as `jq .{name}` does")
         });
         wrapped.chain(self.survey.notes(settings.exact, &schema.rules)).collect()
     }

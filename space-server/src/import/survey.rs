@@ -23,6 +23,9 @@ struct Column {
     has_integers: bool,
     has_floats: bool,
     has_text: bool,
+    has_marks: bool,
+    /// The first line on which a value became text, or stopped being that.
+    retyped: Option<u64>,
     /// The first line with an integer that no float equals.
     huge: Option<u64>,
 }
@@ -63,7 +66,7 @@ impl Survey {
             });
         }
         let mut set = 0_u64;
-        for DraftField { name, is_payload, value } in &draft.fields {
+        for DraftField { name, is_payload, value, is_retyped } in &draft.fields {
             let position = known.columns.len();
             let column = known.columns.entry_ref(name).or_insert_with(|| {
                 self.bytes += 128 + name.len();
@@ -75,6 +78,8 @@ impl Survey {
             }
             let place = self.hasher.hash_one((&draft.type_name, name));
             set = set.wrapping_add(place);
+            column.retyped =
+                column.retyped.or((*is_retyped && !rules.text.contains(name)).then_some(line));
             column.note(line, value);
             walk(&mut &value[..], Some(place), &self.hasher, &mut |at, item| {
                 if matches!(item, Item::Float(_))
@@ -158,7 +163,8 @@ impl Column {
     fn note(&mut self, line: u64, mut value: &[u8]) {
         match Item::read(&mut value) {
             Ok(Item::Float(_)) => self.has_floats = true,
-            Ok(Item::Text(text)) => self.has_text |= !is_missing_value(text),
+            Ok(Item::Text(text)) if is_missing_value(text) => self.has_marks = true,
+            Ok(Item::Text(_)) => self.has_text = true,
             Ok(integer @ (Item::Unsigned(_) | Item::Negative(_))) => {
                 self.has_integers = true;
                 self.huge = self.huge.or(exact_float(integer).is_none().then_some(line));
@@ -168,17 +174,27 @@ impl Column {
     }
 
     fn remark(&self, name: &str, is_exact: bool) -> Option<String> {
-        if self.has_text && (self.has_integers || self.has_floats) {
+        if let Some(line) = self.retyped {
+            Some(format!(
+                "has got the kind of value that the space has seen there, first on line {line}; --exact takes values as they are"
+            ))
+        } else if self.has_text && (self.has_integers || self.has_floats) {
             Some(format!(
                 "has both numbers and text, each as it was written; a filter such as {name}:=7 says which it means, and --text {name} would make all of them text"
             ))
         } else if is_exact && self.has_integers && self.has_floats {
             Some("has both integers and floats, and a filter finds only one of the two; without --exact, all would be floats".to_owned())
         } else {
-            self.huge.filter(|_| self.has_floats).map(huge_integers)
+            let has_marks = self.has_marks && (self.has_integers || self.has_floats);
+            self.huge
+                .filter(|_| self.has_floats)
+                .map(huge_integers)
+                .or(has_marks.then(|| MARKS.to_owned()))
         }
     }
 }
+
+pub const MARKS: &str = "has marks such as n/a among its values; they stay text, which a program's number does not read";
 
 pub fn huge_integers(line: u64) -> String {
     format!(

@@ -56,7 +56,7 @@ fn no_value_is_changed_to_fit_an_earlier_one() {
         (r#"{"code":90210} {"code":"00501"} {"code":"+33123"}"#, "both numbers and text"),
         (r#"{"x":2.5} {"x":"Infinity"} {"x":"nan"} {"x":"2e2"}"#, "both numbers and text"),
         (r#"{"x":2.5} {"x":9007199254740995} {"x":-9007199254740995}"#, "first on line 1"),
-        (r#"{"x":"n/a"} {"x":19.99}"#, ""),
+        (r#"{"x":"n/a"} {"x":19.99}"#, "they stay text"),
         (r#"{"x":"grace"} {"x":85} {"x":false} {"x":[1]}"#, "both numbers and text"),
         (r#"{"n":1,"low":1} {"n":2,"lot":5,"law":3}"#, ""),
     ] {
@@ -88,6 +88,7 @@ fn whole_numbers_become_floats_wherever_the_file_has_floats_in_that_place() {
 fn a_fraction_is_rounded_only_on_request() {
     let file = r#"{"x":12345678901234567.89}"#;
     refuse("-", file, "line 1: the field `x`: 12345678901234567.89 would become");
+    refuse("-", "x\n99999999999999.99", "would become 99999999999999.98");
     refuse("-", r#"{"x":1e-400}"#, "would become 0.0");
     check("- --round", file, r#"{"x":1.2345678901234568e16}"#, "");
     check("- --text x", file, r#"{"x":"12345678901234567.89"}"#, "");
@@ -105,14 +106,23 @@ fn what_the_space_has_seen_types_a_value_only_where_that_loses_nothing() {
     let typed = r#"{"n":7,"x":3.0,"s":"1.50"}"#;
     assert_eq!(read("-", r#"{"s":1.50,"x":3,"n":"7"}"#).unwrap(), typed);
     assert_eq!(read("a.csv", "s,x,n\n1.50,3,7.0").unwrap(), typed);
+    let notes = |file: &str| read_beside(&seen, "-", file.as_bytes()).unwrap().1;
+    assert!(
+        notes(r#"{"s":1}"#).contains("that the space has seen")
+            && notes("s\n1").contains("which stay text")
+    );
+    let strays = r#"{"n":"NA","x":9007199254740993}"#;
+    assert_eq!(
+        [read("-", strays).unwrap(), read("-", "n,x\nNA,9007199254740993").unwrap()],
+        [strays; 2]
+    );
     for file in [
         r#"{"n":"007"}"#,
         r#"{"n":"+7"}"#,
-        r#"{"x":"nan"}"#,
+        r#"{"n":"7.00"}"#,
+        r#"{"x":"1.10"}"#,
         r#"{"x":"00.5"}"#,
-        r#"{"x":9007199254740993}"#,
         "n\n007",
-        "x,n\n9007199254740993,1",
     ] {
         assert!(read("-", file).is_err_and(|cause| cause.contains("does not fit it")), "{file}");
     }
@@ -236,6 +246,8 @@ fn a_column_is_settled_by_all_of_its_cells() {
     for (cells, values, note) in [
         (&["1", "", "-2"][..], &["1", "null", "-2"][..], ""),
         (&["1", "2,5", "1.000", "1e3"], &["1.0", "2.5", "1000.0", "1000.0"], ""),
+        (&["+1.5", "-Inf", "-2"], &["1.5", r#""-Inf""#, "-2.0"], "stay text"),
+        (&["TRUE", "NA"], &["true", r#""NA""#], "stay text"),
         (&["1,000", "2.5"], &["1000.0", "2.5"], ""),
         (&["1", "2", "03", ""], &[r#""1""#, r#""2""#, r#""03""#, r#""""#], ""),
         (&["1", "2a"], &[r#""1""#, r#""2a""#], "line 3 has `2a`"),
@@ -250,14 +262,29 @@ fn a_column_is_settled_by_all_of_its_cells() {
             values.iter().map(|value| format!(r#"{{"a":"a","x":{value}}}"#)).collect();
         check("-", column(cells), &entries.join(" "), note);
     }
-    for code in
-        ["+4930123", "12E3", "10.100.200.100", "555 123 456", "inf", "1.", "1e999", &"9".repeat(40)]
-    {
+    for code in [
+        "+4930123",
+        "12E3",
+        "123e45",
+        "10.100.200.100",
+        "555 123 456",
+        "inf",
+        "1.",
+        "1e999",
+        &"9".repeat(40),
+    ] {
         check("-", column(&[code]), &format!(r#"{{"a":"a","x":"{code}"}}"#), "");
     }
     check("-", "x\n1,5\n2,5\n3", r#"{"x":1.5} {"x":2.5} {"x":3.0}"#, "");
     check("-", "x,y\n1.234,b", r#"{"x":1.234,"y":"b"}"#, "");
-    check("-", "x;y\n1.234;0,5", r#"{"x":1234,"y":0.5}"#, "");
+    check("-", "x;y\n1.234;0,5", r#"{"x":1234,"y":0.5}"#, "was read as 1234");
+    check("-", "x\ty\n1.250\tb", r#"{"x":1.25,"y":"b"}"#, "was read as 1.250");
+    check("-", "x,y\n\"38,40\",b", r#"{"x":38.4,"y":"b"}"#, "was read as 38.40");
+    check("-", "x,y\n10.100.200,b", r#"{"x":10100200,"y":"b"}"#, "was read as 10100200");
+    check("-", "x\n1.5\n\"\"\n2.5", r#"{"x":1.5} {"x":null} {"x":2.5}"#, "");
+    check("-", "x,y\n1,2\n,\n3,4", r#"{"x":1,"y":2} {"x":3,"y":4}"#, "were left out: 1");
+    check("-", "x\r\r\na\r\r\nb\r\r\n", r#"{"x":"a"} {"x":"b"}"#, "");
+    check("-", "x,y1\n\na,b\nc,d", r#"{"x":"a","y1":"b"} {"x":"c","y1":"d"}"#, "");
     check("- --decimal comma", "x;y\n1,234;b", r#"{"x":1.234,"y":"b"}"#, "");
     check("- --text x", "x,y\n1.10,b", r#"{"x":"1.10","y":"b"}"#, "");
     check(
@@ -279,6 +306,8 @@ fn a_table_that_is_unclear_is_refused_with_the_cause() {
         ("1,Ada\n2,Bob", "line 1 seems to be data"),
         ("Sale,,Sum,\nn,who,net,tax\n1,a,2,3", "several columns have no name"),
         ("x,y\n1,a\0b", "line 2: it has a NUL"),
+        ("x,y\n\"38,40\",19.990", "`19.990` in the column `y` could have a fraction"),
+        ("Names\n\nname\nAda", "could be a title"),
         ("x,y,x\n1,2,3", "two columns are called `x`"),
         ("x,y\n1,2\n3,4\n\n5,6,7", "line 5: the row has 3 cells"),
         ("x,y\r1,2\r3,4\rThe end", "line 4: the row has 1 cells"),

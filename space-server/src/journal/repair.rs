@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use space_core::ids::{LeaseId, Serial};
+use space_core::ids::LeaseId;
 
 use super::files::{
     ClusterCopy, Folder, FolderListing, Loaded, NewFolder, RealFolder, Secrets, load,
@@ -96,13 +96,9 @@ pub(super) fn copy_entries(
     secrets.tokens =
         stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
     let mut copy = NewFolder::begin(target)?;
-    let last_serial = stored
-        .entries
-        .last_serial()
-        .max(stored.pending.keys().last().copied())
-        .map_or(0, |serial| serial.0);
+
     let mut effects: Vec<_> = stored.time_and_type_effects().collect();
-    effects.push(Effect::Reached(stored.time, Serial(last_serial + 1)));
+    effects.push(Effect::Reached(stored.time, stored.first_free_serial()));
     effects.extend(Effect::of_tokens(&stored.named_tokens));
     // Their managers can still be asked. What this space had decided, it can no longer vouch for.
     effects.extend(stored.prepared_effects());

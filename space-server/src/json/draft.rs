@@ -35,11 +35,18 @@ pub struct DraftField {
     pub name: String,
     pub is_payload: bool,
     pub value: Bytes,
+    /// Whether it was given as text and is none now, or the reverse.
+    pub is_retyped: bool,
 }
 
 impl DraftField {
     pub fn null(name: &str) -> Self {
-        Self { name: name.to_owned(), is_payload: false, value: Bytes::from_static(NULL) }
+        Self {
+            name: name.to_owned(),
+            is_payload: false,
+            value: Bytes::from_static(NULL),
+            is_retyped: false,
+        }
     }
 }
 
@@ -48,12 +55,13 @@ impl Draft {
         self.fields.iter().map(|field| field.value.len()).sum()
     }
 
-    /// The name of a field that holds one.
-    pub fn list_of_objects(&self) -> Option<&str> {
+    /// The name of a field that seems to hold a whole table: a list of objects or of rows, or a column by row numbers.
+    pub fn table_within(&self) -> Option<&str> {
         let is_one = |mut value: &[u8]| {
             matches!(
                 (Item::read(&mut value), Item::read(&mut value)),
-                (Ok(Item::Array(1..)), Ok(Item::Map(_)))
+                (Ok(Item::Array(1..)), Ok(Item::Map(_) | Item::Array(_)))
+                    | (Ok(Item::Map(1..)), Ok(Item::Text("0")))
             )
         };
         self.fields.iter().find(|field| is_one(&field.value)).map(|field| &*field.name)
@@ -115,11 +123,18 @@ impl Schema {
             ends.push(out.len());
         }
         let (out, mut start) = (Bytes::from(out), 0);
-        let field = |((name, _), end): ((String, _), usize)| DraftField {
-            is_payload: payload.contains(&name)
-                || self.field(type_name, &name).is_some_and(|field| field.payload),
-            value: out.slice(std::mem::replace(&mut start, end)..end),
-            name,
+        let field = |((name, given), end): ((String, _), usize)| {
+            let value = out.slice(std::mem::replace(&mut start, end)..end);
+            let was_text = matches!(given, Given::Json(json) if json.get().starts_with('"'));
+            DraftField {
+                is_payload: payload.contains(&name)
+                    || self.field(type_name, &name).is_some_and(|field| field.payload),
+                is_retyped: was_text
+                    != matches!(Item::read(&mut &value[..]), Ok(Item::Text(_) | Item::Bytes(_)))
+                    && !matches!(given, Given::Json(json) if json.get().starts_with(['{', '['])),
+                value,
+                name,
+            }
         };
         Ok(Draft {
             type_name: type_name.to_owned(),

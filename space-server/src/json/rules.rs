@@ -15,11 +15,11 @@ pub enum Care {
     /// A filter stores nothing, so `007` may mean 7.
     #[default]
     Filter,
-    /// Only the last digits of a long fraction may be lost.
+    /// What is typed by hand is shown again, so the last digits of a long fraction may be lost.
     #[cfg(feature = "cli")]
-    Rounding,
+    Write,
     #[cfg(feature = "cli")]
-    Lossless,
+    Import { rounds: bool },
 }
 
 #[derive(Clone, Debug, Default)]
@@ -38,36 +38,42 @@ impl Rules {
         if bytes > most { Err(Error::limit("entry_bytes", most).to_string()) } else { Ok(()) }
     }
 
-    /// Whether this text may become the number that it spells. Codes such as 02134 and +4930123 may not.
+    /// Whether this text may become the number that it spells. Codes such as 02134, +4930123 and, in an import, 1.10 may not.
     pub fn may_be_number(&self, text: &str) -> bool {
         let is_json =
             || text.trim() == text && serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok();
-        self.care == Care::Filter
-            || text.starts_with(|c: char| c == '-' || c.is_ascii_digit()) && is_json()
+        let is_as_shown = || match text.parse::<f64>() {
+            Ok(value) if text.contains(['.', 'e', 'E']) => format!("{value:?}") == text,
+            _ => true,
+        };
+        let is_number = || text.starts_with(|c: char| c == '-' || c.is_ascii_digit()) && is_json();
+        self.care == Care::Filter || is_number() && (!self.is_lossless() || is_as_shown())
     }
 
-    /// Whether a float may stand for the number that it was read from.
+    /// Whether a float may stand for the fraction that it was read from.
     pub fn may_round(&self, text: &str, value: f64) -> bool {
-        match self.care {
-            Care::Filter => true,
-            #[cfg(feature = "cli")]
-            Care::Rounding => text.contains(['.', 'e', 'E']) || keeps_digits(text, value),
-            #[cfg(feature = "cli")]
-            Care::Lossless => keeps_digits(text, value),
-        }
+        !self.is_lossless() || keeps_digits(text, value)
+    }
+
+    pub fn is_lossless(&self) -> bool {
+        self.care == Care::Import { rounds: false }
+    }
+
+    /// Whether a field of numbers may have what only tables have there: a mark such as n/a, or an integer among floats.
+    pub fn allows_strays(&self) -> bool {
+        self.care != Care::Write
     }
 }
 
-#[cfg(feature = "cli")]
-fn keeps_digits(text: &str, value: f64) -> bool {
+pub fn keeps_digits(text: &str, value: f64) -> bool {
     let digits = |text: &str| {
-        let all = text.split(['e', 'E']).next().unwrap_or_default().replace(['-', '.'], "");
+        let all = text.split(['e', 'E']).next().unwrap_or_default().replace(['+', '-', '.'], "");
         all.trim_matches('0').to_owned()
     };
     let given = digits(text);
     // Programs print a float with up to 17 digits, and not all of them choose the same last one.
     !value.is_finite()
-        || given.len() <= 17 && value.is_normal() && value.abs() < 1e15
+        || value.is_normal() && (given.len() <= 15 || given.len() == 17 && value.abs() < 1e9)
         || given == digits(&format!("{value:e}"))
         || given.len() <= 800
             && given == digits(&format!("{value:.*e}", given.len().saturating_sub(1)))

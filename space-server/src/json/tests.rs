@@ -43,9 +43,14 @@ fn every_value_comes_back_from_its_json_with_the_same_bytes() {
     crate::seeds::for_each_seed("SPACE_VALUES", 5000, |seed| {
         let (value, mut again) = (any_value(&mut Rng::with_seed(seed), 3), Vec::new());
         let json = tame(&json_value(&value));
-        Place::field("f", Kind::Unknown, None, &Rules { care: Care::Lossless, ..Rules::default() })
-            .encode(serde_json::from_str(&json).unwrap(), &mut again)
-            .unwrap();
+        Place::field(
+            "f",
+            Kind::Unknown,
+            None,
+            &Rules { care: Care::Import { rounds: false }, ..Rules::default() },
+        )
+        .encode(serde_json::from_str(&json).unwrap(), &mut again)
+        .unwrap();
         assert_eq!(again, value, "{json}");
     });
 }

@@ -11,7 +11,7 @@ use space_core::codec::Item;
 
 use super::members::{excerpt, for_each_element, for_each_member};
 use super::render::{BYTES, FLOAT, LEAST_INTEGER, MAP, cut};
-use super::rules::{Care, Rules};
+use super::rules::{Care, Rules, keeps_digits};
 use crate::engine::store::{Kind, LAST_ELEMENT, is_missing_value};
 
 fn parse<'a, T: serde::Deserialize<'a>>(json: &'a RawValue, expected: &str) -> Result<T, String> {
@@ -60,15 +60,13 @@ impl<'a> Place<'a> {
                 Item::Bytes(&bytes).write(out);
                 Ok(())
             }
-            Some(b'[') if self.is_scalar() || self.kind == Kind::Text => Err(self.mismatch(text)),
+            Some(b'[') if self.kind.is_scalar() || self.kind == Kind::Text => {
+                Err(self.mismatch(text))
+            }
             Some(b'[') => self.encode_list(json, out),
             _ => self.encode_bare(text, out),
         }?;
         self.rules.check_size(out.len())
-    }
-
-    fn is_scalar(&self) -> bool {
-        self.kind.is_number() || self.kind == Kind::Bool
     }
 
     fn text_of(&self, json: &RawValue) -> Result<String, String> {
@@ -90,7 +88,8 @@ impl<'a> Place<'a> {
     pub fn encode_bare(&self, text: &str, out: &mut Vec<u8>) -> Result<(), String> {
         let item = match text {
             "null" => Item::Null,
-            _ if self.is_scalar() || self.kind == Kind::Text => return self.encode_text(text, out),
+            _ if self.kind.is_scalar() => self.scalar(text)?,
+            _ if self.kind == Kind::Text => Item::Text(text),
             _ if self.kind != Kind::Unknown => return Err(self.mismatch(text)),
             "true" | "false" => Item::Bool(text == "true"),
             _ if text.contains(['.', 'e', 'E']) => Item::Float(self.float(text)?),
@@ -104,20 +103,22 @@ impl<'a> Place<'a> {
 
     /// Text stays text unless the place holds something that it spells.
     pub fn encode_text(&self, text: &str, out: &mut Vec<u8>) -> Result<(), String> {
-        let is_a_mark = || {
-            self.rules.care == Care::Filter
-                && !text.is_empty()
-                && is_missing_value(text)
-                && text.parse::<f64>().is_err()
-        };
+        // A filter's `inf` is the float, and its empty value is a slip.
+        let is_meant =
+            || self.rules.care == Care::Filter && (text.is_empty() || text.parse::<f64>().is_ok());
+        let is_a_mark = self.kind.is_scalar()
+            && self.rules.allows_strays()
+            && is_missing_value(text)
+            && !is_meant();
         let item = match self.kind {
-            Kind::Bool => Item::Bool(text.parse().map_err(|_| self.mismatch(text))?),
-            kind if kind.is_number() && is_a_mark() => Item::Text(text),
-            kind if kind.is_number() && !self.rules.may_be_number(text) => {
-                return Err(self.mismatch(text));
+            _ if is_a_mark => Item::Text(text),
+            Kind::Bool => self.scalar(text)?,
+            Kind::Integer | Kind::Float | Kind::F32 | Kind::F64
+                if self.rules.may_be_number(text) =>
+            {
+                self.scalar(text)?
             }
-            Kind::Integer => integer(text).ok_or_else(|| self.mismatch(text))?,
-            Kind::Float | Kind::F32 | Kind::F64 => Item::Float(self.float(text)?),
+            Kind::Integer | Kind::Float | Kind::F32 | Kind::F64 => return Err(self.mismatch(text)),
             Kind::Bytes => Item::Bytes(text.as_bytes()),
             Kind::List => return Err(self.mismatch(text)),
             // An enum is text or a map, by its variant.
@@ -127,18 +128,28 @@ impl<'a> Place<'a> {
         Ok(())
     }
 
+    fn scalar(&self, text: &str) -> Result<Item<'static>, String> {
+        let is_whole = !text.contains(['.', 'e', 'E']);
+        let item = match self.kind {
+            Kind::Bool => text.parse().ok().map(Item::Bool),
+            Kind::Integer => integer(text),
+            _ if is_whole && text.parse().is_ok_and(|value| !keeps_digits(text, value)) => {
+                integer(text).filter(|_| self.rules.allows_strays())
+            }
+            _ => Some(Item::Float(self.float(text)?)),
+        };
+        item.ok_or_else(|| self.mismatch(text))
+    }
+
     pub fn float(&self, text: &str) -> Result<f64, String> {
         let value: f64 = text.parse().map_err(|_| self.mismatch(text))?;
         let fault = |cause| Err(self.fault(format!("{} {cause}", cut(text.to_owned(), 60))));
         if value.is_infinite() && text.contains(|c: char| c.is_ascii_digit()) {
             return fault("is too large for a float".to_owned());
         } else if !self.rules.may_round(text, value) {
-            return match text.contains(['.', 'e', 'E']) {
-                true => fault(format!(
-                    "would become {value:?} as a float; --round allows that, and --text keeps a field's values as text"
-                )),
-                false => Err(self.mismatch(text)),
-            };
+            return fault(format!(
+                "would become {value:?} as a float; --round allows that, and --text keeps a field's values as text"
+            ));
         }
         // The width is a guess, so it must never cost a digit that was typed.
         let is_narrow = self.kind == Kind::F32 && (value as f32).to_string().parse() == Ok(value);
@@ -179,7 +190,7 @@ impl<'a> Place<'a> {
                     .float(&self.text_of(value)?)
                     .map(|float| Item::Float(float).write(out));
             }
-            _ if self.is_scalar() || matches!(self.kind, Kind::Bytes | Kind::List) => {
+            _ if self.kind.is_scalar() || matches!(self.kind, Kind::Bytes | Kind::List) => {
                 return Err(self.mismatch(json.get()));
             }
             _ => self.check_depth()?,

@@ -47,8 +47,8 @@ impl CertificateFiles {
         // Files are often joined in the wrong order.
         let own = chain.iter().position(fits);
         chain[..=own.unwrap_or(0)].rotate_right(1);
-        let pin = Pin::of(&chain[0]).map_err(|cause| {
-            ServerError::file(&self.0, format_args!("it is no certificate of X.509 version 3, as one with a subjectAltName would be: {cause}"))
+        let pin = Pin::of(&chain[0]).map_err(|_| {
+            ServerError::file(&self.0, "it is damaged, or is not of X.509 version 3, as one with a subjectAltName would be")
         })?;
         if own.is_none() {
             return Err(ServerError::Config(format!(
@@ -112,7 +112,10 @@ impl Certificate {
                 Some("is not valid yet, by this machine's clock".to_owned())
             }
             _ => host.filter(|host| is_for(host) == Some(false)).map(|host| {
-                format!("is for another name: its subjectAltName lacks {}", printable(host))
+                format!(
+                    "is for another name or for none: its subjectAltName lacks {}",
+                    printable(host)
+                )
             }),
         }
     }

@@ -23,7 +23,7 @@ impl Engine {
     pub fn recover(mut stored: Stored, run: Run, limits: Limits, now: Time) -> Self {
         let mut engine = Self::new(run, limits, now.max(stored.time));
         let must_forget_clients = stored.may_have_lost_effects();
-        engine.next_serial = engine.next_serial.max(stored.next_serial);
+        engine.next_serial = engine.next_serial.max(stored.first_free_serial());
         (engine.format, engine.stored_offset) = (stored.format, stored.clock_offset);
         engine.clock_offset = stored.clock_offset.unwrap_or_default();
         let staged = stored.settle_staged();

@@ -118,6 +118,20 @@ impl Effect {
         tokens.iter().map(|token| Self::TokenCreated(Box::new(token.clone())))
     }
 
+    /// A number from which an engine would go on counting.
+    fn count(&self) -> u64 {
+        match self {
+            Self::Reached(_, serial) | Self::Prepared(serial, _) | Self::Staging(serial) => {
+                serial.0
+            }
+            Self::Added(id, ..) => id.serial.0,
+            Self::Registered { id, sequence, .. } => id.serial.0.max(*sequence),
+            Self::HandedOver(id, _) | Self::Decided(id, _) => id.lease().serial.0,
+            Self::Joined(client, _) => client.0,
+            _ => 0,
+        }
+    }
+
     /// The oldest format that can hold it.
     #[inline]
     pub fn format(&self) -> Format {
@@ -184,7 +198,12 @@ impl Message for Effect {
     }
 
     fn from_wire(wire: Self::Wire<'_>, names: &ReceivedNames) -> Result<Self, Malformed> {
-        wire.convert(|entry| names.entry(entry), |template| names.template(template))
+        let effect =
+            wire.convert(|entry| names.entry(entry), |template| names.template(template))?;
+        match effect.count() < 1 << 62 {
+            true => Ok(effect),
+            false => Err(Malformed::new("it has a count that no space can have reached")),
+        }
     }
 
     fn entry_bytes(&self) -> usize {

@@ -188,6 +188,20 @@ impl Stored {
         }
     }
 
+    /// No serial from this one on is in use, even if their stored count has been lost to damage.
+    pub fn first_free_serial(&self) -> Serial {
+        let lasts = [
+            self.registrations.last_key_value().map(|(last, _)| *last),
+            self.pending.last_key_value().map(|(last, _)| *last),
+            self.entries.last_serial(),
+        ];
+        lasts
+            .into_iter()
+            .flatten()
+            .map(|last| Serial(last.0 + 1))
+            .fold(self.next_serial, Serial::max)
+    }
+
     /// How many entries a staged transaction has written, if it has neither ended nor been prepared.
     pub fn undecided_writes(&self, serial: Serial) -> usize {
         let is_open = |staged: &&Staged| {

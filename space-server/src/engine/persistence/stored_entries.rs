@@ -86,7 +86,6 @@ impl StoredEntries {
         }
     }
 
-    #[cfg(feature = "cli")]
     pub fn last_serial(&self) -> Option<Serial> {
         Some(self.pages.last_key_value()?.1.back()?.0)
     }

@@ -42,8 +42,12 @@ impl Kind {
         self != Self::Unknown && other != Self::Unknown && broad(self) != broad(other)
     }
 
-    pub fn is_number(self) -> bool {
-        matches!(self, Self::Integer | Self::Float | Self::F32 | Self::F64)
+    pub fn is_float(self) -> bool {
+        matches!(self, Self::Float | Self::F32 | Self::F64)
+    }
+
+    pub fn is_scalar(self) -> bool {
+        self.is_float() || matches!(self, Self::Integer | Self::Bool)
     }
 
     /// The kind after a value with this first byte.
@@ -64,8 +68,13 @@ impl Kind {
     fn after_item(self, first_byte: u8, item: Item<'_>) -> Self {
         match (self.after(first_byte), item) {
             (Self::Float, Item::Float(value)) if is_rounded_decimal(value) => Self::F32,
-            // Filters would otherwise miss all the numbers.
-            (_, Item::Text(text)) if self.is_number() && is_missing_value(text) => self,
+            // An import leaves these two as they are, and filters would then miss all the other values.
+            (_, Item::Text(text)) if self.is_scalar() && is_missing_value(text) => self,
+            (_, Item::Unsigned(size) | Item::Negative(size))
+                if self.is_float() && size >= 1 << 53 =>
+            {
+                self
+            }
             (kind, _) => kind,
         }
     }
@@ -74,10 +83,29 @@ impl Kind {
 /// Whether it is how tables mark a number that is not known.
 pub fn is_missing_value(text: &str) -> bool {
     let marks = [
-        "", "-", "–", "—", "?", ".", "..", "na", "n/a", "#n/a", "n.a.", "nan", "none", "null",
+        "",
+        "-",
+        "–",
+        "—",
+        "?",
+        ".",
+        "..",
+        "na",
+        "n/a",
+        "#n/a",
+        "n.a.",
+        "nan",
+        "none",
+        "null",
         "\\N",
+        "inf",
+        "-inf",
+        "infinity",
+        "-infinity",
+        "#div/0!",
+        "#value!",
     ];
-    text.len() <= 8 && marks.iter().any(|mark| text.trim().eq_ignore_ascii_case(mark))
+    text.len() <= 12 && marks.iter().any(|mark| text.trim().eq_ignore_ascii_case(mark))
 }
 
 /// Whether it is the `f32` nearest to a short decimal such as 0.1, which an `f64` would hold more closely.

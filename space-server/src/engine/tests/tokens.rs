@@ -213,6 +213,25 @@ fn only_its_own_key_opens_a_transaction_be_it_open_or_reserved() {
 }
 
 #[test]
+fn a_tokens_own_transaction_is_no_way_in_to_another_as_its_false_ancestor() {
+    let mut rig = with_tokens();
+    let (app, victim) = (connect_with(&mut rig, "app", &["write:Job"]), rig.begin());
+    let reserving = rig.start_as(app, Op::Reserve { lease: ms(1000) });
+    let Some(Reply::Reserved(Grant { id, .. })) = rig.replies.remove(&reserving) else {
+        panic!("none")
+    };
+    let own = TransactionId::new(RUN.space, id, None);
+    let forged = TransactionId::new(RUN.space, victim.lease(), Some(&own));
+    for _reserved_and_then_open in 0..2 {
+        for op in [abort(&forged), commit(&forged), write(job(1)).within(&forged)] {
+            assert!(is_forbidden(&rig.call_as(app, op)));
+        }
+        assert_eq!(rig.call_as(app, write(job(1)).within(&own)), Done);
+    }
+    assert_eq!(rig.state(&victim), TransactionState::Active);
+}
+
+#[test]
 fn a_token_cannot_fetch_the_demands_of_another_tokens_participant() {
     let mut rig = with_tokens();
     let (app, transaction) = (connect_with(&mut rig, "app", &["write:Job"]), rig.begin());

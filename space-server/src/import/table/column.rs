@@ -6,7 +6,7 @@ use super::numbers::{self, is_float};
 use super::rows::is_blank;
 use crate::engine::store::{Kind, is_missing_value};
 use crate::import::settings::Decimal;
-use crate::import::survey::huge_integers;
+use crate::import::survey::{self, huge_integers};
 use crate::json::{Given, MOST_EXACT_INTEGER, cut};
 
 const MARKS: [Decimal; 2] = [Decimal::Point, Decimal::Comma];
@@ -36,6 +36,16 @@ pub struct Tally {
     readings: [Reading; 2],
     ambiguous: Option<Example>,
     other: Option<Example>,
+}
+
+/// What the rest of the file, and the user, say about a column.
+#[derive(Clone, Copy)]
+pub struct Context {
+    pub chosen: Option<Decimal>,
+    /// The other columns' decimal mark, if they agree.
+    pub usual: Option<Decimal>,
+    pub separator: u8,
+    pub is_text: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -107,17 +117,15 @@ impl Tally {
         possible.next().filter(|_| possible.next().is_none() && self.other.is_none())
     }
 
-    /// `seen` is what the space has seen in the field, and `usual` the file's decimal mark, if that is clear.
-    /// Also gives what the user should know.
+    /// `seen` is what the space has seen in the field. Also gives what the user should know.
     pub fn settle(
         &self,
         name: &str,
         seen: Kind,
-        chosen: Option<Decimal>,
-        usual: Option<Decimal>,
-        separator: u8,
+        file: Context,
     ) -> Result<(Column, Option<String>), String> {
-        let must_be_numbers = seen.is_number();
+        let must_be_numbers = seen.is_scalar() && seen != Kind::Bool;
+        let marks = (self.missing > 0).then(|| format!("the column `{name}` {}", survey::MARKS));
         let as_text = |(line, cell): &Example| {
             let note = format!("the column `{name}` is text, since line {line} has `{cell}`");
             let is_a_code =
@@ -128,43 +136,78 @@ impl Tally {
             ))
         };
         match (seen, &self.other) {
-            (Kind::Text | Kind::Bytes, _) => return Ok((Column::Text, None)),
+            (Kind::Text | Kind::Bytes, other) => {
+                let note = format!(
+                    "the column `{name}` has only numbers, which stay text, as the space has seen text there"
+                );
+                return Ok((
+                    Column::Text,
+                    (other.is_none() && self.numbers > 0 && !file.is_text).then_some(note),
+                ));
+            }
             (Kind::List | Kind::Map, _) => return Ok((Column::Json, None)),
             _ if self.filled == 0 => return Ok((Column::Empty, None)),
             _ if must_be_numbers => {}
-            _ if seen == Kind::Bool || self.truths == self.filled => {
-                return Ok((Column::Truths, None));
+            _ if seen == Kind::Bool
+                || self.truths > 0 && self.truths + self.missing == self.filled =>
+            {
+                return Ok((Column::Truths, marks));
             }
             (_, Some(other)) => return as_text(other),
             _ if self.missing == self.filled => return Ok((Column::Text, None)),
             _ => {}
         }
-        let decimal = match (chosen.or(self.decimal()), &self.ambiguous) {
-            (Some(decimal), _) => decimal,
-            (None, Some((line, cell)))
-                if self.readings.iter().all(|reading| reading.against.is_none()) =>
-            {
-                let is_standard = separator != b';' && cell.contains('.');
-                usual.or(is_standard.then_some(Decimal::Point)).ok_or_else(|| {
-                    format!("line {line}: `{cell}` in the column `{name}` could have a fraction, or be over a thousand; say --decimal point, --decimal comma or --text {name}")
-                })?
-            }
-            (None, _) => usual.unwrap_or(Decimal::Point),
-        };
+        let (decimal, guess) = self.choose_decimal(name, file)?;
         let Reading { against, has_floats, huge } = &self.readings[decimal as usize];
         if let Some(against) = against.as_ref().filter(|_| !must_be_numbers) {
             return as_text(against);
         }
-        let note = match huge.filter(|_| *has_floats) {
-            Some(line) => Some(format!("the column `{name}` {}", huge_integers(line))),
-            None => (self.missing > 0).then(|| {
-                format!(
-                    "the column `{name}` has numbers, and {} marks such as n/a, which stay text",
-                    self.missing
-                )
-            }),
+        let huge = huge
+            .filter(|_| *has_floats || seen.is_float())
+            .map(|line| format!("the column `{name}` {}", huge_integers(line)));
+        Ok((
+            Column::Numbers { decimal, are_floats: *has_floats && !must_be_numbers },
+            guess.or(huge).or(marks),
+        ))
+    }
+
+    /// With a note if that is a guess.
+    fn choose_decimal(
+        &self,
+        name: &str,
+        Context { chosen, usual, separator, .. }: Context,
+    ) -> Result<(Decimal, Option<String>), String> {
+        let [by_point, by_comma] = &self.readings;
+        let note = |(line, cell): &Example, decimal| {
+            let number = numbers::read(cell, decimal).unwrap_or_default();
+            Some(format!(
+                "`{cell}` on line {line} of the column `{name}` was read as {number}; --decimal or --text says otherwise"
+            ))
         };
-        Ok((Column::Numbers { decimal, are_floats: *has_floats && !must_be_numbers }, note))
+        match (chosen, &by_point.against, &by_comma.against, &self.ambiguous) {
+            (Some(decimal), ..) => Ok((decimal, None)),
+            // Where commas separate cells, one within a cell is as likely to separate a list.
+            (_, Some(cell), None, _) => Ok((
+                Decimal::Comma,
+                note(cell, Decimal::Comma).filter(|_| separator == b',' || !cell.1.contains(',')),
+            )),
+            (_, None, None, Some(example @ (line, cell))) => {
+                let is_standard = separator != b';' && cell.contains('.');
+                match usual.filter(|usual| *usual == Decimal::Point || separator != b',') {
+                    _ if is_standard && separator == b',' && usual != Some(Decimal::Comma) => {
+                        Ok((Decimal::Point, None))
+                    }
+                    Some(decimal) => Ok((decimal, note(example, decimal))),
+                    None if is_standard && usual.is_none() => {
+                        Ok((Decimal::Point, note(example, Decimal::Point)))
+                    }
+                    None => Err(format!(
+                        "line {line}: `{cell}` in the column `{name}` could have a fraction, or be over a thousand; say --decimal point, --decimal comma or --text {name}"
+                    )),
+                }
+            }
+            _ => Ok((Decimal::Point, None)),
+        }
     }
 }
 

@@ -110,27 +110,36 @@ impl Sample {
     }
 
     /// The line of the first row that is not part of a title.
-    pub fn header_line(&self) -> u64 {
+    pub fn header_line(&self) -> Result<u64, String> {
         let rows = &self.rows[..self.rows.len().min(TITLE_ROWS)];
         let extents = self.rows.iter().filter(|row| row.filled().nth(1).is_some()).map(Row::extent);
         let reach = commonest(extents).unwrap_or(1);
         let first_whole = rows.iter().position(|row| row.extent() >= reach).unwrap_or(0);
-        let last_gap =
-            rows.iter().take(first_whole + 1).rposition(|row| row.follows_a_blank).unwrap_or(0);
-        let has_digits = |row: &Row| row.cells.as_slice().contains(|c: char| c.is_ascii_digit());
+        // Some programs put a blank line after every row.
+        let gaps_matter = rows.iter().skip(1).any(|row| !row.follows_a_blank);
+        let has_gap = |position: usize| {
+            gaps_matter && rows.get(position).is_some_and(|row| row.follows_a_blank)
+        };
+        if reach == 1 && has_gap(1) {
+            return Err(format!(
+                "line {} could be a title or the column's name; say which line has the name with --header-line",
+                rows[0].line
+            ));
+        }
+        let last_gap = (0..=first_whole).rfind(|position| has_gap(*position)).unwrap_or(0);
         let is_title = |(position, row): &(usize, &Row)| {
             let (first, filled) = (row.filled().next().unwrap_or_default(), row.filled().count());
-            let stands_apart = rows
-                .get(position + 1)
-                .is_some_and(|next| next.follows_a_blank && !has_digits(next));
-            filled == 1 && row.extent() < reach
+            let is_label = filled == 2 && first.trim_end().ends_with(':');
+            let has_a_date = || {
+                row.filled()
+                    .skip(1)
+                    .any(|cell| cell.starts_with(|c: char| c.is_ascii_digit()) && cell.len() >= 8)
+            };
+            row.extent() < reach && (filled == 1 || is_label)
                 || first.starts_with('#') && Some(row.cells.len()) != self.width() && reach > 1
-                || filled <= 2
-                    && (first.trim_end().ends_with(':') && has_digits(row)
-                        || stands_apart && (has_digits(row) || reach == 1))
-                || filled == 2 && row.extent() < reach && first.trim_end().ends_with(':')
+                || filled == 2 && has_a_date() && (is_label || has_gap(position + 1))
         };
         let header = rows.iter().enumerate().skip(last_gap).find(|row| !is_title(row));
-        header.map_or(0, |(_, row)| row.line)
+        Ok(header.map_or(0, |(_, row)| row.line))
     }
 }

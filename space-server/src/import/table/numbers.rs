@@ -14,12 +14,16 @@ pub fn read(cell: &str, decimal: Decimal) -> Option<String> {
     let (mark, other_mark) = if decimal == Decimal::Point { ('.', ',') } else { (',', '.') };
     let cell = cell.trim();
     let (sign, size) = cell.strip_prefix(['-', '−']).map_or(("", cell), |size| ("-", size));
+    let size =
+        size.strip_prefix('+').filter(|_| sign.is_empty() && size.contains(mark)).unwrap_or(size);
     let (digits, exponent) = size.split_at(size.find(['e', 'E']).unwrap_or(size.len()));
     let (whole, fraction) =
         digits.split_once(mark).map_or((digits, None), |(whole, fraction)| (whole, Some(fraction)));
     if let Some(power) = exponent.get(1..) {
         let unsigned = power.strip_prefix(['+', '-']);
-        let is_a_code = exponent.starts_with('E') && unsigned.is_none() && fraction.is_none();
+        let is_a_code = (exponent.starts_with('E') || whole.len() > 1)
+            && unsigned.is_none()
+            && fraction.is_none();
         if is_a_code || !is_digits(unsigned.unwrap_or(power)) {
             return None;
         }

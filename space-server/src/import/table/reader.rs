@@ -5,7 +5,7 @@ use std::io::Read;
 use space_core::Error;
 use space_core::wire::{Saved, Span};
 
-use super::column::{Column, Tally};
+use super::column::{Column, Context, Tally};
 use super::layout::Sample;
 use super::numbers::is_any_number;
 use super::rows::{Row, Rows, is_blank};
@@ -135,7 +135,10 @@ impl Table {
         let mut tallies: Vec<_> = header.names.iter().map(|_| Tally::default()).collect();
         let (mut spool, mut row) = (Spool::new(limits.memory_bytes), Row::default());
         let (mut repeated, mut total) = (None, None);
+        rows.keeps_empty_cells = header.names.len() == 1;
+        let (above, mut empty) = (rows.empty_rows, 0);
         while rows.next(&mut row)? {
+            empty = rows.empty_rows - above;
             let at_line = |cause| format!("line {}: {cause}", row.line);
             header.check(&row).map_err(at_line)?;
             if header.is_repeated_by(&row) {
@@ -161,6 +164,9 @@ impl Table {
         notes.extend(total.map(|line| {
             format!("line {line} looks like a total, and was imported like any other row")
         }));
+        notes.extend(
+            (empty > 0).then(|| format!("rows whose cells are all empty were left out: {empty}")),
+        );
         notes.extend(rows.into_text().note);
         notes.extend(
             repeated.map(|line| {
@@ -234,7 +240,8 @@ fn find_header<R: Read>(
         settings.separator.or(named),
         settings.header_line.unwrap_or(first_line),
     )?;
-    let header_line = settings.header_line.unwrap_or_else(|| sample.header_line()).max(first_line);
+    let header_line =
+        settings.header_line.map_or_else(|| sample.header_line(), Ok)?.max(first_line);
     let row_bytes = entry_bytes.saturating_mul(2).saturating_add(2 * SAMPLE_BYTES);
     let (mut rows, mut row, mut has_title) =
         (Rows::new(text, sample.dialect, row_bytes), Row::default(), false);
@@ -243,7 +250,7 @@ fn find_header<R: Read>(
             has_title |= row.line >= first_line;
             continue;
         } else if has_title && settings.header_line.is_none() {
-            notes.push(format!("the columns' names are on line {}, and what is above was left out as a title; --header-line names another", row.line));
+            notes.push(format!("the columns' names are on line {}, from `{}` on, and what is above was left out as a title; --header-line names another", row.line, cut(name_of(row.filled().next().unwrap_or_default()), 40)));
         }
         return Ok((
             rows,
@@ -276,8 +283,13 @@ fn settle_columns(
             name = format!("column{}", position + 1);
             notes.push(format!("column {} has no name, and is called `{name}`", position + 1));
         }
-        let (column, note) =
-            tally.settle(&name, seen(&name), settings.decimal, usual, separator)?;
+        let context = Context {
+            chosen: settings.decimal,
+            usual,
+            separator,
+            is_text: settings.text.contains(&name),
+        };
+        let (column, note) = tally.settle(&name, seen(&name), context)?;
         notes.extend(note);
         columns.push((position, name, column));
     }

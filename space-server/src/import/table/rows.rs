@@ -71,6 +71,10 @@ impl<R: Read> Read for Lines<R> {
 pub struct Rows<R> {
     reader: csv::Reader<Lines<R>>,
     dialect: Dialect,
+    /// Those so far that had cells, but none that is filled.
+    pub empty_rows: u64,
+    /// Set below the header of a table that has one column.
+    pub keeps_empty_cells: bool,
 }
 
 impl<R: Read> Rows<R> {
@@ -81,7 +85,7 @@ impl<R: Read> Rows<R> {
             .delimiter(dialect.separator)
             .quoting(dialect.has_quoting)
             .from_reader(Lines { text, row: Vec::new(), first_line: 1, row_bytes });
-        Self { reader, dialect }
+        Self { reader, dialect, empty_rows: 0, keeps_empty_cells: false }
     }
 
     pub fn into_text(self) -> Text<R> {
@@ -99,10 +103,14 @@ impl<R: Read> Rows<R> {
                 return Ok(false);
             } else if self.dialect.has_quoting && !is_well_quoted(raw, &row.cells) {
                 return Err(format!("line {line}: {BAD_QUOTE}"));
-            } else if row.filled().next().is_some() {
+            }
+            // That is how a table of one column has an empty cell.
+            let is_one_empty_cell = raw.starts_with(b"\"\"") && row.cells.len() == 1;
+            if is_one_empty_cell && self.keeps_empty_cells || row.filled().next().is_some() {
                 (row.line, row.follows_a_blank) = (*line, *line > due);
                 return Ok(true);
             }
+            self.empty_rows += u64::from(row.cells.len() > 1);
         }
     }
 }

@@ -175,10 +175,11 @@ impl FolderListing {
     #[cfg(feature = "cli")]
     pub fn require_fresh(&self, folder: &dyn Folder) -> Result<(), ServerError> {
         let refusal = || {
-            ServerError::file(
-                folder.path(),
-                "it already holds a space, or part of one; name a new or empty folder",
-            )
+            let cause = match self.is_unfinished_copy() {
+                true => "it holds an unfinished backup or salvage; remove it first",
+                false => "it already holds a space, or part of one; name a new or empty folder",
+            };
+            ServerError::file(folder.path(), cause)
         };
         self.is_fresh().then_some(()).ok_or_else(refusal)
     }

@@ -87,9 +87,12 @@ impl Engine {
         let Some(id) = op.transaction() else { return false };
         let is_barred = |lease| !self.owner_of(lease).is_some_and(|owner| may_use(lease, owner));
         let top = id.top_level();
-        // Any mention of a reserved id begins its transaction.
-        if top.manager == self.run.space && self.transactions.reserved(top.lease.serial).is_some() {
-            return is_barred(top.lease);
+        // Any mention of a reserved id begins its transaction. Ancestors can be made up, so both ends are checked.
+        if top.manager == self.run.space
+            && self.transactions.reserved(top.lease.serial).is_some()
+            && is_barred(top.lease)
+        {
+            return true;
         }
         let open = self.transactions.find(id.level()).filter(|_| id.manager() == self.run.space);
         // Once a commit has been asked for, only an abort changes anything. A restart forgets the owner by then.
