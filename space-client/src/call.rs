@@ -29,10 +29,6 @@ impl<T> Call<T> {
         Self(Work::Other(Box::pin(work)))
     }
 
-    pub(crate) fn plain(space: Space, op: Result<Op, Error>, conclude: Conclude<T>) -> Self {
-        Self::with(space, op, Vec::new(), conclude)
-    }
-
     pub(crate) fn with(
         space: Space,
         op: Result<Op, Error>,

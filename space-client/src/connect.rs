@@ -1,16 +1,23 @@
 //! The options of a connection.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use space_core::Error;
 use space_core::wire::{Protocol, ServerKind, Welcome, check_client_name};
 use tokio::runtime::Handle;
+use tokio::time::timeout;
 
 use crate::call::Call;
 use crate::net::{ConnectionDriver, Dialer};
+use crate::partitions::{Dial, all_of};
+use crate::session::Session;
 use crate::space::Space;
 use crate::url::SpaceUrl;
+
+/// How long connecting waits for the partitions that the URL does not name.
+const OTHER_PARTITIONS: Duration = Duration::from_secs(1);
 
 /// Connects with other than the default options. Start from [`Space::builder`].
 #[derive(Clone, Debug)]
@@ -20,6 +27,7 @@ pub struct SpaceBuilder {
     retry_window: Duration,
     ca_file: Option<PathBuf>,
     name: Option<String>,
+    is_alone: bool,
 }
 
 impl Default for SpaceBuilder {
@@ -29,6 +37,7 @@ impl Default for SpaceBuilder {
             retry_window: Duration::from_secs(30),
             ca_file: None,
             name: None,
+            is_alone: false,
         }
     }
 }
@@ -76,17 +85,34 @@ impl SpaceBuilder {
     /// [`Error::Invalid`] for a malformed URL or name, a CA file that cannot be used, or outside a
     /// tokio runtime.
     pub fn connect_lazy(self, url: impl AsRef<str>) -> Result<Space, Error> {
-        let (runtime, retry_window) = (current_runtime()?, self.retry_window);
-        let session = self.driver(url.as_ref().parse()?)?.start_unconnected(None, &runtime);
-        Ok(Space::from_session(session, runtime, retry_window))
+        let (runtime, url): (_, SpaceUrl) = (current_runtime()?, url.as_ref().parse()?);
+        let session = self.driver(url.clone())?.start_unconnected(None, &runtime);
+        Ok(self.around(session, url, runtime))
     }
 
-    fn driver(self, url: SpaceUrl) -> Result<ConnectionDriver, Error> {
+    /// Keeps to the server that the URL names, even if it is one of several partitions.
+    #[doc(hidden)]
+    pub fn __alone(self) -> Self {
+        Self { is_alone: true, ..self }
+    }
+
+    /// All partitions take the same token and pin.
+    fn around(self, first: Arc<Session>, url: SpaceUrl, runtime: Handle) -> Space {
+        let (retry_window, is_alone, driven_on) =
+            (self.retry_window, self.is_alone, runtime.clone());
+        let dial: Dial = Box::new(move |partition| {
+            let url = SpaceUrl::from_parts(&url.token, &partition.addresses, url.pin)?;
+            Ok(self.driver(url)?.start_unconnected(None, &driven_on))
+        });
+        Space::from_session(first, Some(dial).filter(|_| !is_alone), runtime, retry_window)
+    }
+
+    fn driver(&self, url: SpaceUrl) -> Result<ConnectionDriver, Error> {
         self.name.as_deref().map(check_client_name).transpose()?;
         let protocols =
             [&ServerKind::ALL.map(ServerKind::alpn)[..], &[Protocol::V1.alpn()]].concat();
         let dialer = Dialer::new(&protocols, url, self.ca_file.as_deref(), self.connect_timeout)?;
-        Ok(ConnectionDriver::new(dialer, self.retry_window, self.name))
+        Ok(ConnectionDriver::new(dialer, self.retry_window, self.name.clone()))
     }
 
     /// As `connect_lazy`, for a caller that knows the space and names the runtime.
@@ -97,17 +123,32 @@ impl SpaceBuilder {
         welcome: Welcome,
         runtime: Handle,
     ) -> Result<Space, Error> {
-        let retry_window = self.retry_window;
-        let session = self.driver(url)?.start_unconnected(Some(welcome), &runtime);
-        Ok(Space::from_session(session, runtime, retry_window))
+        let session = self.driver(url.clone())?.start_unconnected(Some(welcome), &runtime);
+        Ok(self.around(session, url, runtime))
     }
 
     /// Connects, as [`Space::connect`] does. Dropping the future leaves nothing behind.
     pub fn connect(self, url: impl AsRef<str>) -> Call<Space> {
         let url = url.as_ref().parse();
         Call::new(async move {
-            let (runtime, retry_window) = (current_runtime()?, self.retry_window);
-            Ok(Space::from_session(self.driver(url?)?.start().await?, runtime, retry_window))
+            let (runtime, url): (_, SpaceUrl) = (current_runtime()?, url?);
+            let session = self.driver(url.clone())?.start().await?;
+            let space = self.around(session, url, runtime);
+            if let Some(partitions) = space.meet().await? {
+                // One that is down must not keep a program from starting.
+                let _ = timeout(
+                    OTHER_PARTITIONS,
+                    all_of(
+                        partitions
+                            .sessions()
+                            .iter()
+                            .map(|session| session.meet())
+                            .collect::<Vec<_>>(),
+                    ),
+                )
+                .await;
+            }
+            Ok(space)
         })
     }
 }

@@ -48,6 +48,7 @@ pub struct Event<T> {
     pub handback: Option<Arc<[u8]>>,
 }
 
+/// With each event goes how far its sequence number is past that of its partition's last.
 type Fetched = (Result<(u64, RawEntry, Change), Error>, Option<OwnedSemaphorePermit>);
 
 /// The events of one registration, in order. Dropping this cancels the registration.
@@ -63,7 +64,8 @@ pub struct Events<T> {
     lease: Lease,
     source: SpaceId,
     handback: Option<Arc<[u8]>>,
-    _fetcher: Task<()>,
+    sequence: u64,
+    _fetchers: Vec<Task<()>>,
     _renewal: Option<KeepAlive>,
 }
 
@@ -75,8 +77,11 @@ impl<T> Events<T> {
         handback: Option<Arc<[u8]>>,
     ) -> Self {
         let (sender, fetched) = mpsc::unbounded_channel();
-        let fetcher = lease.space.spawn(fetch(lease.clone(), sender));
-        let source = lease.space.id();
+        let room = Arc::new(Semaphore::new(BUFFER_BYTES));
+        let start = |part: &Lease| {
+            lease.space.spawn(fetch(part.clone(), sender.clone(), Arc::clone(&room)))
+        };
+        let (fetchers, source) = (lease.parts().map(start).collect(), lease.space.whole().id());
         Self {
             fetched,
             ended: false,
@@ -84,7 +89,8 @@ impl<T> Events<T> {
             lease,
             source,
             handback,
-            _fetcher: fetcher,
+            sequence: 0,
+            _fetchers: fetchers,
             _renewal: renewal,
         }
     }
@@ -105,8 +111,7 @@ impl<T> Events<T> {
     }
 }
 
-async fn fetch(lease: Lease, listener: mpsc::UnboundedSender<Fetched>) {
-    let room = Arc::new(Semaphore::new(BUFFER_BYTES));
+async fn fetch(lease: Lease, listener: mpsc::UnboundedSender<Fetched>, room: Arc<Semaphore>) {
     let deliver = async |item, bytes: usize| {
         let permit = Arc::clone(&room)
             .acquire_many_owned((bytes + EVENT_OVERHEAD).min(BUFFER_BYTES) as u32)
@@ -114,7 +119,7 @@ async fn fetch(lease: Lease, listener: mpsc::UnboundedSender<Fetched>) {
         // A listener that is gone has aborted this task too.
         let _ = listener.send((item, permit.ok()));
     };
-    let mut from = 1;
+    let (mut from, mut last) = (1, 0);
     loop {
         let (first, entries) =
             match lease.space.session().call(Op::NextEvents { registration: lease.id, from }).await
@@ -130,7 +135,7 @@ async fn fetch(lease: Lease, listener: mpsc::UnboundedSender<Fetched>) {
         from = first;
         for (entry, change) in entries {
             let bytes = entry.body().len();
-            deliver(Ok((from, entry, change)), bytes).await;
+            deliver(Ok((from - std::mem::replace(&mut last, from), entry, change)), bytes).await;
             from = from.saturating_add(1);
         }
     }
@@ -147,13 +152,14 @@ impl<T> Stream for Events<T> {
         let fetched = ready!(self.fetched.poll_recv(context))
             .map_or(Err(Error::Closed), |(item, _room)| item);
         self.ended = fetched.as_ref().is_err_and(|error| *error != Error::Missed);
-        Poll::Ready(Some(fetched.and_then(|(sequence, entry, change)| {
+        Poll::Ready(Some(fetched.and_then(|(step, entry, change)| {
+            self.sequence = self.sequence.saturating_add(step);
             let entry = (self.decode)(entry)?;
             Ok(Event {
                 entry,
                 became_visible: change == Change::Visible,
                 removal: if let Change::Removed(removal) = change { Some(removal) } else { None },
-                sequence,
+                sequence: self.sequence,
                 id: self.id(),
                 source: self.source,
                 handback: self.handback.clone(),

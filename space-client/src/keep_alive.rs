@@ -6,6 +6,7 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
+use smallvec::SmallVec;
 use space_core::Error;
 use space_core::ids::LeaseId;
 use space_core::wire::CallOption;
@@ -13,6 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::lease::Lease;
 use crate::session::Session;
+use crate::space::Space;
 use crate::task::Task;
 
 /// Keeps a renewal loop from spinning on a tiny lease.
@@ -47,13 +49,16 @@ impl Lease {
     }
 
     fn renew_after(&self, pause: Duration) -> KeepAlive {
-        let session = Arc::clone(self.space.session());
-        session.set_kept_alive(self.id, true);
+        let place = |space: &Space, id| (Arc::clone(space.session()), id);
+        let places: SmallVec<[_; 1]> = match self.space.is_part() || self.space.is_direct() {
+            true => self.parts().map(|part| place(&part.space, part.id)).collect(),
+            false => self.space.parts().iter().map(|anywhere| place(anywhere, self.id)).collect(),
+        };
+        places.iter().for_each(|(session, id)| session.set_kept_alive(*id, true));
         KeepAlive {
             renewals: self.space.spawn(self.clone().renew_until_lost(pause)),
             lost: None,
-            session,
-            lease: self.id,
+            places,
         }
     }
 
@@ -114,13 +119,12 @@ impl Lease {
 pub struct KeepAlive {
     renewals: Task<Error>,
     lost: Option<Error>,
-    session: Arc<Session>,
-    lease: LeaseId,
+    places: SmallVec<[(Arc<Session>, LeaseId); 1]>,
 }
 
 impl Drop for KeepAlive {
     fn drop(&mut self) {
-        self.session.set_kept_alive(self.lease, false);
+        self.places.iter().for_each(|(session, id)| session.set_kept_alive(*id, false));
     }
 }
 

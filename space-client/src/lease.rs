@@ -2,12 +2,14 @@
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use space_core::wire::{CallOption, Grant, MAX_BATCH, Op, Reply, Span};
 use space_core::{Error, Fence, LeaseId, ids};
 
 use crate::call::{Call, unexpected};
+use crate::partitions::Race;
 use crate::space::Space;
 
 /// The right of an entry, a registration or a transaction to exist for a time.
@@ -21,11 +23,24 @@ pub struct Lease {
     pub(crate) granted: Option<Span>,
     /// When the grant was asked for. Counting from then needs no agreement between clocks.
     asked: Instant,
+    /// A registration has a lease in each of its partitions, and they go together.
+    others: Option<Arc<Vec<Lease>>>,
 }
 
 impl Lease {
     pub(crate) fn new(space: Space, grant: Grant, asked: Instant) -> Self {
-        Self { space, id: grant.id, granted: Some(grant.duration), asked }
+        Self { space, id: grant.id, granted: Some(grant.duration), asked, others: None }
+    }
+
+    pub(crate) fn of_parts(mut parts: impl Iterator<Item = Self>) -> Option<Self> {
+        let (first, others): (_, Vec<_>) = (parts.next()?, parts.collect());
+        let granted = others.iter().map(|other| other.granted).fold(first.granted, Ord::min);
+        Some(Self { granted, others: (!others.is_empty()).then(|| others.into()), ..first })
+    }
+
+    /// Itself, and the others that go with it.
+    pub(crate) fn parts(&self) -> impl Iterator<Item = &Self> {
+        [self].into_iter().chain(self.others.iter().flat_map(|others| others.iter()))
     }
 
     /// What [`Space::lease`] makes a handle of again, in any program.
@@ -72,7 +87,12 @@ impl Lease {
     }
 
     pub(crate) fn cancel_in_background(&self) {
-        _ = self.space.session().detach(Op::Renew { leases: vec![self.id], duration: Span::ZERO });
+        for part in self.parts() {
+            _ = part
+                .space
+                .session()
+                .detach(Op::Renew { leases: vec![part.id], duration: Span::ZERO });
+        }
     }
 }
 
@@ -81,7 +101,13 @@ impl Space {
     ///
     /// This asks nothing of the server, so a lease that has ended shows when it is renewed or cancelled.
     pub fn lease(&self, id: LeaseId) -> Lease {
-        Lease { space: self.clone(), id: id.__parts(), granted: None, asked: Instant::now() }
+        Lease {
+            space: self.clone(),
+            id: id.__parts(),
+            granted: None,
+            asked: Instant::now(),
+            others: None,
+        }
     }
 
     /// Renews many leases of this space, and gives each one's grant or [`Error::UnknownLease`].
@@ -108,13 +134,12 @@ impl Space {
         let mut results = Vec::with_capacity(leases.len());
         for batch in leases.chunks_mut(MAX_BATCH) {
             let asked = Instant::now();
-            let op = Op::Renew {
-                leases: batch.iter().map(|lease| lease.id).collect(),
-                duration: duration.into(),
-            };
-            let grants = match self.session().call_with(op, options.to_vec()).await? {
-                Reply::Renewed(grants) if grants.len() == batch.len() => grants,
-                other => return Err(unexpected(other)),
+            let grants = match self.meet().await? {
+                Some(_) => Box::pin(self.renew_in_partitions(batch, duration, options)).await?,
+                None => {
+                    self.renew_here(batch.iter().map(|lease| lease.id).collect(), duration, options)
+                        .await?
+                }
             };
             results.extend(batch.iter_mut().zip(grants).map(|(lease, grant)| {
                 (lease.granted, lease.asked) = (Some(grant.unwrap_or(Span::ZERO)), asked);
@@ -122,6 +147,72 @@ impl Space {
             }));
         }
         Ok(results)
+    }
+
+    async fn renew_here(
+        &self,
+        leases: Vec<ids::LeaseId>,
+        duration: Duration,
+        options: &[CallOption],
+    ) -> Result<Vec<Option<Span>>, Error> {
+        let count = leases.len();
+        match self
+            .__call_with(Op::Renew { leases, duration: duration.into() }, options.to_vec())
+            .await?
+        {
+            Reply::Renewed(grants) if grants.len() == count => Ok(grants),
+            other => Err(unexpected(other)),
+        }
+    }
+
+    /// A lease that is known only by its id is looked for everywhere, and stays with the partition that has it.
+    async fn renew_in_partitions(
+        &self,
+        leases: &mut [Lease],
+        duration: Duration,
+        options: &[CallOption],
+    ) -> Result<Vec<Option<Span>>, Error> {
+        let is_placed: Vec<_> = leases
+            .iter()
+            .map(|lease| lease.space.is_part() && lease.space.is_same_client(self))
+            .collect();
+        let (mut calls, mut unanswered) = (Race::new([]), vec![0_usize; leases.len()]);
+        for partition in self.parts() {
+            let id_here = |(position, lease): (usize, &Lease)| {
+                let mut parts = lease.parts();
+                let part = parts.find(|part| {
+                    !is_placed[position] || Arc::ptr_eq(part.space.session(), partition.session())
+                })?;
+                Some((position, part.id))
+            };
+            let (positions, ids): (Vec<_>, Vec<_>) =
+                leases.iter().enumerate().filter_map(id_here).unzip();
+            positions.iter().for_each(|position| unanswered[*position] += 1);
+            if !ids.is_empty() {
+                calls.push(async move {
+                    (partition.renew_here(ids, duration, options).await, positions, partition)
+                });
+            }
+        }
+        let mut grants: Vec<_> = (0..leases.len())
+            .map(|position| {
+                (is_placed[position] && unanswered[position] > 0).then_some(Span::FOREVER)
+            })
+            .collect();
+        while unanswered.iter().any(|count| *count > 0)
+            && let Some((answer, positions, partition)) = calls.next().await
+        {
+            for (position, grant) in positions.into_iter().zip(answer?) {
+                unanswered[position] = unanswered[position].saturating_sub(1);
+                if is_placed[position] {
+                    grants[position] = grants[position].min(grant);
+                } else if grant.is_some() {
+                    (grants[position], unanswered[position], leases[position].space) =
+                        (grant, 0, partition.clone());
+                }
+            }
+        }
+        Ok(grants)
     }
 
     /// Cancels many leases of this space, and says of each whether it was still known.

@@ -38,8 +38,10 @@ mod lease;
 mod match_set;
 mod operations;
 mod participant;
+mod partitions;
 mod pin;
 mod renewals;
+mod route;
 #[cfg(feature = "schedule")]
 mod schedule;
 mod space;

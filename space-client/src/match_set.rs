@@ -28,6 +28,8 @@ pub struct MatchSet<T> {
     page: std::vec::IntoIter<RawEntry>,
     /// How many more may be fetched.
     limit: usize,
+    /// Which of the lease's partitions is being read.
+    part: usize,
     rest: Rest,
 }
 
@@ -56,6 +58,7 @@ impl<T> MatchSet<T> {
             decode,
             page: Default::default(),
             limit,
+            part: 0,
             rest: Rest::Nothing,
         };
         set.go_on(Ok((Vec::new(), Some(Serial::MIN))));
@@ -76,8 +79,11 @@ impl<T> MatchSet<T> {
         self.rest = fetched.map_or_else(Rest::Lost, |(entries, next)| {
             self.limit = self.limit.saturating_sub(entries.len());
             self.page = entries.into_iter();
-            next.filter(|_| self.limit > 0)
-                .map_or(Rest::Nothing, |from| Rest::Next(self.fetch(from)))
+            self.part += usize::from(next.is_none());
+            let part = self.lease.parts().nth(self.part).filter(|_| self.limit > 0);
+            part.map_or(Rest::Nothing, |part| {
+                Rest::Next(self.fetch(part, next.unwrap_or(Serial::MIN)))
+            })
         });
         if !matches!(self.rest, Rest::Next(_)) {
             self.renewal = None;
@@ -85,18 +91,12 @@ impl<T> MatchSet<T> {
         }
     }
 
-    fn fetch(&self, from: Serial) -> Call<Page> {
-        let op =
-            Op::NextPage { set: self.lease.id, from, max: self.limit, under: self.under.clone() };
-        Call::with(
-            self.lease.space.clone(),
-            Ok(op),
-            self.options.clone(),
-            |reply, _, _| match reply {
-                Reply::Page(entries, next) => Ok((entries, next)),
-                other => Err(unexpected(other)),
-            },
-        )
+    fn fetch(&self, part: &Lease, from: Serial) -> Call<Page> {
+        let op = Op::NextPage { set: part.id, from, max: self.limit, under: self.under.clone() };
+        Call::with(part.space.clone(), Ok(op), self.options.clone(), |reply, _, _| match reply {
+            Reply::Page(entries, next) => Ok((entries, next)),
+            other => Err(unexpected(other)),
+        })
     }
 }
 

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use space_core::{Error, Template, Writable};
 
-use crate::builders::target::Target;
 use crate::builders::transaction::{transact, transact_retrying};
 use crate::builders::{
     Availability, Begin, Contents, Count, Notify, Read, Removals, RemoveAll, Take, TakeMany,
     Update, Write, WriteAll,
 };
+use crate::route::Target;
 use crate::space::Space;
 use crate::transaction::Transaction;
 

@@ -267,7 +267,7 @@ impl EncodedTemplate {
         };
         let scope = Keyed::new(Scope::Tag(tag.clone()));
         let fields = self.selector.fields.clone();
-        Self { selector: Keyed::new(Selector { scope, fields }), ..self }
+        Self { selector: Keyed::new(Selector { scope, fields, routing: None }), ..self }
     }
 
     /// The size that the `template_bytes` limit applies to.

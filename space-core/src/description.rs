@@ -52,11 +52,18 @@ impl Description {
         supertypes: &Supertypes,
         fields: &[(&str, bool)],
         matched: &[&str],
+        routing: Option<&str>,
     ) -> Self {
         let fields = fields.iter().map(|&(name, payload)| FieldName { name: name.into(), payload });
         Self {
-            shape: Shape::new(name, supertypes.tags(), fields.collect()).map(Keyed::permanent),
-            template: RawTemplate::new(Scope::Type(name.into()), matched).permanent(),
+            shape: Shape::routed(
+                name,
+                supertypes.tags(),
+                fields.collect(),
+                routing.map(Into::into),
+            )
+            .map(Keyed::permanent),
+            template: RawTemplate::routed(Scope::Type(name.into()), matched, routing).permanent(),
         }
     }
 

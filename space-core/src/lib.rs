@@ -59,6 +59,8 @@ pub mod keyed;
 #[doc(hidden)]
 pub mod lists;
 #[doc(hidden)]
+pub mod routing;
+#[doc(hidden)]
 pub mod schedule_entry;
 #[doc(hidden)]
 pub mod shape;

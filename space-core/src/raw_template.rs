@@ -103,6 +103,11 @@ impl RawTemplate {
     }
 
     #[doc(hidden)]
+    pub fn __of(template: EncodedTemplate) -> Self {
+        Self(Ok(template))
+    }
+
+    #[doc(hidden)]
     pub fn encoded_field(self, name: &str, cbor: &[u8]) -> Self {
         self.require(name, codec::validate(cbor).map(|_| Test::Equals(cbor.into())))
     }
@@ -121,8 +126,15 @@ impl RawTemplate {
     }
 
     pub(crate) fn new(scope: Scope, fields: &[&str]) -> Self {
+        Self::routed(scope, fields, None)
+    }
+
+    pub(crate) fn routed(scope: Scope, fields: &[&str], routing: Option<&str>) -> Self {
         let fields = fields.iter().map(|name| (*name).into()).collect();
-        Self(Selector::new(Keyed::new(scope), fields).map(EncodedTemplate::new))
+        Self(
+            Selector::routed(Keyed::new(scope), fields, routing.map(Into::into))
+                .map(EncodedTemplate::new),
+        )
     }
 }
 
@@ -134,7 +146,11 @@ fn with_field(template: EncodedTemplate, name: &str) -> Result<(EncodedTemplate,
     };
     let mut fields = template.selector.fields.clone();
     fields.insert(position, name.into());
-    let selector = Selector::new(template.selector.scope.clone(), fields)?;
+    let selector = Selector::routed(
+        template.selector.scope.clone(),
+        fields,
+        template.selector.routing.clone(),
+    )?;
     let position = position as u16;
     let shift = |old: &Condition| Condition {
         field: old.field + u16::from(old.field >= position),

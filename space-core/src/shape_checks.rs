@@ -10,14 +10,19 @@ const MAX_NAME_BYTES: usize = 255;
 
 impl Shape {
     /// Sorts the tags and checks all names.
-    pub fn new(
+    pub fn new(name: &str, tags: Vec<Name>, fields: Vec<FieldName>) -> Result<Keyed<Self>, Error> {
+        Self::routed(name, tags, fields, None)
+    }
+
+    pub(crate) fn routed(
         name: &str,
         mut tags: Vec<Name>,
         fields: Vec<FieldName>,
+        routing: Option<Name>,
     ) -> Result<Keyed<Self>, Error> {
         tags.sort_unstable();
         tags.dedup();
-        let shape = Self { name: name.into(), tags, fields };
+        let shape = Self { name: name.into(), tags, fields, routing };
         shape.check()?;
         Ok(Keyed::new(shape))
     }
@@ -35,7 +40,15 @@ impl Shape {
 impl Selector {
     /// Checks all names. The fields must already be in order.
     pub fn new(scope: Keyed<Scope>, fields: Vec<Name>) -> Result<Keyed<Self>, Error> {
-        let selector = Self { scope, fields };
+        Self::routed(scope, fields, None)
+    }
+
+    pub(crate) fn routed(
+        scope: Keyed<Scope>,
+        fields: Vec<Name>,
+        routing: Option<Name>,
+    ) -> Result<Keyed<Self>, Error> {
+        let selector = Self { scope, fields, routing };
         selector.check()?;
         Ok(Keyed::new(selector))
     }

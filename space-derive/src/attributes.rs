@@ -79,6 +79,7 @@ pub struct FieldOptions {
     pub payload: Option<Span>,
     pub default: Option<Span>,
     pub skip: Option<Span>,
+    pub routing: Option<Span>,
     pub rename: Option<LitStr>,
     /// Gives the value of a field that is skipped or lacking, in place of `Default::default()`.
     pub fallback: Option<TokenStream>,
@@ -95,6 +96,7 @@ impl FieldOptions {
                     Some("payload") => &mut options.payload,
                     Some("default") => &mut options.default,
                     Some("skip") => &mut options.skip,
+                    Some("routing") => &mut options.routing,
                     Some("rename") => {
                         return set_once(&mut options.rename, option.value()?.parse()?, &option);
                     }
@@ -103,7 +105,7 @@ impl FieldOptions {
                         options.deserialize_with = Some(quote_spanned!(module.span()=> #module::deserialize));
                         return set_once(&mut options.serialize_with, quote_spanned!(module.span()=> #module::serialize), &option);
                     }
-                    _ => return Err(option.error( "unknown option; a field takes `payload`, `default`, `rename`, `with` and `skip`",
+                    _ => return Err(option.error( "unknown option; a field takes `payload`, `default`, `rename`, `with`, `routing` and `skip`",
                     )),
                 };
             takes_no_value(&option)?;

@@ -80,6 +80,10 @@ fn description(common: &Common, ident: &syn::Ident) -> TokenStream {
         quote!((#name, #payload))
     });
     let matched = common.matched().into_iter().map(|field| &field.name);
+    let routing = match common.routing().next().map(|field| &field.name) {
+        Some(name) => quote!(::core::option::Option::Some(#name)),
+        None => quote!(::core::option::Option::None),
+    };
     quote! {
         fn __supertypes() -> #root::__private::Supertypes {
             let mut __found = <#root::__private::Supertypes as ::core::default::Default>::default();
@@ -91,7 +95,7 @@ fn description(common: &Common, ident: &syn::Ident) -> TokenStream {
 
         static __DESCRIPTION: ::std::sync::LazyLock<#root::__private::Description> =
             ::std::sync::LazyLock::new(|| {
-                #root::__private::Description::new(#name, &__supertypes(), &[#(#stored),*], &[#(#matched),*])
+                #root::__private::Description::new(#name, &__supertypes(), &[#(#stored),*], &[#(#matched),*], #routing)
             });
     }
 }

@@ -30,6 +30,7 @@ use syn::{DeriveInput, ItemTrait, parse_macro_input};
 /// | `#[entry(payload)]` | Stored but never matched. It has no setter. |
 /// | `#[entry(default)]` | An entry that lacks the field decodes and matches as `Default::default()`. |
 /// | `#[entry(rename = "qty")]` | The field's name in the space. |
+/// | `#[entry(routing)]` | In a space with partitions, its value chooses the entry's. One field at most. |
 /// | `#[entry(skip)]` | Not stored. It comes back as `Default::default()`. |
 /// | `#[entry(with = module)]` | Stored through the module's `serialize` and `deserialize`, as with serde. |
 ///

@@ -107,6 +107,10 @@ impl Common {
         self.fields.iter().filter(|field| field.options.skip.is_none())
     }
 
+    pub fn routing(&self) -> impl Iterator<Item = &Field> {
+        self.fields.iter().filter(|field| field.options.routing.is_some())
+    }
+
     /// The fields that have setters, in the order of a selector: ascending by name.
     pub fn matched(&self) -> Vec<&Field> {
         let mut matched: Vec<_> =

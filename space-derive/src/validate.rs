@@ -37,6 +37,7 @@ fn no_generics(generics: &Generics, what: &str) -> Result<()> {
 fn common(common: &Common) -> Result<()> {
     name(&common.name)?;
     common.fields.iter().try_for_each(skip_stands_alone)?;
+    routing(common)?;
     let mut names = HashSet::new();
     for field in common.stored() {
         name(&field.name)?;
@@ -69,6 +70,7 @@ fn skip_stands_alone(field: &Field) -> Result<()> {
     let other = options
         .payload
         .or(options.default)
+        .or(options.routing)
         .or(options.rename.as_ref().map(LitStr::span))
         .or(options.serialize_with.as_ref().map(Spanned::span));
     match options.skip.and(other) {
@@ -79,22 +81,53 @@ fn skip_stands_alone(field: &Field) -> Result<()> {
     }
 }
 
-fn has_stable_order(ty: &Type) -> Result<()> {
-    struct FindUnordered<'a>(Option<&'a Ident>);
+fn routing(common: &Common) -> Result<()> {
+    let mut marked = common.routing();
+    let Some(field) = marked.next() else { return Ok(()) };
+    let float = find_type(&field.ty, |name| name == "f32" || name == "f64");
+    let (span, fault) = if let Some(span) = marked.next().and_then(|second| second.options.routing)
+    {
+        (
+            span,
+            "an entry lies in one partition, so it has one routing field; to route by two values, put them in a tuple",
+        )
+    } else if let Some(span) = field.options.payload.and(field.options.routing) {
+        (
+            span,
+            "a template cannot match a payload field, so it could not be routed by it; drop `payload`, or route by another field",
+        )
+    } else if let Some(float) = float {
+        (
+            float.span(),
+            "floats that differ only by rounding would lie in different partitions; route by an integer or a string",
+        )
+    } else {
+        return Ok(());
+    };
+    Err(Error::new(span, fault))
+}
 
-    impl<'a> Visit<'a> for FindUnordered<'a> {
+/// The first name of this kind that is a part of the type.
+fn find_type(ty: &Type, is_wanted: fn(&str) -> bool) -> Option<&Ident> {
+    struct Finder<'a>(fn(&str) -> bool, Option<&'a Ident>);
+
+    impl<'a> Visit<'a> for Finder<'a> {
         fn visit_path_segment(&mut self, segment: &'a PathSegment) {
-            // The suffix also finds `FxHashSet` and its like.
-            if segment.ident.to_string().ends_with("HashSet") || segment.ident == "BinaryHeap" {
-                self.0.get_or_insert(&segment.ident);
+            if (self.0)(&segment.ident.to_string()) {
+                self.1.get_or_insert(&segment.ident);
             }
             visit::visit_path_segment(self, segment);
         }
     }
 
-    let mut finder = FindUnordered(None);
+    let mut finder = Finder(is_wanted, None);
     finder.visit_type(ty);
-    match finder.0 {
+    finder.1
+}
+
+fn has_stable_order(ty: &Type) -> Result<()> {
+    // The suffix also finds `FxHashSet` and its like.
+    match find_type(ty, |name| name.ends_with("HashSet") || name == "BinaryHeap") {
         Some(set) => Err(Error::new(
             set.span(),
             format!(

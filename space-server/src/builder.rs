@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::engine::clients::Tokens;
 use crate::limits::Limits;
 
 /// Sets up a [`Server`](crate::Server). By default it keeps entries in memory, and listens on a free loopback port.
@@ -24,6 +25,9 @@ pub struct ServerBuilder {
     pub(crate) peers: Vec<String>,
     pub(crate) limits: Limits,
     pub(crate) has_manual_clock: bool,
+    pub(crate) partitions: Option<usize>,
+    /// The key and the tokens that the partitions in one process share.
+    pub(crate) shared: Option<(Vec<u8>, Tokens)>,
 }
 
 impl Default for ServerBuilder {
@@ -42,6 +46,8 @@ impl Default for ServerBuilder {
             peers: Vec::new(),
             limits: Limits::default(),
             has_manual_clock: false,
+            partitions: None,
+            shared: None,
         }
     }
 }
@@ -118,6 +124,13 @@ impl ServerBuilder {
     /// of a cluster refuses to start with this.
     pub fn manual_clock(self) -> Self {
         Self { has_manual_clock: true, ..self }
+    }
+
+    /// For tests: runs a space with this many partitions, all in this process and in memory.
+    ///
+    /// Each has the limits and a thread for itself. The addresses that are given are the first one's.
+    pub fn partitions(self, count: usize) -> Self {
+        Self { partitions: Some(count), ..self }
     }
 
     /// Replaces the default limits.

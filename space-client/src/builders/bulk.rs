@@ -1,15 +1,19 @@
 //! Writing, taking and removing many entries.
 
-use std::time::{Duration, Instant};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use space_core::condition::EncodedTemplate;
+use space_core::routing::PartitionIndex;
 use space_core::wire::{MAX_BATCH, MessageFill, Op, Reply, Span, Writing};
 use space_core::{Error, PartlyUnusable, RawEntry, Template, Writable};
 
-use super::target::{Sight, Target, Templates};
+use super::target::{Sight, Templates};
 use super::transaction::{Begin, transact};
 use crate::call::{Call, Conclude, unexpected};
 use crate::lease::Lease;
+use crate::partitions::all_of;
+use crate::route::{Plan, Target};
 
 /// A `write_all`.
 #[derive(Debug)]
@@ -66,11 +70,32 @@ impl IntoFuture for WriteAll {
     fn into_future(self) -> Self::IntoFuture {
         let Self { target, writes } = self;
         Call::new(async move {
-            let messages = into_messages(writes?);
-            if messages.len() <= 1 {
-                return send(target, messages).await;
-            }
-            transact(Begin::new(target), |whole| send(whole.target(), messages)).await
+            let mut op = Op::WriteAll { writes: writes?, under: None };
+            let plan = Plan::of(&target, &mut op).await?;
+            let Op::WriteAll { writes, .. } = op else { return Err(unexpected(Reply::Nothing)) };
+            let places: Vec<_> =
+                writes.iter().map(|writing| plan.place_of(&writing.entry)).collect();
+            let mut shares = BTreeMap::<_, Vec<_>>::new();
+            places
+                .iter()
+                .zip(writes)
+                .for_each(|(place, writing)| shares.entry(*place).or_default().push(writing));
+            let shares: Vec<_> =
+                shares.into_iter().map(|(place, writes)| (place, into_messages(writes))).collect();
+            let mut leases = match &shares[..] {
+                [] => return Ok(Vec::new()),
+                [(_, messages)] if messages.len() == 1 => send_all(&plan, shares).await?,
+                [(first, _), ..] => {
+                    // Its child would have a transaction choose any partition.
+                    plan.under_at(&plan.space_at(*first)).await?;
+                    let plan = &plan;
+                    transact(Begin::new(target.clone()), |whole| async move {
+                        send_all(&plan.under(&whole.target()), shares).await
+                    })
+                    .await?
+                }
+            };
+            Ok(places.iter().filter_map(|place| leases.get_mut(place)?.next()).collect())
         })
     }
 }
@@ -85,21 +110,34 @@ fn into_messages(writes: Vec<Writing>) -> Vec<Vec<Writing>> {
     messages
 }
 
+type Messages = Vec<Vec<Writing>>;
+
+async fn send_all(
+    plan: &Plan<'_>,
+    shares: Vec<(PartitionIndex, Messages)>,
+) -> Result<BTreeMap<PartitionIndex, std::vec::IntoIter<Lease>>, Error> {
+    let sends = shares.into_iter().map(|(place, messages)| async move {
+        Ok((place, send(plan, place, messages).await?.into_iter()))
+    });
+    Ok(all_of(sends.collect::<Vec<_>>()).await?.into_iter().collect())
+}
+
 /// One after another, since large messages can overtake each other.
 async fn send(
-    Target { space, under }: Target,
-    messages: Vec<Vec<Writing>>,
+    plan: &Plan<'_>,
+    place: PartitionIndex,
+    messages: Messages,
 ) -> Result<Vec<Lease>, Error> {
     let mut leases = Vec::new();
     for writes in messages {
-        let (count, asked) = (writes.len(), Instant::now());
-        match space.session().call(Op::WriteAll { writes, under: under.clone() }).await? {
-            Reply::AllWritten(grants) if grants.len() == count => {
+        let count = writes.len();
+        match plan.call_at(place, Op::WriteAll { writes, under: None }, Vec::new()).await? {
+            (Reply::AllWritten(grants), space, asked) if grants.len() == count => {
                 leases.extend(
                     grants.into_iter().map(|grant| Lease::new(space.clone(), grant, asked)),
                 );
             }
-            other => return Err(unexpected(other)),
+            (other, ..) => return Err(unexpected(other)),
         }
     }
     Ok(leases)
@@ -160,10 +198,11 @@ impl<T: 'static> IntoFuture for TakeMany<T> {
     type IntoFuture = Call<Vec<T>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { target: Target { space, under }, templates, max, timeout, conclude } = self;
-        Call::plain(
-            space,
+        let Self { mut target, templates, max, timeout, conclude } = self;
+        let under = target.take_under();
+        target.call(
             templates.0.map(|templates| Op::TakeMany { templates, max, timeout, under }),
+            Vec::new(),
             conclude,
         )
     }
@@ -197,24 +236,32 @@ impl IntoFuture for RemoveAll {
     type IntoFuture = Call<u64>;
 
     fn into_future(self) -> Call<u64> {
-        let Self { target: Target { space, under }, sight, template } = self;
+        let Self { target, sight, template } = self;
         Call::new(async move {
-            let (template, mut removed, mut before) = (template?, 0_u64, None);
-            loop {
-                let op = Op::Remove { template: template.clone(), before, under: under.clone() };
-                match space.session().call_with(op, sight.options()).await {
-                    Ok(Reply::Removed(count, None)) => return Ok(removed.saturating_add(count)),
-                    Ok(Reply::Removed(count, more)) => {
-                        (removed, before) = (removed.saturating_add(count), more)
+            let mut op = Op::Remove { template: template?, before: None, under: None };
+            let (plan, mut removed) = (Plan::of(&target, &mut op).await?, 0_u64);
+            for &place in &plan.places {
+                loop {
+                    let (count, more) = match plan.call_at(place, op.clone(), sight.options()).await
+                    {
+                        Ok((Reply::Removed(count, more), ..)) => (count, more),
+                        Ok((other, ..)) => return Err(unexpected(other)),
+                        // A transaction that has ended has undone the earlier steps. Nothing else has.
+                        Err(error) if removed == 0 || matches!(error, Error::Transaction(_)) => {
+                            return Err(error);
+                        }
+                        Err(_) => return Err(Error::OutcomeUnknown),
+                    };
+                    removed = removed.saturating_add(count);
+                    if let Op::Remove { before, .. } = &mut op {
+                        *before = more;
                     }
-                    Ok(other) => return Err(unexpected(other)),
-                    // A transaction that has ended has undone the earlier steps. Nothing else has.
-                    Err(error) if removed == 0 || matches!(error, Error::Transaction(_)) => {
-                        return Err(error);
+                    if more.is_none() {
+                        break;
                     }
-                    Err(_) => return Err(Error::OutcomeUnknown),
                 }
             }
+            Ok(removed)
         })
     }
 }

@@ -6,8 +6,9 @@ use space_core::condition::EncodedTemplate;
 use space_core::wire::{Action, Op, Reply, Span};
 use space_core::{Error, Template};
 
-use super::target::{Alternatives, Sight, Target};
+use super::target::{Alternatives, Sight};
 use crate::call::{Call, Conclude, unexpected};
+use crate::route::Target;
 
 macro_rules! lookup {
     ($(#[$doc:meta])* $name:ident, $action:expr) => {
@@ -75,9 +76,10 @@ macro_rules! lookup {
             type IntoFuture = Call<R>;
 
             fn into_future(self) -> Call<R> {
-                let Self { target: Target { space, under }, action, if_exists, timeout, .. } = self;
+                let Self { mut target, action, if_exists, timeout, .. } = self;
+                let under = target.take_under();
                 let lookup = |templates| Op::lookup(templates, action, if_exists, timeout, under);
-                Call::with(space, self.templates.0.map(lookup), self.sight.options(), self.conclude)
+                target.call(self.templates.0.map(lookup), self.sight.options(), self.conclude)
             }
         }
     };
@@ -148,9 +150,9 @@ impl IntoFuture for Count {
     type IntoFuture = Call<u64>;
 
     fn into_future(self) -> Call<u64> {
-        let Self { target: Target { space, under }, sight, template } = self;
-        Call::with(
-            space,
+        let Self { mut target, sight, template } = self;
+        let under = target.take_under();
+        target.call(
             template.map(|template| Op::Count { template, under }),
             sight.options(),
             |reply, _, _| match reply {

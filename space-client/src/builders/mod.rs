@@ -7,7 +7,7 @@ macro_rules! under {
     () => {
         /// Does this under the transaction.
         pub fn under(mut self, transaction: &crate::Transaction) -> Self {
-            self.target.under = Some(transaction.id());
+            self.target.put_under(transaction);
             self
         }
     };
@@ -86,6 +86,7 @@ macro_rules! new_entry {
 
 mod bulk;
 mod lookup;
+mod moving;
 mod register;
 pub(crate) mod target;
 pub(crate) mod transaction;

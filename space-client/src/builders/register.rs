@@ -1,17 +1,18 @@
 //! Registering for events, and opening match sets.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use space_core::wire::{CallOption, Interest, Op, Reply};
-use space_core::{Error, Template};
+use space_core::wire::{CallOption, Interest, Op};
+use space_core::{Error, Template, TransactionId};
 
-use super::target::{Sight, Target, Templates};
-use crate::call::{Call, Decode, unexpected};
+use super::target::{Sight, Templates};
+use crate::call::{Call, Decode};
 use crate::events::Events;
 use crate::keep_alive::KeepAlive;
 use crate::lease::Lease;
 use crate::match_set::MatchSet;
+use crate::route::{Plan, Target};
 
 /// The least lease of a registration that is renewed while it is held.
 const HELD_LEASE: Duration = Duration::from_secs(60);
@@ -66,7 +67,7 @@ macro_rules! listener {
             fn into_future(self) -> Self::IntoFuture {
                 let Self { target, templates, decode, fixed_lease, interest, handback } = self;
                 Call::new(async move {
-                    let (lease, renewal) = register(target, templates, interest, fixed_lease).await?;
+                    let (lease, renewal, _) = register(target, templates, interest, fixed_lease).await?;
                     Ok(Events::start(lease, renewal, decode, handback))
                 })
             }
@@ -119,34 +120,27 @@ impl<T: 'static> IntoFuture for Contents<T> {
         Call::new(async move {
             let is_of_one_moment = sight.isolation == Some(CallOption::Committed);
             let interest = if is_of_one_moment { Interest::Snapshot } else { Interest::Contents };
-            let under = target.under.clone();
-            let (lease, renewal) = register(target, templates, interest, fixed_lease).await?;
+            let (lease, renewal, under) =
+                register(target, templates, interest, fixed_lease).await?;
             Ok(MatchSet::new(lease, renewal, (under, sight.options()), decode, limit))
         })
     }
 }
 
+/// Also gives the transaction, which has chosen its partition by then.
 async fn register(
-    Target { space, under }: Target,
+    target: Target,
     templates: Templates,
     interest: Interest,
     fixed_lease: Option<Duration>,
-) -> Result<(Lease, Option<KeepAlive>), Error> {
-    let asked = Instant::now();
+) -> Result<(Lease, Option<KeepAlive>, Option<TransactionId>), Error> {
     // Two thirds of it are always left, so it outlasts the retry window.
-    let held_lease = HELD_LEASE.max(space.retry_window().saturating_mul(2));
+    let held_lease = HELD_LEASE.max(target.space.retry_window().saturating_mul(2));
     let lease = fixed_lease.unwrap_or(held_lease).into();
-    let lease = match space
-        .session()
-        .call_with(
-            Op::Register { templates: templates.into_plain()?, interest, lease, under },
-            Vec::from_iter(fixed_lease.map(|_| CallOption::FixedLease)),
-        )
-        .await?
-    {
-        Reply::Registered(grant) => Lease::new(space, grant, asked),
-        other => return Err(unexpected(other)),
-    };
+    let mut op = Op::Register { templates: templates.into_plain()?, interest, lease, under: None };
+    let plan = Plan::of(&target, &mut op).await?;
+    let lease =
+        plan.register(op, Vec::from_iter(fixed_lease.map(|_| CallOption::FixedLease))).await?;
     let renewal = fixed_lease.is_none().then(|| lease.renew_in_background());
-    Ok((lease, renewal))
+    Ok((lease, renewal, plan.under_so_far()))
 }

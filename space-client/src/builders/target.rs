@@ -1,18 +1,8 @@
-//! What builders have in common: where an operation goes, what it looks for, and what it writes.
+//! What builders have in common: what an operation looks for, and what it writes.
 
 use space_core::condition::EncodedTemplate;
 use space_core::wire::{CallOption, Span};
-use space_core::{Error, RawEntry, Template, TransactionId};
-
-use crate::space::Space;
-use crate::transaction::Transaction;
-
-/// Where an operation goes.
-#[derive(Clone, Debug)]
-pub struct Target {
-    pub(crate) space: Space,
-    pub(crate) under: Option<TransactionId>,
-}
+use space_core::{Error, RawEntry, Template};
 
 /// One template or several, cut loose from the types and lifetimes that they came with.
 #[derive(Debug)]
@@ -82,17 +72,5 @@ pub(super) struct NewEntry {
 impl NewEntry {
     pub fn new(entry: Result<RawEntry, Error>) -> Self {
         Self { entry, lease: Span::FOREVER, due: None }
-    }
-}
-
-impl Space {
-    pub(crate) fn target(&self) -> Target {
-        Target { space: self.clone(), under: None }
-    }
-}
-
-impl Transaction {
-    pub(crate) fn target(&self) -> Target {
-        Target { space: self.space().clone(), under: Some(self.own_id()) }
     }
 }

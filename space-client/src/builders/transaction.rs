@@ -1,21 +1,19 @@
 //! Beginning and ending transactions.
 
 use std::pin::pin;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use space_core::wire::{CallOption, Grant, Op, Reply, Span};
+use serde::Serialize;
+use space_core::codec::{Value, encode};
+use space_core::routing::PartitionIndex;
+use space_core::wire::{Op, Reply, Span};
 use space_core::{AbortCause, Error, TransactionError, TransactionId};
 
-use super::target::Target;
 use crate::call::{Call, unexpected};
-use crate::lease::Lease;
 use crate::random::random;
+use crate::route::Target;
 use crate::session::within_a_transaction;
-use crate::transaction::{AbortUnlessEnded, Transaction};
-
-/// The lease of a transaction that is renewed while it is held, and so about how long the locks
-/// of a killed client last.
-pub(crate) const HELD_LEASE: Duration = Duration::from_secs(9);
+use crate::transaction::{AbortUnlessEnded, Begun, Binding, Late, Transaction};
 
 const ATTEMPTS: u32 = 10;
 /// The pause after the first attempt is up to this long, and doubles each time.
@@ -27,11 +25,12 @@ const FIRST_PAUSE: Duration = Duration::from_millis(4);
 pub struct Begin {
     target: Target,
     fixed_lease: Option<Duration>,
+    within: Option<Result<Value, Error>>,
 }
 
 impl Begin {
     pub(crate) fn new(target: Target) -> Self {
-        Self { target, fixed_lease: None }
+        Self { target, fixed_lease: None, within: None }
     }
 
     /// Aborts the transaction after this long, instead of renewing it while it is held.
@@ -39,7 +38,48 @@ impl Begin {
         Self { fixed_lease: Some(lease), ..self }
     }
 
+    /// Keeps the transaction to the entries with this routing value, so that it never needs a second partition.
+    ///
+    /// Its templates match only those, and a call about any other entry fails with [`Error::Invalid`], on a
+    /// sole server too. Its children are kept in the same way. The value is given as to
+    /// [`RawTemplate::field`](crate::RawTemplate::field).
+    pub fn within(self, value: impl Serialize) -> Self {
+        let mut encoded = Vec::new();
+        let value =
+            encode(&value, &mut encoded).map(|()| encoded[..].into()).map_err(Error::invalid);
+        Self { within: Some(value), ..self }
+    }
+
     under!();
+
+    async fn run(self) -> Result<Transaction, Error> {
+        let Self { target: Target { space, mut under, binding }, fixed_lease, within } = self;
+        let mut within = within.transpose()?;
+        match binding {
+            Some(Binding::Late(parent)) => under = Some(parent.fix().id.clone()),
+            Some(Binding::Within(outer)) if within.as_ref().is_some_and(|own| *own != *outer) => {
+                return Err(Error::invalid("the parent was begun `within` another routing value"));
+            }
+            Some(Binding::Within(outer)) => within = Some(*outer),
+            None => {}
+        }
+        let manager = match (space.meet().await?, &under, &within) {
+            (None, ..) => space,
+            (Some(_), Some(parent), _) => space.manager_of(parent),
+            (Some(all), None, Some(value)) => space.through(all.session(all.map.owner_of(value))),
+            (Some(all), None, None) => {
+                // A fixed lease runs from now.
+                if fixed_lease.is_none()
+                    && let Some(late) = Box::pin(Late::new(&space, &all)).await?
+                {
+                    return Ok(Transaction::late(late));
+                }
+                let anywhere: Vec<PartitionIndex> = all.map.indexes().collect();
+                space.through(all.session(all.in_turn(&anywhere)[0]))
+            }
+        };
+        Begun::at(manager, under, fixed_lease, within).await.map(Transaction::of)
+    }
 }
 
 impl IntoFuture for Begin {
@@ -47,34 +87,7 @@ impl IntoFuture for Begin {
     type IntoFuture = Call<Transaction>;
 
     fn into_future(self) -> Call<Transaction> {
-        let Self { target: Target { space, under }, fixed_lease } = self;
-        Call::new(async move {
-            let lease = fixed_lease.unwrap_or(HELD_LEASE).into();
-            let is_plain = under.is_none() && fixed_lease.is_none();
-            let (id, grant, asked) =
-                match is_plain.then(|| space.session().take_reserved(lease)).flatten() {
-                    Some((manager, grant, now)) => {
-                        (TransactionId::new(manager, grant.id, None), grant, now)
-                    }
-                    None => match (
-                        Instant::now(),
-                        space
-                            .session()
-                            .call_with(
-                                Op::Begin { lease, under },
-                                Vec::from_iter(fixed_lease.map(|_| CallOption::FixedLease)),
-                            )
-                            .await?,
-                    ) {
-                        (asked, Reply::Begun(id, duration)) => {
-                            let grant = Grant { id: id.lease(), duration };
-                            (id, grant, asked)
-                        }
-                        (_, other) => return Err(unexpected(other)),
-                    },
-                };
-            Ok(Transaction::created(id, Lease::new(space, grant, asked), fixed_lease.is_none()))
-        })
+        Call::new(self.run())
     }
 }
 
@@ -112,7 +125,7 @@ impl IntoFuture for Finish {
     fn into_future(self) -> Call<()> {
         let Self { transaction, op, wait } = self;
         Call::new(async move {
-            match transaction.space().session().call(op(transaction.own_id(), wait)).await? {
+            match transaction.manager().session().call(op(transaction.own_id(), wait)).await? {
                 Reply::Done => {
                     transaction.mark_ended();
                     Ok(())

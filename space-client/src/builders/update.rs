@@ -1,14 +1,16 @@
 //! Replacing an entry.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use space_core::condition::EncodedTemplate;
 use space_core::wire::{CallOption, Op, Reply, Span};
 use space_core::{Error, RawEntry, Template};
 
-use super::target::{NewEntry, Sight, Target};
+use super::moving::update_anywhere;
+use super::target::{NewEntry, Sight};
 use crate::call::{Call, Decode, unexpected};
 use crate::lease::Lease;
+use crate::route::{Plan, Target};
 
 /// An `update`. The old entry's lease ends with it.
 #[derive(Debug)]
@@ -63,12 +65,23 @@ impl<T> Update<T> {
 
     /// `None` if nothing has changed.
     async fn run(self, or_write: bool) -> Result<Option<Written<T>>, Error> {
-        let Self { target: Target { space, under }, template, decode, new, sight, timeout } = self;
-        let (asked, mut options) = (Instant::now(), sight.options());
+        let Self { target, template, decode, new, sight, timeout } = self;
+        let mut options = sight.options();
         options.extend(new.due.into_iter().chain(or_write.then_some(CallOption::OrWrite)));
-        let op =
-            Op::Update { template: template?, entry: new.entry?, lease: new.lease, timeout, under };
-        let (old, grant) = match space.session().call_with(op, options).await? {
+        let mut op = Op::Update {
+            template: template?,
+            entry: new.entry?,
+            lease: new.lease,
+            timeout,
+            under: None,
+        };
+        let plan = Plan::of(&target, &mut op).await?;
+        let (reply, space, asked) = match plan.places[..] {
+            [only] => plan.call_at(only, op, options).await?,
+            _ if or_write => return Err(Plan::not_in_one_place()),
+            _ => Box::pin(update_anywhere(&plan, op, options)).await?,
+        };
+        let (old, grant) = match reply {
             Reply::Updated(old, grant) => (Some(decode(old)?), grant),
             Reply::Written(grant) if or_write => (None, grant),
             Reply::Nothing => return Ok(None),

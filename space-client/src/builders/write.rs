@@ -4,9 +4,10 @@ use space_core::condition::EncodedTemplate;
 use space_core::wire::{CallOption, Op, Reply, Unless, Writing};
 use space_core::{Error, RawEntry, Template};
 
-use super::target::{NewEntry, Target};
+use super::target::NewEntry;
 use crate::call::{Call, unexpected};
 use crate::lease::Lease;
+use crate::route::Target;
 
 /// A `write`.
 #[derive(Debug)]
@@ -45,7 +46,8 @@ impl IntoFuture for Write {
     type IntoFuture = Call<Lease>;
 
     fn into_future(self) -> Call<Lease> {
-        let Self { target: Target { space, under }, new: NewEntry { entry, lease, due } } = self;
+        let Self { mut target, new: NewEntry { entry, lease, due } } = self;
+        let under = target.take_under();
         let (op, options) = match due {
             // Every server knows a delay in this form.
             Some(CallOption::Delay(delay)) => (
@@ -57,7 +59,7 @@ impl IntoFuture for Write {
             ),
             _ => (entry.map(|entry| Op::Write { entry, lease, under }), Vec::from_iter(due)),
         };
-        Call::with(space, op, options, |reply, space, sent| match reply {
+        target.call(op, options, |reply, space, sent| match reply {
             Reply::Written(grant) => Ok(Lease::new(space, grant, sent)),
             Reply::AllWritten(grants) if grants.len() == 1 => {
                 Ok(Lease::new(space, grants[0], sent))
@@ -96,16 +98,12 @@ impl IntoFuture for WriteUnless {
     type IntoFuture = Call<Option<Lease>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self {
-            target: Target { space, under },
-            new: NewEntry { entry, lease, due },
-            unless,
-            template,
-        } = self;
+        let Self { mut target, new: NewEntry { entry, lease, due }, unless, template } = self;
+        let under = target.take_under();
         let op = entry.and_then(|entry| {
             Ok(Op::WriteUnless { template: template?, unless, entry, lease, under })
         });
-        Call::with(space, op, Vec::from_iter(due), |reply, space, sent| match reply {
+        target.call(op, Vec::from_iter(due), |reply, space, sent| match reply {
             Reply::Written(grant) => Ok(Some(Lease::new(space, grant, sent))),
             Reply::Nothing => Ok(None),
             other => Err(unexpected(other)),

@@ -96,6 +96,9 @@ impl Transaction {
             if responder.has_given_up(&id) {
                 return Err(TransactionError::cannot_join(AbortCause::ManagerLost).into());
             }
+            if space.meet().await?.is_some() {
+                space.manager_of(&id).session().meet().await?;
+            }
             responder.attend(&space);
             let managers: Vec<_> = id.managers().map(|manager| responder.session(manager).ok_or(manager)).collect::<Result<_, _>>().map_err(|manager| {
                 TransactionError::cannot_join(format_args!(

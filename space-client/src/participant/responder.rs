@@ -53,7 +53,15 @@ impl Responder {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn attend(self: &Arc<Self>, manager: &Space) {
+    pub fn attend(self: &Arc<Self>, space: &Space) {
+        if !space.has_met() {
+            let responder = Arc::clone(self);
+            space.once_met(move |space| responder.attend(&space));
+        }
+        space.parts().iter().for_each(|manager| self.attend_one(manager));
+    }
+
+    fn attend_one(self: &Arc<Self>, manager: &Space) {
         let session = Arc::downgrade(manager.session());
         manager.attend(&self.name, Arc::as_ptr(self).addr(), || {
             Arc::clone(self).serve(Arc::clone(manager.session()))

@@ -5,9 +5,11 @@ use std::mem;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use space_core::Error;
 use space_core::ids::RequestId;
+use space_core::routing::Rule;
+use space_core::shape::Name;
 use space_core::transaction_key::{KeySeed, TransactionKey};
 use space_core::wire::{
     CallOption, ClientMessage, Failure, Features, Grant, Op, Reply, ServerMessage, Span, Welcome,
@@ -16,6 +18,7 @@ use space_core::wire::{
 use super::kept_alive::KeptAlive;
 use super::open_call::{Caller, OpenCall, Sent, ServerHolds, Stage, shorten_timeout};
 use super::reserve::Reserve;
+use super::spread::Spread;
 use super::strays::Strays;
 
 /// With this many calls open, a client holds transaction ids in advance.
@@ -46,6 +49,9 @@ pub(super) struct Calls {
     abandoned: BTreeMap<RequestId, ServerHolds>,
     welcome: Option<Welcome>,
     server_knows: Features,
+    pub spread: Spread,
+    /// The types whose routing fields a sole server has been told.
+    declared: HashSet<Name>,
     pub has_named_tokens: bool,
     key_seed: Option<KeySeed>,
     pub members: Vec<String>,
@@ -103,6 +109,9 @@ impl Calls {
             }
             self.urgent = true;
         }
+        if op.entries().any(|entry| entry.shape().routing.is_some()) {
+            self.declare_rules(&op);
+        }
         options.extend(self.key_to_show(&op).map(CallOption::Key));
         let id = RequestId(self.next_id);
         self.next_id += 1;
@@ -111,7 +120,7 @@ impl Calls {
         self.open.insert(
             id,
             OpenCall {
-                server_holds: ServerHolds::of(&op),
+                server_holds: ServerHolds::of(&op, &options),
                 stage: Stage::Asking(op),
                 options,
                 opened: None,
@@ -120,6 +129,35 @@ impl Calls {
             },
         );
         Ok(id)
+    }
+
+    /// A sole server keeps the rules for a later split.
+    fn declare_rules(&mut self, op: &Op) {
+        if self.spread != Spread::Sole || !self.server_knows.includes(Features::PARTITIONS) {
+            return;
+        }
+        for shape in op.entries().map(|entry| entry.shape()) {
+            if let Some(field) =
+                shape.routing.as_ref().filter(|_| !self.declared.contains(&shape.name))
+            {
+                self.declared.insert(shape.name.clone());
+                let declared = Some(Rule::By(field.clone()));
+                _ = self.open(
+                    Op::Rule { type_name: shape.name.clone(), declared },
+                    Vec::new(),
+                    None,
+                );
+            }
+        }
+    }
+
+    /// A server of release 1 does not say what it knows, but has greeted by now.
+    pub fn note_greeted(&mut self) {
+        if !self.server_knows.includes(Features::IS_PARTITION) {
+            self.spread = Spread::Sole;
+        } else if self.spread == Spread::Sole {
+            self.spread = Spread::Unknown;
+        }
     }
 
     /// The server knows the transactions that this client has begun for its own.
@@ -139,6 +177,15 @@ impl Calls {
             self.open(Op::Reserve { lease }, Vec::new(), None).ok()?;
         }
         self.reserve.take()
+    }
+
+    /// An id for a transaction that may never use it.
+    pub fn take_spare(&mut self, lease: Span) -> Option<Grant> {
+        let spare = self.reserve.take_spare()?;
+        if self.reserve.should_ask() {
+            _ = self.open(Op::Reserve { lease }, Vec::new(), None);
+        }
+        Some(spare)
     }
 
     #[inline]
@@ -293,6 +340,12 @@ impl Calls {
                 }
             }
             ServerMessage::HasNamedTokens => self.has_named_tokens = true,
+            ServerMessage::Partitions(map, own) => {
+                // The same map keeps its address, by which its users know it.
+                if self.spread != Spread::Partition(map.clone(), own) {
+                    self.spread = Spread::Partition(map, own);
+                }
+            }
             ServerMessage::Members(addresses) => self.members = addresses,
         }
     }
@@ -301,6 +354,7 @@ impl Calls {
     fn start_connection(&mut self, welcome: Welcome) {
         if self.welcome.replace(welcome).is_some_and(|last| last.epoch != welcome.epoch) {
             self.reserve.clear();
+            self.declared.clear();
         }
         self.said_goodbye = false;
         self.notices = self.abandoned.keys().copied().map(ClientMessage::Abandon).collect();

@@ -7,8 +7,10 @@ mod pending;
 mod pump;
 mod reserve;
 mod shared;
+mod spread;
 mod strays;
 
 pub(crate) use pending::PendingCall;
 pub use shared::Session;
+pub(crate) use spread::Spread;
 pub(crate) use strays::within_a_transaction;

@@ -23,8 +23,9 @@ pub(super) enum ServerHolds {
 }
 
 impl ServerHolds {
-    pub fn of(op: &Op) -> Self {
+    pub fn of(op: &Op, options: &[CallOption]) -> Self {
         match op {
+            _ if options.contains(&CallOption::Bell) => Self::None,
             _ if op.action().is_some_and(Action::takes) => Self::Entry,
             Op::TakeMany { .. } => Self::Entry,
             Op::Lookup { .. }
@@ -41,6 +42,10 @@ impl ServerHolds {
             | Op::OpenView { .. }
             | Op::Scan { .. }
             | Op::InDoubt
+            | Op::Rule { .. }
+            | Op::Waits { .. }
+            | Op::HoldCommits { .. }
+            | Op::BreakDeadlock { .. }
             | Op::Now => Self::None,
             Op::Register { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,
             Op::Write { .. }

@@ -58,6 +58,14 @@ impl Session {
     }
 
     pub(crate) async fn call_with(&self, op: Op, options: Vec<CallOption>) -> Result<Reply, Error> {
+        self.call_timed(op, options).await.map(|(reply, _)| reply)
+    }
+
+    pub(crate) async fn call_timed(
+        &self,
+        op: Op,
+        options: Vec<CallOption>,
+    ) -> Result<Answer, Error> {
         struct Open<'a>(&'a Session, PendingCall);
 
         impl Drop for Open<'_> {
@@ -67,6 +75,6 @@ impl Session {
         }
 
         let mut open = Open(self, PendingCall::Unsent(Ok(op), options));
-        poll_fn(|context| open.1.poll(self, context)).await.map(|(reply, _)| reply)
+        poll_fn(|context| open.1.poll(self, context)).await
     }
 }

@@ -25,6 +25,15 @@ impl Reserve {
             .and_then(|_| Some((self.ids.pop_front()?, now)))
     }
 
+    /// One that may be from before a restart.
+    pub fn take_spare(&mut self) -> Option<Grant> {
+        self.ids.pop_front()
+    }
+
+    pub fn put_back(&mut self, unused: Grant) {
+        self.ids.push_front(unused);
+    }
+
     /// Whether to ask for more now. The answer must be passed to `refill`.
     pub fn should_ask(&mut self) -> bool {
         self.ids.len() < RESERVED_IDS as usize / 2 && !std::mem::replace(&mut self.is_asking, true)

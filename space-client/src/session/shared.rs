@@ -14,6 +14,7 @@ use space_core::{Error, SpaceId, TransactionId};
 use tokio::sync::watch;
 
 use super::calls::{Calls, Phase};
+use super::spread::Spread;
 use crate::random::random;
 
 /// A client's open calls, and the messages that it owes the server.
@@ -29,6 +30,7 @@ pub struct Session {
     open_transactions: AtomicUsize,
     key_seed: KeySeed,
     has_named_tokens: AtomicBool,
+    is_sole: AtomicBool,
 }
 
 impl Default for Session {
@@ -43,6 +45,7 @@ impl Default for Session {
             open_transactions: 0.into(),
             key_seed,
             has_named_tokens: false.into(),
+            is_sole: false.into(),
         }
     }
 }
@@ -84,6 +87,42 @@ impl Session {
             let (grant, now) = calls.take_reserved(lease)?;
             Some((calls.welcome()?.space, grant, now))
         })
+    }
+
+    pub(crate) fn take_spare(&self, lease: Span) -> Option<(SpaceId, Grant)> {
+        self.update(|calls| Some((calls.welcome()?.space, calls.take_spare(lease)?)))
+    }
+
+    pub(crate) fn return_spare(&self, unused: Grant) {
+        let calls = &mut self.lock().calls;
+        if calls.welcome().is_some_and(|welcome| welcome.epoch == unused.id.epoch) {
+            calls.reserve.put_back(unused);
+        }
+    }
+
+    /// Whether its server is known to be no partition.
+    #[inline]
+    pub(crate) fn is_sole(&self) -> bool {
+        self.is_sole.load(Relaxed)
+    }
+
+    pub(crate) fn spread(&self) -> Spread {
+        self.lock().calls.spread.clone()
+    }
+
+    /// Waits until a server has said whether it is a partition, as a call would wait for it.
+    /// Dropping the future changes nothing.
+    pub(crate) async fn meet(&self) -> Result<(), Error> {
+        if self.spread() != Spread::Unknown {
+            return Ok(());
+        }
+        // Every server and token allows this, and its reply follows the map.
+        let answer = self.call(Op::Renew { leases: Vec::new(), duration: Span::ZERO }).await;
+        match answer {
+            _ if self.spread() != Spread::Unknown => Ok(()),
+            Ok(_) => Err(Error::protocol("it is a partition, but has sent no map")),
+            Err(error) => Err(error),
+        }
     }
 
     /// What each of its connections says after the `Hello`.
@@ -143,7 +182,10 @@ impl Session {
         self.is_connected.store(is_connected, Relaxed);
     }
 
-    pub(crate) fn note_new_connection(&self) {
+    pub fn note_new_connection(&self) {
+        let calls = &mut self.lock().calls;
+        calls.note_greeted();
+        self.is_sole.store(calls.spread == Spread::Sole, Relaxed);
         self.set_connected(true);
         self.times_connected.fetch_add(1, Relaxed);
     }
@@ -151,6 +193,11 @@ impl Session {
     #[cfg(feature = "schedule")]
     pub(crate) fn times_connected(&self) -> u64 {
         self.times_connected.load(Relaxed)
+    }
+
+    /// As `is_connected`, but by what is known already.
+    pub(crate) fn was_last_heard(&self) -> bool {
+        self.is_connected.load(Relaxed)
     }
 
     /// Asking has an idle client ping, so that a server that has gone is soon noticed.

@@ -9,9 +9,9 @@ use std::time::Duration;
 use tokio::sync::{oneshot, watch};
 
 use super::failure::{Failure, FailureKind};
-use crate::builders::target::Target;
 use crate::call::Call;
 use crate::operations::{Operations, Sealed};
+use crate::route::Target;
 use crate::transaction::Transaction;
 
 /// How far a worker has got with shutting down.

@@ -65,7 +65,7 @@ impl Failure {
         };
         let blame =
             Op::Blame { error, is_final: kind == FailureKind::Final, under: Some(txn.id()) };
-        let blamed = txn.space().session().call_with(blame, Vec::from_iter(option)).await;
+        let blamed = txn.manager().session().call_with(blame, Vec::from_iter(option)).await;
         blamed.and(txn.abort().await)
     }
 }

@@ -15,11 +15,11 @@ use super::attempt::{Attempt, Phase, Shared};
 use super::failure::{Failure, FailureKind, JobError};
 use super::source::{JobSource, Taken};
 use super::watchdog::while_it_lasts;
-use crate::builders::transaction::HELD_LEASE;
 use crate::call::Decode;
 use crate::keep_alive::KeepAlive;
 use crate::session::within_a_transaction;
 use crate::transaction::AbortUnlessEnded;
+use crate::transaction::HELD_LEASE;
 
 pub(super) struct Job {
     entry: RawEntry,

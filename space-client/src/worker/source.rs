@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use space_core::condition::EncodedTemplate;
 use space_core::ids::LeaseId;
+use space_core::routing::PartitionIndex;
 use space_core::wire::{Action, CallOption, Op, Reply, Retries, Span};
 use space_core::{Error, RawEntry};
 use tokio::sync::watch;
@@ -12,8 +13,9 @@ use tokio::sync::watch;
 use super::attempt::Phase;
 use crate::call::{Patience, unexpected};
 use crate::keep_alive::KeepAlive;
+use crate::route::Plan;
 use crate::space::Space;
-use crate::transaction::AbortUnlessEnded;
+use crate::transaction::{AbortUnlessEnded, Begun, Transaction};
 
 /// The bounds of the time for which a job is left to newer workers.
 const LEAVE_FOR: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(60));
@@ -28,6 +30,8 @@ pub(super) struct JobSource {
     pub phase: watch::Receiver<Phase>,
     /// When it began to meet jobs that are too new for it, and when it last did.
     pub too_new: Mutex<Option<(Instant, Instant)>>,
+    /// Held by the one take that waits for a job in any partition.
+    pub listening: tokio::sync::Mutex<()>,
 }
 
 pub(super) struct Taken {
@@ -59,26 +63,38 @@ impl JobSource {
     }
 
     async fn take(&self) -> Result<Taken, Error> {
-        let txn = self
-            .lease
-            .into_iter()
-            .fold(self.space.begin(), |begin, lease| begin.lease(lease))
-            .await?;
-        let renewal = self.lease.and_then(|_| txn.lease()).map(|lease| lease.renew_in_background());
-        let take = Op::lookup(
-            self.templates.clone(),
-            Action::Work(self.retries),
-            false,
-            Span::FOREVER,
-            Some(txn.own_id()),
-        );
-        let (entry, details) = match self.space.session().call_with(take, vec![self.option]).await?
-        {
-            Reply::Job(entry, id, number) => (entry, Some((id, number))),
-            Reply::Entry(entry) => (entry, None),
-            other => return Err(unexpected(other)),
+        let (target, action) = (self.space.target(), Action::Work(self.retries));
+        let mut take = Op::lookup(self.templates.clone(), action, false, Span::FOREVER, None);
+        let plan = Plan::of(&target, &mut take).await?;
+        let taken = match plan.places[..] {
+            [only] => self.take_at(&plan, only, take).await?,
+            _ => {
+                let mut at_once = take.clone();
+                at_once.timeout_mut().into_iter().for_each(|timeout| *timeout = Span::ZERO);
+                let attempt = |place| self.take_at(&plan, place, at_once.clone());
+                Box::pin(plan.go_round(&take, &[], Some(&self.listening), attempt)).await?
+            }
         };
-        Ok(Taken { entry, details, txn: AbortUnlessEnded(txn), renewal })
+        taken.ok_or_else(|| unexpected(Reply::Nothing))
+    }
+
+    /// The job's transaction is managed where the job lies.
+    async fn take_at(
+        &self,
+        plan: &Plan<'_>,
+        place: PartitionIndex,
+        take: Op,
+    ) -> Result<Option<Taken>, Error> {
+        let txn = Transaction::of(Begun::at(plan.space_at(place), None, self.lease, None).await?);
+        let renewal = self.lease.and_then(|_| txn.lease()).map(|lease| lease.renew_in_background());
+        let (entry, details) =
+            match plan.under(&txn.target()).call_at(place, take, vec![self.option]).await?.0 {
+                Reply::Job(entry, id, number) => (entry, Some((id, number))),
+                Reply::Entry(entry) => (entry, None),
+                Reply::Nothing => return Ok(None),
+                other => return Err(unexpected(other)),
+            };
+        Ok(Some(Taken { entry, details, txn: AbortUnlessEnded(txn), renewal }))
     }
 
     /// For how long to leave a job that is too new, and whether it is the first in a while. The time

@@ -21,6 +21,9 @@ pub struct Shape {
     /// Its fields, in the order of an entry's values.
     #[serde(deserialize_with = "at_most::<MAX_NAMES, _, _>")]
     pub fields: Vec<FieldName>,
+    /// The field that this program would spread the type by. It is neither sent nor stored.
+    #[serde(skip)]
+    pub routing: Option<Name>,
 }
 
 /// A field of a [`Shape`].

@@ -67,4 +67,7 @@ pub struct Selector {
     /// Field names, ascending.
     #[serde(deserialize_with = "at_most::<MAX_NAMES, _, _>")]
     pub fields: Vec<Name>,
+    /// As in a `Shape`.
+    #[serde(skip)]
+    pub routing: Option<Name>,
 }

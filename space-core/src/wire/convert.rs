@@ -155,6 +155,12 @@ impl<E, T> Op<E, T> {
             }
             Self::InDoubt => Op::InDoubt,
             Self::Now => Op::Now,
+            Self::HoldCommits { hold } => Op::HoldCommits { hold },
+            Self::Rule { ref type_name, ref declared } => {
+                Op::Rule { type_name: type_name.clone(), declared: declared.clone() }
+            }
+            Self::Waits { partition, ref waits } => Op::Waits { partition, waits: waits.clone() },
+            Self::BreakDeadlock { ref cycle } => Op::BreakDeadlock { cycle: cycle.clone() },
             Self::CreateToken(ref token) => Op::CreateToken(token.clone()),
             Self::RevokeToken { ref name } => Op::RevokeToken { name: name.clone() },
             Self::Swap { old, ref entry } => Op::Swap { old, entry: map_entry(entry)? },
@@ -191,6 +197,7 @@ impl<E> ServerMessage<E> {
             Self::Abandoned(id) => ServerMessage::Abandoned(id),
             Self::Knows(features) => ServerMessage::Knows(features),
             Self::Census(number) => ServerMessage::Census(number),
+            Self::Partitions(ref map, own) => ServerMessage::Partitions(map.clone(), own),
             Self::Farewell => ServerMessage::Farewell,
             Self::HasNamedTokens => ServerMessage::HasNamedTokens,
             Self::Members(ref addresses) => ServerMessage::Members(addresses.clone()),
@@ -207,6 +214,8 @@ impl<E> Reply<E> {
         Ok(match self {
             Self::Failed(failure) => Reply::Failed(failure.clone()),
             Self::Done => Reply::Done,
+            Self::Rule(type_name, rule) => Reply::Rule(type_name.clone(), rule.clone()),
+            Self::Rank(rank) => Reply::Rank(*rank),
             Self::Report(report) => Reply::Report(report.clone()),
             Self::Viewing(id, entries, head) => Reply::Viewing(*id, *entries, head.clone()),
             Self::Rows(rows, next) => {

@@ -90,8 +90,16 @@ impl Features {
     pub const JOBS: Self = Self(32);
     /// Named tokens, the keys of transactions, `HasNamedTokens`, `Failure::Forbidden` and `Topic::Limits`.
     pub const TOKENS: Self = Self(64);
+    /// `Rule`, `Partitions`, `Failure::Moved`, `CallOption::Part` and `Bell`, and what partitions ask of each other.
+    pub const PARTITIONS: Self = Self(128);
     /// All that this release knows.
-    pub const KNOWN: Self = Self(2 * Self::TOKENS.0 - 1);
+    pub const KNOWN: Self = Self(2 * Self::PARTITIONS.0 - 1);
+    /// Not a feature: the server is a partition, and `Partitions` follows its `Welcome`.
+    pub const IS_PARTITION: Self = Self(1 << 32);
+
+    pub fn of_server(is_partition: bool) -> Self {
+        Self(Self::KNOWN.0 | if is_partition { Self::IS_PARTITION.0 } else { 0 })
+    }
 
     pub fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0

@@ -1,5 +1,7 @@
 //! The messages. `E` and `T` are entries and templates, in memory or in their wire forms.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::greeting::Features;
@@ -16,6 +18,8 @@ use crate::ids::{Epoch, LeaseId, RequestId, Serial};
 use crate::lists::at_most;
 use crate::raw_entry::RawEntry;
 use crate::removal::Removal;
+use crate::routing::{PartitionIndex, PartitionMap, Rule};
+use crate::shape::Name;
 use crate::space_id::SpaceId;
 use crate::transaction::{TransactionError, TransactionId, TransactionState};
 
@@ -116,6 +120,8 @@ pub enum ServerMessage<E = RawEntry> {
     Census(u64),
     /// Ids of transactions that are passed on should have their keys from now on.
     HasNamedTokens,
+    /// The map of the space, and which partition this is.
+    Partitions(Arc<PartitionMap>, PartitionIndex),
 }
 
 /// A lease as it was granted.
@@ -178,6 +184,10 @@ pub enum Reply<E = RawEntry> {
     Job(E, LeaseId, u32),
     /// A time of day, counted from 1970, and the longest lease that the server grants.
     Time(Span, Span),
+    /// A type, and how it is spread, unless that is still open.
+    Rule(Name, Option<Rule>),
+    /// A bell has rung. Of two partitions, the one with the lesser has the match that comes first.
+    Rank([u64; 2]),
 }
 
 /// What an event says of its entry.
@@ -227,6 +237,8 @@ pub enum Failure {
     Unreachable(String),
     /// A named token does not allow the call, for this reason.
     Forbidden(String),
+    /// The call was routed by another map than this server's, which has this generation.
+    Moved(u64),
 }
 
 impl Failure {
@@ -251,6 +263,10 @@ impl From<Failure> for Error {
                 Self::unauthorized("the token is read-only; this call needs the full token")
             }
             Failure::Forbidden(cause) => Self::unauthorized(cause),
+            Failure::Moved(_) => Self::unreachable(
+                "the partition",
+                "what the call is about is not all there; the space may have been split anew",
+            ),
             Failure::UnknownLease => Self::UnknownLease,
             Failure::Transaction(error) => Self::Transaction(error),
             Failure::Closed => Self::Closed,

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::limits::{LARGE_BYTES, MAX_BATCH};
 use super::operator::{Access, Saved, Secret, Topic};
-use super::participation::{CrashCount, Demand, ParticipantName};
+use super::participation::{CrashCount, Demand, LongWait, ParticipantName};
 use super::rights::TokenDefinition;
 use super::span::Span;
 use crate::condition::EncodedTemplate;
@@ -12,6 +12,8 @@ use crate::decision::{MAX_PARTICIPANTS, Verdict, Vote};
 use crate::ids::{LeaseId, Serial};
 use crate::lists::at_most;
 use crate::raw_entry::RawEntry;
+use crate::routing::{PartitionIndex, Rule};
+use crate::shape::Name;
 use crate::transaction::TransactionId;
 
 /// An operation. `under` is the transaction to do it under.
@@ -132,6 +134,22 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
     CreateToken(Box<TokenDefinition>),
     /// Ends a named token. Gives `Done` or `Nothing`.
     RevokeToken { name: String },
+    /// Asks how a type is spread over partitions. If that is open, `declared` settles it. Gives `Rule`.
+    Rule { type_name: Name, declared: Option<Rule> },
+    /// Tells the home partition which transactions have long waited for which in another. Gives `Done`.
+    Waits {
+        partition: PartitionIndex,
+        #[serde(deserialize_with = "at_most::<MAX_BATCH, _, _>")]
+        waits: Vec<LongWait>,
+    },
+    /// Keeps commits that involve others from beginning for this long, and gives the `Count` of those
+    /// under way. Zero ends that, and gives `Done` if it had lasted until now, or else `Nothing`.
+    HoldCommits { hold: Span },
+    /// Aborts the first of these, each of which waits for the next. Gives `Done`.
+    BreakDeadlock {
+        #[serde(deserialize_with = "at_most::<MAX_BATCH, _, _>")]
+        cycle: Vec<TransactionId>,
+    },
 }
 
 /// Which matches keep an entry from being written.
@@ -227,6 +245,11 @@ impl Op {
         self.templates().iter().any(|template| !template.arrangement.is_plain())
     }
 
+    /// Whether any of its templates has an order.
+    pub fn is_ordered(&self) -> bool {
+        self.templates().iter().any(|template| template.arrangement.order.is_some())
+    }
+
     /// Whether any of its templates has groups.
     #[inline]
     pub fn is_grouped(&self) -> bool {
@@ -282,6 +305,33 @@ impl<E, T> Op<E, T> {
         }
     }
 
+    /// The same, to be changed.
+    pub fn templates_mut(&mut self) -> &mut [T] {
+        match self {
+            Self::Lookup { template, .. }
+            | Self::Update { template, .. }
+            | Self::WriteUnless { template, .. }
+            | Self::Count { template, .. }
+            | Self::Scan { template, .. }
+            | Self::Remove { template, .. } => std::slice::from_mut(template),
+            Self::Register { templates, .. }
+            | Self::LookupAny { templates, .. }
+            | Self::TakeMany { templates, .. } => templates,
+            _ => &mut [],
+        }
+    }
+
+    /// How long it waits for a match.
+    pub fn timeout_mut(&mut self) -> Option<&mut Span> {
+        match self {
+            Self::Lookup { timeout, .. }
+            | Self::LookupAny { timeout, .. }
+            | Self::Update { timeout, .. }
+            | Self::TakeMany { timeout, .. } => Some(timeout),
+            _ => None,
+        }
+    }
+
     /// What it does with its match, if it is a lookup.
     #[inline]
     pub fn action(&self) -> Option<Action> {
@@ -320,6 +370,27 @@ impl<E, T> Op<E, T> {
             | Self::Restore { under, .. }
             | Self::Begin { under, .. } => under.as_ref(),
             _ => None,
+        }
+    }
+
+    /// Has no effect on an operation that is under no transaction.
+    pub fn set_under(&mut self, transaction: Option<TransactionId>) {
+        match self {
+            Self::Write { under, .. }
+            | Self::Lookup { under, .. }
+            | Self::Update { under, .. }
+            | Self::WriteUnless { under, .. }
+            | Self::LookupAny { under, .. }
+            | Self::Count { under, .. }
+            | Self::Register { under, .. }
+            | Self::WriteAll { under, .. }
+            | Self::TakeMany { under, .. }
+            | Self::NextPage { under, .. }
+            | Self::Remove { under, .. }
+            | Self::Blame { under, .. }
+            | Self::Restore { under, .. }
+            | Self::Begin { under, .. } => *under = transaction,
+            _ => {}
         }
     }
 }

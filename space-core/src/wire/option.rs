@@ -7,6 +7,7 @@ use super::op::{Action, Interest, Op};
 use super::operator::Topic;
 use super::span::Span;
 use crate::condition::EncodedTemplate;
+use crate::space_id::SpaceId;
 use crate::transaction_key::TransactionKey;
 
 /// Changes what an operation does. Each needs a feature of the server.
@@ -45,6 +46,10 @@ pub enum CallOption {
     Key(TransactionKey),
     /// On `State`, `Commit` and `Abort` from a peer: they are for a named token, which has shown this.
     OnBehalf(Option<TransactionKey>),
+    /// The client takes this for the answer of one partition, the one of this id, and asks others too.
+    Part(SpaceId),
+    /// On a lookup: it takes and locks nothing, and gives `Rank` where it would have found a match.
+    Bell,
 }
 
 /// Tells a client's workers apart.
@@ -59,6 +64,7 @@ impl CallOption {
             Self::FixedLease => Features::CENSUS,
             Self::Worker { .. } | Self::Snooze(_) => Features::JOBS,
             Self::Key(_) | Self::OnBehalf(_) => Features::TOKENS,
+            Self::Part(_) | Self::Bell => Features::PARTITIONS,
             _ => Features::CONDITIONS,
         }
     }
@@ -87,6 +93,8 @@ impl CallOption {
             Self::OnBehalf(_) => {
                 matches!(op, Op::State { .. } | Op::Commit { .. } | Op::Abort { .. })
             }
+            Self::Part(_) => true,
+            Self::Bell => op.action().is_some() || matches!(op, Op::TakeMany { .. }),
             Self::OrWrite => matches!(op, Op::Update { .. }),
             Self::IncludingDelayed => match op {
                 Op::Lookup { action, if_exists, .. } | Op::LookupAny { action, if_exists, .. } => {
@@ -124,6 +132,7 @@ impl Features {
                         | Op::RevokeToken { .. }
                         | Op::Inspect(Topic::Tokens | Topic::Limits)
                 ))
+            && (self.includes(Self::PARTITIONS) || !matches!(op, Op::Rule { .. }))
             && options.iter().all(|option| option.is_hint() || self.includes(option.feature()))
     }
 }

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::span::Span;
 use crate::error::Error;
 use crate::space_id::SpaceId;
 use crate::text::printable;
@@ -66,4 +67,13 @@ pub struct Demand {
     pub order: Order,
     /// Whether an earlier copy may have arrived, so that "unknown" does not prove that nothing happened.
     pub is_repeat: bool,
+}
+
+/// One top-level transaction has long waited for a lock of another.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LongWait {
+    pub blocked: TransactionId,
+    pub holder: TransactionId,
+    /// For how long the partition has known the blocked one.
+    pub age: Span,
 }

@@ -9,6 +9,7 @@ mod heavy;
 mod link;
 mod links;
 mod measure;
+mod partitions;
 mod pauses;
 mod rates;
 #[path = "../../tests/product/relay.rs"]
@@ -45,6 +46,7 @@ fn main() {
     servers::allow_many_sockets();
     rates::run(&filter);
     cluster::run(&filter);
+    partitions::run(&filter);
     scale::run(&filter);
     pauses::run(&filter);
     heavy::run(&filter);

@@ -60,6 +60,38 @@ impl Ours {
         Self { process, url, folder }
     }
 
+    /// A server for each partition, each with a data folder.
+    pub fn partitions(count: usize) -> Vec<Self> {
+        let (all, sockets) = (
+            scratch(),
+            Vec::from_iter((0..count).map(|_| UdpSocket::bind("127.0.0.1:0").unwrap())),
+        );
+        let flags: Vec<_> = sockets
+            .into_iter()
+            .map(|socket| format!("--partition={}", socket.local_addr().unwrap()))
+            .collect();
+        assert!(
+            space(all.path())
+                .args(["partition", "init", "p"])
+                .args(flags)
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
+        let start = |number: usize| {
+            let folder = scratch();
+            std::fs::rename(
+                all.path().join(format!("p/{number}")),
+                folder.path().join("space-data"),
+            )
+            .unwrap();
+            let (process, url) = ready(space(folder.path()).arg("serve"));
+            Self { process, url, folder }
+        };
+        (1..=count).map(start).collect()
+    }
+
     /// Runs a command of the shell against it.
     pub fn run(&self, arguments: &[&str]) {
         let output =

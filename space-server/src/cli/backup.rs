@@ -1,12 +1,16 @@
 //! `space backup`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::slice::from_ref;
 
-use space_client::{Error, RawTemplate};
+use indicatif::ProgressBar;
+use space_client::{Error, RawTemplate, Space};
 use space_core::wire::{EntryState, Row, Saved, Topic};
 
-use super::connection::Connection;
+use super::cluster::require_empty;
+use super::connection::{Connection, report_of, unexpected};
 use super::output::{Output, progress};
+use super::scan::{Scan, View};
 use super::stop::Outcome;
 use crate::engine::Time;
 use crate::engine::persistence::{BackupHead, Effect, decode_effects};
@@ -16,7 +20,8 @@ use crate::journal::files::{ClusterCopy, NewFolder, RealFolder, Secrets};
 
 /// Copies a running space, as it is at one moment, to a new data folder.
 ///
-/// The copy holds the key and the tokens. To restore it, run `space serve --data DIR`.
+/// The copy holds the key and the tokens. To restore it, run `space serve --data DIR`; or, if the
+/// space has partitions, `space partition init` with `--from DIR`.
 #[derive(clap::Args)]
 pub struct Options {
     /// A new or empty folder
@@ -25,17 +30,37 @@ pub struct Options {
 }
 
 pub async fn run(options: Options, connection: &Connection, output: &Output) -> Outcome {
-    let view = connection.view(true).await?;
-    let Overview { addresses, copy_of, .. } = connection.report(Topic::Overview).await?;
+    let views = connection.views_of_one_moment(true).await?.ok_or_else(unexpected)?;
+    let is_partitioned = connection.space.__map().await?.is_some();
+    if is_partitioned {
+        require_empty(&options.folder)?;
+    }
+    let (bar, mut count) =
+        (progress("copying", Some(views.iter().map(|view| view.entries).sum())), 0);
+    for ((part, view), number) in connection.parts.iter().zip(&views).zip(1_u32..) {
+        let folder = if is_partitioned {
+            options.folder.join(number.to_string())
+        } else {
+            options.folder.clone()
+        };
+        count += copy(part, view, &folder, &bar).await?;
+    }
+    drop(bar);
+    output.tally("copied", count)
+}
+
+/// Gives how many entries it has copied.
+async fn copy(part: &Space, view: &View, path: &Path, bar: &ProgressBar) -> Outcome<u64> {
+    let Overview { addresses, copy_of, .. } = report_of(part, Topic::Overview).await?;
     let members = [addresses, copy_of].concat();
     let head: BackupHead = postcard::from_bytes(&view.backup_head.0).map_err(Error::protocol)?;
     let head_effects = decode_effects(&head.effects)
         .map_err(|cause| format!("{cause}; use a `space` that is as new as the server"))?;
-    let folder = RealFolder::for_writing(&options.folder)?;
+    let folder = RealFolder::for_writing(path)?;
     let mut copy = NewFolder::begin(&folder)?;
     copy.write(head_effects)?;
-    let (mut scan, mut count) = (connection.scan(&RawTemplate::any(), Some(&view), usize::MAX)?, 0);
-    let bar = progress("copying", Some(view.entries));
+    let (mut scan, mut count) =
+        (Scan::of(from_ref(part), &RawTemplate::any(), Some(from_ref(view)), usize::MAX)?, 0);
     while let Some(rows) = scan.next().await? {
         bar.inc(rows.len() as u64);
         let stored = rows
@@ -58,6 +83,5 @@ pub async fn run(options: Options, connection: &Connection, output: &Output) -> 
         ClusterCopy(members).mark(&folder)?;
     }
     copy.finish(&Secrets::around(head.key, head.tokens))?;
-    drop(bar);
-    output.tally("copied", count)
+    Ok(count)
 }

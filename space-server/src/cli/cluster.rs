@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use space_client::net::{check_address, close, dial_for};
 use space_client::random::random;
-use space_client::{Error, SpaceUrl};
+use space_client::{Error, SpaceId, SpaceUrl};
 use space_core::text::printable;
 use space_core::wire::{CloseCode, Secret};
 use tokio::task::JoinSet;
@@ -20,7 +20,7 @@ use crate::cluster::{Answer, CHANGE, Command, MEMBERS, Role, Status, ask};
 use crate::engine::persistence::{Effect, Stored};
 use crate::error::ServerError;
 use crate::journal::files::{
-    ClusterCopy, FolderListing, RealFolder, Secrets, mark_moved, read_for_cluster,
+    ClusterCopy, Folder, FolderListing, RealFolder, Secrets, mark_moved, read_for_cluster,
 };
 use crate::journal::next_run;
 use crate::journal::raft::{Address, MemberId, MemberIdentity, Membership};
@@ -62,7 +62,7 @@ pub enum Action {
     },
 }
 
-fn parse_member(text: &str) -> Result<Address, String> {
+pub fn parse_member(text: &str) -> Result<Address, String> {
     check_address(text).map_err(|error| error.to_string())?;
     if text.parse::<std::net::SocketAddr>().is_ok_and(|address| address.ip().is_unspecified()) {
         return Err("others must be able to reach it; give that address here, and this one to `serve --listen`".to_owned());
@@ -116,9 +116,8 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
         return Err(
             format!("give at most {MEMBERS} members, each with an address of its own").into()
         );
-    } else if dir.read_dir().is_ok_and(|mut files| files.next().is_some()) {
-        return Err(ServerError::file(dir, "it is not empty; name a new folder").into());
     }
+    require_empty(dir)?;
     let source = from.map(RealFolder::for_reading).transpose()?;
     let (secrets, mut stored) = match &source {
         Some(source) => {
@@ -127,6 +126,9 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
         }
         None => (Secrets::generate()?, Stored::default()),
     };
+    if let Some(source) = source.as_ref().filter(|_| stored.placement.layout.is_some()) {
+        return Err(ServerError::file(source.path(), "it is one partition of a space; use `space partition init --from`, with the folders of all").into());
+    }
     // The run fixes the space's id. One that is there may still say that its clients must be forgotten.
     let run = stored.run.unwrap_or_else(|| next_run(None, false, stored.time_at(wall_time())));
     match (stored.run, &source) {
@@ -135,25 +137,14 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
         _ => stored.apply(Effect::Started(run)),
     }
     let tokens = stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
-    let members: BTreeMap<_, _> = (1..).map(MemberId).zip(addresses.clone()).collect();
-    let (membership, secret) = (
-        Membership::new(vec![members.keys().copied().collect()], members.clone()),
-        Secret(random()),
-    );
-    for (id, address) in members {
-        let identity = MemberIdentity {
-            id,
-            address,
-            space: run.space,
-            secret: secret.clone(),
-            first_members: addresses.clone(),
-        };
-        let (folder, own) = (
-            RealFolder::for_writing(&dir.join(id.to_string()))?,
-            Secrets::around(secrets.key.clone(), tokens.clone()),
-        );
-        identity.set_up(&folder, &own, Some((stored.clone(), membership.clone())))?;
-    }
+    let folders = (1_usize..).map(|number| dir.join(number.to_string()));
+    found(
+        folders,
+        &addresses,
+        &Secrets::around(secrets.key.clone(), tokens.clone()),
+        run.space,
+        &stored,
+    )?;
     let pin = Certificate::self_signed(&secrets.key)?.pin;
     write_url(&dir.join("url"), &SpaceUrl::from_parts(&tokens.full.0, &texts, Some(pin))?)?;
 
@@ -171,7 +162,45 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
     Ok(())
 }
 
-fn warn_of_size(members: usize) {
+pub fn require_empty(dir: &Path) -> Result<(), ServerError> {
+    match dir.read_dir().is_ok_and(|mut files| files.next().is_some()) {
+        true => Err(ServerError::file(dir, "it is not empty; name a new folder")),
+        false => Ok(()),
+    }
+}
+
+/// Writes the folder of each member of a new cluster.
+pub fn found(
+    folders: impl Iterator<Item = PathBuf>,
+    addresses: &[Address],
+    shared: &Secrets,
+    space: SpaceId,
+    stored: &Stored,
+) -> Result<(), ServerError> {
+    let members: BTreeMap<_, _> = (1..).map(MemberId).zip(addresses.to_vec()).collect();
+    let (membership, secret) = (
+        Membership::new(vec![members.keys().copied().collect()], members.clone()),
+        Secret(random()),
+    );
+    for ((id, address), path) in members.into_iter().zip(folders) {
+        let identity = MemberIdentity {
+            id,
+            address,
+            space,
+            secret: secret.clone(),
+            first_members: addresses.to_vec(),
+        };
+        let own = Secrets::around(shared.key.clone(), shared.tokens.clone());
+        identity.set_up(
+            &RealFolder::for_writing(&path)?,
+            &own,
+            Some((stored.clone(), membership.clone())),
+        )?;
+    }
+    Ok(())
+}
+
+pub fn warn_of_size(members: usize) {
     if members < 3 {
         note("warning: with fewer than three members, the loss of any one stops the space");
     } else if members.is_multiple_of(2) {

@@ -18,6 +18,7 @@ use super::import;
 use super::leases;
 use super::listing;
 use super::output::{self, Output, note};
+use super::partition;
 use super::repair;
 use super::reports;
 use super::serve;
@@ -50,6 +51,8 @@ enum Command {
     Client(ClientCommand),
     #[command(subcommand)]
     Cluster(cluster::Action),
+    #[command(subcommand)]
+    Partition(partition::Action),
     Check(repair::Check),
     Salvage(repair::Salvage),
     /// Prints a script that completes these commands in a shell.
@@ -144,6 +147,7 @@ async fn run(Cli { command, mut location, json }: Cli) -> Outcome {
         }
         Command::Serve(settings) => serve::run(settings.complete(location.url_file)?).await,
         Command::Cluster(action) => cluster::run(action, &location, output).await,
+        Command::Partition(action) => partition::run(action, &location, output).await,
         Command::Check(options) => repair::check(&options),
         Command::Salvage(options) => repair::salvage(&options),
         Command::Completions { shell } => {

@@ -5,16 +5,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use space_client::{Error, RawTemplate, Space, SpaceUrl, Template};
+use space_client::{Error, Space, SpaceUrl};
 use space_core::codec::decode;
-use space_core::condition::EncodedTemplate;
-use space_core::ids::{LeaseId, Serial};
-use space_core::wire::{Op, Reply, Row, Secret, Topic};
+use space_core::wire::{Op, Reply, Topic};
 
 use super::environment::{read_text, resolve, variable};
 use super::local_servers;
 use super::signals::stop_signal;
 use super::stop::{Outcome, Stop};
+use crate::engine::reports::Combined;
 use crate::error::ServerError;
 use crate::json::{Care, Schema};
 
@@ -80,15 +79,10 @@ pub fn read_url(path: &Path) -> Result<Option<SpaceUrl>, ServerError> {
 
 pub struct Connection {
     pub space: Space,
+    /// Each partition, or else the one server. They are good only for `__call`.
+    pub parts: Vec<Space>,
     pub url: SpaceUrl,
     pub ca_file: Option<PathBuf>,
-}
-
-/// The entries as they were at one moment.
-pub struct View {
-    id: LeaseId,
-    pub entries: u64,
-    pub backup_head: Secret<Vec<u8>>,
 }
 
 pub fn unexpected() -> Stop {
@@ -112,18 +106,28 @@ impl Connection {
             interrupted.close().await;
             std::process::exit(INTERRUPTED_CODE.into());
         });
-        Ok(Self { space, url, ca_file: location.ca_file.clone() })
+        let parts = space.__parts().await?.into_iter().map(|(_, part)| part).collect();
+        Ok(Self { space, parts, url, ca_file: location.ca_file.clone() })
     }
 
-    pub async fn report<T: DeserializeOwned + 'static>(&self, topic: Topic) -> Outcome<T> {
-        match self.space.__call(Op::Inspect(topic)).await? {
-            Reply::Report(report) => Ok(decode(&report).map_err(Error::protocol)?),
-            _ => Err(unexpected()),
+    /// Of the whole space.
+    pub async fn report<T: Combined + DeserializeOwned + 'static>(
+        &self,
+        topic: Topic,
+    ) -> Outcome<T> {
+        let mut whole: T = report_of(&self.parts[0], topic.clone()).await?;
+        for part in &self.parts[1..] {
+            whole = whole.and(report_of(part, topic.clone()).await?);
         }
+        Ok(whole)
     }
 
     pub async fn schema(&self, is_exact: bool) -> Outcome<Schema> {
-        Ok(if is_exact { Schema::default() } else { Schema::new(self.report(Topic::Types).await?) })
+        Ok(if is_exact {
+            Schema::default()
+        } else {
+            Schema::new(self.report::<Vec<_>>(Topic::Types).await?)
+        })
     }
 
     /// One that can make entries, since it knows the server's limits.
@@ -144,71 +148,11 @@ impl Connection {
         }
         Ok(schema)
     }
-
-    pub async fn view(&self, for_backup: bool) -> Outcome<View> {
-        match self.space.__call(Op::OpenView { for_backup }).await? {
-            Reply::Viewing(id, entries, backup_head) => Ok(View { id, entries, backup_head }),
-            _ => Err(unexpected()),
-        }
-    }
-
-    /// Up to `limit` matches, locked or not.
-    pub fn scan(
-        &self,
-        template: &RawTemplate,
-        view: Option<&View>,
-        limit: usize,
-    ) -> Outcome<Scan<'_>> {
-        Ok(Scan {
-            space: &self.space,
-            template: template.__encode()?,
-            view: view.map(|view| view.id),
-            from: Some(Serial::MIN),
-            left: limit,
-        })
-    }
 }
 
-pub struct Scan<'a> {
-    space: &'a Space,
-    template: EncodedTemplate,
-    view: Option<LeaseId>,
-    from: Option<Serial>,
-    left: usize,
-}
-
-impl Scan<'_> {
-    /// The next page, which may be empty.
-    pub async fn next(&mut self) -> Outcome<Option<Vec<Row>>> {
-        let Some(from) = self.from.filter(|_| self.left > 0) else { return Ok(None) };
-        match self
-            .space
-            .__call(Op::Scan {
-                template: self.template.clone(),
-                view: self.view,
-                from,
-                max: self.left,
-            })
-            .await
-        {
-            Ok(Reply::Rows(rows, next)) => {
-                (self.from, self.left) = (next, self.left.saturating_sub(rows.len()));
-                Ok(Some(rows))
-            }
-            Ok(_) => Err(unexpected()),
-            Err(Error::UnknownLease) => Err(
-                "the server could not keep the entries as they were: it restarted or changed its leader, or too many changed before they were read; try again"
-                    .into(),
-            ),
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    pub async fn all(mut self) -> Outcome<Vec<Row>> {
-        let mut all = Vec::new();
-        while let Some(rows) = self.next().await? {
-            all.extend(rows);
-        }
-        Ok(all)
+pub async fn report_of<T: DeserializeOwned + 'static>(part: &Space, topic: Topic) -> Outcome<T> {
+    match part.__call(Op::Inspect(topic)).await? {
+        Reply::Report(report) => Ok(decode(&report).map_err(Error::protocol)?),
+        _ => Err(unexpected()),
     }
 }

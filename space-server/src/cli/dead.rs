@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use space_client::{DeadLetter, Entry, RawTemplate, Template};
+use space_client::{DeadLetter, Entry, RawTemplate, Space, Template};
 use space_core::wire::{Op, Reply, Row};
 
 use super::connection::Connection;
@@ -55,13 +55,13 @@ pub async fn run(options: Options, connection: &Connection, output: &Output) -> 
 async fn for_each(
     letters: &Letters,
     connection: &Connection,
-    mut visit: impl AsyncFnMut(Row, DeadLetter) -> Outcome,
+    mut visit: impl AsyncFnMut(&Space, Row, DeadLetter) -> Outcome,
 ) -> Outcome {
     let jobs = connection
         .schema(false)
         .await?
         .template(letters.name.as_deref().unwrap_or("*"), &letters.filters)?;
-    let (view, mut left) = (connection.view(false).await?, letters.limit.unwrap_or(usize::MAX));
+    let (view, mut left) = (connection.views(false).await?, letters.limit.unwrap_or(usize::MAX));
     let mut scan =
         connection.scan(&RawTemplate::of_type(DeadLetter::NAME), Some(&view), usize::MAX)?;
     while left > 0
@@ -71,7 +71,7 @@ async fn for_each(
             match DeadLetter::from_raw(&row.saved.entry) {
                 Ok(letter) if left > 0 && jobs.matches(&letter.entry) => {
                     left -= 1;
-                    visit(row, letter).await?;
+                    visit(scan.part(), row, letter).await?;
                 }
                 Ok(_) => {}
                 Err(error) => {
@@ -86,7 +86,7 @@ async fn for_each(
 async fn list(mut letters: Letters, connection: &Connection, output: &Output) -> Outcome {
     letters.limit = letters.limit.or(output.is_table.then_some(ROWS_ON_A_TERMINAL));
     let mut rows = Vec::new();
-    for_each(&letters, connection, async |row, DeadLetter { type_name, attempts, error, entry, .. }| {
+    for_each(&letters, connection, async |_, row, DeadLetter { type_name, attempts, error, entry, .. }| {
         let age = Duration::from(row.age).as_secs();
         if output.is_table {
             rows.push([type_name, span(age as f64), attempts.to_string(), cut(error, 200), cut(summary(&entry), 200)]);
@@ -105,9 +105,9 @@ async fn list(mut letters: Letters, connection: &Connection, output: &Output) ->
 
 async fn put_back(letters: &Letters, connection: &Connection, output: &Output) -> Outcome {
     let (bar, mut count) = (progress("putting back", None), 0);
-    for_each(letters, connection, async |row, letter| {
+    for_each(letters, connection, async |part, row, letter| {
         let swap = Op::Swap { old: row.id, entry: letter.entry };
-        count += u64::from(matches!(connection.space.__call(swap).await?, Reply::Written(_)));
+        count += u64::from(matches!(part.__call(swap).await?, Reply::Written(_)));
         bar.set_message(format!("({count} jobs)"));
         Ok(())
     })

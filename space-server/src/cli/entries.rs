@@ -191,10 +191,10 @@ pub async fn purge(
             rows.iter().filter(|row| row.state == EntryState::Delayed).map(|row| row.id).collect();
         if !leases.is_empty() {
             removed += leases.len() as u64;
-            space.__call(Op::Renew { leases, duration: Span::ZERO }).await?;
+            rest.part().__call(Op::Renew { leases, duration: Span::ZERO }).await?;
         }
         if newer > 0 {
-            break;
+            rest.skip_rest_of_part();
         }
     }
     drop(bar);

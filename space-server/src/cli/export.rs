@@ -26,9 +26,20 @@ pub async fn run(options: Options, connection: &Connection) -> Outcome {
     let template = options.selection.template(connection).await?;
     let mut file =
         options.output.as_deref().filter(|path| *path != "-").map(Replacement::of).transpose()?;
-    let view = connection.view(false).await?;
+    let view = match connection.views_of_one_moment(false).await? {
+        Some(views) => views,
+        None => {
+            note(
+                "note: without the full token, a transaction across partitions that commits now may be exported in part",
+            );
+            connection.views(false).await?
+        }
+    };
     let (mut scan, mut count) = (connection.scan(&template, Some(&view), usize::MAX)?, 0);
-    let bar = progress("exporting", options.selection.is_everything().then_some(view.entries));
+    let bar = progress(
+        "exporting",
+        options.selection.is_everything().then(|| view.iter().map(|view| view.entries).sum()),
+    );
     while let Some(rows) = scan.next().await? {
         let committed = rows
             .iter()

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use space_client::{Error, Transaction};
+use space_client::{Error, Space, Transaction};
 use space_core::wire::{MessageFill, Op, Reply, Saved, Span};
 
 use super::connection::{Connection, unexpected};
@@ -86,19 +86,33 @@ pub fn open(path: &Path) -> io::Result<(Box<dyn Read>, Option<u64>)> {
     Ok((Box::new(file), size))
 }
 
-/// A batch that is refused has had no effect, so it is sent again in halves to find the line at fault.
 async fn send(
     batch: &[(u64, Saved)],
     connection: &Connection,
     transaction: &Transaction,
 ) -> Outcome<u64> {
+    let entries = batch.iter().map(|(_, saved)| saved.clone()).collect();
+    let places = connection.space.__places(&mut Op::Restore { entries, under: None }).await?;
+    let mut shares = vec![Vec::new(); connection.parts.len()];
+    places.into_iter().zip(batch).for_each(|(place, line)| shares[place].push(line));
+    let mut written = 0;
+    for (share, partition) in shares.iter().zip(&connection.parts) {
+        written += send_to(partition, share, transaction).await?;
+    }
+    Ok(written)
+}
+
+/// A batch that is refused has had no effect, so it is sent again in halves to find the line at fault.
+async fn send_to(
+    partition: &Space,
+    batch: &[&(u64, Saved)],
+    transaction: &Transaction,
+) -> Outcome<u64> {
     let (mut parts, mut written) = (vec![batch], 0);
     while let Some(part) = parts.pop() {
         let entries = part.iter().map(|(_, saved)| saved.clone()).collect();
-        match (
-            connection.space.__call(Op::Restore { entries, under: Some(transaction.id()) }).await,
-            part,
-        ) {
+        match (partition.__call(Op::Restore { entries, under: Some(transaction.id()) }).await, part)
+        {
             (Ok(Reply::Count(count)), _) => written += count,
             (Ok(_), _) => return Err(unexpected()),
             (Err(error @ (Error::Limit { .. } | Error::Invalid { .. })), [(line, _)]) => {

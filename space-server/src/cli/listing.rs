@@ -58,8 +58,8 @@ pub async fn ls(Ls { selection, limit }: Ls, connection: &Connection, output: &O
         return Ok(());
     }
     // Without a view, steady writers could keep the list going for ever.
-    let view = if limit.is_none() { Some(connection.view(false).await?) } else { None };
-    let mut scan = connection.scan(&template, view.as_ref(), limit.unwrap_or(usize::MAX))?;
+    let view = if limit.is_none() { Some(connection.views(false).await?) } else { None };
+    let mut scan = connection.scan(&template, view.as_deref(), limit.unwrap_or(usize::MAX))?;
     while let Some(rows) = scan.next().await? {
         write_raw(
             rows.iter()

@@ -8,6 +8,7 @@ use space_core::wire::Topic;
 use super::cluster::{self, Cluster};
 use super::connection::Connection;
 use super::output::{Output, joined, note, say, span, table};
+use super::partition;
 use super::stop::{Outcome, Stop};
 use crate::cluster::Status;
 use crate::engine::ids::ClientKey;
@@ -26,7 +27,7 @@ pub struct Types {
 }
 
 pub async fn types(Types { name }: Types, connection: &Connection, output: &Output) -> Outcome {
-    let schema = Schema::new(connection.report(Topic::Types).await?);
+    let schema = Schema::new(connection.report::<Vec<_>>(Topic::Types).await?);
     schema.check_type_name(&name)?;
     let types = schema.covered(&name);
     let field = |FieldReport { name, kind, payload }: &FieldReport| {
@@ -98,16 +99,22 @@ fn schedule_row(schedule: &ScheduleReport) -> [String; 4] {
 pub async fn stats(connection: &Connection, output: &Output) -> Outcome {
     let overview: Overview = connection.report(Topic::Overview).await?;
     let cluster = Cluster { url: connection.url.clone(), ca_file: connection.ca_file.clone() };
-    let cluster =
-        if overview.addresses.is_empty() { None } else { Some(cluster.best_status().await?.1) };
+    let cluster = if overview.addresses.is_empty() || connection.parts.len() > 1 {
+        None
+    } else {
+        Some(cluster.best_status().await?.1)
+    };
+    let partitions = partition::shares(connection).await?;
     if !output.is_table {
         #[derive(serde::Serialize)]
         struct Stats {
             #[serde(flatten)]
             overview: Overview,
             cluster: Option<Status>,
+            #[serde(skip_serializing_if = "Vec::is_empty")]
+            partitions: Vec<partition::Share>,
         }
-        return say(serde_json::to_string(&Stats { overview, cluster })?);
+        return say(serde_json::to_string(&Stats { overview, cluster, partitions })?);
     }
     let (totals, bytes) = (&overview.totals, |bytes: usize| HumanBytes(bytes as u64));
     let rows = [
@@ -160,6 +167,9 @@ pub async fn stats(connection: &Connection, output: &Output) -> Outcome {
         ),
     ];
     table(&[], rows.into_iter().map(|(name, value)| [name.to_owned(), value]))?;
+    if !partitions.is_empty() {
+        return say("").and_then(|()| partition::show(&partitions, output));
+    }
     cluster.map_or(Ok(()), |status| say("").and_then(|()| cluster::show(&status, output)))
 }
 

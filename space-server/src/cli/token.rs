@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use space_client::{Error, SpaceUrl};
-use space_core::wire::{Access, Op};
+use space_core::wire::{Access, Op, Topic};
 
 use super::connection::Connection;
 use super::output::{Output, confirm, note, say};
 use super::stop::Outcome;
+use crate::engine::reports::Overview;
 use crate::journal::files::new_token;
 use crate::server::tokens::{self, NamedToken};
 
@@ -118,12 +119,21 @@ async fn rotate(
     )?;
     let (token, access) = (new_token(), if read_only { Access::ReadOnly } else { Access::Full });
     let url = connection.url.with_token(&token.0);
-    match connection
-        .space
-        .__call(Op::Rotate { access, token, grace: grace.unwrap_or_default().into() })
-        .await
-    {
+    // A partition that is down would keep the old token.
+    if connection.parts.len() > 1 {
+        connection.report::<Overview>(Topic::Overview).await?;
+    }
+    let rotate = Op::Rotate { access, token, grace: grace.unwrap_or_default().into() };
+    let results = tokens::call_everywhere(&connection.space, rotate).await?;
+    let is_done_anywhere = results.iter().any(Result::is_ok);
+    match results.into_iter().collect::<Result<Vec<_>, _>>() {
         Ok(_) => show(&url, output),
+        Err(error) if is_done_anywhere => {
+            note(format_args!(
+                "the token has been replaced in only some partitions; their URL is {url}"
+            ));
+            Err(error.into())
+        }
         Err(error @ Error::OutcomeUnknown) => {
             note(format_args!("if the token has been replaced, the new URL is {url}"));
             Err(error.into())

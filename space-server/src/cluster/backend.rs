@@ -146,7 +146,11 @@ impl MemberBackend {
     }
 
     /// Ends if Raft or an engine fails.
-    pub async fn run(&self, peer_urls: watch::Receiver<Vec<SpaceUrl>>) -> Result<(), ServerError> {
+    pub async fn run(
+        &self,
+        peer_urls: watch::Receiver<Vec<SpaceUrl>>,
+        pin: Option<space_client::net::Pin>,
+    ) -> Result<(), ServerError> {
         while let Some(Leadership { engine, clock, journal, over }) =
             self.leaderships.lock().await.recv().await
         {
@@ -159,7 +163,7 @@ impl MemberBackend {
                 _ = over => Ok(()),
                 error = driver.run() => Err(error),
                 () = self.present(&driver) => Ok(()),
-                never = carry_queries(&driver, queries, peer_urls.clone()) => match never {},
+                never = carry_queries(&driver, queries, peer_urls.clone(), pin) => match never {},
             };
             self.step_down();
             tracing::info!("no longer serving the space");

@@ -23,6 +23,9 @@ impl From<Time> for Span {
 impl Time {
     pub const NEVER: Self = Self(u64::MAX);
 
+    /// No clock gets past this, which is in 2518. One that reached `NEVER` would find everything due, for good.
+    pub const LATEST: Self = Self(u64::MAX - (1 << 60));
+
     pub fn after(self, span: impl Into<Span>) -> Self {
         Self(self.0.saturating_add(span.into().0))
     }

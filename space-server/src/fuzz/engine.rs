@@ -111,7 +111,7 @@ impl Live {
             step::WAIT => {
                 self.now = now
                     .after(Span(1 << (content.first().unwrap_or(&30) % 54)))
-                    .min(Time(u64::MAX - 1))
+                    .min(Time::LATEST)
                     .max(now)
             }
             step::RESTART => self.restart(),

@@ -11,14 +11,15 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
-use space_core::wire::{Access, Row, Span, Verb};
+use space_core::wire::{Access, Op, Reply, Row, Span, Topic, Verb};
 use space_core::{DeadLetter, Entry, Error, RawEntry, RawTemplate, Template};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use super::partitions::{Part, parts, reports};
 use crate::engine::Engine;
 use crate::engine::clients::Rights;
-use crate::engine::reports::{Overview, TypeReport};
+use crate::engine::reports::{Combined, Overview, TypeReport};
 use crate::json::{Schema, cut, json_value, tame};
 use crate::net::ShownCertificate;
 use crate::runtime::Inspector;
@@ -34,6 +35,8 @@ const PAGES: usize = 64;
 const VALUE_CHARS: usize = 1000;
 
 type Refusal = (StatusCode, String);
+/// A partition, and a place in it.
+type Place = (usize, Serial);
 
 pub struct Source {
     pub inspector: Inspector,
@@ -90,17 +93,32 @@ impl Source {
 
     async fn search(
         &self,
+        parts: &[Part],
         template: EncodedTemplate,
-        from: Serial,
-    ) -> Result<(Vec<Row>, Option<Serial>), Refusal> {
+        from: Place,
+    ) -> Result<(Vec<Row>, Option<Place>), Refusal> {
         let (mut found, mut next) = (Vec::new(), Some(from));
         for _ in 0..PAGES {
-            let Some(from) = next.filter(|_| found.len() < ENTRIES) else { break };
+            let Some((partition, from)) = next.filter(|_| found.len() < ENTRIES) else { break };
             let (template, max) = (template.clone(), ENTRIES - found.len());
-            let (rows, rest) =
-                self.look(move |engine| engine.scan(&template, None, from, max)).await?;
+            let (rows, rest) = match parts.get(partition).filter(|part| !part.is_own) {
+                None => self.look(move |engine| engine.scan(&template, None, from, max)).await?,
+                Some(other) => match other.call(Op::Scan { template, view: None, from, max }).await
+                {
+                    Some(Reply::Rows(rows, rest)) => (rows, rest),
+                    _ => {
+                        return Err((
+                            StatusCode::SERVICE_UNAVAILABLE,
+                            format!("partition {} does not answer", partition + 1),
+                        ));
+                    }
+                },
+            };
             found.extend(rows);
-            next = rest;
+            let following = partition.saturating_add(1);
+            next = rest
+                .map(|rest| (partition, rest))
+                .or((following < parts.len()).then_some((following, Serial::MIN)));
         }
         Ok((found, next))
     }
@@ -118,7 +136,17 @@ pub async fn health(State(source): State<Arc<Source>>) -> (StatusCode, String) {
 
 pub async fn overview(State(source): State<Arc<Source>>) -> Json<Value> {
     let (overview, types) = source.overview().await.unzip();
-    let mut types = types.unwrap_or_default();
+    let parts = parts(&source.inspector).await;
+    let (others, other_types) =
+        tokio::join!(reports::<Overview>(&parts, Topic::Overview), reports(&parts, Topic::Types));
+    let partitions: Vec<_> = parts.iter().zip(&others).map(|(part, other)| {
+        let share = if part.is_own { overview.as_ref() } else { other.as_ref() };
+        let share = share.map(|share| json!({ "entries": share.entries, "memory_bytes": share.memory_bytes, "calls": share.totals.calls }));
+        json!({ "addresses": part.addresses, "is_own": part.is_own, "share": share })
+    }).collect();
+    let overview = overview.map(|own| others.into_iter().flatten().fold(own, Combined::and));
+    let mut types =
+        other_types.into_iter().flatten().fold(types.unwrap_or_default(), Combined::and);
     let count = types.len();
     let schedules: Vec<_> =
         types.iter().flat_map(|known| &known.schedules).take(ITEMS).cloned().collect();
@@ -136,7 +164,7 @@ pub async fn overview(State(source): State<Arc<Source>>) -> Json<Value> {
     #[cfg(not(feature = "cluster"))]
     let cluster = ();
     Json(
-        json!({ "overview": overview, "types": types.collect::<Vec<_>>(), "type_count": count, "schedules": schedules, "cluster": cluster }),
+        json!({ "overview": overview, "types": types.collect::<Vec<_>>(), "type_count": count, "schedules": schedules, "cluster": cluster, "partitions": partitions }),
     )
 }
 
@@ -146,16 +174,24 @@ pub async fn activity(
 ) -> Result<Json<Value>, Refusal> {
     let rights = source.authorize(&headers).await?;
     let letters = encode(&RawTemplate::of_type(DeadLetter::NAME), rights.as_deref());
+    let (parts, sees_all) = (parts(&source.inspector).await, rights.is_none());
     let (mut waits, mut transactions) = source
         .look(move |engine| {
             let reporter = engine.reporter_for(rights.as_deref());
             (reporter.waits(), reporter.transaction_tree())
         })
         .await?;
+    // The others would answer as to the full token.
+    if sees_all {
+        let others =
+            tokio::join!(reports(&parts, Topic::Waits), reports(&parts, Topic::Transactions));
+        waits = others.0.into_iter().flatten().fold(waits, Combined::and);
+        transactions = others.1.into_iter().flatten().fold(transactions, Combined::and);
+    }
     waits.truncate(ITEMS);
     transactions.truncate(ITEMS);
     let rows = match letters {
-        Ok(letters) => source.search(letters, Serial::MIN).await?.0,
+        Ok(letters) => source.search(&parts, letters, (0, Serial::MIN)).await?.0,
         // The token may only write.
         Err(_) => Vec::new(),
     };
@@ -175,6 +211,8 @@ pub struct Search {
     /// One on each line.
     filters: String,
     from: u64,
+    #[serde(default)]
+    partition: usize,
 }
 
 pub async fn entries(
@@ -184,18 +222,32 @@ pub async fn entries(
 ) -> Result<Json<Value>, Refusal> {
     let rights = source.authorize(&headers).await?;
     let reader = rights.clone();
-    let schema = Schema::new(
-        source.look(move |engine| engine.reporter_for(reader.as_deref()).types()).await?,
-    );
+    let parts = parts(&source.inspector).await;
+    let mut types =
+        source.look(move |engine| engine.reporter_for(reader.as_deref()).types()).await?;
+    for mut more in reports::<Vec<TypeReport>>(&parts, Topic::Types).await.into_iter().flatten() {
+        more.retain(|known| {
+            rights.as_ref().is_none_or(|rights| rights.allows(Verb::Read, &known.name))
+        });
+        types = types.and(more);
+    }
+    let schema = Schema::new(types);
     let template = schema.template(&search.name, &search.filters.lines().collect::<Vec<_>>());
     let template = template.map_err(|cause| (StatusCode::BAD_REQUEST, cause))?;
-    let (rows, next) =
-        source.search(encode(&template, rights.as_deref())?, Serial(search.from)).await?;
+    let (rows, next) = source
+        .search(
+            &parts,
+            encode(&template, rights.as_deref())?,
+            (search.partition, Serial(search.from)),
+        )
+        .await?;
     let rows = rows.iter().map(|Row { saved, id, age, state, holder }| {
         let holder = holder.as_ref().map(ToString::to_string);
-        json!({ "entry": id.serial, "type": saved.entry.type_name(), "state": state, "transaction": holder, "seconds": seconds(*age), "fields": fields(&saved.entry) })
+        json!({ "entry": exactly(id.serial), "type": saved.entry.type_name(), "state": state, "transaction": holder, "seconds": seconds(*age), "fields": fields(&saved.entry) })
     });
-    Ok(Json(json!({ "entries": rows.collect::<Vec<_>>(), "next": next })))
+    Ok(Json(
+        json!({ "entries": rows.collect::<Vec<_>>(), "next": next.map(|(_, from)| exactly(from)), "partition": next.map(|(partition, _)| partition) }),
+    ))
 }
 
 fn encode(template: &RawTemplate, rights: Option<&Rights>) -> Result<EncodedTemplate, Refusal> {
@@ -213,6 +265,11 @@ fn fields(entry: &RawEntry) -> Vec<[String; 2]> {
         .fields()
         .map(|(name, value)| [tame(name), tame(&cut(json_value(value), VALUE_CHARS))])
         .collect()
+}
+
+/// As text, where a browser would round it.
+fn exactly(Serial(serial): Serial) -> Value {
+    if serial < 1 << 53 { json!(serial) } else { json!(serial.to_string()) }
 }
 
 fn seconds(span: Span) -> u64 {

@@ -4,6 +4,7 @@
 
 mod api;
 mod metrics;
+mod partitions;
 mod server;
 
 pub use server::HttpServer;

@@ -9,7 +9,7 @@ use space_client::net::{
 };
 use space_core::text::printable;
 use space_core::wire::{
-    CloseCode, Features, Hello, Introduction, MAX_HELLO_BYTES, Malformed, Protocol, ServerMessage,
+    CloseCode, Hello, Introduction, MAX_HELLO_BYTES, Malformed, Protocol, ServerMessage,
 };
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
@@ -105,7 +105,7 @@ pub async fn serve(
         );
         let mut sender = Sender::new(connection.clone(), outgoing, transfers);
         if protocol != Protocol::V1 {
-            sender.push(ServerMessage::Knows(Features::KNOWN));
+            sender.push(ServerMessage::Knows(channel.features()));
         }
         Ok::<_, Ending>(exchange(&connection, &channel, sender, receiver, knows).await?)
     };

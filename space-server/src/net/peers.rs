@@ -1,12 +1,14 @@
 //! This server as a client of the servers whose transactions it takes part in.
 //!
-//! It dials only the peers that its operator has configured, and knows a manager by its identity.
+//! It dials only the peers that its operator has configured, and the other partitions of its space. It knows a
+//! manager by its identity.
 
 use std::cell::RefCell;
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
 
+use space_client::net::Pin;
 use space_client::{Error, Space, SpaceId, SpaceUrl};
 use space_core::wire::{Failure, Op, ParticipantName, Reply};
 use tokio::sync::{Notify, mpsc, watch};
@@ -25,14 +27,34 @@ const PAUSE: Duration = Duration::from_millis(200);
 
 struct Peer {
     url: SpaceUrl,
-    /// Or why it has never been reached.
-    space: Result<Space, String>,
+    /// Each of its partitions, or why it has never been reached.
+    parts: Result<Vec<(SpaceId, Space)>, String>,
     attendant: AbortHandle,
 }
 
 impl Drop for Peer {
     fn drop(&mut self) {
         self.attendant.abort();
+    }
+}
+
+/// Logs what is wrong with a peer, but only when that changes.
+#[derive(Clone)]
+struct Faults {
+    peer: String,
+    last: Option<Error>,
+}
+
+impl Faults {
+    fn report(&mut self, fault: Option<&Error>) {
+        match (fault, self.last.as_ref() == fault) {
+            (Some(error), false) => {
+                tracing::warn!(peer = self.peer, %error, "cannot use a peer; trying on")
+            }
+            (None, false) => tracing::info!(peer = self.peer, "a peer can be used again"),
+            (_, true) => {}
+        }
+        self.last = fault.cloned();
     }
 }
 
@@ -43,11 +65,13 @@ struct Peers {
     reached: Notify,
 }
 
-/// Carries the engine's queries, and fetches its peers' demands, until this is dropped.
+/// Carries the engine's queries, and fetches its peers' demands, until this is dropped. All
+/// partitions of a space have one pin.
 pub async fn carry_queries(
     driver: &Rc<EngineDriver>,
     mut queries: mpsc::UnboundedReceiver<Query>,
     mut urls: watch::Receiver<Vec<SpaceUrl>>,
+    own_pin: Option<Pin>,
 ) -> Infallible {
     let peers = Rc::new(Peers {
         driver: Rc::clone(driver),
@@ -61,7 +85,7 @@ pub async fn carry_queries(
         tokio::select! {
             // A call that was made after `add_peer` returned must not overtake the change.
             biased;
-            Ok(()) = urls.changed() => peers.follow(&urls.borrow_and_update(), &mut tasks),
+            Ok(()) = urls.changed() => peers.follow(&urls.borrow_and_update(), own_pin, &mut tasks),
             Some(_) = tasks.join_next() => {}
             Some(query) = queries.recv() => drop(tasks.spawn_local(Rc::clone(&peers).carry(query))),
             else => std::future::pending().await,
@@ -70,63 +94,73 @@ pub async fn carry_queries(
 }
 
 impl Peers {
-    fn follow(self: &Rc<Self>, urls: &[SpaceUrl], tasks: &mut JoinSet<()>) {
+    fn follow(self: &Rc<Self>, configured: &[SpaceUrl], pin: Option<Pin>, tasks: &mut JoinSet<()>) {
+        let partitions = self.other_partitions(pin);
         let mut peers = self.peers.borrow_mut();
-        peers.retain(|peer| urls.contains(&peer.url));
-        for url in urls {
+        peers.retain(|peer| configured.contains(&peer.url) || partitions.contains(&peer.url));
+        for url in configured.iter().chain(&partitions) {
             if peers.iter().all(|peer| peer.url != *url) {
-                let attendant = tasks.spawn_local(Rc::clone(self).attend(url.clone()));
-                peers.push(Peer {
-                    space: Err(format!("{} has not answered yet", url.address())),
-                    url: url.clone(),
-                    attendant,
-                });
+                let attendant = tasks
+                    .spawn_local(Rc::clone(self).attend(url.clone(), partitions.contains(url)));
+                let parts = Err(format!("{} has not answered yet", url.address()));
+                peers.push(Peer { parts, url: url.clone(), attendant });
             }
         }
     }
 
-    fn set(&self, url: &SpaceUrl, space: Result<Space, String>) {
+    fn other_partitions(&self, pin: Option<Pin>) -> Vec<SpaceUrl> {
+        let Some(layout) = self.driver.layout() else { return Vec::new() };
+        let others = layout.map.partitions().iter().filter(|partition| partition.space != self.own);
+        others
+            .filter_map(|other| SpaceUrl::from_parts(&layout.token.0, &other.addresses, pin).ok())
+            .collect()
+    }
+
+    fn set(&self, url: &SpaceUrl, parts: Result<Vec<(SpaceId, Space)>, String>) {
         if let Some(peer) = self.peers.borrow_mut().iter_mut().find(|peer| peer.url == *url) {
-            peer.space = space;
+            peer.parts = parts;
         }
     }
 
     /// Connects, however long that takes, and then fetches the peer's demands for good.
-    async fn attend(self: Rc<Self>, url: SpaceUrl) {
-        let mut last_fault = None;
-        let mut report = |fault: Option<&Error>| {
-            match (fault, last_fault.as_ref() == fault) {
-                (Some(error), false) => {
-                    tracing::warn!(peer = url.address(), %error, "cannot use a peer; trying on")
-                }
-                (None, false) => tracing::info!(peer = url.address(), "a peer can be used again"),
-                (_, true) => {}
-            }
-            last_fault = fault.cloned();
-        };
-        let space = loop {
-            match Space::builder()
-                .retry_window(PATIENCE)
-                .connect_timeout(PATIENCE / 2)
-                .connect(&url)
-                .await
-            {
-                Ok(space) => break space,
+    async fn attend(self: Rc<Self>, url: SpaceUrl, is_own_partition: bool) {
+        let mut faults = Faults { peer: url.address(), last: None };
+        let parts = loop {
+            let builder = Space::builder().retry_window(PATIENCE).connect_timeout(PATIENCE / 2);
+            let builder = if is_own_partition {
+                builder.name("another partition").__alone()
+            } else {
+                builder
+            };
+            match async { builder.connect(&url).await?.__parts().await }.await {
+                Ok(parts) => break parts,
                 Err(error) => {
-                    report(Some(&error));
+                    faults.report(Some(&error));
                     self.set(&url, Err(error.to_string()));
                 }
             }
             sleep(PAUSE).await;
         };
-        report(None);
-        tracing::info!(peer = url.address(), space = %space.id(), "reached a peer");
-        self.set(&url, Ok(space.clone()));
+        faults.report(None);
+        self.set(&url, Ok(parts.clone()));
+        self.driver
+            .partitions
+            .borrow_mut()
+            .extend(parts.iter().filter(|_| is_own_partition).cloned());
         self.reached.notify_waiters();
+        let mut fetchers = JoinSet::new();
+        for (id, space) in parts {
+            tracing::info!(peer = url.address(), space = %id, "reached a peer");
+            fetchers.spawn_local(Rc::clone(&self).fetch_demands(space, faults.clone()));
+        }
+        fetchers.join_next().await;
+    }
+
+    async fn fetch_demands(self: Rc<Self>, space: Space, mut faults: Faults) {
         loop {
             let fetched =
                 space.__call(Op::Attend { participant: ParticipantName::Space(self.own) }).await;
-            report(fetched.as_ref().err());
+            faults.report(fetched.as_ref().err());
             let Ok(Reply::Demands(mut demands)) = fetched else {
                 sleep(PAUSE).await;
                 continue;
@@ -181,11 +215,14 @@ impl Peers {
             let unreached: Vec<_> = {
                 let peers = self.peers.borrow();
                 // Of two URLs for one space, the later is the operator's correction.
-                let mut reached = peers.iter().rev().filter_map(|peer| peer.space.as_ref().ok());
-                if let Some(space) = reached.find(|space| space.id() == manager) {
+                let mut reached = peers.iter().rev().flat_map(|peer| peer.parts.iter().flatten());
+                // The peer at a URL can turn into another space, and a partition has no id until it has answered.
+                if let Some((_, space)) = reached.find(|(id, space)| {
+                    space.id() == manager || space.id().0 == 0 && *id == manager
+                }) {
                     return Ok(space.clone());
                 }
-                peers.iter().filter_map(|peer| peer.space.clone().err()).collect()
+                peers.iter().filter_map(|peer| peer.parts.as_ref().err().cloned()).collect()
             };
             if unreached.is_empty() || timeout_at(deadline, self.reached.notified()).await.is_err()
             {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use space_client::net::{Allowance, Reading, Unsent};
 use space_core::ids::RequestId;
-use space_core::wire::{Access, Hello, Introduction, ServerMessage, Welcome};
+use space_core::wire::{Access, Features, Hello, Introduction, ServerMessage, Welcome};
 
 use super::driver::EngineDriver;
 use super::inbox::Inbox;
@@ -53,6 +53,10 @@ impl ClientChannel {
 
     pub fn welcome(&self) -> Welcome {
         self.driver.welcome()
+    }
+
+    pub fn features(&self) -> Features {
+        Features::of_server(self.driver.layout().is_some())
     }
 
     pub fn introduce(&self, introduction: Introduction) {

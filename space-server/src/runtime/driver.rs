@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 use space_client::net::Intake;
+use space_client::{Space, SpaceId};
 use space_core::wire::{ServerMessage, Span, Welcome};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
@@ -19,7 +20,7 @@ use super::clock::Clock;
 use super::outbox::{Outbox, Outboxes};
 use super::progress::Progress;
 use super::timekeeper::Timekeeper;
-use crate::engine::clients::{ConnectRequest, Rejection, Tokens};
+use crate::engine::clients::{ConnectRequest, Layout, Rejection, Tokens};
 use crate::engine::transactions::Query;
 use crate::engine::{ClientKey, Engine, Time};
 use crate::error::ServerError;
@@ -41,6 +42,8 @@ pub struct EngineDriver {
     journal_progressed: Notify,
     pub busy_poll: BusyPoll,
     pub intake: Arc<Intake>,
+    /// The other partitions of the space, as far as they have been reached.
+    pub partitions: RefCell<HashMap<SpaceId, Space>>,
     outboxes: Rc<Outboxes>,
 }
 
@@ -102,6 +105,7 @@ impl EngineDriver {
             journal_progressed: Notify::new(),
             busy_poll: BusyPoll::new(),
             intake: Arc::default(),
+            partitions: RefCell::default(),
             outboxes,
         };
         (Rc::new(driver), to_carry)
@@ -109,6 +113,10 @@ impl EngineDriver {
 
     pub fn welcome(&self) -> Welcome {
         self.core.borrow().engine.welcome()
+    }
+
+    pub fn layout(&self) -> Option<Layout> {
+        self.core.borrow().engine.layout().cloned()
     }
 
     /// Admits a client, and cuts off its earlier connection.
@@ -212,7 +220,8 @@ impl EngineDriver {
         let _ = tokio::time::timeout(CENSUS, answered).await;
         self.drive_core(|core, now| {
             // The engine's time would otherwise come to mean "never".
-            let span = Span::from(span).min(Span(now.until(Time(u64::MAX - 1)).0 / 2));
+            let span =
+                Span::from(span).min(Span(now.until(Time::LATEST.before(Span(1 << 59))).0 / 2));
             core.engine.handle_skip(now, span);
             core.time.skip(span);
             // Tokens may have run out.

@@ -8,7 +8,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use space_client::Space;
 use space_client::net::Reading;
 use space_client::random::random;
 use space_client::session::Session;
@@ -21,7 +20,7 @@ use tokio::sync::{mpsc, watch};
 use super::channel::ClientChannel;
 use super::driver::EngineDriver;
 use super::inbox::Inbox;
-use crate::engine::clients::ConnectRequest;
+use crate::engine::clients::{ConnectRequest, Layout};
 
 /// How often acknowledgements that were in no hurry are collected.
 const TICK: Duration = Duration::from_secs(1);
@@ -51,12 +50,22 @@ impl Drop for EndOnDrop {
     }
 }
 
-pub fn connect_in_process(welcome: Welcome, runtime: Handle) -> (Space, InProcessLink) {
+pub fn connect_in_process(
+    welcome: Welcome,
+    layout: Option<&Layout>,
+    runtime: &Handle,
+) -> (Arc<Session>, InProcessLink) {
     let ((call_sender, calls), (replies, mut reply_receiver)) =
         (mpsc::channel(BATCHES), mpsc::channel(BATCHES));
     let session = Arc::new(Session::default());
-    session.receive([ServerMessage::Knows(Features::KNOWN), ServerMessage::Welcome(welcome)]);
-    session.set_connected(true);
+    session.receive([
+        ServerMessage::Knows(Features::of_server(layout.is_some())),
+        ServerMessage::Welcome(welcome),
+    ]);
+    session.receive(
+        layout.map(|layout| ServerMessage::Partitions(Arc::clone(&layout.map), layout.own)),
+    );
+    session.note_new_connection();
     let guard = EndOnDrop(Arc::clone(&session));
     runtime.spawn(async move {
         let session = &*guard.0;
@@ -84,10 +93,7 @@ pub fn connect_in_process(welcome: Welcome, runtime: Handle) -> (Space, InProces
             () = session.ended() => {}
         }
     });
-    (
-        Space::from_session(Arc::clone(&session), runtime, Duration::ZERO),
-        InProcessLink { session, calls, replies },
-    )
+    (Arc::clone(&session), InProcessLink { session, calls, replies })
 }
 
 pub async fn serve(

@@ -1,29 +1,28 @@
 //! The handle to a running server.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use space_client::{Error, Space, SpaceUrl};
 use space_core::wire::Access;
 use tokio::runtime::Handle;
-use tokio::sync::{Mutex, mpsc, oneshot, watch};
+use tokio::sync::Mutex;
 
+use super::instance::{Instance, parse_peer};
+use super::partitions::{connect_to_all, start_all};
 use super::tokens::{self, NamedToken};
 use crate::builder::ServerBuilder;
 use crate::engine::reports::Stats;
 use crate::error::ServerError;
-use crate::runtime::{Backend, Inspector, Request, connect_in_process};
-use crate::startup::{Running, run_server};
+use crate::startup::Running;
 
 /// A running server. Dropping it stops the server, without waiting for that.
 #[derive(Debug)]
 pub struct Server {
-    running: Running,
-    requests: mpsc::UnboundedSender<Request>,
-    peers: watch::Sender<Vec<SpaceUrl>>,
-    ended: oneshot::Receiver<Result<(), ServerError>>,
+    /// One, unless it runs all partitions of a space. The first is home.
+    instances: Vec<Instance>,
     skipping: Arc<Mutex<()>>,
 }
 
@@ -34,26 +33,15 @@ impl Server {
     }
 
     async fn start(settings: ServerBuilder) -> Result<Self, ServerError> {
-        let (requests, incoming) = mpsc::unbounded_channel();
-        let peers = settings.peers.iter().map(|url| parse_peer(url)).collect::<Result<_, _>>()?;
-        let ((peers, peer_urls), inspector) =
-            (watch::channel(peers), Inspector(requests.downgrade()));
-        let (on_ready, ready) = oneshot::channel();
-        let (on_end, ended) = oneshot::channel();
-        let run = move || {
-            drop(on_end.send(run_server(settings, on_ready, incoming, inspector, peer_urls)))
+        let instances = match settings.partitions {
+            Some(count) => start_all(settings, count).await?,
+            None => vec![Instance::start(settings).await?],
         };
-        std::thread::Builder::new()
-            .name("space-engine".to_owned())
-            .spawn(run)
-            .map_err(ServerError::internal)?;
-        match ready.await {
-            Ok(running) => Ok(Self { running, requests, peers, ended, skipping: Arc::default() }),
-            Err(_) => Err(outcome(ended)
-                .await
-                .err()
-                .unwrap_or_else(|| ServerError::internal("it stopped while starting"))),
-        }
+        Ok(Self { instances, skipping: Arc::default() })
+    }
+
+    fn running(&self) -> &Running {
+        &self.instances[0].running
     }
 
     /// The URL for full access, which `Space::connect` takes. It changes when the token is rotated.
@@ -67,7 +55,7 @@ impl Server {
     }
 
     fn url_for(&self, access: Access) -> SpaceUrl {
-        self.running.url.with_token(self.running.tokens.borrow().of(access))
+        self.running().url.with_token(self.running().tokens.borrow().of(access))
     }
 
     /// Creates a token that allows only some verbs on some types, and gives its URL. The server keeps
@@ -106,37 +94,34 @@ impl Server {
     }
 
     #[cfg(feature = "cli")]
-    pub(crate) fn rotations(&self) -> watch::Receiver<crate::engine::clients::Tokens> {
-        self.running.tokens.clone()
+    pub(crate) fn rotations(&self) -> tokio::sync::watch::Receiver<crate::engine::clients::Tokens> {
+        self.running().tokens.clone()
     }
 
     /// The TCP address of the dashboard, if there is one.
     #[cfg(feature = "dashboard")]
     pub fn http_addr(&self) -> Option<SocketAddr> {
-        self.running.http
+        self.running().http
     }
 
     /// The UDP address that it listens on.
     pub fn local_addr(&self) -> SocketAddr {
-        self.running.address
+        self.running().address
     }
 
     /// A new client in this process, which does not use the network.
     ///
     /// Like any client, it is driven on the runtime that makes it. It closes when the server stops.
-    /// On a member of a cluster it is an ordinary client of [`url`](Self::url), which follows the leader.
+    /// On a member of a cluster, or on the folder of a partition, it is an ordinary client of [`url`](Self::url).
     pub fn space(&self) -> Space {
-        let runtime = Handle::try_current().unwrap_or_else(|_| self.running.runtime.clone());
-        if self.running.is_member
+        let runtime = Handle::try_current().unwrap_or_else(|_| self.running().runtime.clone());
+        if (self.running().is_member || self.running().is_partition)
             && let Ok(space) =
-                Space::builder().connect_later(self.url(), self.running.welcome, runtime.clone())
+                Space::builder().connect_later(self.url(), self.running().welcome, runtime.clone())
         {
             return space;
         }
-        let (space, link) = connect_in_process(self.running.welcome, runtime);
-        // If the server has stopped, dropping the link closes the client.
-        let _ = self.requests.send(Request::Attach(link));
-        space
+        connect_to_all(&self.instances, runtime)
     }
 
     /// Adds a peer, as [`ServerBuilder::peer`] does. A restart does not keep it.
@@ -146,7 +131,9 @@ impl Server {
     /// If the URL is malformed.
     pub fn add_peer(&self, url: impl AsRef<str>) -> Result<(), ServerError> {
         let url = parse_peer(url.as_ref())?;
-        self.peers.send_modify(|urls| urls.extend((!urls.contains(&url)).then_some(url)));
+        for Instance { peers, .. } in &self.instances {
+            peers.send_modify(|urls| urls.extend((!urls.contains(&url)).then(|| url.clone())));
+        }
         Ok(())
     }
 
@@ -157,7 +144,9 @@ impl Server {
     /// If the URL is malformed.
     pub fn remove_peer(&self, url: impl AsRef<str>) -> Result<(), ServerError> {
         let url = parse_peer(url.as_ref())?;
-        self.peers.send_modify(|urls| urls.retain(|other| *other != url));
+        for Instance { peers, .. } in &self.instances {
+            peers.send_modify(|urls| urls.retain(|other| *other != url));
+        }
         Ok(())
     }
 
@@ -167,8 +156,17 @@ impl Server {
     ///
     /// If the server has failed, or is a member of a cluster and does not lead.
     pub async fn stats(&self) -> Result<Stats, ServerError> {
-        let stats = Inspector(self.requests.downgrade()).peek(|engine, _| engine.stats()).await;
-        stats.ok_or(ServerError::NotServing)
+        let mut sum = Stats::default();
+        for instance in &self.instances {
+            sum.add(
+                instance
+                    .inspector()
+                    .peek(|engine, _| engine.stats())
+                    .await
+                    .ok_or(ServerError::NotServing)?,
+            );
+        }
+        Ok(sum)
     }
 
     /// For tests: lets this much time pass at once, in which leases end, delays and back-offs pass, and
@@ -178,23 +176,27 @@ impl Server {
     /// kept alive. A client that does not answer within 2 s counts as dead. If the future is dropped,
     /// the time may still pass. On a member of a cluster it only logs an error.
     pub async fn advance(&self, time: Duration) {
-        if self.running.is_member {
+        if self.running().is_member {
             return tracing::error!("`advance` does nothing on a member of a cluster");
         }
-        let turn = Arc::clone(&self.skipping).lock_owned().await;
-        let skip = async move |backend: Rc<dyn Backend>| {
-            if let Some(driver) = backend.driver() {
-                driver.skip(time).await;
-            }
-            drop(turn);
-        };
-        Inspector(self.requests.downgrade()).visit(skip).await;
+        let turn = Arc::new(Arc::clone(&self.skipping).lock_owned().await);
+        for instance in &self.instances {
+            instance.skip(time, Arc::clone(&turn)).await;
+        }
     }
 
     /// Waits until the server stops by itself, which only a failure makes it do.
     /// [`shutdown`](Self::shutdown) then gives the cause. Dropping the future changes nothing.
     pub async fn failed(&self) {
-        self.requests.closed().await;
+        let mut all: Vec<_> =
+            self.instances.iter().map(|instance| Box::pin(instance.requests.closed())).collect();
+        std::future::poll_fn(|context| {
+            match all.iter_mut().any(|one| one.as_mut().poll(context).is_ready()) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            }
+        })
+        .await;
     }
 
     /// Stops the server, and waits until everything is stored and its port and folder are free.
@@ -205,19 +207,12 @@ impl Server {
     ///
     /// The cause, if the server had failed.
     pub async fn shutdown(self) -> Result<(), ServerError> {
-        drop(self.requests);
-        outcome(self.ended).await
+        let mut outcome = Ok(());
+        for stopping in self.instances.into_iter().map(Instance::stop).collect::<Vec<_>>() {
+            outcome = outcome.and(stopping.await);
+        }
+        outcome
     }
-}
-
-fn parse_peer(url: &str) -> Result<SpaceUrl, ServerError> {
-    url.parse().map_err(|error| ServerError::Config(format!("a peer cannot be used: {error}")))
-}
-
-async fn outcome(ended: oneshot::Receiver<Result<(), ServerError>>) -> Result<(), ServerError> {
-    ended
-        .await
-        .unwrap_or_else(|_| Err(ServerError::internal("its thread panicked; please report this")))
 }
 
 impl ServerBuilder {

@@ -3,6 +3,8 @@
 //! It may use everything but `cli`.
 
 mod handle;
+mod instance;
+mod partitions;
 pub mod tokens;
 
 pub use handle::Server;

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use space_client::{Error, Space, SpaceUrl};
 use space_core::codec::decode;
 use space_core::wire::{Op, Reply, Right, TokenDefinition, Topic};
+use tokio::task::JoinSet;
 
 use crate::engine::clients::digest_of;
 use crate::engine::reports::TokenReport;
@@ -36,7 +37,12 @@ pub async fn create(
     let token = new_token();
     let definition = TokenDefinition { name: name.to_owned(), digest: digest_of(&token.0), rights };
     definition.check()?;
-    space.__call(Op::CreateToken(Box::new(definition))).await?;
+    for (done, (_, part)) in space.__parts().await?.iter().enumerate() {
+        part.__call(Op::CreateToken(Box::new(definition.clone()))).await.map_err(|error| match done {
+            0 => error,
+            _ => Error::invalid(format_args!("the token was made in only some partitions, so revoke it and try again: {error}")),
+        })?;
+    }
     Ok(url.with_token(&token.0))
 }
 
@@ -54,5 +60,16 @@ pub async fn list(space: &Space) -> Result<Vec<NamedToken>, Error> {
 
 /// False if there is no such token.
 pub async fn revoke(space: &Space, name: &str) -> Result<bool, Error> {
-    Ok(space.__call(Op::RevokeToken { name: name.to_owned() }).await? == Reply::Done)
+    let replies = call_everywhere(space, Op::RevokeToken { name: name.to_owned() }).await?;
+    Ok(replies.into_iter().collect::<Result<Vec<_>, _>>()?.contains(&Reply::Done))
+}
+
+/// All at once, so that a partition which is down does not hold up the others.
+pub async fn call_everywhere(space: &Space, op: Op) -> Result<Vec<Result<Reply, Error>>, Error> {
+    let mut calls = JoinSet::new();
+    for (_, part) in space.__parts().await? {
+        let op = op.clone();
+        calls.spawn(async move { part.__call(op).await });
+    }
+    Ok(calls.join_all().await)
 }

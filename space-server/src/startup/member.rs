@@ -52,7 +52,7 @@ pub async fn start_member(
         other_protocols: Some(Rc::new(move |protocol, connection, place| {
             adopter.adopt(protocol, connection, place)
         })),
-        work: Box::pin(async move { member.run(peer_urls).await }),
+        work: Box::pin(async move { member.run(peer_urls, pin).await }),
         listener,
         known_by,
         url,

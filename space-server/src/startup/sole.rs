@@ -1,6 +1,6 @@
 //! Makes the parts of a server that is in no cluster.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use super::parts::{PeerUrls, ServerParts, credentials, show_certificate};
 use crate::builder::ServerBuilder;
 use crate::engine::Engine;
+use crate::engine::clients::Layout;
 use crate::engine::persistence::{Format, Stored};
 use crate::error::ServerError;
 use crate::journal::disk::Disk;
@@ -24,28 +25,40 @@ use crate::runtime::{Clock, EngineDriver, SoleBackend, wall_time};
 /// Everything that can refuse the start comes before the run is recorded, which would count as a crash.
 pub(super) fn start_sole(
     folder: Option<Arc<dyn Folder>>,
-    settings: ServerBuilder,
+    mut settings: ServerBuilder,
     peer_urls: PeerUrls,
     certificate: ShownCertificate,
 ) -> Result<ServerParts, ServerError> {
-    let listen = settings.listen.unwrap_or(settings.default_listen);
+    let mut listen = settings.listen.unwrap_or(settings.default_listen);
     let copy = folder.as_deref().map_or(Ok(None), |folder| check_copy(folder, listen))?;
     let kind = if copy.is_some() { ServerKind::CopyOfCluster } else { ServerKind::Sole };
     let (folder, secrets) = match (folder, settings.sync_interval) {
         (Some(folder), interval) => Disk::open(folder, interval)
             .map(|(disk, secrets, stored)| (Some((disk, stored)), secrets))?,
-        (None, None) => (None, Secrets::generate()?),
+        (None, None) => match settings.shared.clone() {
+            Some((key, tokens)) => (None, Secrets::around(key, tokens)),
+            None => (None, Secrets::generate()?),
+        },
         (None, Some(_)) => {
             return Err(ServerError::Config("a sync interval needs a data folder".to_owned()));
         }
     };
+    let own = folder
+        .as_ref()
+        .map(|(_, stored)| partition_address(stored, &settings))
+        .transpose()?
+        .flatten();
+    if let Some(own) = &own {
+        listen = settings.listen.map_or_else(|| resolve(own), Ok)?;
+        settings.host = own.rsplit_once(':').map(|(host, _)| host.to_owned());
+    }
     let credentials = credentials(&secrets, &settings)?;
     let (pin, known_by) =
         show_certificate(&certificate, &secrets, &settings, settings.host.as_deref())?;
     let listener = QuicListener::bind(listen, certificate, &secrets, kind)?;
     let url = SpaceUrl::from_parts(
         &secrets.tokens.full.0,
-        &[address(settings.host.as_deref(), listener.address)],
+        &[own.unwrap_or_else(|| address(settings.host.as_deref(), listener.address))],
         pin,
     )
     .map_err(|_| {
@@ -79,7 +92,7 @@ pub(super) fn start_sole(
     let work = async move {
         tokio::select! {
             error = driver.run() => Err(error),
-            never = carry_queries(&driver, queries, peer_urls) => match never {},
+            never = carry_queries(&driver, queries, peer_urls, pin) => match never {},
         }
     };
     Ok(ServerParts {
@@ -91,6 +104,29 @@ pub(super) fn start_sole(
         url,
         tokens,
         welcome,
+    })
+}
+
+/// Where clients and the other partitions look for this one, if it is a partition.
+fn partition_address(
+    stored: &Stored,
+    settings: &ServerBuilder,
+) -> Result<Option<String>, ServerError> {
+    let Some(Layout { map, own, .. }) = &stored.placement.layout else { return Ok(None) };
+    let own = &map.partitions()[usize::from(own.0)];
+    let fault = if stored.run.map(|run| run.space) != Some(own.space) {
+        "the data folder is a copy of one partition of a space; restore all of them with `space partition init --from`"
+    } else if settings.host.is_some() {
+        "a partition takes no host: it is reached at the address that `space partition init` was given"
+    } else {
+        return Ok(own.addresses.first().cloned());
+    };
+    Err(ServerError::Config(fault.to_owned()))
+}
+
+fn resolve(address: &str) -> Result<SocketAddr, ServerError> {
+    address.to_socket_addrs().ok().and_then(|mut all| all.next()).ok_or_else(|| {
+        ServerError::Config(format!("this partition's address, {address}, does not resolve; say where to listen, as with --listen 0.0.0.0:PORT"))
     })
 }
 

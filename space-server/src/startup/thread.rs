@@ -31,6 +31,8 @@ pub struct Running {
     pub tokens: watch::Receiver<Tokens>,
     pub welcome: Welcome,
     pub is_member: bool,
+    /// Whether its folder is that of a partition, whose others run elsewhere.
+    pub is_partition: bool,
     pub runtime: Handle,
 }
 
@@ -80,6 +82,7 @@ pub fn run_server(
             tokens,
             welcome,
             is_member,
+            is_partition: backend.driver().is_some_and(|driver| driver.layout().is_some()),
             runtime: Handle::current(),
         };
         let serve = async {

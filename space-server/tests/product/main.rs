@@ -35,6 +35,7 @@ mod manual_clock;
 mod memory;
 mod misbehaving;
 mod participants;
+mod partitions;
 #[cfg(target_os = "linux")]
 mod preload;
 #[cfg(unix)]

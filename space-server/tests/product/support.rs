@@ -60,6 +60,7 @@ pub struct World {
     pub server: Server,
     pub space: Space,
     transport: Transport,
+    peers: usize,
     pub relay: Option<std::sync::Arc<Relay>>,
 }
 
@@ -71,7 +72,16 @@ impl World {
     pub async fn with(transport: Transport, set: impl FnOnce(&mut Limits)) -> Self {
         let mut limits = Limits::default();
         set(&mut limits);
-        let server = Server::builder().limits(limits).start().await.unwrap();
+        let (builder, partitions) = (Server::builder().limits(limits), chosen_partitions());
+        let server = partitions
+            .into_iter()
+            .fold(builder, |builder, count| builder.partitions(count))
+            .start()
+            .await
+            .unwrap();
+        // Each partition is a client of each other one, and waits for its demands.
+        let peers = partitions.map_or(0, |count| count * (count - 1));
+        until(async || server.stats().await.unwrap().waiters == peers).await;
         let relay = match transport {
             Transport::Over(link) => {
                 let relay = std::sync::Arc::new(Relay::over(link, server.local_addr()).await);
@@ -87,6 +97,7 @@ impl World {
             server,
             transport,
             relay,
+            peers,
         }
     }
 
@@ -95,7 +106,12 @@ impl World {
     }
 
     pub async fn until(&self, reached: impl Fn(Stats) -> bool) {
-        until(async || reached(self.server.stats().await.unwrap())).await;
+        until(async || {
+            let mut stats = self.server.stats().await.unwrap();
+            stats.waiters = stats.waiters.wrapping_sub(self.peers);
+            reached(stats)
+        })
+        .await;
     }
 }
 
@@ -184,6 +200,11 @@ pub fn run_for(patience: Duration, test: impl Future<Output = Done>) {
 /// The link that `SPACE_LINK` asks for.
 pub fn chosen_link() -> Option<Link> {
     std::env::var("SPACE_LINK").ok().map(|link| link.parse().unwrap())
+}
+
+/// How many partitions `SPACE_PARTITIONS` asks for.
+fn chosen_partitions() -> Option<usize> {
+    std::env::var("SPACE_PARTITIONS").ok().map(|count| count.parse().unwrap())
 }
 
 /// Runs a test over QUIC and then in process, or else over the chosen link.

@@ -49,6 +49,8 @@ pub struct Credentials {
     fixed: Vec<(Access, Secret<String>)>,
     rotated: Option<Keyring>,
     named: NamedTokens,
+    /// What the other partitions show.
+    of_partitions: Option<Secret<String>>,
     /// Whether a rotation or a revocation has yet to be polled.
     has_rotated: bool,
 }
@@ -74,6 +76,10 @@ impl Credentials {
 
     pub fn restore(&mut self, keyring: Option<Keyring>, named: NamedTokens) {
         (self.rotated, self.named) = (keyring, named);
+    }
+
+    pub fn admit_partitions(&mut self, token: Option<Secret<String>>) {
+        self.of_partitions = token;
     }
 
     pub fn add_named(&mut self, token: StoredToken) -> Result<(), Failure> {
@@ -157,6 +163,7 @@ impl Credentials {
         let fitting = current
             .into_iter()
             .chain(retiring)
+            .chain(self.of_partitions.iter().map(|token| (Access::Full, &*token.0)))
             .filter(|(_, token)| digest_of(token).0.ct_eq(&shown.0).into());
         let named = || self.named.find(|token| token.digest == shown).map(Access::Named);
         fitting.last().map(|(access, _)| access).or_else(named)

@@ -1,4 +1,5 @@
-//! Owns what is known of clients: who is there, their receipts, the tokens that let them in, and their rights.
+//! Owns what is known of clients: who is there, their receipts, the tokens that let them in, their rights, and
+//! where they are to send each entry.
 //!
 //! It may read the `store`.
 
@@ -6,6 +7,7 @@ mod admission;
 mod client;
 mod credentials;
 mod named_tokens;
+mod placement;
 mod receipts;
 mod rights;
 mod table;
@@ -14,6 +16,7 @@ pub use admission::{ClientProfile, ConnectRequest, Rejection};
 pub use client::{Departure, Liveness};
 pub use credentials::{Credentials, Keyring, Tokens};
 pub use named_tokens::{NamedTokens, StoredToken, digest_of};
+pub use placement::{Layout, Placement, SERIAL_BLOCK};
 pub use receipts::{Receipt, ReceiptKind};
 pub use rights::Rights;
 pub use table::{CallStatus, Clients};

@@ -120,7 +120,7 @@ impl Rights {
         let scope =
             Keyed::new(Scope::Restricted(Box::new(Restriction { within, matched, grouped })));
         template.selector =
-            Keyed::new(Selector { scope, fields: template.selector.fields.clone() });
+            Keyed::new(Selector { scope, fields: template.selector.fields.clone(), routing: None });
         spend(16 + template.selector.encoded().len() / 16);
         Ok(())
     }

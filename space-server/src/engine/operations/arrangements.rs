@@ -2,14 +2,14 @@
 
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
-use space_core::wire::{Failure, Op};
+use space_core::wire::{CallOption, Failure, Op};
 
 use super::state::Engine;
 use crate::engine::store::{Lineage, Need, NotReady, Slot};
 use crate::engine::waiting::Call;
 
 #[inline]
-pub(super) fn check_arrangement(op: &Op) -> Result<(), Failure> {
+pub(super) fn check_arrangement(op: &Op, options: &[CallOption]) -> Result<(), Failure> {
     if !op.is_arranged() {
         return Ok(());
     }
@@ -22,7 +22,11 @@ pub(super) fn check_arrangement(op: &Op) -> Result<(), Failure> {
         refuse(
             "templates that are joined with `or` must be ordered and grouped by the same fields, and grouped ones must be of the same type",
         )
-    } else if removes && op.is_grouped() && op.under().is_none() {
+    } else if removes
+        && op.is_grouped()
+        && op.under().is_none()
+        && !options.contains(&CallOption::Bell)
+    {
         refuse(
             "a grouped take or update needs a transaction, which holds the group until the entry is done; use a worker, or make the call on a transaction",
         )

@@ -42,7 +42,8 @@ impl Engine {
             || self.are_locks_behind()
             || self.transactions.is_staging() && !self.is_journal_behind
             || !self.clients.departing().is_empty()
-            || self.deadlocks.is_checking();
+            || self.deadlocks.is_checking()
+            || self.long_waits.gathering.is_some();
         if has_work {
             return self.now;
         }

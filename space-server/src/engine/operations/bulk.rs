@@ -3,7 +3,7 @@
 use space_core::Removal;
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
-use space_core::wire::{Failure, MAX_BATCH, MessageFill, Reply, Writing};
+use space_core::wire::{CallOption, Failure, MAX_BATCH, MessageFill, Reply, Writing};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
@@ -72,7 +72,7 @@ impl Engine {
         match (slots.first(), self.clients[call.key.client].liveness(self.now)) {
             (None, _) if deadline > self.now => Ok(Step::Wait(Wait::Match, deadline)),
             (None, _) => Ok(Step::Answer(Reply::Nothing)),
-            (Some(_), Liveness::Active) => {
+            (Some(_), Liveness::Active) if !call.has(CallOption::Bell) => {
                 let taken = self.change_in_time(&slots, |this, slot| {
                     // Their removal is announced all at once, when the client acknowledges them.
                     spend(this.registrations.following_removals());

@@ -75,7 +75,7 @@ impl Engine {
         self.welcome().check_sizes(op)?;
         self.check_room_for_receipt(key.client, op)?;
         op.entries().try_for_each(|entry| self.check_entry(entry))?;
-        check_arrangement(op)?;
+        check_arrangement(op, options)?;
         self.check_conditions(op, options)
     }
 
@@ -103,6 +103,9 @@ impl Engine {
             self.rights_of(call.key.client)?;
         }
         if let Some(wait) = self.ask_about_key(call) {
+            return Ok(wait);
+        }
+        if let Some(wait) = self.check_route(call)? {
             return Ok(wait);
         }
         call.op.transaction().inspect(|id| self.end_if_overdue(id));
@@ -167,6 +170,10 @@ impl Engine {
                 let time = self.clock_offset.to_wall(self.now);
                 Ok(Step::Answer(Reply::Time(time.into(), self.limits.lease.into())))
             }
+            Op::Rule { type_name, declared } => self.rule_of(call, type_name, declared.as_ref()),
+            Op::Waits { partition, waits } => Ok(self.take_long_waits(*partition, waits.clone())),
+            Op::BreakDeadlock { cycle } => Ok(self.break_distant_deadlock(cycle)),
+            Op::HoldCommits { hold } => Ok(self.hold_commits(call.key.client, *hold)),
             Op::InDoubt => self.list_in_doubt(),
             Op::Inspect(topic) => self.report(call.key.client, topic),
             Op::CreateToken(definition) => self.create_token(definition),

@@ -38,6 +38,7 @@ impl Engine {
     pub fn introduce(&mut self, client: ClientKey, introduction: Introduction) {
         self.clients.introduce(client, introduction);
         self.mention_named_tokens(client);
+        self.mention_partitions(client);
     }
 
     pub fn mark_as_copy_of(&mut self, addresses: Vec<String>) {

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use space_core::ids::Serial;
-use space_core::{AbortCause, TransactionError};
+use space_core::{AbortCause, TransactionError, TransactionId};
 
 use super::state::{Engine, Timer};
 use crate::engine::ids::WaiterId;
 use crate::engine::waiting::Scene;
 
 /// How old each wait in a cycle must be. A younger one may still end by a timeout or a new entry.
-const PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 
 /// How many calls under the victim are told which transactions were in the cycle.
 const TOLD: usize = 1024;
@@ -30,9 +30,11 @@ impl Engine {
 
     pub(super) fn begin_deadlock_check(&mut self) {
         self.deadlocks.begin_check(self.now.before(PATIENCE.into()));
+        self.begin_gathering_long_waits();
     }
 
     pub(super) fn break_deadlocks(&mut self) {
+        self.repeat(Self::gather_long_waits);
         if self.deadlocks.is_checking() {
             self.repeat(|this| {
                 let scene = Scene {
@@ -55,10 +57,13 @@ impl Engine {
             .max_by_key(|position| (self.transactions[cycle[*position]].since, cycle[*position]))
             .unwrap_or(0);
         cycle.rotate_left(youngest);
-        let error = TransactionError::deadlock(
-            cycle.iter().map(|serial| self.transactions[*serial].id.clone()).collect(),
-        );
-        let (mut doomed, mut told) = (vec![cycle[0]], 0);
+        let ids = cycle.iter().map(|serial| self.transactions[*serial].id.clone()).collect();
+        self.abort_for_deadlock(cycle[0], ids);
+    }
+
+    pub(super) fn abort_for_deadlock(&mut self, victim: Serial, cycle: Vec<TransactionId>) {
+        let error = TransactionError::deadlock(cycle);
+        let (mut doomed, mut told) = (vec![victim], 0);
         while let Some(serial) = doomed.pop().filter(|_| told < TOLD) {
             let transaction = &self.transactions[serial];
             doomed.extend(&transaction.children);
@@ -70,6 +75,6 @@ impl Engine {
                 }
             }
         }
-        self.abort(cycle[0], AbortCause::Deadlock);
+        self.abort(victim, AbortCause::Deadlock);
     }
 }

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use space_core::Removal;
+use space_core::codec::Values;
 use space_core::wire::{Action, CallOption, Failure, Op, Reply, ServerMessage};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
 use crate::engine::clients::Liveness;
-use crate::engine::store::{Hold, Lineage, Need, NotReady, Slot, Want};
+use crate::engine::store::{Hold, Lineage, Need, NotReady, Priority, Slot, Want};
 use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait};
 
@@ -22,12 +23,16 @@ impl Engine {
         deadline: Time,
         under: Option<&Lineage>,
     ) -> CallResult {
-        if call.op.action() == Some(Action::ReadExclusive) && under.is_none() {
+        let is_bell = call.has(CallOption::Bell);
+        if call.op.action() == Some(Action::ReadExclusive) && under.is_none() && !is_bell {
             return Err(Failure::Invalid(
                 "an exclusive read needs a transaction to hold its lock".to_owned(),
             ));
         }
-        if call.retries().is_some() && under.is_none_or(|under| under.parent().is_some()) {
+        if call.retries().is_some()
+            && under.is_none_or(|under| under.parent().is_some())
+            && !is_bell
+        {
             return Err(Failure::Invalid(
                 "a job is taken under a top-level transaction".to_owned(),
             ));
@@ -37,7 +42,7 @@ impl Engine {
         }
         let (may_wait, or_write) = (deadline > self.now, call.has(CallOption::OrWrite));
         let found = self.find(call, or_write || may_wait && call.is_if_exists(), under);
-        match (found, call.seen.as_deref()) {
+        match (found, call.seen.as_deref().filter(|_| !is_bell)) {
             (Err(not_ready), _) => Ok(not_ready.into()),
             (Ok((Some(slot), _)), seen)
                 if seen.is_none_or(|(serial, _)| self.store.record(slot).serial <= *serial) =>
@@ -94,7 +99,9 @@ impl Engine {
         slot: Slot,
         under: Option<&Lineage>,
     ) -> CallResult {
-        if !call.is_peek() && !self.has_turn(call, slot) {
+        if call.has(CallOption::Bell) {
+            return Ok(self.ring(call, slot));
+        } else if !call.is_peek() && !self.has_turn(call, slot) {
             return Ok(NotReady.into());
         }
         let action = match &call.op {
@@ -136,6 +143,16 @@ impl Engine {
             }
             (Liveness::Active, ..) => self.deliver(call, slot, under),
         })
+    }
+
+    fn ring(&self, call: &Call, slot: Slot) -> Step {
+        let entry = self.store.entry(slot);
+        let priority = call.op.templates().first().and_then(|template| {
+            let (field, order) = template.order()?;
+            let value = Values(entry.body()).nth(entry.shape().position(field)?)?;
+            Some(Priority::of(order, entry.body(), value))
+        });
+        Step::Answer(Reply::Rank(priority.unwrap_or(Priority::LAST).prefix()))
     }
 
     fn set_aside(&mut self, call: &Call, slot: Slot) -> Step {

@@ -1,7 +1,7 @@
 //! Holds each call to what its client's token allows.
 
 use space_core::ids::{Epoch, LeaseId, Serial};
-use space_core::shape::governing_type;
+use space_core::shape::{DEAD_LETTER, governing_type};
 use space_core::wire::{Access, Action, CallOption, Failure, Op, ParticipantName, Topic, Verb};
 
 use super::state::Engine;
@@ -24,6 +24,10 @@ impl Engine {
         match self.clients[client].profile.access {
             Access::Full if options.is_empty() => Ok(()),
             Access::Full => self.check_on_behalf(op, options),
+            Access::ReadOnly if let Op::Rule { declared, .. } = op => {
+                *declared = None;
+                Ok(())
+            }
             Access::ReadOnly if is_read_only(op) => Ok(()),
             Access::ReadOnly => Err(Failure::ReadOnly),
             Access::Named(id) => {
@@ -74,6 +78,17 @@ impl Engine {
                 }
                 Ok(())
             }
+            // Only a writer settles a rule. The call that follows is refused if the type is not the token's.
+            Op::Rule { type_name, declared } => {
+                if !rights.allows(Verb::Write, type_name) {
+                    *declared = None;
+                    if !rights.allows(Verb::Read, type_name) {
+                        *type_name = DEAD_LETTER.into();
+                    }
+                }
+                Ok(())
+            }
+            Op::Waits { .. } | Op::BreakDeadlock { .. } => operator("be a partition's"),
             Op::Swap { old, .. } => self.permit_lease(rights, old, &[Verb::Take]),
             Op::Join { participants, .. } => {
                 participants.iter_mut().try_for_each(|(name, _)| set_apart(rights, name))
@@ -101,7 +116,7 @@ impl Engine {
             | Op::Abort { .. }
             | Op::State { .. }
             | Op::Blame { .. } => Ok(()),
-            Op::OpenView { for_backup: true } => operator("make a backup"),
+            Op::OpenView { for_backup: true } | Op::HoldCommits { .. } => operator("make a backup"),
             Op::Force { .. } => operator("force a transaction"),
             Op::Rotate { .. }
             | Op::CreateToken(_)

@@ -27,7 +27,7 @@ impl Engine {
         (engine.format, engine.stored_offset) = (stored.format, stored.clock_offset);
         engine.clock_offset = stored.clock_offset.unwrap_or_default();
         let staged = stored.settle_staged();
-        engine.ages = stored.ages;
+        (engine.ages, engine.placement) = (stored.ages, stored.placement);
         engine.credentials.restore(stored.keyring, stored.named_tokens);
         stored
             .shapes
@@ -169,6 +169,8 @@ impl Engine {
 
     pub(super) fn time_and_type_effects(&self) -> impl Iterator<Item = Effect> {
         let types = self.store.known_shapes().map(|known_shape| known_shape.news().into());
-        Effect::of_time(&self.ages, self.now, self.next_serial).chain(types)
+        Effect::of_time(&self.ages, self.now, self.next_serial)
+            .chain(types)
+            .chain(Effect::of_placement(&self.placement))
     }
 }

@@ -1,12 +1,12 @@
 //! The engine: its parts, and what it has yet to hand out.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use space_core::ids::{LeaseId, Serial};
 use space_core::wire::{ServerMessage, Welcome};
 
 use super::checked::CheckedEntries;
-use crate::engine::clients::{Clients, Credentials};
+use crate::engine::clients::{Clients, Credentials, Placement};
 use crate::engine::collections::Schedule;
 use crate::engine::cost::{Budget, Pace};
 use crate::engine::events::{Moment, Registrations};
@@ -17,7 +17,7 @@ use crate::engine::shares::Shares;
 use crate::engine::store::{Ages, Store};
 use crate::engine::time::{ClockOffset, Time};
 use crate::engine::transactions::{Completions, Mailboxes, Outcomes, Query, Transactions};
-use crate::engine::waiting::{Deadlocks, Waiters};
+use crate::engine::waiting::{Deadlocks, LongWaits, Waiters};
 use crate::limits::Limits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,6 +56,7 @@ pub struct Engine {
     pub(super) next_serial: Serial,
     pub(super) ages: Ages,
     pub(super) credentials: Credentials,
+    pub(super) placement: Placement,
     /// Of a cluster's members.
     pub(super) addresses: Vec<String>,
     /// Those of the cluster that this space is a copy of, so that its backups are marked too.
@@ -70,7 +71,10 @@ pub struct Engine {
     pub(super) outcomes: Outcomes,
     pub(super) completions: Completions,
     pub(super) mailboxes: Mailboxes,
+    /// Until when each backup keeps commits that involve others from beginning.
+    pub(super) commit_holds: BTreeMap<ClientKey, Time>,
     pub(super) deadlocks: Deadlocks,
+    pub(super) long_waits: LongWaits,
     pub(super) timers: Schedule<Timer>,
     pub(super) census: Census,
     /// Whether timers were due that the last step had no time for.
@@ -109,6 +113,7 @@ impl Engine {
             next_serial: Serial(1),
             ages: Ages::default(),
             credentials: Credentials::default(),
+            placement: Placement::default(),
             addresses: Vec::new(),
             copy_of: Vec::new(),
             totals: Totals::default(),
@@ -120,7 +125,9 @@ impl Engine {
             outcomes: Outcomes::default(),
             completions: Completions::default(),
             mailboxes: Mailboxes::default(),
+            commit_holds: BTreeMap::new(),
             deadlocks: Deadlocks::default(),
+            long_waits: LongWaits::default(),
             are_timers_behind: false,
             is_journal_behind: false,
             budget: Budget::default(),

@@ -19,6 +19,7 @@ impl Engine {
     /// Tokens that were rotated or created before a recovery stay in force.
     pub fn with_credentials(mut self, mut credentials: Credentials) -> Self {
         credentials.restore(self.credentials.keyring().cloned(), self.credentials.named().clone());
+        credentials.admit_partitions(self.layout().map(|layout| layout.token.clone()));
         self.credentials = credentials;
         self
     }

@@ -7,14 +7,15 @@ use serde::{Deserialize, Serialize};
 use space_core::condition::EncodedTemplate;
 use space_core::ids::{Epoch, LeaseId, Level, RequestId, Serial};
 use space_core::keyed::Keyed;
-use space_core::shape::Shape;
+use space_core::routing::Rule;
+use space_core::shape::{Name, Shape};
 use space_core::wire::{
     Access, Decoder, Encoder, Interest, MAX_ENTRY_BYTES, Malformed, Message, ParticipantName,
     ReceivedNames, Reply, SentNames, TokenId, WireEntry, WireTemplate,
 };
 use space_core::{RawEntry, SpaceId, TransactionId};
 
-use crate::engine::clients::{ClientProfile, Keyring, NamedTokens, StoredToken};
+use crate::engine::clients::{ClientProfile, Keyring, Layout, NamedTokens, Placement, StoredToken};
 use crate::engine::ending::Ending;
 use crate::engine::ids::{CallKey, ClientKey};
 use crate::engine::store::{Kinds, Lock, Marks};
@@ -89,6 +90,10 @@ pub enum Effect<E = RawEntry, T = EncodedTemplate> {
     TokenCreated(Box<StoredToken>),
     /// It is gone.
     TokenRevoked(TokenId),
+    /// This is a partition of a space. It needs format 2, as does the next.
+    Partitioned(Box<Layout>),
+    /// A type is spread thus.
+    Ruled(Name, Rule),
 }
 
 /// A version of the storage format. A folder keeps its version until something newer is written to
@@ -118,6 +123,17 @@ impl Effect {
         tokens.iter().map(|token| Self::TokenCreated(Box::new(token.clone())))
     }
 
+    pub fn of_placement(placement: &Placement) -> impl Iterator<Item = Self> {
+        let layout =
+            placement.layout.iter().map(|layout| Self::Partitioned(Box::new(layout.clone())));
+        layout.chain(
+            placement
+                .rules
+                .iter()
+                .map(|(type_name, rule)| Self::Ruled(type_name.clone(), rule.clone())),
+        )
+    }
+
     /// A number from which an engine would go on counting.
     fn count(&self) -> u64 {
         match self {
@@ -142,6 +158,8 @@ impl Effect {
             | Self::Unstaged(_)
             | Self::TokenCreated(_)
             | Self::TokenRevoked(_)
+            | Self::Partitioned(_)
+            | Self::Ruled(..)
             | Self::Joined(_, ClientProfile { access: Access::Named(_), .. }) => Format::V2,
             Self::Registered { interest, templates, .. } => {
                 Format::of_registration(*interest, templates)
@@ -200,9 +218,19 @@ impl Message for Effect {
     fn from_wire(wire: Self::Wire<'_>, names: &ReceivedNames) -> Result<Self, Malformed> {
         let effect =
             wire.convert(|entry| names.entry(entry), |template| names.template(template))?;
-        match effect.count() < 1 << 62 {
-            true => Ok(effect),
-            false => Err(Malformed::new("it has a count that no space can have reached")),
+        match &effect {
+            Effect::Partitioned(layout)
+                if usize::from(layout.own.0) >= layout.map.partitions().len() =>
+            {
+                Err(Malformed::new("it names a partition that its map lacks"))
+            }
+            Effect::Reached(time, _) if *time > Time::LATEST => {
+                Err(Malformed::new("it has a time that no clock can have reached"))
+            }
+            _ if effect.count() >= 1 << 62 => {
+                Err(Malformed::new("it has a count that no space can have reached"))
+            }
+            _ => Ok(effect),
         }
     }
 
@@ -225,6 +253,8 @@ impl<E, T> Effect<E, T> {
             Self::Reached(time, serial) => Effect::Reached(time, serial),
             Self::Started(run) => Effect::Started(run),
             Self::Stopped => Effect::Stopped,
+            Self::Partitioned(ref layout) => Effect::Partitioned(layout.clone()),
+            Self::Ruled(ref type_name, ref rule) => Effect::Ruled(type_name.clone(), rule.clone()),
             Self::TokenCreated(ref token) => Effect::TokenCreated(token.clone()),
             Self::TokenRevoked(id) => Effect::TokenRevoked(id),
             Self::Staging(serial) => Effect::Staging(serial),

@@ -12,7 +12,7 @@ use space_core::{RawEntry, SpaceId, TransactionId};
 use super::effects::{Effect, Format, Run};
 use super::staged::Staged;
 use super::stored_entries::{StoredEntries, StoredEntry};
-use crate::engine::clients::{ClientProfile, Keyring, NamedTokens};
+use crate::engine::clients::{ClientProfile, Keyring, NamedTokens, Placement};
 use crate::engine::ending::Ending;
 use crate::engine::events::StoredRegistration;
 use crate::engine::ids::{CallKey, ClientKey};
@@ -62,6 +62,7 @@ pub struct Stored {
     pub ages: Ages,
     pub keyring: Option<Keyring>,
     pub named_tokens: NamedTokens,
+    pub placement: Placement,
     /// Each record defines its shapes anew. All entries share the copy that is here.
     pub shapes: HashMap<Keyed<Shape>, Kinds>,
 }
@@ -75,6 +76,8 @@ impl Stored {
             Effect::Rotated(keyring) => self.keyring = Some(*keyring),
             Effect::TokenCreated(token) => self.named_tokens.insert(*token),
             Effect::TokenRevoked(id) => self.named_tokens.remove(id),
+            Effect::Partitioned(layout) => self.placement.layout = Some(*layout),
+            Effect::Ruled(type_name, rule) => drop(self.placement.rules.insert(type_name, rule)),
             Effect::Reached(time, serial) => {
                 if serial > self.next_serial {
                     self.ages.note(self.next_serial, time.max(self.time));
@@ -252,7 +255,7 @@ impl Stored {
         self.run.is_some_and(|run| run.relaxed) && !self.stopped
     }
 
-    /// What stores the time, the ages and the types again.
+    /// What stores the time, the ages, the types and their places again.
     #[cfg(feature = "cluster")]
     pub fn time_and_type_effects(&self) -> impl Iterator<Item = Effect> {
         let types = self
@@ -260,7 +263,10 @@ impl Stored {
             .iter()
             .map(|(shape, kinds)| Effect::Seen(shape.clone(), Box::new(kinds.clone())));
         let offset = self.clock_offset.map(Effect::ClockStepped);
-        Effect::of_time(&self.ages, self.time, self.next_serial).chain(offset).chain(types)
+        Effect::of_time(&self.ages, self.time, self.next_serial)
+            .chain(offset)
+            .chain(types)
+            .chain(Effect::of_placement(&self.placement))
     }
 
     /// What stores the prepared transactions again, apart from their entries.

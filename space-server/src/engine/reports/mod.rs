@@ -2,6 +2,8 @@
 //!
 //! It may read the parts before it.
 
+#[cfg(feature = "dashboard")]
+mod combined;
 mod limits;
 mod overview;
 mod reporter;
@@ -11,6 +13,8 @@ mod totals;
 mod types;
 mod waits;
 
+#[cfg(feature = "dashboard")]
+pub use combined::Combined;
 pub use limits::EntryLimits;
 pub use overview::{Overview, Stats};
 #[cfg(feature = "cli")]

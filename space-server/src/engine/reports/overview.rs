@@ -46,3 +46,15 @@ pub struct Stats {
     /// Clients that are connected, or are remembered while they reconnect.
     pub clients: usize,
 }
+
+impl Stats {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.entries += other.entries;
+        self.memory_bytes += other.memory_bytes;
+        self.waiters += other.waiters;
+        self.registrations += other.registrations;
+        self.event_backlog_bytes += other.event_backlog_bytes;
+        self.transactions += other.transactions;
+        self.clients += other.clients;
+    }
+}

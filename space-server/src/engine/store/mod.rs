@@ -42,6 +42,7 @@ pub use locks::{Gate, Hold, Lineage, Lock, Locks, path};
 pub use matches::{Occupancy, Seeker};
 pub use members::State;
 pub use need::{Need, Reach, Timing, Want};
+pub use priority::Priority;
 pub use record::{Marks, Record, ShapeKey, Slot, charge_for};
 pub use search::{BatchSearch, NotReady};
 pub use views::{EntryCopy, Fate, Fates, View};

@@ -82,6 +82,11 @@ impl Priority {
         Some((first, if let Unbounded = last { Excluded(Self::LAST) } else { last }))
     }
 
+    /// It orders all values but long texts that begin alike.
+    pub fn prefix(&self) -> [u64; 2] {
+        self.prefix
+    }
+
     pub fn heap_bytes(&self) -> usize {
         if self.whole.is_some() { size_of::<WholeValue>() } else { 0 }
     }

@@ -27,6 +27,7 @@ mod nesting;
 mod operating;
 mod outcomes;
 mod participating;
+mod partitions;
 mod ranges;
 mod removals;
 mod reservations;

@@ -25,6 +25,8 @@ pub enum QueryPurpose {
     Orphan(WaiterId),
     /// A named token's call waits to have its key checked.
     Key(WaiterId),
+    /// A call waits for the home partition to give a type's rule.
+    Rule(WaiterId),
     /// The manager asks again, or finds out by itself, if this is lost.
     Unawaited,
 }

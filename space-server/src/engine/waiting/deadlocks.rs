@@ -86,6 +86,10 @@ impl Deadlocks {
         self.suspects.remove(&waiter);
     }
 
+    pub fn suspect_from(&self, first: WaiterId) -> Option<WaiterId> {
+        self.suspects.range(first..).next().copied()
+    }
+
     /// True if the caller must now schedule a check.
     pub fn needs_check(&mut self) -> bool {
         !self.suspects.is_empty() && !std::mem::replace(&mut self.is_check_scheduled, true)

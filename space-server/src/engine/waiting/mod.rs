@@ -4,6 +4,7 @@
 
 mod call;
 mod deadlocks;
+mod long_waits;
 mod precedence;
 mod table;
 mod turns;
@@ -12,6 +13,7 @@ mod watches;
 
 pub use call::Call;
 pub use deadlocks::{Deadlocks, Holders, Scene};
+pub use long_waits::LongWaits;
 pub use table::{Chore, Waiters};
 pub use waiter::{Review, Wait, Waiter};
 pub use watches::{WatchKey, WatchKeys, Watches, template_bytes};

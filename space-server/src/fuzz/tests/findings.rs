@@ -65,3 +65,10 @@ fn a_count_that_could_overflow_is_damage() {
         assert!(decode_effects(&encoded(&[effect])).is_err());
     }
 }
+
+#[test]
+fn a_stored_time_at_which_everything_would_be_due_for_good_is_refused() {
+    let refusal = decode_effects(&encoded(&[Effect::Reached(Time::NEVER, Serial(1))])).unwrap_err();
+    assert!(refusal.to_string().contains("no clock"), "{refusal}");
+    assert_eq!(left_after_use(&[Effect::Reached(Time::LATEST, Serial(1))]), 0);
+}

@@ -247,7 +247,8 @@ pub fn folders() -> Vec<Vec<u8>> {
         }
         input
     };
-    let fixtures = ["1", "1-member", "2", "2-member", "2-listener", "2-tokens"].map(fixture);
+    let fixtures =
+        ["1", "1-member", "2", "2-member", "2-listener", "2-tokens", "2-partition"].map(fixture);
     histories().map(|effects| part(STRETCHED, &effects)).chain(fixtures).collect()
 }
 

@@ -174,11 +174,11 @@ async function showActivity() {
 const filters = () => $("filters").value.trim().split(/\s+(?=[^\s="]+=)/).join("\n");
 let lastSearch = 0;
 
-async function find(from) {
+async function find(from, partition = 0) {
   const search = ++lastSearch;
   $("more").hidden = true;
   try {
-    const { entries, next } = await ask(`entries?${new URLSearchParams({ type: $("type").value || "*", filters: filters(), from })}`);
+    const { entries, next, partition: nextPartition } = await ask(`entries?${new URLSearchParams({ type: $("type").value || "*", filters: filters(), from, partition })}`);
     if (!token || search !== lastSearch) return;
     const colours = { available: "green", delayed: "blue" };
     table("entries", entries, [
@@ -188,7 +188,7 @@ async function find(from) {
       ["Fields", "code", (row) => fields(row.fields)],
       ["Age", "number", (row) => age(row.seconds)],
     ], next === null ? "No entry matches." : "No match so far; the next page looks further.");
-    Object.assign($("more"), { hidden: next === null, onclick: () => find(next) });
+    Object.assign($("more"), { hidden: next === null, onclick: () => find(next, nextPartition) });
   } catch (error) {
     if (token && search === lastSearch) say("entries", error.message, "red");
   }
@@ -213,6 +213,21 @@ function showMembers(cluster) {
   ], "This server has yet to hear from its cluster.");
 }
 
+function showPartitions(partitions) {
+  $("partitions").hidden = partitions.length === 0;
+  const all = partitions.reduce((sum, { share }) => sum + (share?.entries ?? 0), 0);
+  const figure = (show) => ({ share }) => (share ? show(share) : "–");
+  table("shares", partitions, [
+    ["Partition", "id", (one) => `${partitions.indexOf(one) + 1}${one.is_own ? " (this one)" : ""}`],
+    ["Address", "code", (one) => one.addresses.join(", ")],
+    ["State", "", ({ share }) => (share ? badge("serving", "green") : badge("no answer", "red"))],
+    ["Entries", "number", figure((share) => whole(share.entries))],
+    ["Share", "number", figure((share) => `${((100 * share.entries) / Math.max(all, 1)).toFixed(1)}%`)],
+    ["Memory", "number", figure((share) => bytes(share.memory_bytes))],
+    ["Calls", "number", figure((share) => compact(share.calls))],
+  ], "");
+}
+
 function setStatus(text, colour, notice = "") {
   Object.assign($("status"), { textContent: text, className: `badge ${colour}` });
   Object.assign($("notice"), { textContent: notice, hidden: !notice });
@@ -220,11 +235,13 @@ function setStatus(text, colour, notice = "") {
 
 async function refresh() {
   try {
-    const { overview, types, type_count, schedules, cluster } = await ask("overview");
+    const { overview, types, type_count, schedules, cluster, partitions } = await ask("overview");
     showMembers(cluster);
+    showPartitions(partitions);
     document.body.classList.toggle("idle", !overview);
     if (overview) {
-      setStatus("live", "green");
+      if (partitions.every(({ share }) => share)) setStatus("live", "green");
+      else setStatus("in part", "red", "A partition does not answer. The figures and lists leave it out.");
       showOverview(overview, types, type_count);
       showSchedules(schedules);
       if (token) await showActivity().catch(() => {});

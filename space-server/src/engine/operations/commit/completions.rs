@@ -23,6 +23,9 @@ const TELL_FOR: Duration = Duration::from_secs(60);
 /// parent's next call finds the child's work in place, or undone.
 const CHILD_WAIT: Duration = Duration::from_secs(1);
 
+/// The end of any transaction waits this long for the other partitions, or a program would miss its own write.
+const PARTITION_WAIT: Duration = Duration::from_secs(10);
+
 impl Engine {
     /// Tells participants the outcome until each has confirmed it. For a top-level commit, this is
     /// the manager's commit point (TX.2.8).
@@ -98,8 +101,14 @@ impl Engine {
         result: Result<(), Failure>,
     ) -> CallResult {
         if let Some(completion) = self.completions.find(id.level()) {
-            let by_default =
-                if id.parent().is_some() { completion.since.after(CHILD_WAIT) } else { self.now };
+            let is_partition = |name: &ParticipantName| matches!(name, ParticipantName::Space(space) if self.is_partition(*space));
+            let by_default = match id.parent() {
+                _ if completion.unconfirmed.iter().any(is_partition) => {
+                    completion.since.after(PARTITION_WAIT)
+                }
+                Some(_) => completion.since.after(CHILD_WAIT),
+                None => self.now,
+            };
             let until = wait.map_or(by_default, |wait| call.arrived.after(wait));
             if until > self.now {
                 return Ok(Step::Wait(Wait::Completion(id.lease().serial), until));

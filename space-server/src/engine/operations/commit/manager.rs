@@ -156,6 +156,9 @@ impl Engine {
         wait: Option<Span>,
     ) -> CallResult {
         if let KnownState::Open(Phase::Active) = self.state_for(call, id)? {
+            if let Some(wait) = self.wait_if_held(id) {
+                return Ok(wait);
+            }
             self.start_settling(id.lease().serial);
         }
         self.await_outcome(call, id, |this, aborted| {

@@ -7,6 +7,7 @@
 mod completions;
 mod demands;
 mod doubts;
+mod holds;
 mod joining;
 mod manager;
 mod orphans;

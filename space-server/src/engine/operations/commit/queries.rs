@@ -10,7 +10,12 @@ use crate::engine::transactions::{Query, QueryPurpose};
 use crate::engine::waiting::{Call, Wait};
 
 impl Engine {
-    pub(super) fn query(&mut self, manager: SpaceId, op: Op, purpose: QueryPurpose) {
+    pub(in crate::engine::operations) fn query(
+        &mut self,
+        manager: SpaceId,
+        op: Op,
+        purpose: QueryPurpose,
+    ) {
         self.queries.push(Query { manager, op, option: None, purpose });
     }
 
@@ -31,6 +36,7 @@ impl Engine {
             QueryPurpose::State(serial) => self.handle_state_result(serial, result),
             QueryPurpose::Promote(serial) => self.handle_promote_result(serial, result.map(drop)),
             QueryPurpose::Key(waiter) => self.handle_key_result(waiter, result),
+            QueryPurpose::Rule(waiter) => self.handle_rule_result(waiter, result),
             QueryPurpose::Orphan(waiter) => self.handle_orphan_result(waiter, result),
             QueryPurpose::Forward(waiter) if self.waiters.get(waiter).is_some() => {
                 let (call, _) = self.unpark(waiter);

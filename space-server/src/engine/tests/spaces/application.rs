@@ -2,12 +2,14 @@
 
 use fastrand::Rng;
 
-use super::network::{Network, SPACES};
+use super::network::{Network, Node, SPACES};
 use crate::engine::tests::rig::*;
 
 #[derive(Clone, Copy, Debug)]
 enum Step {
     Begin,
+    /// Asks a partition whether a take could succeed. If so, the next one goes there.
+    Ring,
     Take,
     /// Writes the token that was just taken, if any.
     Put,
@@ -37,6 +39,7 @@ pub struct Application {
     /// Set after a failure. Each open transaction is then aborted.
     pub is_unwinding: bool,
     token: Option<u64>,
+    rang: Option<usize>,
     next_mark: u64,
     call: Option<(Step, usize, usize, CallKey)>,
 }
@@ -47,7 +50,7 @@ fn script(rng: &mut Rng, depth: usize, steps: &mut Vec<Step>) {
         match rng.u8(..5) {
             0 | 1 if depth < 3 => script(rng, depth + 1, steps),
             2 => steps.push(Step::Mark),
-            _ => steps.extend([Step::Take, Step::Put, Step::Mark]),
+            _ => steps.extend([Step::Ring, Step::Take, Step::Put, Step::Mark]),
         }
     }
     steps.push(if rng.u8(..6) == 0 { Step::Abort } else { Step::Commit });
@@ -67,6 +70,7 @@ impl Application {
             stack: vec![],
             is_unwinding: false,
             token: None,
+            rang: None,
             next_mark: first_mark,
             call: None,
         }
@@ -80,8 +84,8 @@ impl Application {
 
     /// Handles the reply to its open call if that has come. To be called only after a flush.
     pub fn listen(&mut self, network: &mut Network) {
-        let Some((step, node, crashes, key)) = self.call else { return };
-        let node = &mut network.nodes[node];
+        let Some((step, number, crashes, key)) = self.call else { return };
+        let node = &mut network.nodes[number];
         let reply = if node.crashes == crashes {
             node.rig.replies.remove(&key)
         } else {
@@ -101,7 +105,8 @@ impl Application {
                 self.stack.push(self.records.len() - 1);
             }
             (Step::Take, Reply::Entry(token)) => self.token = Some(id_of(&token)),
-            (Step::Take, Reply::Nothing) | (Step::Put, Reply::Written(_)) => {}
+            (Step::Ring, Reply::Rank(_)) => self.rang = Some(number),
+            (Step::Ring | Step::Take, Reply::Nothing) | (Step::Put, Reply::Written(_)) => {}
             (Step::Mark, Reply::Written(_)) => {
                 self.records[self.stack[self.stack.len() - 1]].marks.push(self.next_mark)
             }
@@ -150,7 +155,11 @@ impl Application {
                     Op::Abort { transaction, wait }
                 }
             }
-            (Step::Take, Some(id)) => take(jobs()).within(id),
+            (Step::Ring, _) if network.map.is_none() => return,
+            (Step::Ring | Step::Take, Some(id)) => {
+                node = self.rang.take().unwrap_or(node);
+                take(jobs()).within(id)
+            }
             (Step::Put, Some(id)) => match self.token.take() {
                 Some(token) => write(job(token)).within(id),
                 None => return,
@@ -161,7 +170,14 @@ impl Application {
             }
             (_, parent) => parent.into_iter().fold(begin().lease(ms(120_000)), Op::within),
         };
-        self.call =
-            Some((step, node, network.nodes[node].crashes, network.nodes[node].rig.start(op)));
+        node = op.entries().find_map(|entry| network.place_of(entry)).unwrap_or(node);
+        let options = [CallOption::Part(SpaceId(node as u64)), CallOption::Bell];
+        let options = &options[..match step {
+            Step::Ring => 2,
+            Step::Take if network.map.is_some() => 1,
+            _ => 0,
+        }];
+        let Node { rig, crashes, .. } = &mut network.nodes[node];
+        self.call = Some((step, node, *crashes, rig.start_with(rig.me, op, options)));
     }
 }

@@ -1,4 +1,4 @@
-//! Nested transactions across several spaces, with faults in the network and crashes.
+//! Nested transactions across several spaces, or the partitions of one, with faults in the network and crashes.
 //!
 //! `SPACE_SIMULATIONS` sets how many are run, and `SPACE_SEED` the first one's seed.
 
@@ -31,7 +31,13 @@ fn simulate(
         ..Limits::default()
     };
     let mut network = Network::new(Rng::with_seed(seed), &limits);
-    (0..TOKENS).for_each(|id| drop(network.nodes[id as usize % SPACES].rig.ok(write(job(id)))));
+    if seed / 4 % 2 != seed % 2 {
+        network.partition();
+    }
+    for id in 0..TOKENS {
+        let place = network.place_of(&job(id)).unwrap_or(id as usize % SPACES);
+        network.nodes[place].rig.ok(write(job(id)));
+    }
     network.flush();
     let mut programs: Vec<_> =
         (1..=programs).map(|number| Application::new(&mut network.rng, number * 1000)).collect();
@@ -68,8 +74,17 @@ fn simulate(
 }
 
 fn check(network: &mut Network, programs: &[Application]) {
-    (0..SPACES).for_each(|node| network.crash(node));
-    let mut found: Vec<_> = network.nodes.iter_mut().flat_map(|node| node.rig.drain()).collect();
+    network.dissolve();
+    let mut found = Vec::new();
+    for node in 0..SPACES {
+        network.crash(node);
+        let ids = network.nodes[node].rig.drain();
+        assert!(
+            ids.iter().all(|id| network.place_of(&job(*id)).is_none_or(|place| place == node)),
+            "an entry lies in the wrong partition"
+        );
+        found.extend(ids);
+    }
     found.sort_unstable();
     let (tokens, marks) = found.split_at(found.partition_point(|id| *id < TOKENS));
     assert_eq!(tokens, Vec::from_iter(0..TOKENS), "a token was lost or doubled");

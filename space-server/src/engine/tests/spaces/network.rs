@@ -1,9 +1,13 @@
 //! Several real engines, joined by a network that loses, repeats and reorders.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use fastrand::Rng;
+use space_core::routing::{Partition, PartitionMap, Rule};
+use space_core::wire::{Features, Introduction};
 
+use crate::engine::clients::Layout;
 use crate::engine::persistence::Effect;
 use crate::engine::tests::rig::*;
 use crate::engine::transactions::{Query, QueryPurpose};
@@ -40,6 +44,8 @@ enum Packet {
 pub struct Network {
     pub nodes: Vec<Node>,
     packets: Vec<Packet>,
+    /// Set if they are the partitions of one space.
+    pub map: Option<Arc<PartitionMap>>,
     pub rng: Rng,
     /// The share of packets that are lost, and of those that are repeated.
     pub fault_rate: f64,
@@ -52,6 +58,13 @@ fn lost(asker: Asker) -> Packet {
         _ => Failure::Unreachable("lost".to_owned()),
     };
     Packet::Result(asker, Err(failure))
+}
+
+impl Node {
+    fn introduce(&mut self) {
+        let introduction = Introduction { knows: Features::KNOWN, ..Introduction::default() };
+        self.rig.engine.introduce(self.rig.me, introduction);
+    }
 }
 
 impl Network {
@@ -72,7 +85,49 @@ impl Network {
                 open: vec![],
             }
         };
-        Self { nodes: (0..SPACES).map(node).collect(), packets: Vec::new(), rng, fault_rate: 0.0 }
+        Self {
+            nodes: (0..SPACES).map(node).collect(),
+            packets: Vec::new(),
+            map: None,
+            rng,
+            fault_rate: 0.0,
+        }
+    }
+
+    /// Makes them partitions, with entries spread by `id`. Only home knows that of marks, so the others must ask.
+    pub fn partition(&mut self) {
+        let partition = |number| Partition { space: SpaceId(number as u64), addresses: Vec::new() };
+        let map = Arc::new(PartitionMap::even(1, (0..SPACES).map(partition).collect()).unwrap());
+        for (node, own) in self.nodes.iter_mut().zip(map.indexes()) {
+            node.rig.engine.set_layout(Layout {
+                map: Arc::clone(&map),
+                own,
+                token: Secret("peer".into()),
+            });
+            node.introduce();
+        }
+        self.map = Some(map);
+        for type_name in ["Job", "Mark"] {
+            self.nodes[0].rig.ok(Op::Rule {
+                type_name: type_name.into(),
+                declared: Some(Rule::By("id".into())),
+            });
+            self.flush();
+            self.packets.retain(|_| type_name == "Job");
+            while self.deliver() {
+                self.flush();
+            }
+        }
+    }
+
+    /// Where the entry must go, unless any space will do.
+    pub fn place_of(&self, entry: &RawEntry) -> Option<usize> {
+        Some(self.map.as_ref()?.place_of(entry, &Rule::By("id".into())).0.into())
+    }
+
+    /// Lets each be used alone, once it has been restarted.
+    pub fn dissolve(&mut self) {
+        self.nodes.iter_mut().for_each(|node| node.stored.placement.layout = None);
     }
 
     /// Syncs what each engine's output depends on, and sends that output.
@@ -167,6 +222,9 @@ impl Network {
             Engine::recover(node.stored.clone(), run, node.rig.engine.limits().clone(), now),
             now,
         );
+        if self.map.is_some() {
+            node.introduce();
+        }
         self.packets.extend(node.open.drain(..).map(|(_, asker)| lost(asker)));
         (node.unsynced, node.attends) = Default::default();
         node.crashes += 1;

@@ -1,0 +1,13 @@
+//! Sends a call to the partitions that it concerns, and makes one answer of theirs.
+
+mod count;
+mod dispatch;
+mod plan;
+mod registering;
+mod seek;
+mod target;
+mod within;
+
+pub(crate) use plan::Plan;
+pub(crate) use target::Answer;
+pub use target::Target;

@@ -1,0 +1,243 @@
+//! Deals the entries of stopped servers out to new partitions. It holds one folder in memory at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use space_core::ids::{LeaseId, Serial};
+use space_core::routing::{PartitionIndex, PartitionMap, Rule, placed_as};
+use space_core::shape::{DEAD_LETTER, Name};
+
+use super::output::{joined, note, progress};
+use super::stop::Outcome;
+use crate::engine::Time;
+use crate::engine::persistence::{Effect, Stored, StoredEntry};
+use crate::engine::store::Marks;
+use crate::error::ServerError;
+use crate::journal::files::{
+    ClusterCopy, Folder, NewFolder, RealFolder, Secrets, mark_moved, read_for_cluster,
+};
+use crate::runtime::wall_time;
+
+/// Entries are written about this many bytes at a time.
+const BATCH_BYTES: usize = 4 << 20;
+
+struct Source {
+    folder: RealFolder,
+    /// Otherwise it is a backup, which may be used again.
+    has_run: bool,
+    place: Option<(Arc<PartitionMap>, PartitionIndex)>,
+}
+
+/// The old folders, which have been checked and stay locked.
+pub struct Sources {
+    /// Home's comes first.
+    all: Vec<Source>,
+    rules: BTreeMap<Name, Rule>,
+    entries: u64,
+    pub secrets: Secrets,
+    /// That of their map.
+    pub generation: u64,
+    pub first_free_serial: Serial,
+    pub time: Time,
+    /// Fences must go on rising.
+    pub earliest_epoch: Time,
+}
+
+/// The folder itself, unless it holds one for each partition, as a backup does.
+fn folders_in(path: &Path) -> Vec<PathBuf> {
+    let numbered = (1_u32..).map(|number| path.join(number.to_string()));
+    let within: Vec<_> = numbered.take_while(|folder| folder.is_dir()).collect();
+    if within.is_empty() { vec![path.to_owned()] } else { within }
+}
+
+impl Sources {
+    /// Refuses them unless they are one whole space. `addresses` are those of the new servers.
+    pub fn survey(
+        paths: &[PathBuf],
+        routes: Vec<(Name, Rule)>,
+        addresses: &[String],
+    ) -> Outcome<Self> {
+        let now = wall_time();
+        let mut sources = Self {
+            all: Vec::new(),
+            rules: BTreeMap::new(),
+            entries: 0,
+            secrets: Secrets::generate()?,
+            generation: 0,
+            first_free_serial: Serial::MIN,
+            time: now,
+            earliest_epoch: now,
+        };
+        let (paths, mut fields): (Vec<_>, _) = (
+            paths.iter().flat_map(|path| folders_in(path)).collect(),
+            BTreeMap::<_, BTreeSet<_>>::new(),
+        );
+        let bar = progress("checking", Some(paths.len() as u64));
+        for path in &paths {
+            let folder = RealFolder::for_reading(path)?;
+            ClusterCopy::read(&folder)?
+                .map(|copy| copy.check_heir(&folder, addresses))
+                .transpose()?;
+            let (secrets, stored) = read_for_cluster(&folder)?;
+            for shape in stored.shapes.keys() {
+                let matched = shape.fields.iter().filter(|field| !field.payload);
+                fields
+                    .entry(shape.name.clone())
+                    .or_default()
+                    .extend(matched.map(|field| field.name.clone()));
+            }
+            sources.add(folder, secrets, stored)?;
+            bar.inc(1);
+        }
+        sources.check_is_whole()?;
+        for (type_name, rule) in routes {
+            if let (Rule::By(field), Some(known)) = (&rule, fields.get(&type_name))
+                && !known.contains(field)
+            {
+                return Err(format!(
+                    "`{type_name}` has no field `{field}` that a template can match; it has {}",
+                    joined(known)
+                )
+                .into());
+            } else if !paths.is_empty() && !fields.contains_key(&type_name) {
+                note(format_args!("note: the space has not seen a type `{type_name}` so far"));
+            }
+            sources.rules.insert(type_name, rule);
+        }
+        Ok(sources)
+    }
+
+    fn add(&mut self, folder: RealFolder, mut secrets: Secrets, stored: Stored) -> Outcome {
+        if !stored.pending.is_empty() {
+            let cause = "it has a transaction in doubt; run all servers until `space stats` shows none, and then stop them or make a new backup";
+            return Err(ServerError::file(folder.path(), cause).into());
+        }
+        let place =
+            stored.placement.layout.as_ref().map(|layout| (Arc::clone(&layout.map), layout.own));
+        if place.as_ref().is_none_or(|(_, own)| *own == PartitionIndex::HOME) {
+            secrets.tokens =
+                stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
+            self.secrets = secrets;
+        }
+        self.generation = place.as_ref().map_or(0, |(map, _)| map.generation());
+        self.entries += stored.entries.len() as u64;
+        self.first_free_serial = self.first_free_serial.max(stored.first_free_serial());
+        let last_epoch = stored.run.map_or(stored.time, |run| Time(run.epoch.0).max(stored.time));
+        self.earliest_epoch = self.earliest_epoch.max(last_epoch);
+        self.rules.extend(stored.placement.rules);
+        self.all.push(Source { folder, has_run: stored.run.is_some(), place });
+        self.all.sort_by_key(|source| source.place.as_ref().map(|(_, own)| *own));
+        Ok(())
+    }
+
+    fn check_is_whole(&self) -> Outcome {
+        let Some(first) = self.all.first() else { return Ok(()) };
+        let map_of = |source: &Source| source.place.as_ref().map(|(map, _)| Arc::clone(map));
+        let is_stranger = |other: &&Source| {
+            other.place.is_none()
+                || map_of(other) != map_of(first)
+                || other.has_run != first.has_run
+        };
+        if let Some(other) = self.all[1..].iter().find(is_stranger) {
+            return Err(format!(
+                "{} and {} are not partitions of one space, or only one is a backup",
+                first.folder.path().display(),
+                other.folder.path().display()
+            )
+            .into());
+        }
+        let Some(map) = map_of(first) else { return Ok(()) };
+        let times_given = |index| {
+            self.all
+                .iter()
+                .filter(|source| source.place.as_ref().is_some_and(|(_, own)| *own == index))
+                .count()
+        };
+        match map.indexes().zip(1..).find(|(index, _)| times_given(*index) != 1) {
+            Some((index, number)) => Err(format!("the space has {} partitions, and the folder of partition {number} is given {} times; give --from once for each", map.partitions().len(), times_given(index)).into()),
+            None => Ok(()),
+        }
+    }
+
+    /// Gives how many entries each target has got.
+    pub fn deal(&self, map: &PartitionMap, targets: &mut [NewFolder<'_>]) -> Outcome<Vec<u64>> {
+        let (mut rules, mut counts) = (self.rules.clone(), vec![0; targets.len()]);
+        let bar = progress("dealing out", Some(self.entries));
+        for (position, Source { folder, .. }) in self.all.iter().enumerate() {
+            let (_, stored) = read_for_cluster(folder)?;
+            let (offset, now) =
+                (stored.clock_offset.unwrap_or_default(), stored.time_at(wall_time()));
+            let mut common: Vec<_> = stored
+                .time_and_type_effects()
+                .filter_map(|effect| match effect {
+                    Effect::Reached(time, serial) => {
+                        Some(Effect::Reached(offset.to_wall(time), serial))
+                    }
+                    Effect::Seen(..) => Some(effect),
+                    _ => None,
+                })
+                .collect();
+            common.extend(Effect::of_tokens(&stored.named_tokens).filter(|_| position == 0));
+            targets.iter_mut().try_for_each(|target| target.write(common.iter().cloned()))?;
+
+            let (mut batches, mut bytes) = (vec![Vec::new(); targets.len()], 0);
+            let mut flush = |batches: &mut [Vec<Effect>]| {
+                targets
+                    .iter_mut()
+                    .zip(batches)
+                    .try_for_each(|(target, batch)| target.write(batch.drain(..)))
+            };
+            for (serial, StoredEntry { epoch, entry, deadline }, marks) in
+                stored.into_available_entries(now)
+            {
+                let placed = placed_as(&entry);
+                if !rules.contains_key(placed.type_name()) && placed.type_name() != DEAD_LETTER {
+                    rules.insert(placed.type_name().into(), Rule::Unrouted);
+                }
+                let place = rules
+                    .get(placed.type_name())
+                    .map_or(0, |rule| map.place_of(&placed, rule).0.into());
+                let marks = Marks { due: marks.due.map(|due| offset.to_wall(due)), ..marks };
+                bytes += entry.body().len() + size_of::<Effect>();
+                counts[place] += 1;
+                batches[place].extend(Effect::entry(
+                    LeaseId { epoch, serial },
+                    entry,
+                    offset.to_wall(deadline),
+                    marks,
+                ));
+                if bytes > BATCH_BYTES {
+                    flush(&mut batches)?;
+                    bytes = 0;
+                    bar.set_position(counts.iter().sum());
+                }
+            }
+            flush(&mut batches)?;
+        }
+        drop(bar);
+        let ruled =
+            || rules.iter().map(|(type_name, rule)| Effect::Ruled(type_name.clone(), rule.clone()));
+        targets.iter_mut().try_for_each(|target| target.write(ruled()))?;
+        let unrouted = joined(
+            rules
+                .iter()
+                .filter(|(name, rule)| **rule == Rule::Unrouted && !name.starts_with("space."))
+                .map(|(name, _)| name),
+        );
+        if !unrouted.is_empty() {
+            note(format_args!(
+                "note: these types have no routing field, so they lie in the first partition; --route would spread them: {unrouted}"
+            ));
+        }
+        Ok(counts)
+    }
+
+    /// Two servers of one space would give out its entries twice.
+    pub fn mark_moved(&self) -> Result<(), ServerError> {
+        self.all
+            .iter()
+            .filter(|source| source.has_run)
+            .try_for_each(|source| mark_moved(&source.folder))
+    }
+}

@@ -1,0 +1,12 @@
+//! Spaces with partitions.
+
+mod calls;
+#[cfg(target_os = "linux")]
+mod chaos;
+mod jobs;
+#[cfg(target_os = "linux")]
+mod operating;
+#[cfg(target_os = "linux")]
+mod servers;
+mod support;
+mod transactions;
