@@ -17,6 +17,7 @@ pages! {
     calls: "../../docs/calls.md",
     workers: "../../docs/workers.md",
     order: "../../docs/order.md",
+    partitions: "../../docs/partitions.md",
     schedules: "../../docs/schedules.md",
     patterns: "../../docs/patterns.md",
     testing: "../../docs/testing.md",
