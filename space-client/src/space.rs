@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
 use std::time::Duration;
 
@@ -31,7 +32,7 @@ struct Client {
     /// With the server that the URL names.
     session: Arc<Session>,
     /// `None` for a client that keeps to that server, even if it is a partition.
-    dial: Option<Dial>,
+    dial: AssertUnwindSafe<Option<Dial>>,
     partitions: RwLock<Option<Arc<Partitions>>>,
     rules: Rules,
     runtime: Handle,
@@ -126,7 +127,7 @@ impl Space {
     ) -> Self {
         let client = Client {
             session,
-            dial,
+            dial: AssertUnwindSafe(dial),
             partitions: RwLock::default(),
             rules: Rules::default(),
             runtime,
@@ -182,6 +183,10 @@ impl Space {
         Task(self.client.runtime.spawn(work))
     }
 
+    pub(crate) fn spawn_detached(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.client.runtime.spawn(work);
+    }
+
     pub(crate) fn renew_soon(&self, transaction: Weak<dyn Renewed>) {
         if self.client.renewals.add(transaction) {
             let renewals = Arc::clone(&self.client.renewals);
@@ -214,7 +219,7 @@ impl Space {
     /// As far as it is known. The first call after a new map starts the sessions.
     pub(crate) fn partitions(&self) -> Result<Option<Arc<Partitions>>, Error> {
         let Client { session, dial, partitions, rules, .. } = &*self.client;
-        let (Spread::Partition(map, own), Some(dial)) = (session.spread(), dial) else {
+        let (Spread::Partition(map, own), Some(dial)) = (session.spread(), &dial.0) else {
             return Ok(None);
         };
         let current = |known: &Option<Arc<Partitions>>| {

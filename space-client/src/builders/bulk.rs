@@ -87,7 +87,7 @@ impl IntoFuture for WriteAll {
                 [(_, messages)] if messages.len() == 1 => send_all(&plan, shares).await?,
                 [(first, _), ..] => {
                     // Its child would have a transaction choose any partition.
-                    plan.under_at(&plan.space_at(*first)).await?;
+                    plan.choose(*first).await?;
                     let plan = &plan;
                     transact(Begin::new(target.clone()), |whole| async move {
                         send_all(&plan.under(&whole.target()), shares).await

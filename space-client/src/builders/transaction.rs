@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use serde::Serialize;
 use space_core::codec::{Value, encode};
-use space_core::routing::PartitionIndex;
 use space_core::wire::{Op, Reply, Span};
 use space_core::{AbortCause, Error, TransactionError, TransactionId};
 
@@ -74,8 +73,7 @@ impl Begin {
                 {
                     return Ok(Transaction::late(late));
                 }
-                let anywhere: Vec<PartitionIndex> = all.map.indexes().collect();
-                space.through(all.session(all.in_turn(&anywhere)[0]))
+                space.through(all.first_reachable())
             }
         };
         Begun::at(manager, under, fixed_lease, within).await.map(Transaction::of)

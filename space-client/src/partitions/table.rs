@@ -1,11 +1,12 @@
 //! The sessions with the partitions of one map.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use space_core::routing::{Partition, PartitionIndex, PartitionMap};
 use space_core::{Error, SpaceId};
 
+use super::hits::Hits;
 use crate::session::Session;
 
 /// Starts a session with a partition, without waiting for it.
@@ -17,10 +18,8 @@ pub(crate) struct Partitions {
     sessions: Vec<Arc<Session>>,
     /// Where the next call that can go anywhere starts.
     turn: AtomicUsize,
-    /// Whether the last take without a routing value got something, so that the next need not wait to be told where.
-    pub(crate) is_busy: AtomicBool,
-    /// Held while ids are fetched for transactions that have yet to choose their partition.
-    pub(crate) reserving: tokio::sync::Mutex<()>,
+    /// Of all takes but those of workers, which have their own.
+    pub(crate) hits: Hits,
 }
 
 impl Partitions {
@@ -36,13 +35,7 @@ impl Partitions {
         let sessions =
             map.indexes().zip(map.partitions()).map(session).collect::<Result<_, _>>()?;
         let [start] = crate::random::random();
-        Ok(Self {
-            map,
-            sessions,
-            turn: usize::from(start).into(),
-            is_busy: false.into(),
-            reserving: Default::default(),
-        })
+        Ok(Self { map, sessions, turn: usize::from(start).into(), hits: Hits::default() })
     }
 
     pub(crate) fn session(&self, index: PartitionIndex) -> &Arc<Session> {
@@ -70,5 +63,10 @@ impl Partitions {
         places.rotate_left(turn);
         places.sort_by_key(|place| !self.session(*place).was_last_heard());
         places
+    }
+
+    /// Home, unless it is out of reach and another is not.
+    pub(crate) fn first_reachable(&self) -> &Arc<Session> {
+        self.sessions.iter().find(|session| session.was_last_heard()).unwrap_or(&self.sessions[0])
     }
 }

@@ -7,7 +7,6 @@ use space_core::{Error, TransactionId};
 use super::plan::Plan;
 use super::target::{Answer, Target};
 use crate::call::{Call, Conclude};
-use crate::space::Space;
 use crate::transaction::Binding;
 
 impl Target {
@@ -55,16 +54,22 @@ impl Plan<'_> {
     ) -> Result<Answer, Error> {
         let space = self.space_at(place);
         options.extend(self.is_partial.then(|| space.as_part()).flatten());
-        op.set_under(self.under_at(&space).await?);
-        let (reply, sent) = space.session().call_timed(op, options).await?;
+        let (reply, sent) = match &self.target.binding {
+            Some(Binding::Late(late)) => Box::pin(late.call(&space, op, options)).await?,
+            _ => {
+                op.set_under(self.target.under.clone());
+                space.session().call_timed(op, options).await?
+            }
+        };
         Ok((reply, space, sent))
     }
 
-    pub(crate) async fn under_at(&self, space: &Space) -> Result<Option<TransactionId>, Error> {
-        match &self.target.binding {
-            Some(Binding::Late(late)) => late.bind(space).await.map(Some),
-            _ => Ok(self.target.under.clone()),
+    /// Has such a transaction choose this partition, without doing anything there.
+    pub(crate) async fn choose(&self, place: PartitionIndex) -> Result<(), Error> {
+        if let Some(Binding::Late(_)) = self.target.binding {
+            self.call_at(place, Op::Now, Vec::new()).await?;
         }
+        Ok(())
     }
 
     /// The transaction, unless it has yet to choose its partition.

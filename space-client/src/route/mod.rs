@@ -9,5 +9,6 @@ mod target;
 mod within;
 
 pub(crate) use plan::Plan;
+pub(crate) use seek::Team;
 pub(crate) use target::Answer;
 pub use target::Target;

@@ -54,8 +54,8 @@ impl<'a> Plan<'a> {
         let (space, rules) = (&target.space, target.space.rules());
         let is_known =
             |op: &Op| declarations(op).all(|(type_name, ..)| rules.get(type_name).is_some());
-        if rules.has_line() || !space.has_met() || !is_known(op) {
-            Box::pin(plan.ask_for_rules(op)).await?;
+        if rules.line.is_occupied() || !space.has_met() || !is_known(op) {
+            Box::pin(plan.wait_for_rules(op)).await?;
         }
         plan.partitions = space.partitions()?;
         if let Some(Binding::Within(value)) = &target.binding {
@@ -80,26 +80,26 @@ impl<'a> Plan<'a> {
         Ok(plan)
     }
 
+    async fn wait_for_rules(&self, op: &Op) -> Result<(), Error> {
+        let place = self.target.space.rules().line.join();
+        self.ask_for_rules(op).await?;
+        place.reach_the_front().await;
+        Ok(())
+    }
+
     async fn ask_for_rules(&self, op: &Op) -> Result<(), Error> {
         let (space, rules) = (&self.target.space, self.target.space.rules());
-        let mut front = Some(rules.wait_in_line().await);
         let partitions = space.meet().await?;
         if partitions.is_none() && self.target.binding.is_none() {
             return Ok(());
         }
         // The others have heard of most rules, and home may be out of reach for long.
-        let reachable = partitions
-            .iter()
-            .flat_map(|partitions| partitions.sessions())
-            .find(|session| session.was_last_heard());
-        let session = reachable.unwrap_or(space.session());
+        let session = partitions.as_ref().map_or(space.session(), |all| all.first_reachable());
         for (type_name, field, is_written) in declarations(op) {
             // A lookup alone must not decide that a type is unrouted: its writers may know better.
             let declared = field.cloned().map(Rule::By).or(is_written.then_some(Rule::Unrouted));
             if rules.get(type_name).is_some() {
                 continue;
-            } else if declared.is_none() {
-                front.take();
             }
             let asked = session
                 .call(Op::Rule { type_name: type_name.into(), declared: declared.clone() })

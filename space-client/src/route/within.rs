@@ -18,12 +18,15 @@ impl Plan<'_> {
         let routed =
             |type_name: &str| self.rule_of(type_name).filter(|rule| **rule != Rule::Unrouted);
         for entry in op.entries() {
-            match routed(entry.type_name()) {
-                None => return refuse(format!("`{}` has no routing field", entry.type_name())),
-                Some(rule) if rule.value_of(entry) != Some(value) => {
-                    return refuse(format!("this `{}` has another", entry.type_name()));
+            match routed(entry.type_name()).as_deref() {
+                Some(rule) if rule.value_of(entry) == Some(value) => {}
+                Some(Rule::By(field)) => {
+                    return refuse(format!(
+                        "this `{}` has another in `{field}`, which the space spreads it by",
+                        entry.type_name()
+                    ));
                 }
-                Some(_) => {}
+                _ => return refuse(format!("`{}` has no routing field", entry.type_name())),
             }
         }
         for template in op.templates_mut() {
@@ -36,7 +39,9 @@ impl Plan<'_> {
             };
             let condition = template.named_conditions().find(|(name, _)| *name == &**field);
             if condition.is_some_and(|(_, condition)| !condition.test.passes(value)) {
-                return refuse(format!("the template for `{type_name}` asks for another"));
+                return refuse(format!(
+                    "the template for `{type_name}` asks for another `{field}`"
+                ));
             }
             *template =
                 RawTemplate::__of(template.clone()).encoded_field(field, value).__encode()?;

@@ -115,7 +115,10 @@ impl Calls {
         options.extend(self.key_to_show(&op).map(CallOption::Key));
         let id = RequestId(self.next_id);
         self.next_id += 1;
-        self.strays.note(id, &op);
+        // A bell is under no transaction while that has yet to choose its partition.
+        if !options.contains(&CallOption::Bell) {
+            self.strays.note(id, &op);
+        }
         let caller = waker.map_or(Caller::Nobody, Caller::Waiting);
         self.open.insert(
             id,

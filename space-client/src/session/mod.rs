@@ -10,7 +10,7 @@ mod shared;
 mod spread;
 mod strays;
 
-pub(crate) use pending::PendingCall;
+pub(crate) use pending::{PendingCall, Started};
 pub use shared::Session;
 pub(crate) use spread::Spread;
 pub(crate) use strays::within_a_transaction;

@@ -1,7 +1,9 @@
 //! One call, from its first poll to its result.
 
 use std::future::poll_fn;
-use std::task::{Context, Poll};
+use std::ops::Deref;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 
 use space_core::Error;
 use space_core::ids::RequestId;
@@ -66,15 +68,34 @@ impl Session {
         op: Op,
         options: Vec<CallOption>,
     ) -> Result<Answer, Error> {
-        struct Open<'a>(&'a Session, PendingCall);
+        Guarded(self, PendingCall::Unsent(Ok(op), options)).answer().await
+    }
 
-        impl Drop for Open<'_> {
-            fn drop(&mut self) {
-                self.1.abandon(self.0);
-            }
-        }
+    /// Sends a call now, whose caller will come for it later.
+    pub(crate) fn start(
+        self: &Arc<Self>,
+        op: Op,
+        options: Vec<CallOption>,
+    ) -> Result<Started, Error> {
+        let id = self.update(|calls| calls.open(op, options, Some(Waker::noop().clone())))?;
+        Ok(Guarded(Arc::clone(self), PendingCall::Open(id)))
+    }
+}
 
-        let mut open = Open(self, PendingCall::Unsent(Ok(op), options));
-        poll_fn(|context| open.1.poll(self, context)).await
+/// Dropping it abandons the call.
+#[derive(Debug)]
+pub(crate) struct Guarded<S: Deref<Target = Session>>(S, PendingCall);
+
+pub(crate) type Started = Guarded<Arc<Session>>;
+
+impl<S: Deref<Target = Session>> Guarded<S> {
+    pub async fn answer(mut self) -> Result<Answer, Error> {
+        poll_fn(|context| self.1.poll(&self.0, context)).await
+    }
+}
+
+impl<S: Deref<Target = Session>> Drop for Guarded<S> {
+    fn drop(&mut self) {
+        self.1.abandon(&self.0);
     }
 }

@@ -252,7 +252,7 @@ impl<T> Worker<T> {
             timeout,
             phase: phase.subscribe(),
             too_new: Default::default(),
-            listening: Default::default(),
+            team: Default::default(),
         });
         let pool = Pool { source, phase, concurrency, grace };
         pool.run(shutdown, move |job| job.start(decode, &mut handler).finish()).await

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use super::attempt::Phase;
 use crate::call::{Patience, unexpected};
 use crate::keep_alive::KeepAlive;
-use crate::route::Plan;
+use crate::route::{Plan, Team};
 use crate::space::Space;
 use crate::transaction::{AbortUnlessEnded, Begun, Transaction};
 
@@ -30,8 +30,7 @@ pub(super) struct JobSource {
     pub phase: watch::Receiver<Phase>,
     /// When it began to meet jobs that are too new for it, and when it last did.
     pub too_new: Mutex<Option<(Instant, Instant)>>,
-    /// Held by the one take that waits for a job in any partition.
-    pub listening: tokio::sync::Mutex<()>,
+    pub team: Team,
 }
 
 pub(super) struct Taken {
@@ -72,7 +71,7 @@ impl JobSource {
                 let mut at_once = take.clone();
                 at_once.timeout_mut().into_iter().for_each(|timeout| *timeout = Span::ZERO);
                 let attempt = |place| self.take_at(&plan, place, at_once.clone());
-                Box::pin(plan.go_round(&take, &[], Some(&self.listening), attempt)).await?
+                Box::pin(plan.go_round(&take, &[], Some(&self.team), attempt)).await?
             }
         };
         taken.ok_or_else(|| unexpected(Reply::Nothing))

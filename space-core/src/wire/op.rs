@@ -322,6 +322,17 @@ impl<E, T> Op<E, T> {
     }
 
     /// How long it waits for a match.
+    pub fn timeout(&self) -> Option<Span> {
+        match self {
+            Self::Lookup { timeout, .. }
+            | Self::LookupAny { timeout, .. }
+            | Self::Update { timeout, .. }
+            | Self::TakeMany { timeout, .. } => Some(*timeout),
+            _ => None,
+        }
+    }
+
+    /// The same, to be changed.
     pub fn timeout_mut(&mut self) -> Option<&mut Span> {
         match self {
             Self::Lookup { timeout, .. }

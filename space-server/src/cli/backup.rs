@@ -5,7 +5,7 @@ use std::slice::from_ref;
 
 use indicatif::ProgressBar;
 use space_client::{Error, RawTemplate, Space};
-use space_core::wire::{EntryState, Row, Saved, Topic};
+use space_core::wire::{EntryState, Row, Saved, Secret, Topic};
 
 use super::cluster::require_empty;
 use super::connection::{Connection, report_of, unexpected};
@@ -16,7 +16,7 @@ use crate::engine::Time;
 use crate::engine::persistence::{BackupHead, Effect, decode_effects};
 use crate::engine::reports::Overview;
 use crate::engine::store::Marks;
-use crate::journal::files::{ClusterCopy, NewFolder, RealFolder, Secrets};
+use crate::journal::files::{ClusterCopy, NewFolder, RealFolder, Secrets, new_token};
 
 /// Copies a running space, as it is at one moment, to a new data folder.
 ///
@@ -37,25 +37,38 @@ pub async fn run(options: Options, connection: &Connection, output: &Output) -> 
     }
     let (bar, mut count) =
         (progress("copying", Some(views.iter().map(|view| view.entries).sum())), 0);
+    let mark = new_token();
     for ((part, view), number) in connection.parts.iter().zip(&views).zip(1_u32..) {
         let folder = if is_partitioned {
             options.folder.join(number.to_string())
         } else {
             options.folder.clone()
         };
-        count += copy(part, view, &folder, &bar).await?;
+        count += copy(part, view, &folder, &mark, &bar).await?;
     }
     drop(bar);
     output.tally("copied", count)
 }
 
 /// Gives how many entries it has copied.
-async fn copy(part: &Space, view: &View, path: &Path, bar: &ProgressBar) -> Outcome<u64> {
+async fn copy(
+    part: &Space,
+    view: &View,
+    path: &Path,
+    mark: &Secret<String>,
+    bar: &ProgressBar,
+) -> Outcome<u64> {
     let Overview { addresses, copy_of, .. } = report_of(part, Topic::Overview).await?;
     let members = [addresses, copy_of].concat();
     let head: BackupHead = postcard::from_bytes(&view.backup_head.0).map_err(Error::protocol)?;
-    let head_effects = decode_effects(&head.effects)
+    let mut head_effects = decode_effects(&head.effects)
         .map_err(|cause| format!("{cause}; use a `space` that is as new as the server"))?;
+    for effect in &mut head_effects {
+        // A copy has no use for the partitions' token. In its place goes what tells this backup from others.
+        if let Effect::Partitioned(layout) = effect {
+            layout.token = mark.clone();
+        }
+    }
     let folder = RealFolder::for_writing(path)?;
     let mut copy = NewFolder::begin(&folder)?;
     copy.write(head_effects)?;

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use space_core::ids::{LeaseId, Serial};
 use space_core::routing::{PartitionIndex, PartitionMap, Rule, placed_as};
@@ -11,6 +10,7 @@ use space_core::shape::{DEAD_LETTER, Name};
 use super::output::{joined, note, progress};
 use super::stop::Outcome;
 use crate::engine::Time;
+use crate::engine::clients::Layout;
 use crate::engine::persistence::{Effect, Stored, StoredEntry};
 use crate::engine::store::Marks;
 use crate::error::ServerError;
@@ -26,7 +26,7 @@ struct Source {
     folder: RealFolder,
     /// Otherwise it is a backup, which may be used again.
     has_run: bool,
-    place: Option<(Arc<PartitionMap>, PartitionIndex)>,
+    place: Option<Layout>,
 }
 
 /// The old folders, which have been checked and stay locked.
@@ -91,7 +91,11 @@ impl Sources {
             bar.inc(1);
         }
         sources.check_is_whole()?;
+        let mut routed = BTreeSet::new();
         for (type_name, rule) in routes {
+            if !routed.insert(type_name.clone()) {
+                return Err(format!("--route is given twice for `{type_name}`").into());
+            }
             if let (Rule::By(field), Some(known)) = (&rule, fields.get(&type_name))
                 && !known.contains(field)
             {
@@ -113,27 +117,28 @@ impl Sources {
             let cause = "it has a transaction in doubt; run all servers until `space stats` shows none, and then stop them or make a new backup";
             return Err(ServerError::file(folder.path(), cause).into());
         }
-        let place =
-            stored.placement.layout.as_ref().map(|layout| (Arc::clone(&layout.map), layout.own));
-        if place.as_ref().is_none_or(|(_, own)| *own == PartitionIndex::HOME) {
+        let place = stored.placement.layout.clone();
+        if place.as_ref().is_none_or(|place| place.own == PartitionIndex::HOME) {
             secrets.tokens =
                 stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
             self.secrets = secrets;
         }
-        self.generation = place.as_ref().map_or(0, |(map, _)| map.generation());
+        self.generation = place.as_ref().map_or(0, |place| place.map.generation());
         self.entries += stored.entries.len() as u64;
         self.first_free_serial = self.first_free_serial.max(stored.first_free_serial());
         let last_epoch = stored.run.map_or(stored.time, |run| Time(run.epoch.0).max(stored.time));
         self.earliest_epoch = self.earliest_epoch.max(last_epoch);
         self.rules.extend(stored.placement.rules);
         self.all.push(Source { folder, has_run: stored.run.is_some(), place });
-        self.all.sort_by_key(|source| source.place.as_ref().map(|(_, own)| *own));
+        self.all.sort_by_key(|source| source.place.as_ref().map(|place| place.own));
         Ok(())
     }
 
     fn check_is_whole(&self) -> Outcome {
         let Some(first) = self.all.first() else { return Ok(()) };
-        let map_of = |source: &Source| source.place.as_ref().map(|(map, _)| Arc::clone(map));
+        let map_of = |source: &Source| {
+            source.place.as_ref().map(|place| (place.map.clone(), place.token.clone()))
+        };
         let is_stranger = |other: &&Source| {
             other.place.is_none()
                 || map_of(other) != map_of(first)
@@ -141,17 +146,17 @@ impl Sources {
         };
         if let Some(other) = self.all[1..].iter().find(is_stranger) {
             return Err(format!(
-                "{} and {} are not partitions of one space, or only one is a backup",
+                "{} and {} are not partitions of one space, or not of the same backup",
                 first.folder.path().display(),
                 other.folder.path().display()
             )
             .into());
         }
-        let Some(map) = map_of(first) else { return Ok(()) };
+        let Some((map, _)) = map_of(first) else { return Ok(()) };
         let times_given = |index| {
             self.all
                 .iter()
-                .filter(|source| source.place.as_ref().is_some_and(|(_, own)| *own == index))
+                .filter(|source| source.place.as_ref().is_some_and(|place| place.own == index))
                 .count()
         };
         match map.indexes().zip(1..).find(|(index, _)| times_given(*index) != 1) {

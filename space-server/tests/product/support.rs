@@ -8,6 +8,7 @@ pub use space_server::{Limits, Server, Stats};
 
 pub use crate::lanes::{BUSY, CLUSTERS};
 pub use crate::link::{Link, seeded};
+use crate::partitions::Home;
 use crate::relay::Relay;
 
 /// Only a hang takes this long.
@@ -60,7 +61,7 @@ pub struct World {
     pub server: Server,
     pub space: Space,
     transport: Transport,
-    peers: usize,
+    home: Option<Home>,
     pub relay: Option<std::sync::Arc<Relay>>,
 }
 
@@ -79,9 +80,10 @@ impl World {
             .start()
             .await
             .unwrap();
-        // Each partition is a client of each other one, and waits for its demands.
-        let peers = partitions.map_or(0, |count| count * (count - 1));
-        until(async || server.stats().await.unwrap().waiters == peers).await;
+        let home = match partitions {
+            Some(count) => Some(Home::of(&server, count).await),
+            None => None,
+        };
         let relay = match transport {
             Transport::Over(link) => {
                 let relay = std::sync::Arc::new(Relay::over(link, server.local_addr()).await);
@@ -97,7 +99,7 @@ impl World {
             server,
             transport,
             relay,
-            peers,
+            home,
         }
     }
 
@@ -108,7 +110,9 @@ impl World {
     pub async fn until(&self, reached: impl Fn(Stats) -> bool) {
         until(async || {
             let mut stats = self.server.stats().await.unwrap();
-            stats.waiters = stats.waiters.wrapping_sub(self.peers);
+            if let Some(home) = &self.home {
+                home.stand_for_all(&mut stats).await;
+            }
             reached(stats)
         })
         .await;

@@ -109,7 +109,7 @@ impl Engine {
             return Ok(wait);
         }
         call.op.transaction().inspect(|id| self.end_if_overdue(id));
-        let under = match call.op.under().map(|id| self.enter(id)).transpose()? {
+        let under = match call.op.under().map(|id| self.enter(call, id)).transpose()? {
             Some((_, false)) => return Ok(Step::Wait(Wait::Peer, Time::NEVER)),
             entered => entered.map(|(lineage, _)| lineage),
         };

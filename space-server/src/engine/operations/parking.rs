@@ -1,6 +1,6 @@
 //! Files a call that must wait with every part that can end its wait, and takes it out again.
 
-use space_core::wire::{Failure, Op, Reply};
+use space_core::wire::{CallOption, Failure, Op, Reply};
 
 use super::state::{Engine, Timer};
 use crate::engine::ids::WaiterId;
@@ -74,6 +74,10 @@ impl Engine {
         }
         if let Some(transaction) = waiter.transaction() {
             self.transactions.remove_waiter(transaction, id);
+            if waiter.call.has(CallOption::Bell) {
+                // It may have been all that this partition had of the transaction.
+                self.transactions.advance_soon(transaction);
+            }
         }
         self.timers.remove(waiter.until, Timer::Waiter(id));
         (waiter.call, waiter.under)

@@ -4,7 +4,9 @@ use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
 use space_core::routing::{PartitionIndex, Rule, ruling_type};
 use space_core::shape::{DEAD_LETTER, Name};
-use space_core::wire::{CallOption, Failure, Features, Op, Reply, ServerMessage};
+use space_core::wire::{
+    CallOption, Failure, Features, Interest, Op, Reply, ServerMessage, Span, Verb,
+};
 use space_core::{RawEntry, SpaceId};
 
 use super::state::Engine;
@@ -16,6 +18,15 @@ use crate::engine::persistence::{Effect, Format, Urgency};
 use crate::engine::time::Time;
 use crate::engine::transactions::QueryPurpose;
 use crate::engine::waiting::{Call, Wait};
+
+fn awaits_new_entries(call: &Call) -> bool {
+    match call.op {
+        Op::Register { interest, .. } => {
+            !matches!(interest, Interest::Contents | Interest::Snapshot)
+        }
+        _ => !call.is_if_exists() && call.op.timeout().is_some_and(|timeout| timeout != Span::ZERO),
+    }
+}
 
 impl Engine {
     pub fn layout(&self) -> Option<&Layout> {
@@ -65,7 +76,9 @@ impl Engine {
         type_name: &str,
         declared: Option<&Rule>,
     ) -> Result<Option<Step>, Failure> {
-        if self.placement.rules.contains_key(type_name) || type_name == DEAD_LETTER {
+        // Nothing lies by a sole server's rules yet, so they follow the latest program.
+        let is_settled = |rule| self.layout().is_some() || declared.is_none_or(|new| new == rule);
+        if self.placement.rules.get(type_name).is_some_and(is_settled) || type_name == DEAD_LETTER {
             return Ok(None);
         }
         let ask = |declared| Op::Rule { type_name: type_name.into(), declared };
@@ -138,11 +151,23 @@ impl Engine {
             return Ok(None);
         }
         // A client that asks nobody else must be sure that what it waits for will come here.
-        let awaited =
+        let sought =
             call.op.templates().iter().filter(|_| meant_for.is_none()).filter_map(ruling_type);
-        for type_name in call.op.entries().map(|entry| entry.type_name()).chain(awaited) {
-            if let Some(wait) = self.settle_rule(call, type_name, Some(&Rule::Unrouted))? {
+        let written = call.op.entries().map(|entry| (entry.type_name(), true));
+        for (type_name, needs_rule) in
+            written.chain(sought.map(|type_name| (type_name, awaits_new_entries(call))))
+        {
+            let declared = (needs_rule && self.may_settle(call.key.client, type_name))
+                .then_some(&Rule::Unrouted);
+            if let Some(wait) = self.settle_rule(call, type_name, declared)? {
                 return Ok(Some(wait));
+            } else if needs_rule
+                && type_name != DEAD_LETTER
+                && !self.placement.rules.contains_key(type_name)
+            {
+                return Err(Failure::Invalid(format!(
+                    "this space has partitions, and no program has written a `{type_name}` yet, so one may come to lie in another; upgrade this program"
+                )));
             }
         }
         if !self.clients[call.key.client].knows.includes(Features::PARTITIONS) {
@@ -158,8 +183,20 @@ impl Engine {
         Ok(None)
     }
 
+    fn may_settle(&self, client: ClientKey, type_name: &str) -> bool {
+        match self.rights_of(client) {
+            Ok(Some(rights)) => {
+                [Verb::Write, Verb::Take].into_iter().any(|verb| rights.allows(verb, type_name))
+            }
+            Ok(None) => !self.clients[client].is_read_only(),
+            Err(_) => false,
+        }
+    }
+
+    /// A type for which home has no rule has no entries anywhere.
     fn rule_for(&self, template: &EncodedTemplate) -> Option<&Rule> {
-        self.placement.rules.get(ruling_type(template)?)
+        let is_home = self.layout().is_some_and(|layout| layout.own == PartitionIndex::HOME);
+        self.placement.rules.get(ruling_type(template)?).or(is_home.then_some(&Rule::Unrouted))
     }
 
     fn are_entries_ours(&self, op: &Op) -> bool {

@@ -85,3 +85,36 @@ fn a_client_that_cannot_route_keeps_its_unrouted_types_and_is_refused_all_else()
         );
     }
 }
+
+#[test]
+fn a_lookup_settles_a_rule_only_if_it_must_wait_and_its_token_could_change_entries() {
+    let (mut rig, ..) = home();
+    let (old, notes) = (rig.remote(1), || RawTemplate::of_type("Note"));
+    let reader = rig.connect(ConnectRequest { access: Access::ReadOnly, ..arrival(2) }).unwrap();
+    let rule = |rig: &mut Rig| rig.ok(Op::Rule { type_name: "Note".into(), declared: None });
+    for client in [old, reader] {
+        assert_eq!(reply(&mut rig, client, count(notes()), &[]), Some(Reply::Count(0)));
+    }
+    assert!(matches!(
+        reply(&mut rig, reader, notify(notes()), &[]),
+        Some(Reply::Failed(Failure::Invalid(_)))
+    ));
+    assert_eq!(rule(&mut rig), Reply::Rule("Note".into(), None));
+    assert!(matches!(reply(&mut rig, old, notify(notes()), &[]), Some(Reply::Registered(_))));
+    assert_eq!(rule(&mut rig), Reply::Rule("Note".into(), Some(Rule::Unrouted)));
+}
+
+#[test]
+fn a_sole_server_keeps_the_latest_routing_field() {
+    let mut rig = Rig::new();
+    rig.engine.allow_format(Format::NEWEST);
+    let by = |field: &str| Some(Rule::By(field.into()));
+    for (declared, kept) in
+        [(by("a"), by("a")), (by("b"), by("b")), (Some(Rule::Unrouted), by("b"))]
+    {
+        assert_eq!(
+            rig.ok(Op::Rule { type_name: "Job".into(), declared }),
+            Reply::Rule("Job".into(), kept)
+        );
+    }
+}

@@ -244,3 +244,23 @@ fn a_named_token_works_and_ends_in_all_partitions() {
         Ok(())
     });
 }
+
+#[test]
+fn a_future_that_is_polled_once_and_then_left_holds_up_no_other() {
+    use futures_util::FutureExt;
+    on_partitions(async |_, space| {
+        let [ada, bob, _] = customers();
+        let (mut first, mut begin) =
+            (space.write(order(ada, 1)).into_future(), space.begin().into_future());
+        assert!((&mut first).now_or_never().is_none() && (&mut begin).now_or_never().is_none());
+        space.write(order(ada, 2)).await?;
+        let txn = space.begin().await?;
+        let mut second = txn.write(order(bob, 3)).into_future();
+        assert!((&mut second).now_or_never().is_none());
+        assert_eq!(txn.count(Order::template().customer(bob)).await?, 1);
+        txn.commit().await?;
+        tokio::try_join!(first, second, begin)?;
+        assert_eq!(space.count(Order::template()).await?, 3);
+        Ok(())
+    });
+}

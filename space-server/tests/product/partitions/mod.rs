@@ -3,6 +3,7 @@
 mod calls;
 #[cfg(target_os = "linux")]
 mod chaos;
+mod home;
 mod jobs;
 #[cfg(target_os = "linux")]
 mod operating;
@@ -10,3 +11,5 @@ mod operating;
 mod servers;
 mod support;
 mod transactions;
+
+pub use home::Home;

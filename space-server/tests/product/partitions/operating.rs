@@ -181,6 +181,9 @@ fn a_backup_has_each_transfer_whole_or_not_at_all() {
         assert!(tellers.try_join_next().is_none());
         drop(tellers);
         servers.shell.run("serve --data b0/2").await.fails(&["partition init --from"]);
+        let mixed =
+            format!("partition init no{} --from b0/1 --from b1/2 --from b1/3", addresses(1, 1));
+        servers.shell.run(&mixed).await.fails(&["not of the same backup"]);
         for backup in 0..5 {
             servers
                 .init(&format!("r{backup}"), 1 + backup % 2, 1, &format!(" --from b{backup}"))

@@ -55,6 +55,41 @@ fn work_in_several_partitions_happens_in_all_or_in_none_and_shows_at_once() {
 }
 
 #[test]
+fn a_waiting_lookup_sees_its_transactions_writes_ends_with_it_and_ties_it_to_no_other_partition() {
+    with_and_without_partitions(async |server, space| {
+        let [_, bob, cyd] = customers();
+        space.write(order(bob, 1)).await?;
+        let txn = space.begin().await?;
+        for customer in [bob, cyd] {
+            let take = tokio::spawn(txn.take(Order::template().id(2)).into_future());
+            tokio::time::sleep(ms(20)).await;
+            txn.write(order(customer, 2)).await?;
+            assert_eq!(take.await.unwrap()?, order(customer, 2));
+            if customer == bob {
+                txn.take(Order::template().id(1)).await?;
+                until(async || server.stats().await.unwrap().transactions == 1).await;
+            }
+        }
+        txn.commit().await?;
+        for ending in 0..3 {
+            let txn = space.begin().await?;
+            let take =
+                txn.take(Order::template().customer(bob)).or(Order::template().customer(cyd));
+            let take = tokio::spawn(take.into_future());
+            tokio::time::sleep(ms(20)).await;
+            match ending {
+                0 => txn.commit().await?,
+                1 => txn.abort().await?,
+                _ => drop(txn),
+            }
+            assert!(matches!(take.await.unwrap(), Err(Error::Transaction(_))));
+        }
+        until(async || server.stats().await.unwrap().transactions == 0).await;
+        Ok(())
+    });
+}
+
+#[test]
 fn children_other_clients_and_participants_work_across_partitions() {
     with_and_without_partitions(async |server, space| {
         let [ada, bob, cyd] = customers();

@@ -1,13 +1,14 @@
 //! Finds the transaction that a call is under, and joins it on first use if it is another manager's.
 
 use space_core::ids::Serial;
-use space_core::wire::{CrashCount, Failure, Op, ParticipantName};
+use space_core::wire::{CallOption, CrashCount, Failure, Op, ParticipantName, Span};
 use space_core::{AbortCause, TransactionError, TransactionId};
 
 use crate::engine::ending::{Ending, still_committing};
 use crate::engine::operations::state::Engine;
 use crate::engine::store::Lineage;
 use crate::engine::transactions::{JoinState, Participant, QueryPurpose, Role, Transaction};
+use crate::engine::waiting::Call;
 
 /// Trusting such an id would file a real transaction under a false parent.
 pub(super) fn wrong_ancestors() -> Failure {
@@ -18,6 +19,7 @@ impl Engine {
     /// The active transaction of this id, and whether a call under it can go ahead yet.
     pub(in crate::engine::operations) fn enter(
         &mut self,
+        call: &Call,
         id: &TransactionId,
     ) -> Result<(Lineage, bool), Failure> {
         let lineage = self.find_or_mirror(id)?;
@@ -26,6 +28,9 @@ impl Engine {
             return Ok((lineage, true));
         };
         if participant.join_state() == JoinState::None {
+            if self.need_not_join(call, id) {
+                return Ok((lineage, true));
+            }
             self.transactions.participant_mut(serial).set_join_state(JoinState::Asked);
             let participants =
                 vec![(ParticipantName::Space(self.run.space), self.crash_count(&lineage))];
@@ -36,6 +41,13 @@ impl Engine {
             );
         }
         Ok((lineage, self.transactions.participant_mut(serial).join_state() == JoinState::Joined))
+    }
+
+    /// A bell leaves nothing to commit, and joining would make the commit depend on every partition. Its
+    /// client hears of the transaction's end from the bell at the manager, unless that one has nothing to wait for.
+    fn need_not_join(&self, call: &Call, id: &TransactionId) -> bool {
+        let waits_for_locks = call.is_if_exists() && call.op.timeout() != Some(Span::ZERO);
+        call.has(CallOption::Bell) && !waits_for_locks && self.is_partition(id.manager())
     }
 
     /// Differs after a restart, and also if this space has dropped the whole family and met it anew.

@@ -59,6 +59,12 @@ impl Engine {
             _ => self.transactions.participant_mut(serial).set_open_demand(demand),
         }
         match (order, phase) {
+            // Only home has seen the whole cycle.
+            (Order::Abort(AbortCause::Deadlock), Phase::Active)
+                if self.is_partition(self.transactions[serial].id.manager()) =>
+            {
+                self.abort_for_deadlock(serial, vec![self.transactions[serial].id.clone()])
+            }
             (Order::Abort(cause), _) => self.abort(serial, cause),
             (_, Phase::Bound) => self.roll_forward(serial),
             (_, Phase::Active) => self.start_settling(serial),

@@ -59,7 +59,8 @@ impl Engine {
             (Role::Manager(_), Phase::Settling) => self.call_for_votes(serial),
             (Role::Participant(_), Phase::Settling) => self.vote(serial),
             (Role::Participant(participant), Phase::Active)
-                if participant.join_state() == JoinState::None =>
+                if participant.join_state() == JoinState::None
+                    && transaction.waiters.is_empty() =>
             {
                 drop(self.remove_transaction(serial))
             }
