@@ -13,8 +13,8 @@ use space_core::{Error, RawEntry, Removal, SpaceId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::call::{Decode, unexpected};
-use crate::keep_alive::KeepAlive;
 use crate::lease::Lease;
+use crate::route::Registration;
 use crate::task::Task;
 
 /// Events are fetched ahead of the listener up to this many bytes. The server keeps a backlog too.
@@ -61,37 +61,34 @@ pub struct Events<T> {
     fetched: mpsc::UnboundedReceiver<Fetched>,
     ended: bool,
     decode: Decode<T>,
-    lease: Lease,
+    registration: Registration,
     source: SpaceId,
     handback: Option<Arc<[u8]>>,
     sequence: u64,
     _fetchers: Vec<Task<()>>,
-    _renewal: Option<KeepAlive>,
 }
 
 impl<T> Events<T> {
     pub(crate) fn start(
-        lease: Lease,
-        renewal: Option<KeepAlive>,
+        registration: Registration,
         decode: Decode<T>,
         handback: Option<Arc<[u8]>>,
     ) -> Self {
         let (sender, fetched) = mpsc::unbounded_channel();
         let room = Arc::new(Semaphore::new(BUFFER_BYTES));
-        let start = |part: &Lease| {
-            lease.space.spawn(fetch(part.clone(), sender.clone(), Arc::clone(&room)))
-        };
-        let (fetchers, source) = (lease.parts().map(start).collect(), lease.space.whole().id());
+        let start =
+            |part: &Lease| part.space.spawn(fetch(part.clone(), sender.clone(), Arc::clone(&room)));
+        let (fetchers, source) =
+            (registration.parts().map(start).collect(), registration.lease().space.whole().id());
         Self {
             fetched,
             ended: false,
             decode,
-            lease,
+            registration,
             source,
             handback,
             sequence: 0,
             _fetchers: fetchers,
-            _renewal: renewal,
         }
     }
 
@@ -102,12 +99,12 @@ impl<T> Events<T> {
 
     /// The id that each of its events carries.
     pub fn id(&self) -> RegistrationId {
-        RegistrationId(self.lease.id)
+        RegistrationId(self.registration.lease().id)
     }
 
     /// The registration's lease, as it was first granted.
     pub fn lease(&self) -> Lease {
-        self.lease.clone()
+        self.registration.lease().clone()
     }
 }
 
@@ -152,6 +149,9 @@ impl<T> Stream for Events<T> {
         let fetched = ready!(self.fetched.poll_recv(context))
             .map_or(Err(Error::Closed), |(item, _room)| item);
         self.ended = fetched.as_ref().is_err_and(|error| *error != Error::Missed);
+        if self.ended {
+            self.registration.end();
+        }
         Poll::Ready(Some(fetched.and_then(|(step, entry, change)| {
             self.sequence = self.sequence.saturating_add(step);
             let entry = (self.decode)(entry)?;
@@ -174,14 +174,8 @@ impl<T> FusedStream for Events<T> {
     }
 }
 
-impl<T> Drop for Events<T> {
-    fn drop(&mut self) {
-        self.lease.cancel_in_background();
-    }
-}
-
 impl<T> fmt::Debug for Events<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Events").field("lease", &self.lease).finish_non_exhaustive()
+        f.debug_struct("Events").field("lease", self.registration.lease()).finish_non_exhaustive()
     }
 }

@@ -6,7 +6,7 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 use space_core::Error;
 use space_core::ids::LeaseId;
 use space_core::wire::CallOption;
@@ -14,7 +14,6 @@ use tokio::time::{sleep, timeout};
 
 use crate::lease::Lease;
 use crate::session::Session;
-use crate::space::Space;
 use crate::task::Task;
 
 /// Keeps a renewal loop from spinning on a tiny lease.
@@ -49,15 +48,17 @@ impl Lease {
     }
 
     fn renew_after(&self, pause: Duration) -> KeepAlive {
-        let place = |space: &Space, id| (Arc::clone(space.session()), id);
         let places: SmallVec<[_; 1]> = match self.space.is_part() || self.space.is_direct() {
-            true => self.parts().map(|part| place(&part.space, part.id)).collect(),
-            false => self.space.parts().iter().map(|anywhere| place(anywhere, self.id)).collect(),
+            true => smallvec![Arc::clone(self.space.session())],
+            false => {
+                self.space.parts().iter().map(|anywhere| Arc::clone(anywhere.session())).collect()
+            }
         };
-        places.iter().for_each(|(session, id)| session.set_kept_alive(*id, true));
+        places.iter().for_each(|session| session.set_kept_alive(self.id, true));
         KeepAlive {
             renewals: self.space.spawn(self.clone().renew_until_lost(pause)),
             lost: None,
+            lease: self.id,
             places,
         }
     }
@@ -119,12 +120,13 @@ impl Lease {
 pub struct KeepAlive {
     renewals: Task<Error>,
     lost: Option<Error>,
-    places: SmallVec<[(Arc<Session>, LeaseId); 1]>,
+    lease: LeaseId,
+    places: SmallVec<[Arc<Session>; 1]>,
 }
 
 impl Drop for KeepAlive {
     fn drop(&mut self) {
-        self.places.iter().for_each(|(session, id)| session.set_kept_alive(*id, false));
+        self.places.iter().for_each(|session| session.set_kept_alive(self.lease, false));
     }
 }
 

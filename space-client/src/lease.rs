@@ -23,24 +23,11 @@ pub struct Lease {
     pub(crate) granted: Option<Span>,
     /// When the grant was asked for. Counting from then needs no agreement between clocks.
     asked: Instant,
-    /// A registration has a lease in each of its partitions, and they go together.
-    others: Option<Arc<Vec<Lease>>>,
 }
 
 impl Lease {
     pub(crate) fn new(space: Space, grant: Grant, asked: Instant) -> Self {
-        Self { space, id: grant.id, granted: Some(grant.duration), asked, others: None }
-    }
-
-    pub(crate) fn of_parts(mut parts: impl Iterator<Item = Self>) -> Option<Self> {
-        let (first, others): (_, Vec<_>) = (parts.next()?, parts.collect());
-        let granted = others.iter().map(|other| other.granted).fold(first.granted, Ord::min);
-        Some(Self { granted, others: (!others.is_empty()).then(|| others.into()), ..first })
-    }
-
-    /// Itself, and the others that go with it.
-    pub(crate) fn parts(&self) -> impl Iterator<Item = &Self> {
-        [self].into_iter().chain(self.others.iter().flat_map(|others| others.iter()))
+        Self { space, id: grant.id, granted: Some(grant.duration), asked }
     }
 
     /// What [`Space::lease`] makes a handle of again, in any program.
@@ -87,12 +74,7 @@ impl Lease {
     }
 
     pub(crate) fn cancel_in_background(&self) {
-        for part in self.parts() {
-            _ = part
-                .space
-                .session()
-                .detach(Op::Renew { leases: vec![part.id], duration: Span::ZERO });
-        }
+        _ = self.space.session().detach(Op::Renew { leases: vec![self.id], duration: Span::ZERO });
     }
 }
 
@@ -101,13 +83,7 @@ impl Space {
     ///
     /// This asks nothing of the server, so a lease that has ended shows when it is renewed or cancelled.
     pub fn lease(&self, id: LeaseId) -> Lease {
-        Lease {
-            space: self.clone(),
-            id: id.__parts(),
-            granted: None,
-            asked: Instant::now(),
-            others: None,
-        }
+        Lease { space: self.clone(), id: id.__parts(), granted: None, asked: Instant::now() }
     }
 
     /// Renews many leases of this space, and gives each one's grant or [`Error::UnknownLease`].
@@ -172,21 +148,16 @@ impl Space {
         duration: Duration,
         options: &[CallOption],
     ) -> Result<Vec<Option<Span>>, Error> {
-        let is_placed: Vec<_> = leases
-            .iter()
-            .map(|lease| lease.space.is_part() && lease.space.is_same_client(self))
-            .collect();
         let (mut calls, mut unanswered) = (Race::new([]), vec![0_usize; leases.len()]);
         for partition in self.parts() {
-            let id_here = |(position, lease): (usize, &Lease)| {
-                let mut parts = lease.parts();
-                let part = parts.find(|part| {
-                    !is_placed[position] || Arc::ptr_eq(part.space.session(), partition.session())
-                })?;
-                Some((position, part.id))
+            let may_be_here = |Lease { space, .. }: &Lease| {
+                !space.is_part()
+                    || !space.is_same_client(self)
+                    || Arc::ptr_eq(space.session(), partition.session())
             };
+            let here = leases.iter().enumerate().filter(|(_, lease)| may_be_here(lease));
             let (positions, ids): (Vec<_>, Vec<_>) =
-                leases.iter().enumerate().filter_map(id_here).unzip();
+                here.map(|(position, lease)| (position, lease.id)).unzip();
             positions.iter().for_each(|position| unanswered[*position] += 1);
             if !ids.is_empty() {
                 calls.push(async move {
@@ -194,19 +165,13 @@ impl Space {
                 });
             }
         }
-        let mut grants: Vec<_> = (0..leases.len())
-            .map(|position| {
-                (is_placed[position] && unanswered[position] > 0).then_some(Span::FOREVER)
-            })
-            .collect();
+        let mut grants = vec![None; leases.len()];
         while unanswered.iter().any(|count| *count > 0)
             && let Some((answer, positions, partition)) = calls.next().await
         {
             for (position, grant) in positions.into_iter().zip(answer?) {
                 unanswered[position] = unanswered[position].saturating_sub(1);
-                if is_placed[position] {
-                    grants[position] = grants[position].min(grant);
-                } else if grant.is_some() {
+                if grant.is_some() {
                     (grants[position], unanswered[position], leases[position].space) =
                         (grant, 0, partition.clone());
                 }

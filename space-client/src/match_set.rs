@@ -11,8 +11,8 @@ use space_core::wire::{CallOption, Op, Reply};
 use space_core::{Error, RawEntry, TransactionId};
 
 use crate::call::{Call, Decode, unexpected};
-use crate::keep_alive::KeepAlive;
 use crate::lease::Lease;
+use crate::route::Registration;
 
 /// The entries of a [`contents`](crate::Space::contents), fetched a page at a time as they are asked for.
 ///
@@ -20,15 +20,14 @@ use crate::lease::Lease;
 /// error it yields that error for ever, so that an end always means that nothing was left out.
 #[must_use = "dropping this cancels the match set"]
 pub struct MatchSet<T> {
-    lease: Lease,
-    renewal: Option<KeepAlive>,
+    registration: Registration,
     under: Option<TransactionId>,
     options: Vec<CallOption>,
     decode: Decode<T>,
     page: std::vec::IntoIter<RawEntry>,
     /// How many more may be fetched.
     limit: usize,
-    /// Which of the lease's partitions is being read.
+    /// Which of the registration's partitions is being read.
     part: usize,
     rest: Rest,
 }
@@ -44,15 +43,13 @@ enum Rest {
 
 impl<T> MatchSet<T> {
     pub(crate) fn new(
-        lease: Lease,
-        renewal: Option<KeepAlive>,
+        registration: Registration,
         (under, options): (Option<TransactionId>, Vec<CallOption>),
         decode: Decode<T>,
         limit: usize,
     ) -> Self {
         let mut set = Self {
-            lease,
-            renewal,
+            registration,
             under,
             options,
             decode,
@@ -72,7 +69,7 @@ impl<T> MatchSet<T> {
 
     /// The match set's lease, as it was first granted. It ends with the last page.
     pub fn lease(&self) -> Lease {
-        self.lease.clone()
+        self.registration.lease().clone()
     }
 
     fn go_on(&mut self, fetched: Result<Page, Error>) {
@@ -80,14 +77,13 @@ impl<T> MatchSet<T> {
             self.limit = self.limit.saturating_sub(entries.len());
             self.page = entries.into_iter();
             self.part += usize::from(next.is_none());
-            let part = self.lease.parts().nth(self.part).filter(|_| self.limit > 0);
+            let part = self.registration.parts().nth(self.part).filter(|_| self.limit > 0);
             part.map_or(Rest::Nothing, |part| {
                 Rest::Next(self.fetch(part, next.unwrap_or(Serial::MIN)))
             })
         });
         if !matches!(self.rest, Rest::Next(_)) {
-            self.renewal = None;
-            self.lease.cancel_in_background();
+            self.registration.end();
         }
     }
 
@@ -118,16 +114,8 @@ impl<T> Stream for MatchSet<T> {
     }
 }
 
-impl<T> Drop for MatchSet<T> {
-    fn drop(&mut self) {
-        if let Rest::Next(_) = self.rest {
-            self.lease.cancel_in_background();
-        }
-    }
-}
-
 impl<T> fmt::Debug for MatchSet<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("MatchSet").field("lease", &self.lease).finish_non_exhaustive()
+        f.debug_struct("MatchSet").field("lease", self.registration.lease()).finish_non_exhaustive()
     }
 }

@@ -3,19 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use space_core::wire::{CallOption, Interest, Op};
+use space_core::wire::{CallOption, Interest, Op, Span};
 use space_core::{Error, Template, TransactionId};
 
 use super::target::{Sight, Templates};
 use crate::call::{Call, Decode};
 use crate::events::Events;
-use crate::keep_alive::KeepAlive;
-use crate::lease::Lease;
 use crate::match_set::MatchSet;
-use crate::route::{Plan, Target};
-
-/// The least lease of a registration that is renewed while it is held.
-const HELD_LEASE: Duration = Duration::from_secs(60);
+use crate::route::{Plan, Registration, Target};
 
 macro_rules! registration {
     ($(#[$doc:meta])* $name:ident { $($field:ident: $type:ty = $initial:expr),* }) => {
@@ -67,8 +62,8 @@ macro_rules! listener {
             fn into_future(self) -> Self::IntoFuture {
                 let Self { target, templates, decode, fixed_lease, interest, handback } = self;
                 Call::new(async move {
-                    let (lease, renewal, _) = register(target, templates, interest, fixed_lease).await?;
-                    Ok(Events::start(lease, renewal, decode, handback))
+                    let (registration, _) = register(target, templates, interest, fixed_lease).await?;
+                    Ok(Events::start(registration, decode, handback))
                 })
             }
         }
@@ -120,9 +115,8 @@ impl<T: 'static> IntoFuture for Contents<T> {
         Call::new(async move {
             let is_of_one_moment = sight.isolation == Some(CallOption::Committed);
             let interest = if is_of_one_moment { Interest::Snapshot } else { Interest::Contents };
-            let (lease, renewal, under) =
-                register(target, templates, interest, fixed_lease).await?;
-            Ok(MatchSet::new(lease, renewal, (under, sight.options()), decode, limit))
+            let (registration, under) = register(target, templates, interest, fixed_lease).await?;
+            Ok(MatchSet::new(registration, (under, sight.options()), decode, limit))
         })
     }
 }
@@ -133,14 +127,13 @@ async fn register(
     templates: Templates,
     interest: Interest,
     fixed_lease: Option<Duration>,
-) -> Result<(Lease, Option<KeepAlive>, Option<TransactionId>), Error> {
-    // Two thirds of it are always left, so it outlasts the retry window.
-    let held_lease = HELD_LEASE.max(target.space.retry_window().saturating_mul(2));
-    let lease = fixed_lease.unwrap_or(held_lease).into();
-    let mut op = Op::Register { templates: templates.into_plain()?, interest, lease, under: None };
+) -> Result<(Registration, Option<TransactionId>), Error> {
+    let mut op = Op::Register {
+        templates: templates.into_plain()?,
+        interest,
+        lease: Span::ZERO,
+        under: None,
+    };
     let plan = Plan::of(&target, &mut op).await?;
-    let lease =
-        plan.register(op, Vec::from_iter(fixed_lease.map(|_| CallOption::FixedLease))).await?;
-    let renewal = fixed_lease.is_none().then(|| lease.renew_in_background());
-    Ok((lease, renewal, plan.under_so_far()))
+    Ok((plan.register(&op, fixed_lease).await?, plan.under_so_far()))
 }

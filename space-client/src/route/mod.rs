@@ -3,12 +3,13 @@
 mod count;
 mod dispatch;
 mod plan;
-mod registering;
+mod registration;
 mod seek;
 mod target;
 mod within;
 
 pub(crate) use plan::Plan;
+pub(crate) use registration::Registration;
 pub(crate) use seek::Team;
 pub(crate) use target::Answer;
 pub use target::Target;

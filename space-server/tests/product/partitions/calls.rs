@@ -264,3 +264,22 @@ fn a_future_that_is_polled_once_and_then_left_holds_up_no_other() {
         Ok(())
     });
 }
+
+#[test]
+fn a_listeners_lease_can_be_renewed_by_its_id_and_ends_all_of_it() {
+    run(async {
+        let server = Server::builder().partitions(3).manual_clock().start().await.unwrap();
+        let space = server.space();
+        let mut events = space.notify(Order::template()).lease(ms(1000)).await?;
+        server.space().lease(events.lease().id()).renew(ms(600_000)).await?;
+        server.advance(ms(500_000)).await;
+        space.write_all(customers().map(|customer| order(customer, 1))).await?;
+        for _ in 0..3 {
+            events.next().await.unwrap()?;
+        }
+        server.advance(ms(200_000)).await;
+        assert_eq!(events.next().await.unwrap().unwrap_err(), Error::UnknownLease);
+        until(async || server.stats().await.unwrap().registrations == 0).await;
+        Ok(())
+    });
+}
