@@ -16,10 +16,10 @@ pub enum Care {
     #[default]
     Filter,
     /// What is typed by hand is shown again, so the last digits of a long fraction may be lost.
-    #[cfg(feature = "cli")]
     Write,
-    #[cfg(feature = "cli")]
-    Import { rounds: bool },
+    Import {
+        rounds: bool,
+    },
 }
 
 #[derive(Clone, Debug, Default)]

@@ -24,6 +24,7 @@ static FOR_FILTERS: LazyLock<Rules> = LazyLock::new(Rules::default);
 pub struct Schema {
     /// By name.
     types: Vec<TypeReport>,
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "the dashboard only filters"))]
     pub rules: Rules,
 }
 

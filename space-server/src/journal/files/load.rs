@@ -21,6 +21,7 @@ pub struct Loaded {
     /// How many writes of entries can still be made out in what is damaged.
     pub damaged_writes: usize,
     /// The entries of large transactions whose outcome is not stored, and which therefore count as aborted.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only a salvage reports it"))]
     pub undecided_writes: usize,
 }
 
