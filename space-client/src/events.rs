@@ -174,6 +174,12 @@ impl<T> FusedStream for Events<T> {
     }
 }
 
+impl<T> Drop for Events<T> {
+    fn drop(&mut self) {
+        self.registration.end();
+    }
+}
+
 impl<T> fmt::Debug for Events<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Events").field("lease", self.registration.lease()).finish_non_exhaustive()

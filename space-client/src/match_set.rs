@@ -114,6 +114,12 @@ impl<T> Stream for MatchSet<T> {
     }
 }
 
+impl<T> Drop for MatchSet<T> {
+    fn drop(&mut self) {
+        self.registration.end();
+    }
+}
+
 impl<T> fmt::Debug for MatchSet<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("MatchSet").field("lease", self.registration.lease()).finish_non_exhaustive()

@@ -19,7 +19,7 @@ use crate::transaction_key::TransactionKey;
 ///
 /// In a space that has named tokens, entries and formats such as JSON also get a key, which another
 /// token needs. Formats such as bincode have no room for it. Ids are equal whether they have it or not.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct TransactionId(Arc<Levels>);
 
 #[derive(Clone, Deserialize)]
@@ -78,18 +78,18 @@ impl<'de> Deserialize<'de> for TransactionId {
     }
 }
 
-impl PartialEq for TransactionId {
+impl PartialEq for Levels {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
-        self.0.own == other.0.own && self.0.ancestors == other.0.ancestors
+        self.own == other.own && self.ancestors == other.ancestors
     }
 }
 
-impl Eq for TransactionId {}
+impl Eq for Levels {}
 
-impl Hash for TransactionId {
+impl Hash for Levels {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.0.own, &self.0.ancestors).hash(state);
+        (self.own, &self.ancestors).hash(state);
     }
 }
 
