@@ -16,6 +16,7 @@ use super::stop::{Outcome, Stop};
 use crate::engine::reports::Combined;
 use crate::error::ServerError;
 use crate::json::{Care, Schema};
+use crate::server::tokens::call_everywhere;
 
 /// Long enough for a restart or a failover, and short enough for someone at a prompt.
 const RETRY_WINDOW: Duration = Duration::from_secs(10);
@@ -115,11 +116,14 @@ impl Connection {
         &self,
         topic: Topic,
     ) -> Outcome<T> {
-        let mut whole: T = report_of(&self.parts[0], topic.clone()).await?;
-        for part in &self.parts[1..] {
-            whole = whole.and(report_of(part, topic.clone()).await?);
-        }
-        Ok(whole)
+        let reports: Outcome<Vec<T>> =
+            self.call_all(Op::Inspect(topic)).await?.into_iter().map(decode_report).collect();
+        reports?.into_iter().reduce(T::and).ok_or_else(unexpected)
+    }
+
+    /// Each partition's reply, in their order.
+    pub async fn call_all(&self, op: Op) -> Result<Vec<Reply>, Error> {
+        call_everywhere(&self.space, op).await?.into_iter().collect()
     }
 
     pub async fn schema(&self, is_exact: bool) -> Outcome<Schema> {
@@ -151,7 +155,11 @@ impl Connection {
 }
 
 pub async fn report_of<T: DeserializeOwned + 'static>(part: &Space, topic: Topic) -> Outcome<T> {
-    match part.__call(Op::Inspect(topic)).await? {
+    decode_report(part.__call(Op::Inspect(topic)).await?)
+}
+
+fn decode_report<T: DeserializeOwned + 'static>(reply: Reply) -> Outcome<T> {
+    match reply {
         Reply::Report(report) => Ok(decode(&report).map_err(Error::protocol)?),
         _ => Err(unexpected()),
     }

@@ -11,7 +11,7 @@ use super::connection::{Connection, unexpected};
 use super::stop::Outcome;
 
 /// How long commits across partitions are held up at most, each time.
-const HOLD: Duration = Duration::from_secs(3);
+const HOLD: Duration = Duration::from_secs(5);
 /// How long to try for a moment at which none of them is under way.
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -25,16 +25,11 @@ pub struct View {
 impl Connection {
     /// One for each partition.
     pub async fn views(&self, for_backup: bool) -> Outcome<Vec<View>> {
-        let mut views = Vec::new();
-        for part in &self.parts {
-            match part.__call(Op::OpenView { for_backup }).await? {
-                Reply::Viewing(id, entries, backup_head) => {
-                    views.push(View { id, entries, backup_head })
-                }
-                _ => return Err(unexpected()),
-            }
-        }
-        Ok(views)
+        let view = |reply| match reply {
+            Reply::Viewing(id, entries, backup_head) => Ok(View { id, entries, backup_head }),
+            _ => Err(unexpected()),
+        };
+        self.call_all(Op::OpenView { for_backup }).await?.into_iter().map(view).collect()
     }
 
     /// The same, with each transaction in all of them or in none. `None` if the token cannot have that.
@@ -61,11 +56,7 @@ impl Connection {
     }
 
     async fn hold_commits(&self, hold: Span) -> Result<Vec<Reply>, Error> {
-        let mut replies = Vec::new();
-        for part in &self.parts {
-            replies.push(part.__call(Op::HoldCommits { hold }).await?);
-        }
-        Ok(replies)
+        self.call_all(Op::HoldCommits { hold }).await
     }
 
     /// Up to `limit` matches, locked or not.

@@ -64,12 +64,14 @@ pub async fn revoke(space: &Space, name: &str) -> Result<bool, Error> {
     Ok(replies.into_iter().collect::<Result<Vec<_>, _>>()?.contains(&Reply::Done))
 }
 
-/// All at once, so that a partition which is down does not hold up the others.
+/// All at once, so that a partition which is down does not hold up the others. The results are in their order.
 pub async fn call_everywhere(space: &Space, op: Op) -> Result<Vec<Result<Reply, Error>>, Error> {
     let mut calls = JoinSet::new();
-    for (_, part) in space.__parts().await? {
+    for (position, (_, part)) in space.__parts().await?.into_iter().enumerate() {
         let op = op.clone();
-        calls.spawn(async move { part.__call(op).await });
+        calls.spawn(async move { (position, part.__call(op).await) });
     }
-    Ok(calls.join_all().await)
+    let mut results = calls.join_all().await;
+    results.sort_by_key(|(position, _)| *position);
+    Ok(results.into_iter().map(|(_, result)| result).collect())
 }
