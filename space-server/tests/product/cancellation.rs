@@ -23,13 +23,16 @@ fn a_take_that_is_dropped_after_its_reply_came_gives_the_entry_back() {
 
 #[test]
 fn takes_under_tiny_timeouts_receive_each_entry_exactly_once() {
-    on_both_transports(async |transport| {
+    // Its round trips come one after another, so beside other tests only a lack of progress shows a hang.
+    on_both_transports_for(10 * PATIENCE, async |transport| {
         let world = World::new(transport).await;
         let (producer, mut rng) = (world.another_client().await, seeded());
         let (count, brief) = (transport.rounds(10_000), ms(2) + 3 * transport.round_trip());
         let producing = tokio::spawn(async move { write_jobs(&producer, 0..count).await });
         let (mut received, mut misses) = (Vec::new(), 0);
+        let mut last_received = std::time::Instant::now();
         while received.len() < count as usize {
+            assert!(last_received.elapsed() < PATIENCE / 3, "no take gets an entry any more");
             // On a busy machine a fixed timeout would cut every take short, for ever.
             let longest = brief * (1 + misses / 2);
             let mut take = world.space.take(Job::template()).into_future();
@@ -39,7 +42,7 @@ fn takes_under_tiny_timeouts_receive_each_entry_exactly_once() {
                 tokio::task::yield_now().await;
             } else if let Ok(job) = timeout(longest.mul_f64(rng.f64()), take).await {
                 received.push(job?.id);
-                misses = 0;
+                (misses, last_received) = (0, std::time::Instant::now());
             } else {
                 misses += 1;
             }

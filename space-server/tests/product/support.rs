@@ -213,11 +213,15 @@ fn chosen_partitions() -> Option<usize> {
 
 /// Runs a test over QUIC and then in process, or else over the chosen link.
 pub fn on_both_transports(test: impl AsyncFn(Transport) -> Done) {
+    on_both_transports_for(PATIENCE, test);
+}
+
+pub fn on_both_transports_for(patience: Duration, test: impl AsyncFn(Transport) -> Done) {
     if let Some(link) = chosen_link() {
         return run_for(20 * PATIENCE, test(Transport::Over(link)));
     }
     for transport in [Transport::Quic, Transport::InProcess] {
         println!("transport: {transport:?}");
-        run(test(transport));
+        run_for(patience, test(transport));
     }
 }
