@@ -129,13 +129,11 @@ impl OpenCall {
 }
 
 pub fn shorten_timeout(op: &mut Op, waited: Duration) {
-    if let Op::Lookup { timeout, .. }
-    | Op::LookupAny { timeout, .. }
-    | Op::Update { timeout, .. }
-    | Op::TakeMany { timeout, .. }
-    | Op::Commit { wait: Some(timeout), .. }
-    | Op::Abort { wait: Some(timeout), .. } = op
-    {
-        *timeout = timeout.less(waited);
+    let limit = match op {
+        Op::Commit { wait, .. } | Op::Abort { wait, .. } => wait.as_mut(),
+        _ => op.timeout_mut(),
+    };
+    if let Some(limit) = limit {
+        *limit = limit.less(waited);
     }
 }

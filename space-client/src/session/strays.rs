@@ -37,13 +37,7 @@ pub(super) struct Strays(Vec<RequestId>);
 impl Strays {
     #[inline]
     pub fn note(&mut self, id: RequestId, op: &Op) {
-        let waits = match op {
-            Op::Lookup { timeout, .. }
-            | Op::LookupAny { timeout, .. }
-            | Op::Update { timeout, .. }
-            | Op::TakeMany { timeout, .. } => *timeout == Span::FOREVER,
-            _ => matches!(op, Op::WriteUnless { .. }),
-        };
+        let waits = op.timeout() == Some(Span::FOREVER) || matches!(op, Op::WriteUnless { .. });
         if waits && op.under().is_none() && IS_WITHIN.get() {
             self.0.push(id);
         }
