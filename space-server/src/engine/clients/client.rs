@@ -8,6 +8,7 @@ use space_core::transaction_key::KeySeed;
 use space_core::wire::{Access, ClientMessage, Features, Span};
 
 use super::admission::ClientProfile;
+use super::offers::OfferTimer;
 use super::receipts::Receipt;
 use crate::engine::collections::RisingMap;
 use crate::engine::ids::WaiterId;
@@ -50,6 +51,7 @@ pub struct Client {
     pub departure: Option<Departure>,
     active_until: Time,
     alive_until: Time,
+    pub(super) offers: OfferTimer,
     /// No call with a greater id has been admitted.
     pub latest_request: RequestId,
     /// Large calls that have been announced, and are on their way.
@@ -81,6 +83,7 @@ impl Client {
             receipt_bytes: 0,
             active_until: Time(0),
             alive_until: Time(0),
+            offers: OfferTimer::default(),
             latest_request: RequestId(0),
             expected: BTreeSet::new(),
             waiting: BTreeMap::new(),
@@ -129,6 +132,7 @@ impl Client {
     #[inline]
     pub(super) fn note_message(&mut self, message: &ClientMessage, now: Time) {
         self.alive_until = now.after(SILENCE);
+        self.offers.note_message(message, now);
         // Counting pings would give a killed client a 50 ms chance in each second to swallow an entry.
         if !matches!(message, ClientMessage::Ping) {
             self.active_until = now.after(RECENTLY);

@@ -7,6 +7,7 @@ mod admission;
 mod client;
 mod credentials;
 mod named_tokens;
+mod offers;
 mod placement;
 mod receipts;
 mod rights;

@@ -89,6 +89,7 @@ impl Clients {
             }
             Some(key) => {
                 self.set_forget_at(key, Time::NEVER);
+                self.change(key).offers.stop_timing();
                 Ok((key, false))
             }
             None => {
@@ -197,6 +198,11 @@ impl Clients {
     /// Takes a client to be alive until then.
     pub fn vouch_for(&mut self, key: ClientKey, until: Time) {
         self.change(key).vouch_for(until);
+    }
+
+    /// Gives the time at which the offer lapses.
+    pub fn note_offer(&mut self, call: CallKey, now: Time) -> Time {
+        self.change(call.client).offers.note_offer(call.request, now)
     }
 
     pub fn mark_silent(&mut self, key: ClientKey) {

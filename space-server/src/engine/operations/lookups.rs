@@ -1,7 +1,5 @@
 //! Reads, takes and updates: finding an entry, and what is then done with it.
 
-use std::time::Duration;
-
 use space_core::Removal;
 use space_core::codec::Values;
 use space_core::wire::{Action, CallOption, Failure, Op, Reply, ServerMessage};
@@ -12,9 +10,6 @@ use crate::engine::clients::Liveness;
 use crate::engine::store::{Hold, Lineage, Need, NotReady, Priority, Slot, Want};
 use crate::engine::time::Time;
 use crate::engine::waiting::{Call, Wait};
-
-/// How long an entry stays set aside for a client that does not claim it.
-const OFFER: Duration = Duration::from_secs(1);
 
 impl Engine {
     pub(super) fn look_up(
@@ -134,12 +129,13 @@ impl Engine {
             }
             (Liveness::Quiet, ..) => {
                 self.output.push((call.key.client, ServerMessage::Offer(call.key.request)));
-                self.set_aside(call, slot)
+                let lapses = self.clients.note_offer(call.key, self.now);
+                self.set_aside(call, slot, lapses)
             }
             (Liveness::Active, ..) if matches!(call.op, Op::TakeMany { .. }) => {
                 // It gathers more only when the other waiters have been shown the rest of this change.
                 self.waiters.retry([call.id]);
-                self.set_aside(call, slot)
+                self.set_aside(call, slot, Time::NEVER)
             }
             (Liveness::Active, ..) => self.deliver(call, slot, under),
         })
@@ -155,11 +151,11 @@ impl Engine {
         Step::Answer(Reply::Rank(priority.unwrap_or(Priority::LAST).prefix()))
     }
 
-    fn set_aside(&mut self, call: &Call, slot: Slot) -> Step {
+    fn set_aside(&mut self, call: &Call, slot: Slot, until: Time) -> Step {
         #[cfg(test)]
         self.note(super::state::Note::SetAside(call.key, self.store.entry(slot)));
         self.relock(slot, |locks| locks.hold = Some(Hold::Offered(call.id)));
-        Step::Wait(Wait::Claim(slot), self.now.after(OFFER))
+        Step::Wait(Wait::Claim(slot), until)
     }
 
     pub(super) fn lock_for_reading(&mut self, slot: Slot, reader: &Lineage, is_exclusive: bool) {

@@ -172,6 +172,50 @@ fn an_unclaimed_offer_moves_on_and_its_client_is_passed_over_until_it_is_heard()
     assert_eq!(rig.poll(dead), Got(2));
 }
 
+/// Has every offer claimed `delay` later, while its client pings, until a taker has the entry.
+fn claim_slowly(rig: &mut Rig, takers: &[CallKey], delay: u64) -> CallKey {
+    let mut claims = std::collections::VecDeque::new();
+    for now in (0..60_000).step_by(100) {
+        claims.extend(offered(rig).into_iter().map(|taker| (now + delay, taker)));
+        while let Some((_, taker)) = claims.pop_front_if(|(due, _)| *due <= now) {
+            rig.send(taker.client, ClientMessage::Claim(taker.request));
+            if rig.poll(taker) != Waiting {
+                return taker;
+            }
+        }
+        rig.pass(ms(100));
+        takers.iter().for_each(|taker| rig.send(taker.client, ClientMessage::Ping));
+    }
+    panic!("with claims {delay} ms late, nobody got the entry");
+}
+
+#[test]
+fn waiters_that_all_claim_too_late_do_not_pass_an_entry_round_for_ever() {
+    for delay in [1500, 3000, 10_000] {
+        let mut rig = Rig::new();
+        let takers: Vec<_> = (1..=12).map(|number| quiet_taker(&mut rig, number)).collect();
+        rig.ok(write(job(1)));
+        claim_slowly(&mut rig, &takers, delay);
+        assert_eq!(rig.call(read(jobs())), Nothing, "{delay}");
+    }
+}
+
+#[test]
+fn a_slow_client_that_dies_holds_up_an_entry_for_twice_its_last_claim() {
+    let mut rig = Rig::new();
+    let slow = quiet_taker(&mut rig, 1);
+    rig.ok(write(job(1)));
+    claim_slowly(&mut rig, &[slow], 3000);
+    rig.start_as(slow.client, take(jobs()).blocking());
+    let alive = rig.block(take(jobs()).blocking());
+    rig.pass(ms(60));
+    rig.ok(write(job(2)));
+    rig.pass(ms(5999));
+    assert_eq!(rig.poll(alive), Waiting);
+    rig.pass(ms(1));
+    assert_eq!(rig.poll(alive), Got(2));
+}
+
 #[test]
 fn many_dead_waiters_hold_up_an_entry_no_longer_than_a_few() {
     let mut rig = Rig::new();
