@@ -23,7 +23,7 @@ use crate::journal::files::{
     ClusterCopy, Folder, FolderListing, RealFolder, Secrets, mark_moved, read_for_cluster,
 };
 use crate::journal::next_run;
-use crate::journal::raft::{Address, MemberId, MemberIdentity, Membership};
+use crate::journal::raft::{Address, Founding, MemberId, MemberIdentity, Membership};
 use crate::net::{ADMIN_ALPN, Certificate};
 use crate::runtime::wall_time;
 
@@ -143,7 +143,7 @@ fn init(dir: &Path, addresses: Vec<Address>, from: Option<&Path>) -> Outcome {
         &addresses,
         &Secrets::around(secrets.key.clone(), tokens.clone()),
         run.space,
-        &stored,
+        Founding::State(&stored),
     )?;
     let pin = Certificate::self_signed(&secrets.key)?.pin;
     write_url(&dir.join("url"), &SpaceUrl::from_parts(&tokens.full.0, &texts, Some(pin))?)?;
@@ -175,7 +175,7 @@ pub fn found(
     addresses: &[Address],
     shared: &Secrets,
     space: SpaceId,
-    stored: &Stored,
+    founding: Founding<'_>,
 ) -> Result<(), ServerError> {
     let members: BTreeMap<_, _> = (1..).map(MemberId).zip(addresses.to_vec()).collect();
     let (membership, secret) = (
@@ -194,7 +194,7 @@ pub fn found(
         identity.set_up(
             &RealFolder::for_writing(&path)?,
             &own,
-            Some((stored.clone(), membership.clone())),
+            Some((founding, membership.clone())),
         )?;
     }
     Ok(())

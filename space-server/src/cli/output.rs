@@ -105,7 +105,7 @@ pub fn progress(doing: &'static str, total: Option<u64>) -> ProgressBar {
     let template = if total.is_some() {
         "{prefix} {wide_bar} {percent}%, {eta} left {msg}"
     } else {
-        "{prefix} {poller} {msg}"
+        "{prefix} {spinner} {msg}"
     };
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());

@@ -25,9 +25,9 @@ use crate::engine::clients::Layout;
 use crate::engine::persistence::Effect;
 use crate::engine::reports::Overview;
 use crate::error::ServerError;
-use crate::journal::files::{NewFolder, RealFolder, Secrets, new_token, read_for_cluster};
+use crate::journal::files::{NewFolder, RealFolder, Secrets, new_token};
 use crate::journal::next_run;
-use crate::journal::raft::Address;
+use crate::journal::raft::{Address, Founding};
 use crate::net::Certificate;
 
 /// How long the partitions have to answer.
@@ -205,7 +205,7 @@ fn init(
         paths.iter().map(|path| RealFolder::for_writing(path)).collect::<Result<_, _>>()?;
     let mut targets: Vec<_> =
         folders.iter().map(|folder| NewFolder::begin(folder)).collect::<Result<_, _>>()?;
-    let counts = sources.deal(&map, &mut targets)?;
+    let counts = sources.deal(&map, &mut targets, dir)?;
     // This comes before the first new folder is whole, so that no crash leaves two that can start.
     sources.mark_moved()?;
     let Secrets { key, tokens, .. } = &sources.secrets;
@@ -223,13 +223,12 @@ fn init(
     for (position, folder) in
         folders.into_iter().enumerate().filter(|(position, _)| numbered[*position].len() > 1)
     {
-        let (secrets, stored) = read_for_cluster(&folder)?;
         found(
             numbered[position].iter().cloned(),
             &partitions[position].0,
-            &secrets,
+            &sources.secrets,
             runs[position].space,
-            &stored,
+            Founding::Folder(&folder),
         )?;
         drop(folder);
         std::fs::remove_dir_all(&paths[position])

@@ -1,8 +1,9 @@
-//! Deals the entries of stopped servers out to new partitions. It holds one folder in memory at a time.
+//! Deals the entries of stopped servers out to new partitions. It holds one portion of one folder in memory at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use space_core::RawEntry;
 use space_core::ids::{LeaseId, Serial};
 use space_core::routing::{PartitionIndex, PartitionMap, Rule, placed_as};
 use space_core::shape::{DEAD_LETTER, Name};
@@ -15,18 +16,19 @@ use crate::engine::persistence::{Effect, Stored, StoredEntry};
 use crate::engine::store::Marks;
 use crate::error::ServerError;
 use crate::journal::files::{
-    ClusterCopy, Folder, NewFolder, RealFolder, Secrets, mark_moved, read_for_cluster,
+    Batches, ClusterCopy, Folder, NewFolder, Outline, RealFolder, Secrets, count_portions,
+    mark_moved, visit_portions,
 };
 use crate::runtime::wall_time;
-
-/// Entries are written about this many bytes at a time.
-const BATCH_BYTES: usize = 4 << 20;
 
 struct Source {
     folder: RealFolder,
     /// Otherwise it is a backup, which may be used again.
     has_run: bool,
     place: Option<Layout>,
+    bytes: u64,
+    /// What every new partition gets of it.
+    common: Vec<Effect>,
 }
 
 /// The old folders, which have been checked and stay locked.
@@ -34,7 +36,6 @@ pub struct Sources {
     /// Home's comes first.
     all: Vec<Source>,
     rules: BTreeMap<Name, Rule>,
-    entries: u64,
     pub secrets: Secrets,
     /// That of their map.
     pub generation: u64,
@@ -51,6 +52,25 @@ fn folders_in(path: &Path) -> Vec<PathBuf> {
     if within.is_empty() { vec![path.to_owned()] } else { within }
 }
 
+/// The new partitions' time is the wall clock's.
+fn time_and_types(stored: &Stored) -> impl Iterator<Item = Effect> {
+    let offset = stored.clock_offset.unwrap_or_default();
+    stored.time_and_type_effects().filter_map(move |effect| match effect {
+        Effect::Reached(time, serial) => Some(Effect::Reached(offset.to_wall(time), serial)),
+        Effect::Seen(..) => Some(effect),
+        _ => None,
+    })
+}
+
+/// A type without a rule gets one.
+fn place_of(entry: &RawEntry, map: &PartitionMap, rules: &mut BTreeMap<Name, Rule>) -> usize {
+    let placed = placed_as(entry);
+    if !rules.contains_key(placed.type_name()) && placed.type_name() != DEAD_LETTER {
+        rules.insert(placed.type_name().into(), Rule::Unrouted);
+    }
+    rules.get(placed.type_name()).map_or(0, |rule| map.place_of(&placed, rule).0.into())
+}
+
 impl Sources {
     /// Refuses them unless they are one whole space. `addresses` are those of the new servers.
     pub fn survey(
@@ -62,7 +82,6 @@ impl Sources {
         let mut sources = Self {
             all: Vec::new(),
             rules: BTreeMap::new(),
-            entries: 0,
             secrets: Secrets::generate()?,
             generation: 0,
             first_free_serial: Serial::MIN,
@@ -79,15 +98,15 @@ impl Sources {
             ClusterCopy::read(&folder)?
                 .map(|copy| copy.check_heir(&folder, addresses))
                 .transpose()?;
-            let (secrets, stored) = read_for_cluster(&folder)?;
-            for shape in stored.shapes.keys() {
+            let outline = Outline::read(&folder)?;
+            for shape in outline.stored.shapes.keys() {
                 let matched = shape.fields.iter().filter(|field| !field.payload);
                 fields
                     .entry(shape.name.clone())
                     .or_default()
                     .extend(matched.map(|field| field.name.clone()));
             }
-            sources.add(folder, secrets, stored)?;
+            sources.add(folder, outline)?;
             bar.inc(1);
         }
         sources.check_is_whole()?;
@@ -112,24 +131,26 @@ impl Sources {
         Ok(sources)
     }
 
-    fn add(&mut self, folder: RealFolder, mut secrets: Secrets, stored: Stored) -> Outcome {
+    fn add(&mut self, folder: RealFolder, outline: Outline) -> Outcome {
+        let Outline { mut secrets, stored, bytes, first_free_serial } = outline;
         if !stored.pending.is_empty() {
             let cause = "it has a transaction in doubt; run all servers until `space stats` shows none, and then stop them or make a new backup";
             return Err(ServerError::file(folder.path(), cause).into());
         }
         let place = stored.placement.layout.clone();
+        let mut common: Vec<_> = time_and_types(&stored).collect();
         if place.as_ref().is_none_or(|place| place.own == PartitionIndex::HOME) {
+            common.extend(Effect::of_tokens(&stored.named_tokens));
             secrets.tokens =
                 stored.keyring.as_ref().map_or(secrets.tokens, |keyring| keyring.current.clone());
             self.secrets = secrets;
         }
         self.generation = place.as_ref().map_or(0, |place| place.map.generation());
-        self.entries += stored.entries.len() as u64;
-        self.first_free_serial = self.first_free_serial.max(stored.first_free_serial());
+        self.first_free_serial = self.first_free_serial.max(first_free_serial);
         let last_epoch = stored.run.map_or(stored.time, |run| Time(run.epoch.0).max(stored.time));
         self.earliest_epoch = self.earliest_epoch.max(last_epoch);
         self.rules.extend(stored.placement.rules);
-        self.all.push(Source { folder, has_run: stored.run.is_some(), place });
+        self.all.push(Source { folder, has_run: stored.run.is_some(), place, bytes, common });
         self.all.sort_by_key(|source| source.place.as_ref().map(|place| place.own));
         Ok(())
     }
@@ -165,60 +186,43 @@ impl Sources {
         }
     }
 
-    /// Gives how many entries each target has got.
-    pub fn deal(&self, map: &PartitionMap, targets: &mut [NewFolder<'_>]) -> Outcome<Vec<u64>> {
+    /// Gives how many entries each target has got. It needs room in `scratch` for a copy of one old folder.
+    pub fn deal(
+        &self,
+        map: &PartitionMap,
+        targets: &mut [NewFolder<'_>],
+        scratch: &Path,
+    ) -> Outcome<Vec<u64>> {
         let (mut rules, mut counts) = (self.rules.clone(), vec![0; targets.len()]);
-        let bar = progress("dealing out", Some(self.entries));
-        for (position, Source { folder, .. }) in self.all.iter().enumerate() {
-            let (_, stored) = read_for_cluster(folder)?;
-            let (offset, now) =
-                (stored.clock_offset.unwrap_or_default(), stored.time_at(wall_time()));
-            let mut common: Vec<_> = stored
-                .time_and_type_effects()
-                .filter_map(|effect| match effect {
-                    Effect::Reached(time, serial) => {
-                        Some(Effect::Reached(offset.to_wall(time), serial))
-                    }
-                    Effect::Seen(..) => Some(effect),
-                    _ => None,
-                })
-                .collect();
-            common.extend(Effect::of_tokens(&stored.named_tokens).filter(|_| position == 0));
+        // Each folder is gone through twice.
+        let bar =
+            progress("dealing out", Some(self.all.iter().map(|source| 2 * source.bytes).sum()));
+        for Source { folder, bytes, common, .. } in &self.all {
             targets.iter_mut().try_for_each(|target| target.write(common.iter().cloned()))?;
-
-            let (mut batches, mut bytes) = (vec![Vec::new(); targets.len()], 0);
-            let mut flush = |batches: &mut [Vec<Effect>]| {
-                targets
-                    .iter_mut()
-                    .zip(batches)
-                    .try_for_each(|(target, batch)| target.write(batch.drain(..)))
+            let (portions, end) = (count_portions(*bytes), bar.position() + 2 * bytes);
+            let mut batches = Batches::new(targets);
+            let deal = |portion: Stored| {
+                let (offset, now) =
+                    (portion.clock_offset.unwrap_or_default(), portion.time_at(wall_time()));
+                for (serial, StoredEntry { epoch, entry, deadline }, marks) in
+                    portion.into_available_entries(now)
+                {
+                    let place = place_of(&entry, map, &mut rules);
+                    let marks = Marks { due: marks.due.map(|due| offset.to_wall(due)), ..marks };
+                    counts[place] += 1;
+                    Effect::entry(
+                        LeaseId { epoch, serial },
+                        entry,
+                        offset.to_wall(deadline),
+                        marks,
+                    )
+                    .try_for_each(|effect| batches.add(place, effect))?;
+                }
+                bar.inc(bytes / portions);
+                batches.flush()
             };
-            for (serial, StoredEntry { epoch, entry, deadline }, marks) in
-                stored.into_available_entries(now)
-            {
-                let placed = placed_as(&entry);
-                if !rules.contains_key(placed.type_name()) && placed.type_name() != DEAD_LETTER {
-                    rules.insert(placed.type_name().into(), Rule::Unrouted);
-                }
-                let place = rules
-                    .get(placed.type_name())
-                    .map_or(0, |rule| map.place_of(&placed, rule).0.into());
-                let marks = Marks { due: marks.due.map(|due| offset.to_wall(due)), ..marks };
-                bytes += entry.body().len() + size_of::<Effect>();
-                counts[place] += 1;
-                batches[place].extend(Effect::entry(
-                    LeaseId { epoch, serial },
-                    entry,
-                    offset.to_wall(deadline),
-                    marks,
-                ));
-                if bytes > BATCH_BYTES {
-                    flush(&mut batches)?;
-                    bytes = 0;
-                    bar.set_position(counts.iter().sum());
-                }
-            }
-            flush(&mut batches)?;
+            visit_portions(folder, portions, scratch, |bytes| bar.inc(bytes), deal)?;
+            bar.set_position(end);
         }
         drop(bar);
         let ruled =

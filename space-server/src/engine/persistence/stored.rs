@@ -191,6 +191,14 @@ impl Stored {
         }
     }
 
+    /// For an entry that is added, but kept elsewhere.
+    #[cfg(feature = "cli")]
+    pub fn note_shape_of(&mut self, entry: &RawEntry) {
+        if !self.shapes.contains_key(entry.shape()) {
+            self.shapes.insert(entry.shape().clone(), Kinds::default());
+        }
+    }
+
     /// No serial from this one on is in use, even if their stored count has been lost to damage.
     pub fn first_free_serial(&self) -> Serial {
         let lasts = [

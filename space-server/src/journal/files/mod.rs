@@ -11,6 +11,8 @@ mod moved;
 #[cfg(feature = "cli")]
 mod new_folder;
 mod open;
+#[cfg(feature = "cli")]
+mod portions;
 mod privacy;
 mod reader;
 mod real;
@@ -29,7 +31,7 @@ pub use format::{FILE_HEADER, RECORD_HEADER};
 #[cfg(any(test, feature = "fuzz"))]
 pub use format::{FileHeader, encode_record};
 #[cfg(feature = "cli")]
-pub use handover::{mark_moved, read_for_cluster};
+pub use handover::{mark_moved, read_effects, read_for_cluster};
 #[cfg(any(feature = "cli", test))]
 pub use load::load;
 #[cfg(feature = "cluster")]
@@ -43,6 +45,8 @@ pub use open::open;
 pub use open::resume;
 #[cfg(feature = "cli")]
 pub use open::set_up;
+#[cfg(feature = "cli")]
+pub use portions::{Batches, Outline, count_portions, visit_portions};
 #[cfg(feature = "cli")]
 pub use privacy::keep_private;
 #[cfg(feature = "cluster")]

@@ -23,6 +23,8 @@ pub use log::SharedRaftLog;
 pub use log_files::{Extent, SIZES};
 pub use machine::{Meta, StateMachine};
 #[cfg(feature = "cli")]
+pub use offline::Founding;
+#[cfg(feature = "cli")]
 pub use offline::load_stored;
 pub use open::{MemberIdentity, OpenedMember, open_member};
 pub use proposer::{Proposer, RaftJournal};

@@ -1,6 +1,7 @@
 //! Sets up and reads the folder of a member that is not running.
 
 use std::collections::BTreeSet;
+use std::io;
 
 use openraft::StoredMembership;
 
@@ -8,11 +9,42 @@ use super::log_files::SIZES;
 use super::open::{MemberIdentity, Unopened};
 use super::replica::{Head, Replica};
 use super::types::{LogId, Membership, Proposal};
-use crate::engine::persistence::Stored;
+use crate::engine::persistence::{Effect, Format, Stored};
 use crate::error::{Damage, ServerError};
 use crate::journal::files::{
-    DataFile, Folder, FolderListing, Loaded, Log, Secrets, Writer, raise_format, set_up,
+    DataFile, Folder, FolderListing, Loaded, Log, Secrets, Writer, raise_format, read_effects,
+    set_up,
 };
+
+/// What a new cluster holds.
+#[derive(Clone, Copy)]
+pub enum Founding<'a> {
+    State(&'a Stored),
+    /// That of a sole server's folder, which is copied a record at a time.
+    Folder(&'a dyn Folder),
+}
+
+impl Founding<'_> {
+    /// Writes a member's first snapshot, and gives the format that it needs.
+    fn write(self, head: Head, folder: &dyn Folder) -> io::Result<Format> {
+        let source = match self {
+            Self::Folder(source) => source,
+            Self::State(stored) => {
+                return Replica { head, stored: stored.clone() }
+                    .write(folder, 0)
+                    .map(|_| stored.format);
+            }
+        };
+        let (part, mut format) = (DataFile::Snapshot(0), Format::default());
+        let mut writer = Writer::single(folder, part, &head)?;
+        let copy = |effects: Vec<Effect>| {
+            format = effects.iter().map(Effect::format).fold(format, Format::max);
+            writer.write_effects(effects).map_err(|cause| part.error(folder, &cause))
+        };
+        read_effects(source, copy).map_err(io::Error::other)?;
+        writer.finish(folder).map(|_| format)
+    }
+}
 
 impl MemberIdentity {
     /// A founding member starts from a state and a membership. One that joins later gets those from the leader.
@@ -20,13 +52,13 @@ impl MemberIdentity {
         &self,
         folder: &dyn Folder,
         secrets: &Secrets,
-        founding: Option<(Stored, Membership)>,
+        founding: Option<(Founding<'_>, Membership)>,
     ) -> Result<(), ServerError> {
         FolderListing::of(folder)?.require_fresh(folder)?;
-        let format = founding.as_ref().map(|(stored, _)| stored.format).unwrap_or_default();
+        let mut format = Format::default();
         set_up(folder, secrets, |folder| {
             Writer::single(folder, DataFile::Member, self)?.finish(folder)?;
-            if let Some((stored, membership)) = founding {
+            if let Some((founding, membership)) = founding {
                 // This is the entry with which openraft itself would begin a cluster.
                 let (applied, highest_member) =
                     (Some(LogId::default()), membership.voter_ids().max().unwrap_or_default());
@@ -36,7 +68,7 @@ impl MemberIdentity {
                     membership: StoredMembership::new(applied, membership),
                     ..Head::default()
                 };
-                Replica { head, stored }.write(folder, 0)?;
+                format = founding.write(head, folder)?;
             }
             Log::create(folder, 1, 0).map(drop)
         })?;

@@ -9,7 +9,7 @@ use super::workload::Machine;
 use crate::engine::tests::commands::Lasting;
 use crate::engine::tests::histories::History;
 use crate::engine::tests::rig::*;
-use crate::journal::files::open;
+use crate::journal::files::{open, visit_portions};
 use crate::journal::interface::{Journal, Position};
 use crate::seeds::for_each_seed;
 
@@ -128,6 +128,41 @@ fn a_crash_at_any_step_keeps_all_that_was_revealed_and_each_commit_whole() {
     });
     assert!(spares.get() > 0, "no workload kept a spare log");
     assert!(snapshots.get() > 0, "no workload reached a snapshot");
+}
+
+#[test]
+fn a_folder_that_is_read_in_portions_gives_the_entries_that_a_start_finds() {
+    for_each_seed("SPACE_CRASH_RUNS", 6, |seed| {
+        let (folder, mut rng) = (SimulatedFolder::default(), Rng::with_seed(seed));
+        let (mut machine, mut rig) = Machine::boot(&folder, false, START).unwrap();
+        // Transactions of a few entries are then stored in slices.
+        rig.engine.set_pace(Pace { slice: 2, ..Pace::default() });
+        rig.engine.allow_format(Format::NEWEST);
+        for round in 0..100 {
+            let t = rig.begin();
+            let leases: Vec<_> = (0..5).map(|_| rig.grant(write(job(round)))).collect();
+            (0..rng.u8(..5)).for_each(|_| drop(rig.finish(write(job(round)).within(&t))));
+            (0..rng.u8(..5)).for_each(|_| drop(rig.finish(take(jobs()).within(&t))));
+            rig.finish(renew(leases[4].id, ms(rng.u64(..1 << 30))));
+            rig.finish(if rng.bool() { commit(&t) } else { abort(&t) });
+            machine.settle(&mut rig);
+        }
+        let (scratch, mut found, mut sizes) =
+            (tempfile::tempdir().unwrap(), Vec::new(), Vec::new());
+        let collect = |portion: Stored| {
+            sizes.push(portion.entries.len());
+            found.extend(portion.into_available_entries(START));
+            Ok(())
+        };
+        visit_portions(&folder, 3, scratch.path(), drop, collect).unwrap();
+        found.sort_by_key(|(serial, ..)| *serial);
+        assert!(sizes.iter().all(|size| *size > 0), "{sizes:?}");
+        assert_eq!(
+            found,
+            Vec::from_iter(open(&folder).unwrap().stored.into_available_entries(START))
+        );
+        assert_eq!(scratch.path().read_dir().unwrap().count(), 0);
+    });
 }
 
 #[test]
