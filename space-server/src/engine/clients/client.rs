@@ -1,6 +1,7 @@
 //! What is known of one client. Other parts read this, and change it only through `Clients`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use space_core::ids::{RequestId, Serial};
@@ -142,6 +143,12 @@ impl Client {
     pub(super) fn age(&mut self, span: Span) {
         (self.active_until, self.alive_until) =
             (self.active_until.before(span), self.alive_until.before(span));
+    }
+
+    pub(super) fn excuse_silence(&mut self, within: RangeInclusive<Time>, span: Span) {
+        if within.contains(&self.alive_until) {
+            self.alive_until = self.alive_until.after(span);
+        }
     }
 
     pub(super) fn vouch_for(&mut self, until: Time) {

@@ -195,6 +195,11 @@ impl Clients {
         self.known.iter_mut().for_each(|(_, client)| client.age(span));
     }
 
+    /// Those who would fall silent between these times do so that much later.
+    pub fn excuse_silence(&mut self, from: Time, to: Time, span: Span) {
+        self.known.iter_mut().for_each(|(_, client)| client.excuse_silence(from..=to, span));
+    }
+
     /// Takes a client to be alive until then.
     pub fn vouch_for(&mut self, key: ClientKey, until: Time) {
         self.change(key).vouch_for(until);

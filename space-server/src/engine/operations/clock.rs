@@ -5,6 +5,7 @@ use space_core::wire::Span;
 use super::state::{Engine, Timer};
 use crate::engine::persistence::{Effect, Format, Urgency};
 use crate::engine::time::{ClockOffset, Time};
+use crate::engine::waiting::Wait;
 
 impl Engine {
     pub fn clock_offset(&self) -> ClockOffset {
@@ -35,7 +36,7 @@ impl Engine {
         }
     }
 
-    /// The server has read nothing for `stall`, so renewals may be waiting for it. All that clients
+    /// The server has read nothing for `stall`, so renewals, pings and claims may be waiting for it. All that clients
     /// keep alive gets that time back, unless it has as much again to spare.
     ///
     /// This must come before any other input with the new time.
@@ -50,6 +51,11 @@ impl Engine {
                 Timer::Registration(serial) => {
                     self.set_registration_deadline(serial, due.after(stall))
                 }
+                Timer::Waiter(id) if matches!(self.waiters[id].wait, Wait::Claim(_)) => {
+                    self.timers.remove(due, timer);
+                    self.timers.add(due.after(stall), timer);
+                    self.waiters.set_until(id, due.after(stall));
+                }
                 Timer::Waiter(_) | Timer::Completion(_) | Timer::Deadlocks => {}
             }
         }
@@ -60,5 +66,6 @@ impl Engine {
             }
         }
         self.clients.remember_longer(horizon, stall);
+        self.clients.excuse_silence(self.now, horizon, stall);
     }
 }

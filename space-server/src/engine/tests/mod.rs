@@ -26,6 +26,7 @@ pub mod model;
 mod nesting;
 mod operating;
 mod outcomes;
+mod overload;
 mod participating;
 mod partitions;
 mod ranges;

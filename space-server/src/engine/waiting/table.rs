@@ -18,6 +18,7 @@ use crate::engine::cost::{count_look, spend};
 use crate::engine::ending::Ending;
 use crate::engine::ids::WaiterId;
 use crate::engine::store::{NotReady, Reach, Slot, Store};
+use crate::engine::time::Time;
 
 /// What a change has left to do for the waiters.
 pub enum Chore {
@@ -170,6 +171,11 @@ impl Waiters {
         }
         self.bytes -= waiter.bytes();
         waiter
+    }
+
+    /// The caller must move its timer.
+    pub fn set_until(&mut self, id: WaiterId, until: Time) {
+        self.parked.entry(id).and_modify(|waiter| waiter.until = until);
     }
 
     /// Makes every call that much older. The caller must move their timers.
