@@ -143,6 +143,22 @@ impl PartitionMap {
             .try_into()
     }
 
+    /// The same with other addresses for one partition. `None` if that changes nothing.
+    pub fn relocated(&self, moved: &Partition) -> Option<Self> {
+        let position = usize::from(self.index_of(moved.space)?.0);
+        let is_new = !moved.addresses.is_empty() && self.partitions[position] != *moved;
+        let mut map = is_new.then(|| self.clone())?;
+        map.partitions[position] = moved.clone();
+        Some(map)
+    }
+
+    /// Whether both send each entry to the same partition, wherever that is reached.
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        let spaces =
+            |map: &Self| Vec::from_iter(map.partitions.iter().map(|partition| partition.space));
+        self.generation == other.generation && spaces(self) == spaces(other)
+    }
+
     pub fn generation(&self) -> u64 {
         self.generation
     }

@@ -344,8 +344,9 @@ impl Calls {
             }
             ServerMessage::HasNamedTokens => self.has_named_tokens = true,
             ServerMessage::Partitions(map, own) => {
-                // The same map keeps its address, by which its users know it.
-                if self.spread != Spread::Partition(map.clone(), own) {
+                // Its users know a map by its address. Their sessions follow changes of members themselves.
+                if !matches!(&self.spread, Spread::Partition(known, index) if *index == own && known.agrees_with(&map))
+                {
                     self.spread = Spread::Partition(map, own);
                 }
             }

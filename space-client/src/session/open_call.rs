@@ -45,6 +45,7 @@ impl ServerHolds {
             | Op::Rule { .. }
             | Op::Waits { .. }
             | Op::HoldCommits { .. }
+            | Op::Relocate(_)
             | Op::BreakDeadlock { .. }
             | Op::Now => Self::None,
             Op::Register { .. } | Op::Begin { .. } | Op::Reserve { .. } => Self::Lease,

@@ -160,6 +160,7 @@ impl<E, T> Op<E, T> {
                 Op::Rule { type_name: type_name.clone(), declared: declared.clone() }
             }
             Self::Waits { partition, ref waits } => Op::Waits { partition, waits: waits.clone() },
+            Self::Relocate(ref partition) => Op::Relocate(partition.clone()),
             Self::BreakDeadlock { ref cycle } => Op::BreakDeadlock { cycle: cycle.clone() },
             Self::CreateToken(ref token) => Op::CreateToken(token.clone()),
             Self::RevokeToken { ref name } => Op::RevokeToken { name: name.clone() },

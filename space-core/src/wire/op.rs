@@ -12,7 +12,7 @@ use crate::decision::{MAX_PARTICIPANTS, Verdict, Vote};
 use crate::ids::{LeaseId, Serial};
 use crate::lists::at_most;
 use crate::raw_entry::RawEntry;
-use crate::routing::{PartitionIndex, Rule};
+use crate::routing::{Partition, PartitionIndex, Rule};
 use crate::shape::Name;
 use crate::transaction::TransactionId;
 
@@ -150,6 +150,8 @@ pub enum Op<E = RawEntry, T = EncodedTemplate> {
         #[serde(deserialize_with = "at_most::<MAX_BATCH, _, _>")]
         cycle: Vec<TransactionId>,
     },
+    /// Tells a partition where the members of another are reached now. Gives `Done`.
+    Relocate(Partition),
 }
 
 /// Which matches keep an entry from being written.

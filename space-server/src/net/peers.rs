@@ -13,7 +13,7 @@ use space_client::{Error, Space, SpaceId, SpaceUrl};
 use space_core::wire::{Failure, Op, ParticipantName, Reply};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until, timeout_at};
 
 use crate::engine::transactions::{Query, QueryPurpose};
 use crate::runtime::EngineDriver;
@@ -24,6 +24,9 @@ const PATIENCE: Duration = Duration::from_secs(4);
 
 /// Keeps calls that fail at once from being repeated in a tight loop.
 const PAUSE: Duration = Duration::from_millis(200);
+
+/// How soon another partition is dialled at its new addresses.
+const RELOCATION: Duration = Duration::from_secs(1);
 
 struct Peer {
     url: SpaceUrl,
@@ -79,13 +82,16 @@ pub async fn carry_queries(
         peers: RefCell::default(),
         reached: Notify::new(),
     });
-    let mut tasks = JoinSet::new();
+    let (mut tasks, is_partition) = (JoinSet::new(), driver.layout().is_some());
+    let mut ticks = interval(RELOCATION);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     urls.mark_changed();
     loop {
         tokio::select! {
             // A call that was made after `add_peer` returned must not overtake the change.
             biased;
             Ok(()) = urls.changed() => peers.follow(&urls.borrow_and_update(), own_pin, &mut tasks),
+            _ = ticks.tick(), if is_partition => peers.follow(&urls.borrow(), own_pin, &mut tasks),
             Some(_) = tasks.join_next() => {}
             Some(query) = queries.recv() => drop(tasks.spawn_local(Rc::clone(&peers).carry(query))),
             else => std::future::pending().await,
@@ -176,7 +182,11 @@ impl Peers {
     async fn carry(self: Rc<Self>, query: Query) {
         let (started, purpose) = (Instant::now(), query.purpose);
         let result = self.call(query, started + PATIENCE).await;
-        if let (Err(Failure::Unreachable(_)), QueryPurpose::Promote(_)) = (&result, purpose) {
+        if let (
+            Err(Failure::Unreachable(_)),
+            QueryPurpose::Promote(_) | QueryPurpose::Relocation(_),
+        ) = (&result, purpose)
+        {
             sleep_until(started + PAUSE).await;
         }
         self.driver.drive(|engine, now| engine.handle_query_result(now, purpose, result));

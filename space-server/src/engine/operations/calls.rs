@@ -173,6 +173,10 @@ impl Engine {
             Op::Rule { type_name, declared } => self.rule_of(call, type_name, declared.as_ref()),
             Op::Waits { partition, waits } => Ok(self.take_long_waits(*partition, waits.clone())),
             Op::BreakDeadlock { cycle } => Ok(self.break_distant_deadlock(cycle)),
+            Op::Relocate(partition) => {
+                self.relocate(partition);
+                Ok(Step::Answer(Reply::Done))
+            }
             Op::HoldCommits { hold } => Ok(self.hold_commits(call.key.client, *hold)),
             Op::InDoubt => self.list_in_doubt(),
             Op::Inspect(topic) => self.report(call.key.client, topic),

@@ -55,6 +55,7 @@ impl Engine {
                     .map(|(key, _)| (key, ServerMessage::Members(addresses.clone()))),
             );
             self.addresses = addresses;
+            self.spread_own_addresses();
         }
     }
 

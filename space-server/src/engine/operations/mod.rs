@@ -22,6 +22,7 @@ mod entries;
 mod inputs;
 mod inspect;
 mod jobs;
+mod layout;
 mod leases;
 mod lists;
 mod lookups;

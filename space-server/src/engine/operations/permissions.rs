@@ -88,7 +88,9 @@ impl Engine {
                 }
                 Ok(())
             }
-            Op::Waits { .. } | Op::BreakDeadlock { .. } => operator("be a partition's"),
+            Op::Waits { .. } | Op::BreakDeadlock { .. } | Op::Relocate(_) => {
+                operator("be a partition's")
+            }
             Op::Swap { old, .. } => self.permit_lease(rights, old, &[Verb::Take]),
             Op::Join { participants, .. } => {
                 participants.iter_mut().try_for_each(|(name, _)| set_apart(rights, name))

@@ -1,13 +1,11 @@
 //! Makes the types' rules, and refuses calls that a partition must not answer.
 
+use space_core::RawEntry;
 use space_core::condition::EncodedTemplate;
 use space_core::ids::Serial;
 use space_core::routing::{PartitionIndex, Rule, ruling_type};
 use space_core::shape::{DEAD_LETTER, Name};
-use space_core::wire::{
-    CallOption, Failure, Features, Interest, Op, Reply, ServerMessage, Span, Verb,
-};
-use space_core::{RawEntry, SpaceId};
+use space_core::wire::{CallOption, Failure, Features, Interest, Op, Reply, Span, Verb};
 
 use super::state::Engine;
 use super::step::{CallResult, Step};
@@ -29,30 +27,6 @@ fn awaits_new_entries(call: &Call) -> bool {
 }
 
 impl Engine {
-    pub fn layout(&self) -> Option<&Layout> {
-        self.placement.layout.as_ref()
-    }
-
-    /// Makes this a partition, before any client has come.
-    pub fn set_layout(&mut self, layout: Layout) {
-        self.next_serial = layout.first_serial(self.next_serial);
-        self.recorder.record(Urgency::Always, || Effect::Partitioned(Box::new(layout.clone())));
-        self.credentials.admit_partitions(Some(layout.token.clone()));
-        self.placement.layout = Some(layout);
-    }
-
-    pub(super) fn is_partition(&self, space: SpaceId) -> bool {
-        self.layout().is_some_and(|layout| layout.map.index_of(space).is_some())
-    }
-
-    pub(super) fn mention_partitions(&mut self, client: ClientKey) {
-        if let Some(Layout { map, own, .. }) = self.layout()
-            && self.clients[client].knows.includes(Features::PARTITIONS)
-        {
-            self.output.push((client, ServerMessage::Partitions(map.clone(), *own)));
-        }
-    }
-
     /// Gives a type's rule. If it has none, `declared` becomes that.
     pub(super) fn rule_of(
         &mut self,

@@ -80,6 +80,14 @@ fn rows(Scene { job: lease, own, strangers }: &Scene) -> Vec<(Op, Needs, bool)> 
             false,
         ),
         (Op::BreakDeadlock { cycle: vec![strangers.clone()] }, Needs::FullToken, false),
+        (
+            Op::Relocate(space_core::routing::Partition {
+                space: space_core::SpaceId(1),
+                addresses: Vec::new(),
+            }),
+            Needs::FullToken,
+            false,
+        ),
         (Op::HoldCommits { hold: ms(1) }, Needs::FullToken, false),
         (begin(), Needs::Nothing, false),
         (Op::Reserve { lease: ms(1000) }, Needs::Nothing, false),

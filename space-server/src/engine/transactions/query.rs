@@ -27,6 +27,8 @@ pub enum QueryPurpose {
     Key(WaiterId),
     /// A call waits for the home partition to give a type's rule.
     Rule(WaiterId),
+    /// This partition tells that one where it is reached.
+    Relocation(SpaceId),
     /// The manager asks again, or finds out by itself, if this is lost.
     Unawaited,
 }

@@ -1,41 +1,10 @@
 //! Faults under load. `SPACE_FAULTS` asks for a longer run, and `SPACE_SEED` for another.
 
-use super::faults::{Fault, LARGE_BYTES, Weather};
+use super::faults::{AILMENTS, CRASHES, Fault, LARGE_BYTES, Weather};
 use super::load::Load;
 use super::members::Cluster;
 use crate::link::Link;
 use crate::support::*;
-
-/// With whether each strikes the leader.
-const CRASHES: [(Fault, bool); 14] = [
-    (Fault::Kill, true),
-    (Fault::Kill, false),
-    (Fault::Pause, true),
-    (Fault::Pause, false),
-    (Fault::Isolate, true),
-    (Fault::Isolate, false),
-    (Fault::IsolateFromClientsToo, true),
-    (Fault::Deafen, true),
-    (Fault::Mute, true),
-    (Fault::Mute, false),
-    (Fault::Replace, true),
-    (Fault::CrashAmidChanges, false),
-    (Fault::LosePackets, false),
-    (Fault::RestartAll, false),
-];
-const AILMENTS: [(Fault, bool); 11] = [
-    (Fault::Stop, true),
-    (Fault::Stop, false),
-    (Fault::BlockPort, true),
-    (Fault::BlockPort, false),
-    (Fault::HangDisk, true),
-    (Fault::HangDisk, false),
-    (Fault::FillDisk, true),
-    (Fault::FillDisk, false),
-    (Fault::StepClock, true),
-    (Fault::StepClock, false),
-    (Fault::LargeEntry, true),
-];
 
 const CALM: Weather = Weather { link: None, sync: Duration::ZERO };
 const STORMS: [Weather; 5] = [
@@ -122,15 +91,7 @@ async fn chaos(kinds: &[(Fault, bool)], is_alone: bool) -> Done {
                 "there was an election, although the leader was well"
             );
         }
-        // The next fault must leave a majority.
-        until(async || {
-            cluster
-                .status()
-                .await
-                .iter()
-                .all(|member| member["role"] == "leader" || member["role"] == "follower")
-        })
-        .await;
+        cluster.recover().await;
         struck += 1;
     }
 

@@ -29,6 +29,38 @@ pub enum Fault {
     LargeEntry,
 }
 
+/// With whether each strikes the leader.
+pub const CRASHES: [(Fault, bool); 14] = [
+    (Fault::Kill, true),
+    (Fault::Kill, false),
+    (Fault::Pause, true),
+    (Fault::Pause, false),
+    (Fault::Isolate, true),
+    (Fault::Isolate, false),
+    (Fault::IsolateFromClientsToo, true),
+    (Fault::Deafen, true),
+    (Fault::Mute, true),
+    (Fault::Mute, false),
+    (Fault::Replace, true),
+    (Fault::CrashAmidChanges, false),
+    (Fault::LosePackets, false),
+    (Fault::RestartAll, false),
+];
+/// These need `preload.c`, or a quiet machine.
+pub const AILMENTS: [(Fault, bool); 11] = [
+    (Fault::Stop, true),
+    (Fault::Stop, false),
+    (Fault::BlockPort, true),
+    (Fault::BlockPort, false),
+    (Fault::HangDisk, true),
+    (Fault::HangDisk, false),
+    (Fault::FillDisk, true),
+    (Fault::FillDisk, false),
+    (Fault::StepClock, true),
+    (Fault::StepClock, false),
+    (Fault::LargeEntry, true),
+];
+
 /// The links and disks of all members, during a fault.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weather {

@@ -28,6 +28,9 @@ pub struct Member {
     child: Option<Child>,
 }
 
+/// Packets from the first to the second are dropped.
+type Cuts = Arc<Mutex<BTreeSet<(IpAddr, IpAddr)>>>;
+
 pub struct Cluster {
     pub shell: Shell,
     pub url: SpaceUrl,
@@ -35,10 +38,10 @@ pub struct Cluster {
     pub arguments: String,
     /// Members that are started from now on get `preload.c`.
     pub preloaded: BTreeSet<u64>,
-    cuts: Arc<Mutex<BTreeSet<(IpAddr, IpAddr)>>>,
+    cuts: Cuts,
 }
 
-async fn place(cuts: &Arc<Mutex<BTreeSet<(IpAddr, IpAddr)>>>) -> Member {
+async fn place(cuts: &Cuts) -> Member {
     static NEXT: AtomicU16 = AtomicU16::new(1);
     let [high, low] = NEXT.fetch_add(1, Ordering::Relaxed).to_be_bytes();
     let (listen, cuts) =
@@ -46,6 +49,10 @@ async fn place(cuts: &Arc<Mutex<BTreeSet<(IpAddr, IpAddr)>>>) -> Member {
     let relay =
         Relay::filtering(listen, move |from, to| !cuts.lock().unwrap().contains(&(from, to))).await;
     Member { listen, relay, child: None }
+}
+
+fn addresses_of(members: &BTreeMap<u64, Member>) -> String {
+    Vec::from_iter(members.values().map(|member| member.relay.address.to_string())).join(",")
 }
 
 impl Cluster {
@@ -77,6 +84,37 @@ impl Cluster {
             members.values().map(|member| format!(" --member {}", member.relay.address)).collect();
         shell.run(&format!("cluster init c{flags}{more_words}")).await.ok();
         shell.url = std::fs::read_to_string(shell.path().join("c/url")).unwrap();
+        Self::of(shell, members, cuts)
+    }
+
+    /// One for each partition of a new space. To each, the others' members are clients.
+    pub async fn init_partitions(count: usize, size: u64) -> Vec<Self> {
+        let (cuts, mut partitions, mut flags) = (Arc::default(), Vec::new(), String::new());
+        for _ in 0..count {
+            let mut members = BTreeMap::new();
+            for id in 1..=size {
+                members.insert(id, place(&cuts).await);
+            }
+            flags += &format!(" --partition {}", addresses_of(&members));
+            partitions.push(members);
+        }
+        let founder = Shell::new("");
+        founder.run(&format!("partition init p{flags}")).await.ok();
+        let home = std::fs::read_to_string(founder.path().join("p/url")).unwrap().parse().unwrap();
+        let mut folders = (1..).map(|number| founder.path().join(format!("p/{number}")));
+        let cluster_of = |members| {
+            let shell = Shell::new(redirect(&home, addresses_of(&members)));
+            let cluster = Self::of(shell, members, Arc::clone(&cuts));
+            std::fs::create_dir(cluster.shell.path().join("c")).unwrap();
+            for (id, folder) in cluster.ids().into_iter().zip(&mut folders) {
+                std::fs::rename(folder, cluster.folder(id)).unwrap();
+            }
+            cluster
+        };
+        partitions.into_iter().map(cluster_of).collect()
+    }
+
+    fn of(shell: Shell, members: BTreeMap<u64, Member>, cuts: Cuts) -> Self {
         Self {
             url: shell.url.parse().unwrap(),
             shell,
@@ -254,6 +292,12 @@ impl Cluster {
         .await;
     }
 
+    /// Waits until a next fault would leave a majority.
+    pub async fn recover(&self) {
+        let has_vote = |member: &Value| member["role"] == "leader" || member["role"] == "follower";
+        until(async || self.status().await.iter().all(has_vote)).await;
+    }
+
     /// Adds a member, which is not started. A change of leader can get in the way of each try.
     pub async fn add(&mut self) -> u64 {
         let member = place(&self.cuts).await;
@@ -288,9 +332,7 @@ impl Cluster {
         })
         .await;
         let member = self.members.remove(&id).unwrap();
-        let addresses: Vec<_> =
-            self.members.values().map(|member| member.relay.address.to_string()).collect();
-        self.shell.url = redirect(&self.url, addresses.join(","));
+        self.shell.url = redirect(&self.url, addresses_of(&self.members));
         member
     }
 

@@ -2,7 +2,7 @@
 
 mod behaviour;
 mod chaos;
-mod faults;
+pub mod faults;
 mod history;
 mod impostors;
 pub mod load;

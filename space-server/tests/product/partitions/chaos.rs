@@ -1,18 +1,24 @@
-//! Three partitions of three members, which are killed and paused under load. `SPACE_FAULTS` asks for a longer run.
+//! Three partitions of three members, under load and under a cluster's faults. `SPACE_FAULTS` asks
+//! for a longer run, which has every kind.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use rustix::process::Signal;
 use space_client::Grouped;
 use tokio::task::JoinSet;
 
-use super::servers::Servers;
 use super::support::*;
+use crate::cluster::faults::{AILMENTS, CRASHES, Fault};
+use crate::cluster::members::Cluster;
 
 const ACCOUNTS: u64 = 12;
 const KEYS: u64 = 6;
-const PATIENT: Duration = Duration::from_secs(120);
+const FEW: [(Fault, bool); 4] = [
+    (Fault::RestartAll, false),
+    (Fault::Pause, true),
+    (Fault::Kill, true),
+    (Fault::IsolateFromClientsToo, true),
+];
 
 /// The ids of a key's jobs, in the order in which they were done. Most lie in another partition than their jobs.
 #[derive(Entry)]
@@ -77,11 +83,20 @@ fn start_load(space: &Space, progress: &Arc<Progress>, rng: &mut fastrand::Rng) 
 }
 
 #[test]
-fn through_kills_and_pauses_money_is_conserved_and_each_job_is_done_once_and_in_order() {
-    let faults = std::env::var("SPACE_FAULTS").map_or(4, |count| count.parse().unwrap());
+fn through_faults_money_is_conserved_and_each_job_is_done_once_and_in_order() {
+    let asked = std::env::var("SPACE_FAULTS").ok().map(|count| count.parse::<u32>().unwrap());
+    let (mut kinds, faults) = match asked {
+        Some(count) => (CRASHES.into_iter().chain(AILMENTS).collect(), count),
+        None => (FEW.to_vec(), FEW.len() as u32),
+    };
     BUSY.run_for(ms(300_000) + ms(30_000) * faults, async {
-        let (mut servers, mut rng) = (Servers::start(3, 3).await, seeded());
-        let (space, progress) = (servers.connect(PATIENT).await, Arc::<Progress>::default());
+        let (mut partitions, mut rng) = (Cluster::init_partitions(3, 3).await, seeded());
+        rng.shuffle(&mut kinds);
+        for partition in &mut partitions {
+            partition.preloaded.extend(asked.map_or(0..0, |_| 1..1000));
+            partition.start_all().await;
+        }
+        let (space, progress) = (partitions[0].connect().await, Arc::<Progress>::default());
         for customer in 0..ACCOUNTS {
             space.write(Account { customer, balance: 100 }).await?;
         }
@@ -89,7 +104,7 @@ fn through_kills_and_pauses_money_is_conserved_and_each_job_is_done_once_and_in_
             space.write(Log { shelf: 100 + key, done: Vec::new() }).await?;
         }
         let (mut load, counter) = (start_load(&space, &progress, &mut rng), Arc::clone(&progress));
-        let worker = servers.connect(PATIENT).await.worker(Order::template().customer(Grouped));
+        let worker = partitions[0].connect().await.worker(Order::template().customer(Grouped));
         let worker = tokio::spawn(worker.concurrency(3).max_attempts(u32::MAX).backoff(ms(1)).run(
             move |order, txn| {
                 let counter = Arc::clone(&counter);
@@ -112,29 +127,19 @@ fn through_kills_and_pauses_money_is_conserved_and_each_job_is_done_once_and_in_
             until(async || counts().into_iter().zip(before).all(|(now, before)| now > before + 6))
                 .await;
         };
-        for fault in 0..faults as usize {
+        goes_on().await;
+        for (turn, (fault, strikes_leader)) in (0..faults as usize).zip(kinds.into_iter().cycle()) {
+            let partition = &mut partitions[turn % 3];
+            let victim =
+                if strikes_leader { partition.leader().await } else { partition.follower().await };
+            println!("{fault:?} of member {victim} of partition {}", turn % 3 + 1);
+            fault.strike(partition, victim, &mut rng).await;
             goes_on().await;
-            let members = 3 * (fault % 3)..3 * (fault % 3) + 3;
-            let victim = rng.usize(members.clone());
-            match (fault + fault / 3) % 3 {
-                0 => {
-                    for member in members.clone() {
-                        servers.kill(member).await;
-                    }
-                    members.for_each(|member| servers.revive(member));
-                }
-                1 => {
-                    servers.signal(victim, Signal::STOP);
-                    goes_on().await;
-                    servers.signal(victim, Signal::CONT);
-                }
-                _ => {
-                    servers.kill(victim).await;
-                    goes_on().await;
-                    servers.revive(victim);
-                }
-            }
+            fault.undo(partition, victim);
+            partition.recover().await;
         }
+        // It must find the partitions at the addresses that they have now.
+        let space = partitions[0].connect().await;
         goes_on().await;
         progress.is_over.store(true, SeqCst);
         while let Some(outcome) = load.join_next().await {

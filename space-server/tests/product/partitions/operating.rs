@@ -4,6 +4,8 @@ use serde_json::json;
 
 use super::servers::{Servers, addresses};
 use super::support::*;
+use crate::cluster::faults::Fault;
+use crate::cluster::members::Cluster;
 use crate::terminal::Shell;
 
 const PATIENT: Duration = Duration::from_secs(60);
@@ -53,7 +55,7 @@ fn a_split_keeps_order_leases_delays_and_tokens_and_the_old_folders_refuse_to_st
             .await
             .fails(&["one partition"]);
 
-        servers.init("two", 2, 1, " --from three/3 --from three/1 --from three/2").await;
+        servers.init("two", 2, 2, " --from three/3 --from three/1 --from three/2").await;
         let space = servers.connect(PATIENT).await;
         space.lease(leases[4].id()).cancel().await?;
         assert!(space.write(order(0, 180)).await?.fence() > fence);
@@ -72,6 +74,28 @@ fn a_split_keeps_order_leases_delays_and_tokens_and_the_old_folders_refuse_to_st
         }
         assert_eq!(space.take(Blob::template().id(17)).await?, Blob::new(17, 10));
         assert_eq!(drain(&space).await, Vec::from_iter(0..10));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_partition_is_found_after_all_its_members_have_been_replaced() {
+    CLUSTERS.run(async {
+        let mut partitions = Cluster::init_partitions(2, 2).await;
+        for partition in &mut partitions {
+            partition.start_all().await;
+        }
+        for old in partitions[1].ids() {
+            Fault::Replace.strike(&mut partitions[1], old, &mut seeded()).await;
+        }
+        let address = partitions[1].members[&4].relay.address.to_string();
+        until(async || partitions[0].shell.run("partition status").await.out.contains(&address))
+            .await;
+        Fault::RestartAll.strike(&mut partitions[0], 1, &mut seeded()).await;
+
+        let space = partitions[0].connect().await;
+        space.write_all((0..20).map(|id| order(id, id))).await?;
+        assert!(spread(&space).await.iter().all(|count| *count > 0));
         Ok(())
     });
 }

@@ -45,7 +45,10 @@ impl Engine {
                     if let Op::State { .. } = call.op { Step::Answer } else { Step::Changed };
                 self.conclude(call, result.map(step));
             }
-            QueryPurpose::Forward(_) | QueryPurpose::Unawaited => {}
+            QueryPurpose::Relocation(other) if matches!(result, Err(Failure::Unreachable(_))) => {
+                self.tell_own_addresses(other)
+            }
+            QueryPurpose::Forward(_) | QueryPurpose::Relocation(_) | QueryPurpose::Unawaited => {}
         }
         self.wake_waiters();
     }
