@@ -73,8 +73,11 @@ fn start_load(space: &Space, progress: &Arc<Progress>, rng: &mut fastrand::Rng) 
     load.spawn(async move {
         while !progress.is_over.load(SeqCst) {
             let id = progress.written.load(SeqCst);
-            space.write(order(id % KEYS, id)).await?;
-            progress.written.fetch_add(1, SeqCst);
+            // A slow machine must not be left with a long queue at the end.
+            if id < progress.handled.load(SeqCst) + 4 * KEYS {
+                space.write(order(id % KEYS, id)).await?;
+                progress.written.fetch_add(1, SeqCst);
+            }
             tokio::time::sleep(ms(50)).await;
         }
         Ok(())
