@@ -37,6 +37,7 @@ mod keep_alive;
 mod lease;
 mod match_set;
 mod operations;
+mod pages;
 mod participant;
 mod partitions;
 mod pin;

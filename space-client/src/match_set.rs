@@ -1,44 +1,33 @@
 //! The reader's end of a `contents`.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures_core::Stream;
-use space_core::ids::Serial;
-use space_core::wire::{CallOption, Op, Reply};
+use space_core::wire::CallOption;
 use space_core::{Error, RawEntry, TransactionId};
 
-use crate::call::{Call, Decode, unexpected};
+use crate::call::Decode;
 use crate::lease::Lease;
+use crate::pages::Pages;
 use crate::route::Registration;
 
-/// The entries of a [`contents`](crate::Space::contents), fetched a page at a time as they are asked for.
+/// The entries of a [`contents`](crate::Space::contents), fetched in pages as they are asked for.
 ///
 /// It yields [`Error::Unusable`] for an entry that does not decode, and goes on. After any other
 /// error it yields that error for ever, so that an end always means that nothing was left out.
 #[must_use = "dropping this cancels the match set"]
 pub struct MatchSet<T> {
     registration: Registration,
-    under: Option<TransactionId>,
-    options: Vec<CallOption>,
     decode: Decode<T>,
     page: std::vec::IntoIter<RawEntry>,
     /// How many more may be fetched.
     limit: usize,
-    /// Which of the registration's partitions is being read.
-    part: usize,
-    rest: Rest,
-}
-
-type Page = (Vec<RawEntry>, Option<Serial>);
-
-enum Rest {
-    /// Sent when it is first polled.
-    Next(Call<Page>),
-    Nothing,
-    Lost(Error),
+    /// The partitions that have yet to be read.
+    rest: Result<VecDeque<Pages>, Error>,
 }
 
 impl<T> MatchSet<T> {
@@ -48,17 +37,10 @@ impl<T> MatchSet<T> {
         decode: Decode<T>,
         limit: usize,
     ) -> Self {
-        let mut set = Self {
-            registration,
-            under,
-            options,
-            decode,
-            page: Default::default(),
-            limit,
-            part: 0,
-            rest: Rest::Nothing,
-        };
-        set.go_on(Ok((Vec::new(), Some(Serial::MIN))));
+        let pages = |part: &Lease| Pages::new(part.clone(), under.clone(), options.clone());
+        let rest = Ok(registration.parts().map(pages).collect());
+        let mut set = Self { registration, decode, page: Default::default(), limit, rest };
+        set.go_on(Ok(Vec::new()));
         set
     }
 
@@ -72,27 +54,19 @@ impl<T> MatchSet<T> {
         self.registration.lease().clone()
     }
 
-    fn go_on(&mut self, fetched: Result<Page, Error>) {
-        self.rest = fetched.map_or_else(Rest::Lost, |(entries, next)| {
-            self.limit = self.limit.saturating_sub(entries.len());
-            self.page = entries.into_iter();
-            self.part += usize::from(next.is_none());
-            let part = self.registration.parts().nth(self.part).filter(|_| self.limit > 0);
-            part.map_or(Rest::Nothing, |part| {
-                Rest::Next(self.fetch(part, next.unwrap_or(Serial::MIN)))
-            })
-        });
-        if !matches!(self.rest, Rest::Next(_)) {
+    fn go_on(&mut self, fetched: Result<Vec<RawEntry>, Error>) {
+        match (fetched, &mut self.rest) {
+            (Ok(entries), Ok(rest)) => {
+                self.limit -= entries.len();
+                self.page = entries.into_iter();
+                rest.retain(|pages| !pages.is_over() && self.limit > 0);
+            }
+            (Err(error), rest) => *rest = Err(error),
+            (Ok(_), Err(_)) => {}
+        }
+        if !self.rest.as_ref().is_ok_and(|rest| !rest.is_empty()) {
             self.registration.end();
         }
-    }
-
-    fn fetch(&self, part: &Lease, from: Serial) -> Call<Page> {
-        let op = Op::NextPage { set: part.id, from, max: self.limit, under: self.under.clone() };
-        Call::with(part.space.clone(), Ok(op), self.options.clone(), |reply, _, _| match reply {
-            Reply::Page(entries, next) => Ok((entries, next)),
-            other => Err(unexpected(other)),
-        })
     }
 }
 
@@ -104,10 +78,11 @@ impl<T> Stream for MatchSet<T> {
             if let Some(entry) = self.page.next() {
                 return Poll::Ready(Some((self.decode)(entry)));
             }
-            let fetched = match &mut self.rest {
-                Rest::Next(page) => ready!(Pin::new(page).poll(context)),
-                Rest::Nothing => return Poll::Ready(None),
-                Rest::Lost(error) => return Poll::Ready(Some(Err(error.clone()))),
+            let limit = self.limit;
+            let fetched = match self.rest.as_mut().map(VecDeque::front_mut) {
+                Ok(Some(pages)) => ready!(pages.poll_next(limit, context)),
+                Ok(None) => return Poll::Ready(None),
+                Err(error) => return Poll::Ready(Some(Err(error.clone()))),
             };
             self.go_on(fetched);
         }

@@ -118,6 +118,7 @@ impl ConnectionDriver {
             self.server_knows = *features;
         }
         self.session.receive(link.first.drain(..));
+        self.session.set_round_trip(link.connection.min_rtt());
         self.session.note_new_connection();
     }
 
@@ -196,6 +197,7 @@ impl ConnectionDriver {
             }
             if let Some(round_trip) = watch.tick(self.session.tick(PING_TICKS)) {
                 self.dialer.note_round_trip(round_trip);
+                self.session.set_round_trip(connection.min_rtt());
                 self.session.note_heard();
             }
             self.session.set_connected(!watch.is_silent() && !watch.is_only_acknowledged());

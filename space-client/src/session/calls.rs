@@ -13,6 +13,7 @@ use space_core::shape::Name;
 use space_core::transaction_key::{KeySeed, TransactionKey};
 use space_core::wire::{
     CallOption, ClientMessage, Failure, Features, Grant, Op, Reply, ServerMessage, Span, Welcome,
+    reserved_ids,
 };
 
 use super::kept_alive::KeptAlive;
@@ -21,7 +22,7 @@ use super::reserve::Reserve;
 use super::spread::Spread;
 use super::strays::Strays;
 
-/// With this many calls open, a client holds transaction ids in advance.
+/// With this many calls open, a client holds many transaction ids in advance.
 const BUSY_CALLS: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -172,23 +173,36 @@ impl Calls {
 
     /// An id for a top-level transaction, if one can be had without asking.
     pub fn take_reserved(&mut self, lease: Span) -> Option<(Grant, Instant)> {
-        // A lone caller gains little, and is better served by a `begin` that fails when it should.
-        if self.phase != Phase::Open || self.open.len() < BUSY_CALLS {
+        if self.open.len() < BUSY_CALLS && !self.reserve.is_far() {
             return None;
         }
-        if self.reserve.should_ask() {
-            self.open(Op::Reserve { lease }, Vec::new(), None).ok()?;
-        }
-        self.reserve.take()
+        let now = Instant::now();
+        let id = if self.reserve.is_fresh(now) { self.reserve.take() } else { None };
+        self.keep_stocked(lease);
+        id.map(|id| (id, now))
     }
 
-    /// An id for a transaction that may never use it.
+    /// The same, but it may be from before a restart.
     pub fn take_spare(&mut self, lease: Span) -> Option<Grant> {
-        let spare = self.reserve.take_spare()?;
-        if self.reserve.should_ask() {
-            _ = self.open(Op::Reserve { lease }, Vec::new(), None);
+        let spare = self.reserve.take();
+        self.keep_stocked(lease);
+        spare
+    }
+
+    /// Ids that are never used cost the server too, so only a busy client asks for many.
+    fn keep_stocked(&mut self, lease: Span) {
+        let options = match self.open.len() {
+            BUSY_CALLS.. => Vec::new(),
+            _ if self.server_knows.includes(Features::AHEAD) => vec![CallOption::Few],
+            _ => return,
+        };
+        if self.reserve.should_ask(reserved_ids(&options)) {
+            _ = self.open(Op::Reserve { lease }, options, None);
         }
-        Some(spare)
+    }
+
+    pub fn server_knows(&self) -> Features {
+        self.server_knows
     }
 
     #[inline]
@@ -384,11 +398,11 @@ impl Calls {
     fn finish_if(&mut self, is_due: impl Fn(&OpenCall) -> bool, id: RequestId, stage: Stage) {
         let Some(call) = self.open.get_mut(&id).filter(|call| is_due(call)) else { return };
         if let Stage::Asking(Op::Reserve { .. }) = call.stage {
-            self.reserve.refill(if let Stage::Answered(Reply::Reserved(first)) = stage {
-                Some(first)
-            } else {
-                None
-            });
+            let first = match stage {
+                Stage::Answered(Reply::Reserved(first)) if self.phase == Phase::Open => Some(first),
+                _ => None,
+            };
+            self.reserve.refill(first, reserved_ids(&call.options));
         }
         call.stage = stage;
         match mem::replace(&mut call.caller, Caller::Woken) {
@@ -476,6 +490,7 @@ impl Calls {
         if self.phase != Phase::Open {
             return;
         }
+        self.reserve.clear();
         (self.phase, self.renews_while_closing) = (Phase::Closing, true);
         let withdrawn = self.select(|call| match (&call.stage, &call.caller) {
             (_, Caller::Nobody) | (Stage::Failed(_), _) => false,

@@ -1,13 +1,17 @@
-//! Transaction ids that are held in advance, so that `begin` needs no round trip.
+//! Transaction ids that are held in advance, so that a transaction begins with its first call.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use space_core::ids::{LeaseId, Serial};
-use space_core::wire::{Grant, RESERVED_IDS};
+use space_core::wire::Grant;
 
-/// An id from before a restart that has gone unnoticed would fail its transaction for no reason.
+/// An id from before a restart that has gone unnoticed would fail its transaction for no reason. So
+/// the server must have been heard this recently, or within a round trip more.
 const FRESH: Duration = Duration::from_millis(5);
+
+/// On a shorter link a lone caller gains little, and is better served by a `begin` that fails when it should.
+const FAR: Duration = Duration::from_millis(1);
 
 #[derive(Debug, Default)]
 pub(super) struct Reserve {
@@ -15,18 +19,20 @@ pub(super) struct Reserve {
     is_asking: bool,
     /// When the server last answered anything, while there are ids.
     heard: Option<Instant>,
+    /// The least that this connection has had.
+    pub round_trip: Duration,
 }
 
 impl Reserve {
-    pub fn take(&mut self) -> Option<(Grant, Instant)> {
-        let now = Instant::now();
-        self.heard
-            .filter(|heard| now - *heard < FRESH)
-            .and_then(|_| Some((self.ids.pop_front()?, now)))
+    pub fn is_far(&self) -> bool {
+        self.round_trip >= FAR
     }
 
-    /// One that may be from before a restart.
-    pub fn take_spare(&mut self) -> Option<Grant> {
+    pub fn is_fresh(&self, now: Instant) -> bool {
+        self.heard.is_some_and(|heard| now - heard < FRESH + self.round_trip)
+    }
+
+    pub fn take(&mut self) -> Option<Grant> {
         self.ids.pop_front()
     }
 
@@ -34,15 +40,15 @@ impl Reserve {
         self.ids.push_front(unused);
     }
 
-    /// Whether to ask for more now. The answer must be passed to `refill`.
-    pub fn should_ask(&mut self) -> bool {
-        self.ids.len() < RESERVED_IDS as usize / 2 && !std::mem::replace(&mut self.is_asking, true)
+    /// Whether to ask for so many more now. The answer must be passed to `refill`.
+    pub fn should_ask(&mut self, count: u64) -> bool {
+        (self.ids.len() as u64) < count / 2 && !std::mem::replace(&mut self.is_asking, true)
     }
 
-    pub fn refill(&mut self, first: Option<Grant>) {
+    pub fn refill(&mut self, first: Option<Grant>, count: u64) {
         self.is_asking = false;
         for Grant { id, duration } in first.into_iter() {
-            let ids = (0..RESERVED_IDS)
+            let ids = (0..count)
                 .map(|offset| LeaseId { serial: Serial(id.serial.0.wrapping_add(offset)), ..id });
             self.ids.extend(ids.map(|id| Grant { id, duration }));
         }

@@ -93,6 +93,14 @@ impl Session {
         self.update(|calls| Some((calls.welcome()?.space, calls.take_spare(lease)?)))
     }
 
+    pub(crate) fn set_round_trip(&self, least: Duration) {
+        self.lock().calls.reserve.round_trip = least;
+    }
+
+    pub(crate) fn server_knows(&self, features: Features) -> bool {
+        self.lock().calls.server_knows().includes(features)
+    }
+
     pub(crate) fn return_spare(&self, unused: Grant) {
         let calls = &mut self.lock().calls;
         if calls.welcome().is_some_and(|welcome| welcome.epoch == unused.id.epoch) {

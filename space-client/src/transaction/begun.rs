@@ -58,6 +58,19 @@ impl Begun {
         }
     }
 
+    /// For a caller that tries again if the id turns out to be from before a restart. The caller must renew it.
+    pub fn spare(manager: &Space) -> Option<Arc<Self>> {
+        let session = Some(manager.session()).filter(|session| session.was_last_heard())?;
+        let (space, grant) = session.take_spare(HELD_LEASE.into())?;
+        let lease = Lease::new(manager.clone(), grant, Instant::now());
+        Some(Self::created(TransactionId::new(space, grant.id, None), lease, false, None))
+    }
+
+    /// Renews it for as long as it is held.
+    pub fn keep_alive(self: &Arc<Self>) {
+        self.space.renew_soon(Arc::<Self>::downgrade(self));
+    }
+
     pub fn reserved(
         manager: Space,
         space: SpaceId,
@@ -91,7 +104,7 @@ impl Begun {
             ended: false.into(),
         });
         if is_renewed {
-            begun.space.renew_soon(Arc::<Self>::downgrade(&begun));
+            begun.keep_alive();
         }
         begun
     }

@@ -49,7 +49,9 @@ impl Late {
         let session = partitions.first_reachable();
         let mut spare = session.take_spare(HELD_LEASE.into());
         if spare.is_none() {
-            session.call(Op::Reserve { lease: HELD_LEASE.into() }).await?;
+            session
+                .call_with(Op::Reserve { lease: HELD_LEASE.into() }, vec![CallOption::Few])
+                .await?;
             spare = session.take_spare(HELD_LEASE.into());
         }
         let spare = spare.map(|(id, grant)| (space.through(session), id, grant));

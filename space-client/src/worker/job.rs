@@ -13,7 +13,7 @@ use tracing::{Instrument, Span};
 
 use super::attempt::{Attempt, Phase, Shared};
 use super::failure::{Failure, FailureKind, JobError};
-use super::source::{JobSource, Taken};
+use super::source::{JobSource, Next, Taken};
 use super::watchdog::while_it_lasts;
 use crate::call::Decode;
 use crate::keep_alive::KeepAlive;
@@ -36,8 +36,18 @@ pub(super) struct Started<F> {
 }
 
 impl<F: Future<Output = Result<(), E>>, E: Into<JobError>> Started<F> {
-    pub fn finish(self) -> impl Future<Output = ()> {
-        self.job.finish(self.work).instrument(self.span)
+    /// Also takes the next job for its slot. That take goes out with the commit, which saves a round
+    /// trip, but its job begins only after the commit's answer.
+    pub async fn finish(self) -> Next {
+        let Self { job, work, span } = self;
+        let source = Arc::clone(&job.source);
+        let is_done = job.run(work).instrument(span.clone()).await;
+        let end = async move {
+            if is_done {
+                job.commit().await;
+            }
+        };
+        tokio::join!(biased; end.instrument(span), source.job_after_one()).1
     }
 }
 
@@ -88,10 +98,11 @@ impl Job {
         Failure { error: error.to_string(), kind }
     }
 
-    async fn finish<E: Into<JobError>>(
-        self,
+    /// True if it is to be committed. Otherwise it has been dealt with.
+    async fn run<E: Into<JobError>>(
+        &self,
         work: Result<impl Future<Output = Result<(), E>>, Failure>,
-    ) {
+    ) -> bool {
         let result = match work {
             Ok(work) => self.supervise(work).await,
             Err(failure) => Some(Err(failure)),
@@ -104,11 +115,7 @@ impl Job {
                 attempt,
                 "a job was stopped, since its transaction has ended"
             ),
-            Some(Ok(())) => {
-                if let Err(error) = self.attempt.0.txn.clone().commit().await {
-                    tracing::warn!(job, id = id.map(display), attempt, %error, "a job's commit failed");
-                }
-            }
+            Some(Ok(())) => return true,
             Some(Err(failure)) => {
                 if let Some(fate) = self.fate_after(failure.kind) {
                     tracing::warn!(
@@ -131,6 +138,15 @@ impl Job {
         }
         // A thread cannot be stopped, so it keeps its slot. Otherwise threads that hang would pile up.
         self.until_its_thread_returns().await;
+        false
+    }
+
+    async fn commit(&self) {
+        if let Err(error) = self.attempt.0.txn.clone().commit().await {
+            let (job, id, attempt) =
+                (self.entry.type_name(), self.id.map(display), self.attempt.0.number);
+            tracing::warn!(job, id, attempt, %error, "a job's commit failed");
+        }
     }
 
     async fn until_its_thread_returns(&self) {

@@ -253,6 +253,7 @@ impl<T> Worker<T> {
             phase: phase.subscribe(),
             too_new: Default::default(),
             team: Default::default(),
+            slots: Default::default(),
         });
         let pool = Pool { source, phase, concurrency, grace };
         pool.run(shutdown, move |job| job.start(decode, &mut handler).finish()).await

@@ -1,6 +1,6 @@
 //! Takes a worker's jobs.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use space_core::condition::EncodedTemplate;
@@ -11,6 +11,7 @@ use space_core::{Error, RawEntry};
 use tokio::sync::watch;
 
 use super::attempt::Phase;
+use super::slots::Slots;
 use crate::call::{Patience, unexpected};
 use crate::keep_alive::KeepAlive;
 use crate::route::{Plan, Team};
@@ -31,6 +32,7 @@ pub(super) struct JobSource {
     /// When it began to meet jobs that are too new for it, and when it last did.
     pub too_new: Mutex<Option<(Instant, Instant)>>,
     pub team: Team,
+    pub slots: Slots,
 }
 
 pub(super) struct Taken {
@@ -41,14 +43,24 @@ pub(super) struct Taken {
     pub renewal: Option<KeepAlive>,
 }
 
+/// `None` if no job is wanted any more.
+pub(super) type Next = Result<Option<Taken>, Error>;
+
 impl JobSource {
-    /// `None` once the worker has stopped taking.
-    pub async fn next_job(self: Arc<Self>) -> Result<Option<Taken>, Error> {
+    /// The take must have been counted.
+    pub async fn next_job(&self) -> Next {
         tokio::select! {
             biased;
             taken = self.take_patiently() => taken.map(Some),
             () = Phase::Finishing.reached(self.phase.clone()) => Ok(None),
         }
+    }
+
+    /// For the slot of a job that is over.
+    pub async fn job_after_one(&self) -> Next {
+        self.slots.end_job();
+        let is_wanted = *self.phase.borrow() == Phase::Taking && self.slots.begin_take();
+        if is_wanted { self.next_job().await } else { Ok(None) }
     }
 
     async fn take_patiently(&self) -> Result<Taken, Error> {
@@ -84,15 +96,38 @@ impl JobSource {
         place: PartitionIndex,
         take: Op,
     ) -> Result<Option<Taken>, Error> {
-        let txn = Transaction::of(Begun::at(plan.space_at(place), None, self.lease, None).await?);
-        let renewal = self.lease.and_then(|_| txn.lease()).map(|lease| lease.renew_in_background());
-        let (entry, details) =
-            match plan.under(&txn.target()).call_at(place, take, vec![self.option]).await?.0 {
-                Reply::Job(entry, id, number) => (entry, Some((id, number))),
-                Reply::Entry(entry) => (entry, None),
-                Reply::Nothing => return Ok(None),
-                other => return Err(unexpected(other)),
+        let manager = plan.space_at(place);
+        let (begun, has_its_lease) = match Begun::spare(&manager) {
+            Some(spare) if self.lease.is_none() => {
+                spare.keep_alive();
+                (spare, true)
+            }
+            Some(spare) => (spare, false),
+            None => (Begun::at(manager, None, self.lease, None).await?, true),
+        };
+        let txn = Transaction::of(begun);
+        let renewal = async {
+            let Some((length, mut lease)) =
+                self.lease.and_then(|length| Some((length, txn.lease()?)))
+            else {
+                return Ok(None);
             };
+            if !has_its_lease {
+                // If this fails, so does the take, with a better cause.
+                _ = Box::pin(lease.renew(length)).await;
+            }
+            Ok::<_, Error>(Some(lease.renew_in_background()))
+        };
+        let target = txn.target();
+        let plan = plan.under(&target);
+        let (renewal, (reply, ..)) =
+            tokio::try_join!(biased; renewal, plan.call_at(place, take, vec![self.option]))?;
+        let (entry, details) = match reply {
+            Reply::Job(entry, id, number) => (entry, Some((id, number))),
+            Reply::Entry(entry) => (entry, None),
+            Reply::Nothing => return Ok(None),
+            other => return Err(unexpected(other)),
+        };
         Ok(Some(Taken { entry, details, txn: AbortUnlessEnded(txn), renewal }))
     }
 

@@ -236,6 +236,9 @@ impl<E> Reply<E> {
             ),
             Self::AllWritten(grants) => Reply::AllWritten(grants.clone()),
             Self::Entries(entries) => Reply::Entries(map_all(entries, map)?),
+            Self::PageFrom(from, entries, next) => {
+                Reply::PageFrom(*from, map_all(entries, map)?, *next)
+            }
             Self::Page(entries, next) => Reply::Page(map_all(entries, map)?, *next),
             Self::Removed(count, before) => Reply::Removed(*count, *before),
             Self::Renewed(grants) => Reply::Renewed(grants.clone()),

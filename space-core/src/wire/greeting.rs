@@ -92,8 +92,10 @@ impl Features {
     pub const TOKENS: Self = Self(64);
     /// `Rule`, `Partitions`, `Failure::Moved`, `CallOption::Part` and `Bell`, and what partitions ask of each other.
     pub const PARTITIONS: Self = Self(128);
+    /// `CallOption::Few` and `Onward`, which save round trips.
+    pub const AHEAD: Self = Self(256);
     /// All that this release knows.
-    pub const KNOWN: Self = Self(2 * Self::PARTITIONS.0 - 1);
+    pub const KNOWN: Self = Self(2 * Self::AHEAD.0 - 1);
     /// Not a feature: the server is a partition, and `Partitions` follows its `Welcome`.
     pub const IS_PARTITION: Self = Self(1 << 32);
 

@@ -48,5 +48,8 @@ impl MessageFill {
 /// How many transaction ids one `Reserve` gives.
 pub const RESERVED_IDS: u64 = 256;
 
+/// How many a client that is not busy asks for.
+pub(super) const FEW_IDS: u64 = 16;
+
 /// The most options of one call.
 pub const MAX_OPTIONS: usize = 16;

@@ -188,6 +188,8 @@ pub enum Reply<E = RawEntry> {
     Rule(Name, Option<Rule>),
     /// A bell has rung. Of two partitions, the one with the lesser has the match that comes first.
     Rank([u64; 2]),
+    /// Where a page begins, and then what `Page` has.
+    PageFrom(Serial, Vec<E>, Option<Serial>),
 }
 
 /// What an event says of its entry.
@@ -208,7 +210,9 @@ impl Reply {
         let bytes = |entry: &RawEntry| entry.body().len();
         match self {
             Self::Entry(entry) | Self::Updated(entry, _) | Self::Job(entry, ..) => bytes(entry),
-            Self::Entries(entries) | Self::Page(entries, _) => entries.iter().map(bytes).sum(),
+            Self::Entries(entries) | Self::Page(entries, _) | Self::PageFrom(_, entries, _) => {
+                entries.iter().map(bytes).sum()
+            }
             Self::Rows(rows, _) => rows.iter().map(|row| bytes(&row.saved.entry)).sum(),
             Self::Events(_, events) => events.iter().map(|(entry, _)| bytes(entry)).sum(),
             _ => 0,

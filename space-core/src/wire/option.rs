@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::greeting::Features;
+use super::limits::{FEW_IDS, RESERVED_IDS};
 use super::op::{Action, Interest, Op};
 use super::operator::Topic;
 use super::span::Span;
@@ -50,6 +51,10 @@ pub enum CallOption {
     Part(SpaceId),
     /// On a lookup: it takes and locks nothing, and gives `Rank` where it would have found a match.
     Bell,
+    /// On `Reserve`: it is for fewer ids.
+    Few,
+    /// On `NextPage`: it goes on from the end of the last page that the server has made, and gives `PageFrom`.
+    Onward,
 }
 
 /// Tells a client's workers apart.
@@ -65,6 +70,7 @@ impl CallOption {
             Self::Worker { .. } | Self::Snooze(_) => Features::JOBS,
             Self::Key(_) | Self::OnBehalf(_) => Features::TOKENS,
             Self::Part(_) | Self::Bell => Features::PARTITIONS,
+            Self::Few | Self::Onward => Features::AHEAD,
             _ => Features::CONDITIONS,
         }
     }
@@ -94,6 +100,8 @@ impl CallOption {
                 matches!(op, Op::State { .. } | Op::Commit { .. } | Op::Abort { .. })
             }
             Self::Part(_) => true,
+            Self::Few => matches!(op, Op::Reserve { .. }),
+            Self::Onward => matches!(op, Op::NextPage { .. }),
             Self::Bell => op.action().is_some() || matches!(op, Op::TakeMany { .. }),
             Self::OrWrite => matches!(op, Op::Update { .. }),
             Self::IncludingDelayed => match op {
@@ -135,4 +143,9 @@ impl Features {
             && (self.includes(Self::PARTITIONS) || !matches!(op, Op::Rule { .. }))
             && options.iter().all(|option| option.is_hint() || self.includes(option.feature()))
     }
+}
+
+/// How many ids a `Reserve` with these options gives.
+pub fn reserved_ids(options: &[CallOption]) -> u64 {
+    if options.contains(&CallOption::Few) { FEW_IDS } else { RESERVED_IDS }
 }

@@ -131,7 +131,10 @@ impl Routed for ServerMessage {
                 _,
                 Reply::Entry(entry) | Reply::Updated(entry, _) | Reply::Job(entry, ..),
             ) => Some(entry),
-            Self::Reply(_, Reply::Entries(entries) | Reply::Page(entries, _)) => entries.first(),
+            Self::Reply(
+                _,
+                Reply::Entries(entries) | Reply::Page(entries, _) | Reply::PageFrom(_, entries, _),
+            ) => entries.first(),
             Self::Reply(_, Reply::Rows(rows, _)) => Some(&rows.first()?.saved.entry),
             Self::Reply(_, Reply::Events(_, events)) => Some(&events.first()?.0),
             _ => None,

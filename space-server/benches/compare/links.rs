@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use futures_util::TryStreamExt;
 use futures_util::future::join_all;
 use space_client::prelude::*;
 
@@ -81,6 +82,13 @@ async fn round_trips() -> Result<(), Error> {
 
     let txn = trips("begin", space.begin()).await?;
     trips("commit", txn.commit()).await?;
+    near.write(job()).await?;
+    let replace = |txn: Transaction| async move { txn.write(txn.take(any().id(0)).await?).await };
+    trips("begin, take, write and commit, straight after another call", space.transact(replace))
+        .await?;
+    near.write_all((0..20_000).map(|id| Job::new("listed", 10 + id, 0))).await?;
+    let list = async { space.contents(any().queue("listed")).await?.try_collect::<Vec<_>>().await };
+    trips("contents of 20,000", list).await?;
     near.write_all((0..10).map(|_| job())).await?;
     let ten_done = async { near.read(any().id(2)).await };
     near.write(Job::new(QUEUE, 3, PAYLOAD)).await?;

@@ -142,6 +142,31 @@ fn batches_through_a_bad_network_lose_and_repeat_nothing() {
 }
 
 #[test]
+fn pages_that_are_fetched_ahead_skip_and_repeat_nothing_when_their_replies_are_lost() {
+    run(async {
+        let world = World::new(Transport::InProcess).await;
+        let relay = Relay::start(world.server.local_addr()).await;
+        let space = Space::connect(redirect(&world.server.url(), relay.address)).await?;
+        world.space.write_all(jobs(0..9000)).await?;
+        let mut plain = space.contents(Job::template()).limit(8500).await?;
+        let mut of_a_moment = space.contents(Job::template()).committed().await?;
+        for id in 0..4500 {
+            if id == 2040 {
+                relay.cut(Cut::RepliesUntilRedial);
+            }
+            for set in [&mut plain, &mut of_a_moment] {
+                assert_eq!(set.next().await, Some(Ok(Job { id })));
+            }
+        }
+        assert_eq!(all_of(plain).await?, jobs(4500..8500));
+        world.space.remove_all(Job::template()).await?;
+        assert_eq!(all_of(of_a_moment).await?, jobs(4500..9000));
+        assert_eq!(relay.redials(), 1);
+        Ok(())
+    });
+}
+
+#[test]
 fn availability_tells_of_a_delayed_entry_an_undone_take_and_a_freed_lock() {
     on_both_transports(async |transport| {
         let World { space, server: _server, .. } = World::new(transport).await;

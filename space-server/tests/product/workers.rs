@@ -8,6 +8,7 @@ use space_client::JobError;
 use tokio::sync::Barrier;
 
 use crate::durability::Served;
+use crate::participants::{Hang, Probe};
 use crate::processes::{signal, spawn_client};
 use crate::support::*;
 
@@ -125,6 +126,29 @@ fn concurrency_is_reached_and_never_passed_and_a_job_that_backs_off_takes_no_slo
         let worker = world.space.worker(Job::template()).concurrency(4).backoff(Duration::MAX);
         worker.run_until(until_there_are(40, &world.space, Finished::template()), handler).await?;
         world.until(|stats| (stats.entries, stats.transactions, stats.waiters) == (44, 0, 0)).await;
+        Ok(())
+    });
+}
+
+#[test]
+fn the_next_job_is_taken_with_a_commit_but_begins_only_after_it() {
+    on_both_transports(async |transport| {
+        let world = World::new(transport).await;
+        let (_probe, enrolment) = Probe::hanging(Hang::InPrepare).enrol("slow", 1);
+        write_jobs(&world.space, 0..2).await;
+        let (started, mut starts) = tokio::sync::mpsc::unbounded_channel();
+        let worker = world.space.worker(Job::template()).run(move |job, txn| {
+            started.send((job.id, txn.id())).unwrap();
+            let join = txn.join(&enrolment);
+            async move { Ok(join.await?) }
+        });
+        let _worker = tokio::spawn(worker);
+        let (_, first) = starts.recv().await.unwrap();
+        until(async || world.space.count(Job::template()).await == Ok(0)).await;
+        world.space.count(Job::template()).await?;
+        assert!(starts.is_empty());
+        world.space.transaction(first).abort().await?;
+        assert_eq!(starts.recv().await.unwrap().0, 1);
         Ok(())
     });
 }

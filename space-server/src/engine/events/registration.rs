@@ -77,6 +77,8 @@ pub struct Registration {
     pub(super) backlog: Backlog,
     /// Set for a `Snapshot`.
     pub changes: Option<Box<Changes>>,
+    /// For a match set: where the last page that has been made of it ends.
+    pub paged_to: Serial,
     pub listener: Option<WaiterId>,
     /// The sequence number that a restart would go on from. `None` under a transaction, and for a `Snapshot`.
     pub(super) stored_sequence: Option<u64>,

@@ -138,6 +138,7 @@ impl Registrations {
             deadline,
             since,
             backlog: Backlog::starting_at(sequence),
+            paged_to: Serial::MIN,
             listener: None,
             stored_sequence: (under.is_none() && changes.is_none()).then_some(sequence),
             changes,
@@ -395,5 +396,9 @@ impl Registrations {
             changes.pass(from);
             self.backlog_bytes += changes.bytes;
         }
+    }
+
+    pub fn note_page(&mut self, list: Serial, end: Serial) {
+        self.live.get_mut(&list).into_iter().for_each(|list| list.paged_to = end);
     }
 }

@@ -165,7 +165,7 @@ impl Engine {
             Op::Answer { participant, demand, vote } => {
                 self.take_answer(participant, demand, *vote)
             }
-            Op::Reserve { lease } => self.reserve(call.key.client, *lease),
+            Op::Reserve { lease } => self.reserve(call, *lease),
             Op::Now => {
                 let time = self.clock_offset.to_wall(self.now);
                 Ok(Step::Answer(Reply::Time(time.into(), self.limits.lease.into())))

@@ -82,6 +82,14 @@ fn reserving_takes_at_most_half_the_limit_and_is_bounded_for_each_client() {
 }
 
 #[test]
+fn a_client_that_asks_for_few_ids_gets_sixteen() {
+    let mut rig = Rig::new();
+    let call = rig.start_with(rig.me, RESERVE, &[CallOption::Few]);
+    let Some(Reply::Reserved(first)) = rig.replies.remove(&call) else { panic!("no ids came") };
+    assert_eq!(rig.begin().lease().serial.0, first.id.serial.0 + 16);
+}
+
+#[test]
 fn only_a_reserved_id_that_is_used_counts_against_the_limit() {
     let limit = 4 * RESERVED_IDS as usize;
     let mut rig = Rig::with(|limits| limits.transactions = limit);

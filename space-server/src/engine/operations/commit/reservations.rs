@@ -1,16 +1,17 @@
-//! Ids that a busy client holds in advance, so that its `begin` needs no round trip.
+//! Ids that a client holds in advance, so that its `begin` needs no round trip.
 //!
 //! Such a transaction begins when its id is first used, by whichever process. Its id then stops
 //! being reserved, so nothing can begin it twice.
 
 use space_core::ids::{LeaseId, Level, Serial};
-use space_core::wire::{Failure, Op, RESERVED_IDS, Reply, Span};
+use space_core::wire::{Failure, Op, RESERVED_IDS, Reply, Span, reserved_ids};
 use space_core::{AbortCause, TransactionId};
 
 use crate::engine::ending::Ending;
 use crate::engine::ids::ClientKey;
 use crate::engine::operations::state::Engine;
 use crate::engine::operations::step::{CallResult, Step};
+use crate::engine::waiting::Call;
 
 /// The most ids that one client may hold unused.
 const PER_CLIENT: usize = 4 * RESERVED_IDS as usize;
@@ -18,17 +19,18 @@ const PER_CLIENT: usize = 4 * RESERVED_IDS as usize;
 impl Engine {
     pub(in crate::engine::operations) fn reserve(
         &mut self,
-        client: ClientKey,
+        call: &Call,
         lease: Span,
     ) -> CallResult {
+        let (client, count) = (call.key.client, reserved_ids(&call.options));
         // Near the limit, each `begin` must come here to be refused.
         let promised = self.transactions_in_use() + self.transactions.reserved_len();
-        let is_roomy = promised + RESERVED_IDS as usize <= self.limits.transactions / 2;
+        let is_roomy = promised + count as usize <= self.limits.transactions / 2;
         if !is_roomy || self.clients[client].reserved.len() >= PER_CLIENT {
             return Ok(Step::Answer(Reply::Nothing));
         }
         let (first, _) = self.grant(lease);
-        self.next_serial.0 += RESERVED_IDS - 1;
+        self.next_serial.0 += count - 1;
         for serial in (first.id.serial.0..self.next_serial.0).map(Serial) {
             self.clients.add_reserved(client, serial);
             self.transactions.reserve(serial, client, first.duration);
