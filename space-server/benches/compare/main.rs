@@ -9,6 +9,8 @@ mod heavy;
 mod link;
 mod links;
 mod measure;
+#[cfg(feature = "bench-nats")]
+mod nats;
 mod partitions;
 mod pauses;
 mod rates;
@@ -42,10 +44,16 @@ fn main() {
         return;
     }
     let filter =
-        Filter(arguments.into_iter().filter(|argument| !argument.starts_with("--")).collect());
+        Filter(arguments.iter().filter(|argument| !argument.starts_with("--")).cloned().collect());
     servers::allow_many_sockets();
     rates::run(&filter);
+    if arguments.iter().any(|argument| argument == rates::ALONE) {
+        return;
+    }
+    rates::run_with_small_packets(&filter);
     cluster::run(&filter);
+    #[cfg(feature = "bench-nats")]
+    nats::run(&filter);
     partitions::run(&filter);
     scale::run(&filter);
     pauses::run(&filter);

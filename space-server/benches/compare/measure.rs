@@ -54,6 +54,8 @@ impl Work {
 pub struct Figures {
     rates: Vec<f64>,
     latencies: Histogram<u64>,
+    /// How many were done, in the warm-up too.
+    pub units: u64,
 }
 
 impl Figures {
@@ -95,13 +97,15 @@ pub async fn alternate(sides: &[Work]) -> Vec<Figures> {
     for side in sides {
         let mut latencies = Histogram::new(3).unwrap();
         side.round(WARM_UP, &mut latencies).await;
+        let units = latencies.len();
         latencies.reset();
-        figures.push(Figures { rates: Vec::new(), latencies });
+        figures.push(Figures { rates: Vec::new(), latencies, units });
     }
     for _ in 0..ROUNDS {
         for (side, figures) in sides.iter().zip(&mut figures) {
             figures.rates.push(side.round(ROUND, &mut figures.latencies).await);
         }
     }
+    figures.iter_mut().for_each(|figures| figures.units += figures.latencies.len());
     figures
 }

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::num::NonZero;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -81,14 +82,14 @@ const ROWS: [(&str, Kind, Storage); 17] = [
 pub(crate) fn run(filter: &Filter) {
     match Redis::version() {
         Some(version) => println!(
-            "Beside Redis {version}. Latencies are p50 / p99 of one unit of work, in µs.\n"
+            "Beside Redis {version}. Latencies are p50 / p99 of one unit of work, in µs, and so is the server's processor time for it.\n"
         ),
         None => println!(
             "redis-server is not on the PATH, so only our figures follow. On Debian: apt-get install redis-server\n"
         ),
     }
     println!(
-        "| Work | Ratio (spread) | Ours, per second | Latency | Redis, per second | Latency |\n|---|---|---|---|---|---|"
+        "| Work | Ratio (spread) | Ours, per second | Latency | Server time | Redis, per second | Latency | Server time |\n|---|---|---|---|---|---|---|---|"
     );
     for (name, kind, storage) in ROWS.into_iter().filter(|(name, ..)| filter.wants(name)) {
         let runtime = if name == MULTI_THREADED {
@@ -97,22 +98,65 @@ pub(crate) fn run(filter: &Filter) {
             single_threaded()
         };
         let (ours, redis) = (Ours::start(storage), Redis::start(storage));
-        let mut figures = runtime.block_on(async {
+        let cpu_seconds = || {
+            [ours.cpu_seconds(), redis.as_ref().map_or(0.0, |redis| redis.process.cpu_seconds())]
+        };
+        let (before, mut figures) = runtime.block_on(async {
             let embedded = space_server::Server::builder().start().await.unwrap();
             let mut sides = vec![our_side(kind, &ours, &embedded).await];
             if let Some(redis) = &redis {
                 sides.push(redis_side(kind, redis).await);
             }
-            alternate(&sides).await
+            (cpu_seconds(), alternate(&sides).await)
         });
+        let after = cpu_seconds();
         if kind == Kind::Workers {
             // Ours would be only the time between two jobs' ends.
             figures.iter_mut().for_each(Figures::forget_latencies);
         }
+        let side = |side: usize| {
+            let micros = 1e6 * (after[side] - before[side]) / figures[side].units as f64;
+            let is_elsewhere = side == 0 && kind == Kind::InProcess;
+            format!(
+                "{} | {}",
+                figures[side],
+                if is_elsewhere { String::new() } else { format!("{micros:.1}") }
+            )
+        };
         match &figures[..] {
-            [ours, redis] => println!("| {name} | {} | {ours} | {redis} |", ours.ratio_to(redis)),
-            alone => println!("| {name} | | {} | | |", alone[0]),
+            [ours, redis] => {
+                println!("| {name} | {} | {} | {} |", ours.ratio_to(redis), side(0), side(1))
+            }
+            _ => println!("| {name} | | {} | | | |", side(0)),
         }
+    }
+}
+
+/// Has this program measure only the rows of this table.
+pub(crate) const ALONE: &str = "--only-rates";
+
+/// Runs the headline rows again, in a network namespace whose loopback carries what Ethernet does.
+pub(crate) fn run_with_small_packets(filter: &Filter) {
+    if !filter.wants("MTU of 1,500") {
+        return;
+    }
+    println!("\nWith an MTU of 1,500:");
+    let rows =
+        ["write and take, 256", "synced", MULTI_THREADED, "64 connections", "64 KiB", "worker"];
+    let ran = Command::new("unshare")
+        .args([
+            "--map-root-user",
+            "--net",
+            "sh",
+            "-c",
+            r#"ip link set lo mtu 1500 up && exec "$0" "$@""#,
+        ])
+        .arg(std::env::current_exe().unwrap())
+        .args(["--bench", ALONE])
+        .args(rows)
+        .status();
+    if !ran.is_ok_and(|status| status.success()) {
+        println!("That needs `unshare`, `ip`, and the right to make a network namespace.");
     }
 }
 
@@ -227,7 +271,7 @@ fn priority() -> u64 {
 }
 
 /// The job as a Redis user would store it, at the least cost.
-fn packed(queue: &str, id: u64, payload: usize) -> Vec<u8> {
+pub fn packed(queue: &str, id: u64, payload: usize) -> Vec<u8> {
     let mut job = Vec::with_capacity(queue.len() + 8 + payload);
     job.extend_from_slice(queue.as_bytes());
     job.extend_from_slice(&id.to_le_bytes());

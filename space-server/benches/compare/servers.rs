@@ -22,7 +22,23 @@ pub enum Storage {
 }
 
 /// Killed when dropped.
-struct Process(Child);
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn cpu_seconds(&self) -> f64 {
+        (self.statistic("stat", 13) + self.statistic("stat", 14))
+            / rustix::param::clock_ticks_per_second() as f64
+    }
+
+    fn statistic(&self, file: &str, position: usize) -> f64 {
+        let text =
+            std::fs::read_to_string(format!("/proc/{}/{file}", self.0.id())).unwrap_or_default();
+        text.split_whitespace()
+            .nth(position)
+            .and_then(|number| number.parse().ok())
+            .unwrap_or(f64::NAN)
+    }
+}
 
 impl Drop for Process {
     fn drop(&mut self) {
@@ -32,7 +48,7 @@ impl Drop for Process {
 }
 
 /// Under `target/`, since the system's temporary folder may not be on a disk.
-fn scratch() -> TempDir {
+pub fn scratch() -> TempDir {
     tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
 }
 
@@ -118,7 +134,7 @@ impl Ours {
 
     /// Only Linux tells.
     pub fn resident_bytes(&self) -> f64 {
-        self.statistic("statm", 1) * rustix::param::page_size() as f64
+        self.process.statistic("statm", 1) * rustix::param::page_size() as f64
     }
 
     /// The most that has ever been resident.
@@ -132,17 +148,7 @@ impl Ours {
     }
 
     pub fn cpu_seconds(&self) -> f64 {
-        (self.statistic("stat", 13) + self.statistic("stat", 14))
-            / rustix::param::clock_ticks_per_second() as f64
-    }
-
-    fn statistic(&self, file: &str, position: usize) -> f64 {
-        let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.process.0.id()))
-            .unwrap_or_default();
-        text.split_whitespace()
-            .nth(position)
-            .and_then(|number| number.parse().ok())
-            .unwrap_or(f64::NAN)
+        self.process.cpu_seconds()
     }
 }
 
@@ -244,7 +250,7 @@ impl Cluster {
 
 pub struct Redis {
     client: redis::Client,
-    _process: Process,
+    pub process: Process,
     _folder: TempDir,
 }
 
@@ -273,7 +279,7 @@ impl Redis {
             assert!(start.elapsed() < Duration::from_secs(10), "Redis did not start");
             std::thread::sleep(Duration::from_millis(10));
         }
-        Some(Self { client, _process: process, _folder: folder })
+        Some(Self { client, process, _folder: folder })
     }
 
     pub async fn connect(&self) -> MultiplexedConnection {
