@@ -16,8 +16,8 @@ use crate::engine::persistence::{Effect, Stored, StoredEntry};
 use crate::engine::store::Marks;
 use crate::error::ServerError;
 use crate::journal::files::{
-    Batches, ClusterCopy, Folder, NewFolder, Outline, RealFolder, Secrets, count_portions,
-    mark_moved, visit_portions,
+    Batches, ClusterCopy, Cut, Folder, NewFolder, Outline, RealFolder, Secrets, mark_moved,
+    visit_portions,
 };
 use crate::runtime::wall_time;
 
@@ -27,6 +27,7 @@ struct Source {
     has_run: bool,
     place: Option<Layout>,
     bytes: u64,
+    cut: Cut,
     /// What every new partition gets of it.
     common: Vec<Effect>,
 }
@@ -132,7 +133,8 @@ impl Sources {
     }
 
     fn add(&mut self, folder: RealFolder, outline: Outline) -> Outcome {
-        let Outline { mut secrets, stored, bytes, first_free_serial } = outline;
+        let cut = Cut::of(&outline);
+        let Outline { mut secrets, stored, bytes, first_free_serial, .. } = outline;
         if !stored.pending.is_empty() {
             let cause = "it has a transaction in doubt; run all servers until `space stats` shows none, and then stop them or make a new backup";
             return Err(ServerError::file(folder.path(), cause).into());
@@ -150,20 +152,19 @@ impl Sources {
         let last_epoch = stored.run.map_or(stored.time, |run| Time(run.epoch.0).max(stored.time));
         self.earliest_epoch = self.earliest_epoch.max(last_epoch);
         self.rules.extend(stored.placement.rules);
-        self.all.push(Source { folder, has_run: stored.run.is_some(), place, bytes, common });
+        self.all.push(Source { folder, has_run: stored.run.is_some(), place, bytes, cut, common });
         self.all.sort_by_key(|source| source.place.as_ref().map(|place| place.own));
         Ok(())
     }
 
     fn check_is_whole(&self) -> Outcome {
         let Some(first) = self.all.first() else { return Ok(()) };
-        let map_of = |source: &Source| {
-            source.place.as_ref().map(|place| (place.map.clone(), place.token.clone()))
-        };
         let is_stranger = |other: &&Source| {
-            other.place.is_none()
-                || map_of(other) != map_of(first)
-                || other.has_run != first.has_run
+            let agrees =
+                other.place.as_ref().zip(first.place.as_ref()).is_some_and(|(its, own)| {
+                    its.map.agrees_with(&own.map) && its.token == own.token
+                });
+            !agrees || other.has_run != first.has_run
         };
         if let Some(other) = self.all[1..].iter().find(is_stranger) {
             return Err(format!(
@@ -173,7 +174,7 @@ impl Sources {
             )
             .into());
         }
-        let Some((map, _)) = map_of(first) else { return Ok(()) };
+        let Some(Layout { map, .. }) = &first.place else { return Ok(()) };
         let times_given = |index| {
             self.all
                 .iter()
@@ -197,9 +198,9 @@ impl Sources {
         // Each folder is gone through twice.
         let bar =
             progress("dealing out", Some(self.all.iter().map(|source| 2 * source.bytes).sum()));
-        for Source { folder, bytes, common, .. } in &self.all {
+        for Source { folder, bytes, cut, common, .. } in &self.all {
             targets.iter_mut().try_for_each(|target| target.write(common.iter().cloned()))?;
-            let (portions, end) = (count_portions(*bytes), bar.position() + 2 * bytes);
+            let end = bar.position() + 2 * bytes;
             let mut batches = Batches::new(targets);
             let deal = |portion: Stored| {
                 let (offset, now) =
@@ -218,10 +219,10 @@ impl Sources {
                     )
                     .try_for_each(|effect| batches.add(place, effect))?;
                 }
-                bar.inc(bytes / portions);
+                bar.inc(bytes / cut.portions);
                 batches.flush()
             };
-            visit_portions(folder, portions, scratch, |bytes| bar.inc(bytes), deal)?;
+            visit_portions(folder, *cut, scratch, |bytes| bar.inc(bytes), deal)?;
             bar.set_position(end);
         }
         drop(bar);

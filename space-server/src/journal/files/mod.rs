@@ -46,7 +46,7 @@ pub use open::resume;
 #[cfg(feature = "cli")]
 pub use open::set_up;
 #[cfg(feature = "cli")]
-pub use portions::{Batches, Outline, count_portions, visit_portions};
+pub use portions::{Batches, Cut, Outline, visit_portions};
 #[cfg(feature = "cli")]
 pub use privacy::keep_private;
 #[cfg(feature = "cluster")]

@@ -9,7 +9,7 @@ use super::workload::Machine;
 use crate::engine::tests::commands::Lasting;
 use crate::engine::tests::histories::History;
 use crate::engine::tests::rig::*;
-use crate::journal::files::{open, visit_portions};
+use crate::journal::files::{Cut, open, visit_portions};
 use crate::journal::interface::{Journal, Position};
 use crate::seeds::for_each_seed;
 
@@ -154,7 +154,8 @@ fn a_folder_that_is_read_in_portions_gives_the_entries_that_a_start_finds() {
             found.extend(portion.into_available_entries(START));
             Ok(())
         };
-        visit_portions(&folder, 3, scratch.path(), drop, collect).unwrap();
+        visit_portions(&folder, Cut { portions: 3, run: 4 }, scratch.path(), drop, collect)
+            .unwrap();
         found.sort_by_key(|(serial, ..)| *serial);
         assert!(sizes.iter().all(|size| *size > 0), "{sizes:?}");
         assert_eq!(
