@@ -7,7 +7,7 @@ use super::state::Engine;
 use crate::engine::ids::ClientKey;
 use crate::engine::shares::CONNECTION_BYTES;
 use crate::engine::store::{Lineage, Room, charge_for};
-use crate::engine::transactions::TRANSACTION_BYTES;
+use crate::engine::transactions::{Role, TRANSACTION_BYTES, Transaction};
 
 const READ_LOCK_BYTES: usize = 128;
 const OUTCOME_BYTES: usize = 80;
@@ -76,10 +76,8 @@ impl Engine {
             (charge_for_all(entries()), self.store.shapes_with(entries()));
         let total = self.used_bytes() + added + names;
         if total > self.shares.entries {
-            let growth = under
-                .and_then(|under| self.transactions.get(under.root()))
-                .map_or(0, |top| top.growth);
-            let credit = frees + growth.min(0).unsigned_abs();
+            let top = under.and_then(|under| self.transactions.get(under.root()));
+            let credit = frees.saturating_add(top.map_or(0, |top| self.credit_of(top)));
             // A job's first result of a type brings that type's names, which must not stop the work.
             let evens_out = credit >= added || total - credit.min(total) <= self.shares.entries;
             if !evens_out || total > self.shares.entries.saturating_add(self.shares.overdraft) {
@@ -95,6 +93,15 @@ impl Engine {
             }
             _ => Ok(()),
         }
+    }
+
+    /// What it has freed elsewhere does not make room here, so that counts only for half of the overdraft.
+    fn credit_of(&self, top: &Transaction) -> usize {
+        let borrowed = match &top.role {
+            Role::Participant(participant) if self.has_room_for_dead_letter() => participant.credit,
+            _ => 0,
+        };
+        borrowed.saturating_add_signed(top.growth.saturating_neg())
     }
 
     /// A dead letter is larger than its job. It may use half of the overdraft, so that jobs can go on.

@@ -22,6 +22,8 @@ pub struct Participant {
     is_asking: bool,
     /// The transaction's key, once its manager has confirmed that.
     pub key: Option<TransactionKey>,
+    /// How many bytes it had freed at its manager, which is another partition, when this one joined.
+    pub credit: usize,
 }
 
 impl Participant {
@@ -32,6 +34,7 @@ impl Participant {
             manager_heard: now,
             is_asking: false,
             key: None,
+            credit: 0,
         }
     }
 

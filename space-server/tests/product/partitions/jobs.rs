@@ -35,6 +35,38 @@ fn workers_without_a_routing_value_do_each_job_once_and_each_key_in_order() {
 }
 
 #[test]
+fn full_partitions_are_worked_off_by_jobs_that_write_to_each_other() {
+    run(async {
+        let mut limits = space_server::Limits::default();
+        limits.memory_bytes = 1 << 20;
+        let server = Server::builder().limits(limits).partitions(3).start().await.unwrap();
+        let (space, customers) = (server.space(), customers());
+        for customer in customers {
+            space.write_all((0..20).map(|id| order(customer, id))).await?;
+            let filler = || Account { customer, balance: 0 };
+            while space.write_all((0..100).map(|_| filler())).await.is_ok() {}
+            while space.write(filler()).await.is_ok() {}
+        }
+        let are_done = until(async || space.count(Account::template().balance(1)).await == Ok(60));
+
+        let worker = space.worker(Order::template()).concurrency(4);
+        worker
+            .run_until(are_done, |order, txn| {
+                let next = customers
+                    .into_iter()
+                    .cycle()
+                    .skip_while(|other| *other != order.customer)
+                    .nth(1);
+                let write = txn.write(Account { customer: next.unwrap(), balance: 1 });
+                async move { Ok(write.await.map(drop)?) }
+            })
+            .await?;
+        assert_says(space.write(order(customers[0], 0)).await.unwrap_err(), &["memory_bytes"]);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_group_must_lie_in_one_partition() {
     on_partitions(async |_, space| {
         space.write(order(1, 1)).await?;

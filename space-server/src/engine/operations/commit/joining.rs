@@ -1,7 +1,7 @@
 //! Finds the transaction that a call is under, and joins it on first use if it is another manager's.
 
 use space_core::ids::Serial;
-use space_core::wire::{CallOption, CrashCount, Failure, Op, ParticipantName, Span};
+use space_core::wire::{CallOption, CrashCount, Failure, Op, ParticipantName, Reply, Span};
 use space_core::{AbortCause, TransactionError, TransactionId};
 
 use crate::engine::ending::{Ending, still_committing};
@@ -117,7 +117,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn handle_join_result(&mut self, serial: Serial, result: Result<(), Failure>) {
+    pub(super) fn handle_join_result(&mut self, serial: Serial, result: Result<Reply, Failure>) {
         let Some(transaction) =
             self.transactions.get(serial).filter(|transaction| transaction.is_active())
         else {
@@ -125,7 +125,12 @@ impl Engine {
         };
         let waiters = transaction.waiters.clone();
         match result {
-            Ok(()) => {
+            Ok(reply) => {
+                if let Reply::Count(credit) = reply
+                    && self.is_partition(transaction.id.manager())
+                {
+                    self.transactions.participant_mut(serial).credit = credit as usize;
+                }
                 self.mark_joined(serial);
                 self.waiters.retry(waiters);
             }

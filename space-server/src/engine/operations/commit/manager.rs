@@ -137,6 +137,8 @@ impl Engine {
         }
         let (serial, limit, itself) =
             (id.lease().serial, self.limits.participants, ParticipantName::Space(self.run.space));
+        let is_of_partitions =
+            matches!(joiners, [(ParticipantName::Space(space), _)] if self.is_partition(*space));
         let joiners = joiners.iter().filter(|(name, _)| *name != itself);
         self.check_room_for_work()?;
         let manager = self.transactions.manager_mut(serial);
@@ -146,7 +148,11 @@ impl Engine {
         if enrolled == Err(TransactionError::CrashCount.into()) {
             self.abort(serial, AbortCause::ParticipantCrashed);
         }
-        enrolled.map(|()| Step::Answer(Reply::Done))
+        enrolled?;
+        // What it has taken here makes up for what it writes in another partition.
+        let credit = self.transactions[serial].growth.min(0).unsigned_abs() as u64;
+        let is_lent = credit > 0 && is_of_partitions && id.parent().is_none();
+        Ok(Step::Answer(if is_lent { Reply::Count(credit) } else { Reply::Done }))
     }
 
     pub(in crate::engine::operations) fn request_commit(

@@ -32,7 +32,7 @@ impl Engine {
     ) {
         self.advance(now);
         match purpose {
-            QueryPurpose::Join(serial) => self.handle_join_result(serial, result.map(drop)),
+            QueryPurpose::Join(serial) => self.handle_join_result(serial, result),
             QueryPurpose::State(serial) => self.handle_state_result(serial, result),
             QueryPurpose::Promote(serial) => self.handle_promote_result(serial, result.map(drop)),
             QueryPurpose::Key(waiter) => self.handle_key_result(waiter, result),
