@@ -202,6 +202,7 @@ impl ConnectionDriver {
             }
             self.session.set_connected(!watch.is_silent() && !watch.is_only_acknowledged());
             if watch.is_silent() {
+                self.dialer.learn(&self.session.take_members());
                 redial.get_or_insert_with(|| self.search());
                 self.give_up_overdue(&self.dialer.no_answer());
             } else if watch.is_only_acknowledged() {
@@ -230,6 +231,7 @@ impl ConnectionDriver {
                     redial.greet(connection, &greeting).await
                 });
                 loop {
+                    self.dialer.learn(&self.session.take_members());
                     self.give_up_overdue(&cause);
                     if let Ok(outcome) = timeout(TICK, &mut attempt).await {
                         break outcome;

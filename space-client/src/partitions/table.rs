@@ -30,8 +30,10 @@ impl Partitions {
         first: &Arc<Session>,
         dial: &Dial,
     ) -> Result<Self, Error> {
-        let session =
-            |(index, partition)| if index == own { Ok(Arc::clone(first)) } else { dial(partition) };
+        let session = |(index, partition): (_, &Partition)| match index == own {
+            true => Ok(Arc::clone(first)),
+            false => dial(partition).inspect(|session| session.set_guide(first, partition.clone())),
+        };
         let sessions =
             map.indexes().zip(map.partitions()).map(session).collect::<Result<_, _>>()?;
         let [start] = crate::random::random();

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::mem;
+use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use hashbrown::{HashMap, HashSet};
 use space_core::Error;
 use space_core::ids::RequestId;
-use space_core::routing::Rule;
+use space_core::routing::{PartitionMap, Rule};
 use space_core::shape::Name;
 use space_core::transaction_key::{KeySeed, TransactionKey};
 use space_core::wire::{
@@ -51,6 +52,8 @@ pub(super) struct Calls {
     welcome: Option<Welcome>,
     server_knows: Features,
     pub spread: Spread,
+    /// It may have newer addresses than that in `spread`.
+    pub latest_map: Option<Arc<PartitionMap>>,
     /// The types whose routing fields a sole server has been told.
     declared: HashSet<Name>,
     pub has_named_tokens: bool,
@@ -358,11 +361,12 @@ impl Calls {
             }
             ServerMessage::HasNamedTokens => self.has_named_tokens = true,
             ServerMessage::Partitions(map, own) => {
-                // Its users know a map by its address. Their sessions follow changes of members themselves.
+                // Its users know a map by its address, and keep their sessions if only members have changed.
                 if !matches!(&self.spread, Spread::Partition(known, index) if *index == own && known.agrees_with(&map))
                 {
-                    self.spread = Spread::Partition(map, own);
+                    self.spread = Spread::Partition(Arc::clone(&map), own);
                 }
+                self.latest_map = Some(map);
             }
             ServerMessage::Members(addresses) => self.members = addresses,
         }

@@ -1,11 +1,12 @@
 //! What a client remembers across connections, shared by its callers and its transport.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use space_core::ids::LeaseId;
+use space_core::routing::Partition;
 use space_core::transaction_key::KeySeed;
 use space_core::wire::{
     ClientMessage, Features, Grant, Introduction, Op, ServerMessage, Span, Welcome,
@@ -31,6 +32,7 @@ pub struct Session {
     key_seed: KeySeed,
     has_named_tokens: AtomicBool,
     is_sole: AtomicBool,
+    guide: OnceLock<(Weak<Self>, Partition)>,
 }
 
 impl Default for Session {
@@ -46,6 +48,7 @@ impl Default for Session {
             key_seed,
             has_named_tokens: false.into(),
             is_sole: false.into(),
+            guide: OnceLock::new(),
         }
     }
 }
@@ -163,9 +166,22 @@ impl Session {
         if is_kept_alive { leases.add(lease) } else { leases.remove(lease) }
     }
 
-    /// The cluster's members, if the server has named them since the last call.
+    /// The cluster's members, if the server has named them since the last call, or its guide has heard of new ones.
     pub(crate) fn take_members(&self) -> Vec<String> {
-        std::mem::take(&mut self.lock().calls.members)
+        let mut members = self.relocated().map_or_else(Vec::new, |partition| partition.addresses);
+        members.append(&mut self.lock().calls.members);
+        members
+    }
+
+    /// Lets a session with a partition find it through another, if it misses a change of members.
+    pub(crate) fn set_guide(&self, guide: &Arc<Self>, partition: Partition) {
+        self.guide.get_or_init(|| (Arc::downgrade(guide), partition));
+    }
+
+    fn relocated(&self) -> Option<Partition> {
+        let (guide, first) = self.guide.get()?;
+        let map = guide.upgrade()?.lock().calls.latest_map.clone()?;
+        map.partitions().iter().find(|now| now.space == first.space && *now != first).cloned()
     }
 
     /// `None` until a server has first been reached.

@@ -35,13 +35,14 @@ impl Engine {
         }
     }
 
-    /// Only clients that come later need this. The others hear of it from that partition.
     pub(super) fn relocate(&mut self, partition: &Partition) {
         if let Some(layout) = &mut self.placement.layout
             && let Some(map) = layout.map.relocated(partition)
         {
             layout.map = map.into();
             self.recorder.record(Urgency::Always, || Effect::Partitioned(Box::new(layout.clone())));
+            let clients = Vec::from_iter(self.clients.iter().map(|(client, _)| client));
+            clients.into_iter().for_each(|client| self.mention_partitions(client));
         }
     }
 

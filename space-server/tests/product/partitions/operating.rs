@@ -85,16 +85,39 @@ fn a_partition_is_found_after_all_its_members_have_been_replaced() {
         for partition in &mut partitions {
             partition.start_all().await;
         }
-        for old in partitions[1].ids() {
+        // Its runtime stands still meanwhile, so it hears only what the first leader says.
+        let (url, (go_on, paused), (is_there, there)) = (
+            partitions[0].shell.url.clone(),
+            std::sync::mpsc::channel(),
+            tokio::sync::oneshot::channel(),
+        );
+        let running = std::thread::spawn(move || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            runtime.unwrap().block_on(async {
+                let space = Space::builder()
+                    .connect_timeout(PATIENT)
+                    .retry_window(PATIENT)
+                    .connect(url)
+                    .await?;
+                space.count(Order::template()).await?;
+                is_there.send(()).unwrap();
+                paused.recv().unwrap_or(());
+                space.write_all((0..20).map(|id| order(id, id))).await.map(drop)
+            })
+        });
+        there.await.unwrap();
+        let leader = partitions[1].leader().await;
+        for old in [leader, 3 - leader, 3] {
             Fault::Replace.strike(&mut partitions[1], old, &mut seeded()).await;
         }
-        let address = partitions[1].members[&4].relay.address.to_string();
+        let address = partitions[1].members[&5].relay.address.to_string();
         until(async || partitions[0].shell.run("partition status").await.out.contains(&address))
             .await;
         Fault::RestartAll.strike(&mut partitions[0], 1, &mut seeded()).await;
 
+        go_on.send(()).unwrap();
+        tokio::task::spawn_blocking(|| running.join().unwrap()).await.unwrap()?;
         let space = partitions[0].connect().await;
-        space.write_all((0..20).map(|id| order(id, id))).await?;
         assert!(spread(&space).await.iter().all(|count| *count > 0));
         Ok(())
     });
