@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 use space_core::codec::{Value, encode};
-use space_core::wire::{Op, Reply, Span};
+use space_core::wire::{Op, Span};
 use space_core::{AbortCause, Error, TransactionError, TransactionId};
 
-use crate::call::{Call, unexpected};
+use crate::call::Call;
 use crate::random::random;
 use crate::route::Target;
 use crate::session::within_a_transaction;
@@ -122,15 +122,7 @@ impl IntoFuture for Finish {
 
     fn into_future(self) -> Call<()> {
         let Self { transaction, op, wait } = self;
-        Call::new(async move {
-            match transaction.manager().session().call(op(transaction.own_id(), wait)).await? {
-                Reply::Done => {
-                    transaction.mark_ended();
-                    Ok(())
-                }
-                other => Err(unexpected(other)),
-            }
-        })
+        Call::new(async move { transaction.end(op(transaction.own_id(), wait)).await })
     }
 }
 

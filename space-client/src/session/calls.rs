@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashSet;
 use space_core::Error;
 use space_core::ids::RequestId;
 use space_core::routing::{PartitionMap, Rule};
@@ -19,6 +19,7 @@ use space_core::wire::{
 
 use super::kept_alive::KeptAlive;
 use super::open_call::{Caller, OpenCall, Sent, ServerHolds, Stage, shorten_timeout};
+use super::open_calls::OpenCalls;
 use super::reserve::Reserve;
 use super::spread::Spread;
 use super::strays::Strays;
@@ -37,7 +38,7 @@ pub(super) enum Phase {
 
 #[derive(Debug, Default)]
 pub(super) struct Calls {
-    open: HashMap<RequestId, OpenCall>,
+    open: OpenCalls<OpenCall>,
     next_id: u64,
     /// Calls from this id on have not been offered to any connection.
     first_new: u64,
@@ -124,17 +125,15 @@ impl Calls {
             self.strays.note(id, &op);
         }
         let caller = waker.map_or(Caller::Nobody, Caller::Waiting);
-        self.open.insert(
-            id,
-            OpenCall {
-                server_holds: ServerHolds::of(&op, &options),
-                stage: Stage::Asking(op),
-                options,
-                opened: None,
-                sent: Sent::Never,
-                caller,
-            },
-        );
+        let server_holds = ServerHolds::of(&op, &options);
+        self.open.insert_with(id, || OpenCall {
+            server_holds,
+            stage: Stage::Asking(op),
+            options,
+            opened: None,
+            sent: Sent::Never,
+            caller,
+        });
         Ok(id)
     }
 
@@ -210,14 +209,16 @@ impl Calls {
 
     #[inline]
     pub fn poll(&mut self, id: RequestId, waker: &Waker) -> Poll<Result<Answer, Error>> {
-        let hashbrown::hash_map::Entry::Occupied(mut call) = self.open.entry(id) else {
+        let Some(call) = self.open.get_mut(id) else {
             unreachable!("a call stays open until it returns or is dropped");
         };
-        if let Caller::Waiting(waiting) = &mut call.get_mut().caller {
+        if let Caller::Waiting(waiting) = &mut call.caller {
             waiting.clone_from(waker);
             return Poll::Pending;
         }
-        let OpenCall { stage, server_holds, opened, sent, .. } = call.remove();
+        let OpenCall { server_holds, opened, sent, .. } = *call;
+        let stage = mem::replace(&mut call.stage, Stage::Answered(Reply::Done));
+        self.open.remove(id);
         Poll::Ready(match stage {
             Stage::Answered(reply) => {
                 if server_holds != ServerHolds::None {
@@ -245,9 +246,10 @@ impl Calls {
 
     /// The caller has dropped its future.
     pub fn abandon(&mut self, id: RequestId) {
-        if let Some(call) = self.open.remove(&id).filter(OpenCall::is_known_to_server) {
+        if let Some(call) = self.open.get(id).filter(|call| call.is_known_to_server()) {
             self.tell_abandoned(id, call.server_holds);
         }
+        self.open.remove(id);
     }
 
     fn tell_abandoned(&mut self, id: RequestId, server_holds: ServerHolds) {
@@ -295,7 +297,7 @@ impl Calls {
     #[inline]
     fn send(&mut self, id: RequestId, now: Instant, outgoing: &mut Vec<ClientMessage>) {
         let Some(OpenCall { stage: Stage::Asking(op), options, sent, opened, .. }) =
-            self.open.get_mut(&id)
+            self.open.get_mut(id)
         else {
             return;
         };
@@ -339,7 +341,7 @@ impl Calls {
                 self.finish_if(OpenCall::is_on_its_way, id, Stage::Answered(reply))
             }
             ServerMessage::Offer(id) => {
-                if self.open.get(&id).is_some_and(OpenCall::is_unanswered) {
+                if self.open.get(id).is_some_and(OpenCall::is_unanswered) {
                     self.notify_now(ClientMessage::Claim(id));
                 }
             }
@@ -380,7 +382,7 @@ impl Calls {
         }
         self.said_goodbye = false;
         self.notices = self.abandoned.keys().copied().map(ClientMessage::Abandon).collect();
-        let mut open: Vec<_> = self.open.keys().copied().collect();
+        let mut open: Vec<_> = self.select(|_| true);
         open.sort_unstable();
         let mut settled_from = 0;
         for RequestId(id) in open.iter().copied().chain([RequestId(self.next_id)]) {
@@ -400,7 +402,7 @@ impl Calls {
 
     #[inline]
     fn finish_if(&mut self, is_due: impl Fn(&OpenCall) -> bool, id: RequestId, stage: Stage) {
-        let Some(call) = self.open.get_mut(&id).filter(|call| is_due(call)) else { return };
+        let Some(call) = self.open.get_mut(id).filter(|call| is_due(call)) else { return };
         if let Stage::Asking(Op::Reserve { .. }) = call.stage {
             let first = match stage {
                 Stage::Answered(Reply::Reserved(first)) if self.phase == Phase::Open => Some(first),
@@ -413,7 +415,7 @@ impl Calls {
             Caller::Waiting(waker) => self.wakers.push(waker),
             Caller::Woken => {}
             Caller::Nobody => {
-                self.open.remove(&id);
+                self.open.remove(id);
                 self.acknowledge(id);
             }
         }
@@ -421,7 +423,7 @@ impl Calls {
 
     /// Ends a call with `error`, and tells the server to undo what it can.
     fn withdraw(&mut self, id: RequestId, error: Error) {
-        if let Some(call) = self.open.get(&id).filter(|call| call.is_known_to_server()) {
+        if let Some(call) = self.open.get(id).filter(|call| call.is_known_to_server()) {
             self.tell_abandoned(id, call.server_holds);
         }
         self.finish(id, Stage::Failed(error));
@@ -429,20 +431,20 @@ impl Calls {
 
     /// Ends an unanswered call with `cause`, unless its outcome is in doubt.
     fn fail(&mut self, id: RequestId, cause: &Error) {
-        self.has_lost_an_abort |= self.open.get(&id).is_some_and(OpenCall::is_unanswered_abort);
-        let in_doubt = self.open.get(&id).is_some_and(OpenCall::may_have_taken_effect);
+        self.has_lost_an_abort |= self.open.get(id).is_some_and(OpenCall::is_unanswered_abort);
+        let in_doubt = self.open.get(id).is_some_and(OpenCall::may_have_taken_effect);
         self.withdraw(id, if in_doubt { Error::OutcomeUnknown } else { cause.clone() });
     }
 
     fn select(&self, wanted: impl Fn(&OpenCall) -> bool) -> Vec<RequestId> {
-        self.open.iter().filter(|(_, call)| wanted(call)).map(|(id, _)| *id).collect()
+        self.open.iter().filter(|(_, call)| wanted(call)).map(|(id, _)| id).collect()
     }
 
     /// Starts the clock of calls that no connection has taken yet.
     pub fn stamp_unsent(&mut self) {
         let now = Instant::now();
         for id in (self.first_new..self.next_id).rev() {
-            match self.open.get_mut(&RequestId(id)) {
+            match self.open.get_mut(RequestId(id)) {
                 Some(OpenCall { opened: Some(_), .. }) => break,
                 Some(call) => call.opened = Some(now),
                 None => {}
@@ -452,12 +454,12 @@ impl Calls {
 
     pub fn tick(&mut self, ping_ticks: u32) -> bool {
         self.stamp_unsent();
-        self.strays.check(|id| self.open.get(&id).filter(|call| call.is_unanswered())?.opened);
+        self.strays.check(|id| self.open.get(id).filter(|call| call.is_unanswered())?.opened);
         let busy = !self.open.is_empty() || !self.abandoned.is_empty() || self.is_probing;
         self.quiet_ticks = self.quiet_ticks.saturating_add(1);
         // While closing, QUIC's acknowledgement of a ping or a renewal would look like progress.
-        self.renews_while_closing =
-            self.phase == Phase::Closing && !self.open.values().any(OpenCall::is_overdue_renewal);
+        self.renews_while_closing = self.phase == Phase::Closing
+            && !self.open.iter().any(|(_, call)| call.is_overdue_renewal());
         if busy
             && self.quiet_ticks >= ping_ticks
             && self.notices.is_empty()
@@ -475,7 +477,7 @@ impl Calls {
                 && overdue(call.opened.map_or(Duration::ZERO, |time| time.elapsed()))
         });
         // Their error has no room for the cause.
-        if failed.iter().any(|id| self.open.get(id).is_some_and(OpenCall::may_have_taken_effect)) {
+        if failed.iter().any(|id| self.open.get(*id).is_some_and(OpenCall::may_have_taken_effect)) {
             tracing::warn!(%cause, "the outcome of some calls is unknown");
         }
         failed.into_iter().for_each(|id| self.fail(id, cause));
@@ -511,8 +513,8 @@ impl Calls {
         !self.abandoned.is_empty()
             || self
                 .open
-                .values()
-                .any(|call| call.server_holds == ServerHolds::Change && call.is_unanswered())
+                .iter()
+                .any(|(_, call)| call.server_holds == ServerHolds::Change && call.is_unanswered())
     }
 
     fn owes_a_give_back(&self) -> bool {

@@ -3,6 +3,7 @@
 mod calls;
 mod kept_alive;
 mod open_call;
+mod open_calls;
 mod pending;
 mod pump;
 mod reserve;

@@ -1,7 +1,9 @@
 //! One call, from its first poll to its result.
 
 use std::future::poll_fn;
+use std::mem;
 use std::ops::Deref;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
@@ -27,16 +29,18 @@ impl PendingCall {
         session: &Session,
         context: &Context<'_>,
     ) -> Poll<Result<Answer, Error>> {
-        match std::mem::replace(self, Self::Over) {
+        match self {
             Self::Unsent(op, options) => {
-                let (op, waker) = (op?, context.waker().clone());
-                *self = Self::Open(session.update(|calls| calls.open(op, options, Some(waker)))?);
+                let (op, options) = (mem::replace(op, Err(Error::Closed)), mem::take(options));
+                let waker = Some(context.waker().clone());
+                *self = Self::Over;
+                *self = Self::Open(session.update(|calls| calls.open(op?, options, waker))?);
                 Poll::Pending
             }
             Self::Open(id) => {
-                let result = session.update(|calls| calls.poll(id, context.waker()));
-                if result.is_pending() {
-                    *self = Self::Open(id);
+                let result = session.update(|calls| calls.poll(*id, context.waker()));
+                if result.is_ready() {
+                    *self = Self::Over;
                 }
                 result
             }
@@ -59,16 +63,17 @@ impl Session {
         self.call_with(op, Vec::new())
     }
 
-    pub(crate) async fn call_with(&self, op: Op, options: Vec<CallOption>) -> Result<Reply, Error> {
-        self.call_timed(op, options).await.map(|(reply, _)| reply)
-    }
-
-    pub(crate) async fn call_timed(
+    pub(crate) fn call_with(
         &self,
         op: Op,
         options: Vec<CallOption>,
-    ) -> Result<Answer, Error> {
-        Guarded(self, PendingCall::Unsent(Ok(op), options)).answer().await
+    ) -> impl Future<Output = Result<Reply, Error>> {
+        let mut call = self.call_timed(op, options);
+        poll_fn(move |context| Pin::new(&mut call).poll(context).map_ok(|(reply, _)| reply))
+    }
+
+    pub(crate) fn call_timed(&self, op: Op, options: Vec<CallOption>) -> Guarded<&Self> {
+        Guarded(self, PendingCall::Unsent(Ok(op), options))
     }
 
     /// Sends a call now, whose caller will come for it later.
@@ -88,9 +93,12 @@ pub(crate) struct Guarded<S: Deref<Target = Session>>(S, PendingCall);
 
 pub(crate) type Started = Guarded<Arc<Session>>;
 
-impl<S: Deref<Target = Session>> Guarded<S> {
-    pub async fn answer(mut self) -> Result<Answer, Error> {
-        poll_fn(|context| self.1.poll(&self.0, context)).await
+impl<S: Deref<Target = Session> + Unpin> Future for Guarded<S> {
+    type Output = Result<Answer, Error>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let Self(session, call) = self.get_mut();
+        call.poll(session, context)
     }
 }
 

@@ -124,8 +124,15 @@ impl Transaction {
         self.begun_so_far().is_some_and(Begun::has_ended)
     }
 
-    pub(crate) fn mark_ended(&self) {
-        self.begun().mark_ended();
+    /// For its commit or abort. If the future is dropped, that may still happen.
+    pub(crate) async fn end(&self, op: Op) -> Result<(), Error> {
+        match self.manager().session().call(op).await? {
+            Reply::Done => {
+                self.begun().mark_ended();
+                Ok(())
+            }
+            other => Err(unexpected(other)),
+        }
     }
 }
 

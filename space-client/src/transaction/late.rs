@@ -138,7 +138,7 @@ impl Late {
                 return Err(has_been_dropped());
             }
         }
-        started.await.map_err(|_| Error::Closed)??.answer().await
+        started.await.map_err(|_| Error::Closed)??.await
     }
 
     async fn begin_at(self: Arc<Self>, partition: Space) {

@@ -7,6 +7,7 @@ use std::sync::{Arc, PoisonError};
 use std::task::Poll;
 
 use space_core::text::printable;
+use space_core::wire::Op;
 use space_core::{Error, LeaseId, RawEntry};
 use tracing::field::display;
 use tracing::{Instrument, Span};
@@ -41,13 +42,15 @@ impl<F: Future<Output = Result<(), E>>, E: Into<JobError>> Started<F> {
     pub async fn finish(self) -> Next {
         let Self { job, work, span } = self;
         let source = Arc::clone(&job.source);
-        let is_done = job.run(work).instrument(span.clone()).await;
-        let end = async move {
+        // Each is pinned where it is made, since moving them would be much of a short job's cost.
+        let is_done = pin!(job.run(work)).instrument(span.clone()).await;
+        let end = pin!(async move {
             if is_done {
                 job.commit().await;
             }
-        };
-        tokio::join!(biased; end.instrument(span), source.job_after_one()).1
+        });
+        let next = pin!(source.job_after_one());
+        tokio::join!(biased; end.instrument(span), next).1
     }
 }
 
@@ -132,7 +135,7 @@ impl Job {
                 }
                 if !self.attempt.has_ended_here() {
                     // If this fails, the transaction has ended or its lease will end it.
-                    let _ = failure.report(self.attempt.0.txn.clone()).await;
+                    let _ = Box::pin(failure.report(self.attempt.0.txn.clone())).await;
                 }
             }
         }
@@ -142,7 +145,8 @@ impl Job {
     }
 
     async fn commit(&self) {
-        if let Err(error) = self.attempt.0.txn.clone().commit().await {
+        let txn = &self.attempt.0.txn;
+        if let Err(error) = txn.end(Op::Commit { transaction: txn.own_id(), wait: None }).await {
             let (job, id, attempt) =
                 (self.entry.type_name(), self.id.map(display), self.attempt.0.number);
             tracing::warn!(job, id, attempt, %error, "a job's commit failed");
@@ -172,11 +176,13 @@ impl Job {
             tokio::time::sleep(timeout).await;
             Failure::passing(format!("it timed out after {timeout:?}"))
         };
+        let work = pin!(while_it_lasts(&self.attempt, lease.unwrap_or(HELD_LEASE), work));
+        let (overdue, cut_off) = (pin!(overdue), pin!(Phase::CuttingOff.reached(phase.clone())));
         tokio::select! {
             biased;
-            result = while_it_lasts(&self.attempt, lease.unwrap_or(HELD_LEASE), work) => result,
+            result = work => result,
             failure = overdue => Some(Err(failure)),
-            () = Phase::CuttingOff.reached(phase.clone()) => Some(Err(Failure::passing("its worker shut down before it was done"))),
+            () = cut_off => Some(Err(Failure::passing("its worker shut down before it was done"))),
         }
     }
 

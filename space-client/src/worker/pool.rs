@@ -5,16 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use space_core::Error;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::attempt::Phase;
-use super::job::Job;
-use super::source::{JobSource, Next};
+use super::failure::JobError;
+use super::job::{Job, Started};
+use super::source::{JobSource, Taken};
 
 /// How long jobs that have been cut off may take to report that.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A job, and the slot that waits to run it.
+type Arrival<F> = (Taken, oneshot::Sender<Started<F>>);
 
 pub(super) struct Pool {
     pub source: Arc<JobSource>,
@@ -24,44 +28,42 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub async fn run<F>(
+    pub async fn run<F, E>(
         self,
         shutdown: impl Future,
-        mut start: impl FnMut(Job) -> F,
+        mut start: impl FnMut(Job) -> Started<F>,
     ) -> Result<(), Error>
     where
-        F: Future<Output = Next> + Send + 'static,
+        F: Future<Output = Result<(), E>> + Send + 'static,
+        E: Into<JobError> + 'static,
     {
         let Self { source, phase, concurrency, grace } = self;
-        // Each runs a job, and then takes the next one, or does only one of these.
-        let mut busy = JoinSet::new();
-        let mut start = |taken| {
+        let (mut slots, (to_pool, mut arrivals)) = (JoinSet::new(), mpsc::unbounded_channel());
+        let mut start = |(taken, slot): Arrival<F>| {
             source.slots.begin_job();
-            start(Job::new(taken, Arc::clone(&source)))
+            _ = slot.send(start(Job::new(taken, Arc::clone(&source))));
         };
         let mut shutdown = pin!(async { drop(shutdown.await) });
         let outcome = loop {
-            while busy.len() < concurrency && source.slots.begin_take() {
-                let source = Arc::clone(&source);
-                busy.spawn(async move { source.next_job().await });
+            while slots.len() < concurrency && source.slots.begin_take() {
+                slots.spawn(fill_slot(Arc::clone(&source), to_pool.clone()));
             }
             tokio::select! {
                 biased;
                 () = &mut shutdown => break Ok(()),
-                Some(next) = busy.join_next() => match next.unwrap_or(Err(Error::Closed)) {
-                    Ok(taken) => taken.into_iter().for_each(|taken| drop(busy.spawn(start(taken)))),
-                    Err(error) => break Err(error),
+                Some(arrival) = arrivals.recv() => start(arrival),
+                Some(ended) = slots.join_next() => if let Err(error) = ended.unwrap_or(Err(Error::Closed)) {
+                    break Err(error);
                 },
             }
         };
 
         phase.send_replace(Phase::Finishing);
+        drop(to_pool);
+        // A take that has returned counts as an attempt already. The channel closes with the last slot.
         let mut all_done = pin!(async {
-            while let Some(next) = busy.join_next().await {
-                // A take that has returned counts as an attempt already.
-                if let Ok(Ok(Some(taken))) = next {
-                    busy.spawn(start(taken));
-                }
+            while let Some(arrival) = arrivals.recv().await {
+                start(arrival);
             }
         });
         tokio::select! {
@@ -73,4 +75,23 @@ impl Pool {
         }
         outcome
     }
+}
+
+/// Does one job after another for as long as they are wanted. Only the pool can call the handler.
+async fn fill_slot<F, E>(
+    source: Arc<JobSource>,
+    pool: mpsc::UnboundedSender<Arrival<F>>,
+) -> Result<(), Error>
+where
+    F: Future<Output = Result<(), E>>,
+    E: Into<JobError>,
+{
+    let mut next = source.next_job().await?;
+    while let Some(taken) = next {
+        let (slot, started) = oneshot::channel();
+        // If the pool is gone, that drops both.
+        _ = pool.send((taken, slot));
+        next = started.await.map_err(|_| Error::Closed)?.finish().await?;
+    }
+    Ok(())
 }

@@ -256,6 +256,6 @@ impl<T> Worker<T> {
             slots: Default::default(),
         });
         let pool = Pool { source, phase, concurrency, grace };
-        pool.run(shutdown, move |job| job.start(decode, &mut handler).finish()).await
+        pool.run(shutdown, move |job| job.start(decode, &mut handler)).await
     }
 }

@@ -1,5 +1,6 @@
 //! Takes a worker's jobs.
 
+use std::pin::pin;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -49,10 +50,12 @@ pub(super) type Next = Result<Option<Taken>, Error>;
 impl JobSource {
     /// The take must have been counted.
     pub async fn next_job(&self) -> Next {
+        let (take, stop) =
+            (pin!(self.take_patiently()), pin!(Phase::Finishing.reached(self.phase.clone())));
         tokio::select! {
             biased;
-            taken = self.take_patiently() => taken.map(Some),
-            () = Phase::Finishing.reached(self.phase.clone()) => Ok(None),
+            taken = take => taken.map(Some),
+            () = stop => Ok(None),
         }
     }
 
@@ -106,10 +109,9 @@ impl JobSource {
             None => (Begun::at(manager, None, self.lease, None).await?, true),
         };
         let txn = Transaction::of(begun);
-        let renewal = async {
-            let Some((length, mut lease)) =
-                self.lease.and_then(|length| Some((length, txn.lease()?)))
-            else {
+        let custom = self.lease.and_then(|length| Some((length, txn.lease()?)));
+        let renewal = async move {
+            let Some((length, mut lease)) = custom else {
                 return Ok(None);
             };
             if !has_its_lease {
@@ -120,8 +122,8 @@ impl JobSource {
         };
         let target = txn.target();
         let plan = plan.under(&target);
-        let (renewal, (reply, ..)) =
-            tokio::try_join!(biased; renewal, plan.call_at(place, take, vec![self.option]))?;
+        let (renewal, take) = (pin!(renewal), pin!(plan.call_at(place, take, vec![self.option])));
+        let (renewal, (reply, ..)) = tokio::try_join!(biased; renewal, take)?;
         let (entry, details) = match reply {
             Reply::Job(entry, id, number) => (entry, Some((id, number))),
             Reply::Entry(entry) => (entry, None),

@@ -1,12 +1,12 @@
 //! Drops a handler whose transaction has ended, since another worker may be running its job by then.
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use space_core::{Error, TransactionState};
-use tokio::time::{MissedTickBehavior, interval_at};
+use tokio::time::sleep;
 
 use super::attempt::Attempt;
 use crate::call::Call;
@@ -21,8 +21,7 @@ pub(super) async fn while_it_lasts<F: Future>(
     mut work: Pin<&mut F>,
 ) -> Option<F::Output> {
     let (period, began) = ((lease / 3).clamp(PERIOD.0, PERIOD.1), Instant::now());
-    let mut ticks = interval_at(tokio::time::Instant::now() + period, period);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut tick = pin!(sleep(period));
     // A stall of this length may have cost the lease.
     let stall = period.saturating_add(lease / 3);
     let (mut last_polled, mut last_confirmed, mut is_in_doubt) = (began, began, false);
@@ -57,7 +56,8 @@ pub(super) async fn while_it_lasts<F: Future>(
                 return Poll::Ready(Some(output));
             }
         }
-        if ticks.poll_tick(context).is_ready() {
+        if tick.as_mut().poll(context).is_ready() {
+            tick.set(sleep(period));
             question.get_or_insert_with(|| attempt.state());
             context.waker().wake_by_ref();
         }

@@ -1,33 +1,61 @@
 //! An encoded value in a template.
 
+use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use smallvec::SmallVec;
+
+const INLINE_BYTES: usize = 22;
 
 /// Most are short enough to need no allocation.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Value(SmallVec<[u8; 16]>);
+#[derive(Clone)]
+pub struct Value(Bytes);
+
+/// Unlike a `SmallVec`, it leaves room for the tags of the enums around it. That keeps a call under the
+/// size from which each move is a call of `memcpy`.
+#[derive(Clone)]
+enum Bytes {
+    Inline(u8, [u8; INLINE_BYTES]),
+    Boxed(Box<[u8]>),
+}
 
 impl From<&[u8]> for Value {
+    #[inline]
     fn from(encoded: &[u8]) -> Self {
-        Self(SmallVec::from_slice(encoded))
+        let mut inline = [0; INLINE_BYTES];
+        let Some(start) = inline.get_mut(..encoded.len()) else {
+            return Self(Bytes::Boxed(encoded.into()));
+        };
+        start.copy_from_slice(encoded);
+        Self(Bytes::Inline(encoded.len() as u8, inline))
     }
 }
 
 impl Deref for Value {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
-        &self.0
+        match &self.0 {
+            Bytes::Inline(len, bytes) => &bytes[..usize::from(*len)],
+            Bytes::Boxed(bytes) => bytes,
+        }
     }
 }
 
-/// `SmallVec` itself would clone and serialize byte by byte.
-impl Clone for Value {
-    fn clone(&self) -> Self {
-        self[..].into()
+impl PartialEq for Value {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self[..] == other[..]
+    }
+}
+
+impl Eq for Value {}
+
+impl fmt::Debug for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self[..].fmt(f)
     }
 }
 
