@@ -11,7 +11,7 @@ enum Step {
     /// Asks a partition whether a take could succeed. If so, the next one goes there.
     Ring,
     Take,
-    /// Writes the token that was just taken, if any.
+    /// Writes a new token in place of the one that was just taken, if any.
     Put,
     /// Writes an entry that shows whether its transaction's work has survived in that space.
     Mark,
@@ -25,6 +25,9 @@ pub struct Record {
     id: TransactionId,
     pub parent: Option<usize>,
     pub marks: Vec<u64>,
+    /// The tokens that it has taken, and those that it has written.
+    pub took: Vec<u64>,
+    pub put: Vec<u64>,
     /// Whether it asked for a commit, once it has asked for either ending.
     pub wanted: Option<bool>,
     /// `None` if it was never told.
@@ -38,9 +41,10 @@ pub struct Application {
     stack: Vec<usize>,
     /// Set after a failure. Each open transaction is then aborted.
     pub is_unwinding: bool,
-    token: Option<u64>,
+    owes_a_token: bool,
     rang: Option<usize>,
-    next_mark: u64,
+    /// Of its last mark or token.
+    last_id: u64,
     call: Option<(Step, usize, usize, CallKey)>,
 }
 
@@ -61,7 +65,7 @@ pub fn mark(id: u64) -> RawEntry {
 }
 
 impl Application {
-    pub fn new(rng: &mut Rng, first_mark: u64) -> Self {
+    pub fn new(rng: &mut Rng, first_id: u64) -> Self {
         let mut steps = Vec::new();
         script(rng, 1, &mut steps);
         Self {
@@ -69,9 +73,9 @@ impl Application {
             records: vec![],
             stack: vec![],
             is_unwinding: false,
-            token: None,
+            owes_a_token: false,
             rang: None,
-            next_mark: first_mark,
+            last_id: first_id,
             call: None,
         }
     }
@@ -80,6 +84,10 @@ impl Application {
         self.call.is_none()
             && self.stack.is_empty()
             && (self.is_unwinding || self.script.len() == 0)
+    }
+
+    fn current(&mut self) -> &mut Record {
+        &mut self.records[self.stack[self.stack.len() - 1]]
     }
 
     /// Handles the reply to its open call if that has come. To be called only after a flush.
@@ -93,23 +101,28 @@ impl Application {
         };
         let Some(reply) = reply else { return };
         self.call = None;
+        let last_id = self.last_id;
         match (step, reply) {
             (Step::Begin, Reply::Begun(id, _)) => {
                 self.records.push(Record {
                     id,
                     parent: self.stack.last().copied(),
                     marks: vec![],
+                    took: vec![],
+                    put: vec![],
                     wanted: None,
                     committed: None,
                 });
                 self.stack.push(self.records.len() - 1);
             }
-            (Step::Take, Reply::Entry(token)) => self.token = Some(id_of(&token)),
-            (Step::Ring, Reply::Rank(_)) => self.rang = Some(number),
-            (Step::Ring | Step::Take, Reply::Nothing) | (Step::Put, Reply::Written(_)) => {}
-            (Step::Mark, Reply::Written(_)) => {
-                self.records[self.stack[self.stack.len() - 1]].marks.push(self.next_mark)
+            (Step::Take, Reply::Entry(token)) => {
+                self.owes_a_token = true;
+                self.current().took.push(id_of(&token));
             }
+            (Step::Ring, Reply::Rank(_)) => self.rang = Some(number),
+            (Step::Ring | Step::Take, Reply::Nothing) => {}
+            (Step::Put, Reply::Written(_)) => self.current().put.push(last_id),
+            (Step::Mark, Reply::Written(_)) => self.current().marks.push(last_id),
             (Step::Commit | Step::Abort, reply) => {
                 let record = &mut self.records[self.stack.pop().unwrap()];
                 record.wanted = Some(matches!(step, Step::Commit));
@@ -160,13 +173,14 @@ impl Application {
                 node = self.rang.take().unwrap_or(node);
                 take(jobs()).within(id)
             }
-            (Step::Put, Some(id)) => match self.token.take() {
-                Some(token) => write(job(token)).within(id),
-                None => return,
-            },
+            (Step::Put, _) if !std::mem::take(&mut self.owes_a_token) => return,
+            (Step::Put, Some(id)) => {
+                self.last_id += 1;
+                write(job(self.last_id)).within(id)
+            }
             (Step::Mark, Some(id)) => {
-                self.next_mark += 1;
-                write(mark(self.next_mark)).within(id)
+                self.last_id += 1;
+                write(mark(self.last_id)).within(id)
             }
             (_, parent) => parent.into_iter().fold(begin().lease(ms(120_000)), Op::within),
         };

@@ -5,11 +5,13 @@
 mod application;
 mod network;
 
+use std::collections::BTreeSet;
+
 use fastrand::Rng;
 
 use super::rig::*;
 use crate::seeds::for_each_seed;
-use application::Application;
+use application::{Application, Record};
 use network::{Network, SPACES};
 
 const TOKENS: u64 = 9;
@@ -86,37 +88,59 @@ fn check(network: &mut Network, programs: &[Application]) {
         found.extend(ids);
     }
     found.sort_unstable();
-    let (tokens, marks) = found.split_at(found.partition_point(|id| *id < TOKENS));
-    assert_eq!(tokens, Vec::from_iter(0..TOKENS), "a token was lost or doubled");
+    assert_eq!(
+        found,
+        serial_outcome(programs, &found),
+        "the spaces hold other entries than the model"
+    );
+}
 
-    for Application { records, .. } in programs {
-        // Whether each transaction's work has survived, as far as anything shows. Parents come first.
-        let mut survived: Vec<Option<bool>> = Vec::new();
-        for record in records {
-            let told = match (
-                record.parent.map_or(Some(true), |parent| survived[parent]),
-                record.committed,
-            ) {
+/// Whether each transaction's work has survived, by what its program was told and by its marks.
+fn survivals(records: &[Record], found: &[u64]) -> Vec<bool> {
+    // `None` where nothing shows it. Parents come first.
+    let mut survived: Vec<Option<bool>> = Vec::new();
+    for record in records {
+        let told =
+            match (record.parent.map_or(Some(true), |parent| survived[parent]), record.committed) {
                 (Some(false), _) | (_, Some(false)) => Some(false),
                 (Some(true), Some(true)) => Some(true),
                 _ => None,
             };
-            let mut signs = record.marks.iter().map(|mark| marks.contains(mark)).chain(told);
-            let first = signs.next();
+        let mut signs = record.marks.iter().map(|mark| found.contains(mark)).chain(told);
+        let first = signs.next();
+        assert!(
+            signs.all(|sign| Some(sign) == first),
+            "the spaces disagree on {record:?}; they hold {found:?}"
+        );
+        survived.push(first);
+    }
+    survived.into_iter().map(|survived| survived == Some(true)).collect()
+}
+
+/// What one space would hold that has done just the surviving work. Each take must be possible there.
+fn serial_outcome(programs: &[Application], found: &[u64]) -> Vec<u64> {
+    let survivors = programs.iter().flat_map(|Application { records, .. }| {
+        records
+            .iter()
+            .zip(survivals(records, found))
+            .filter_map(|(record, has)| has.then_some(record))
+    });
+    let survivors = Vec::from_iter(survivors);
+    let written = survivors.iter().flat_map(|record| record.put.iter().chain(&record.marks));
+    let mut model: BTreeSet<_> = (0..TOKENS).chain(written.copied()).collect();
+    for Application { records, .. } in programs {
+        let is_own = |token| records.iter().any(|record| record.put.contains(token));
+        for token in records.iter().flat_map(|record| &record.took) {
             assert!(
-                signs.all(|sign| Some(sign) == first),
-                "the spaces disagree on {record:?}; they hold {marks:?}"
+                model.contains(token) || is_own(token),
+                "{token} was taken, but never committed"
             );
-            survived.push(first);
         }
     }
-    let known = |mark| {
-        programs
-            .iter()
-            .flat_map(|program| &program.records)
-            .any(|record| record.marks.contains(mark))
-    };
-    assert!(marks.iter().all(known), "a write that failed has survived");
+    for token in survivors.iter().flat_map(|record| &record.took) {
+        assert!(model.remove(token), "{token} was taken twice, or its write has been undone");
+    }
+    model.into_iter().collect()
 }
 
 #[test]
