@@ -2,13 +2,15 @@
 
 use std::future::{pending, poll_fn};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, PoisonError};
 use std::task::Poll;
+use std::time::Duration;
 
 use space_core::text::printable;
 use space_core::wire::Op;
 use space_core::{Error, LeaseId, RawEntry};
+use tokio::time::timeout;
 use tracing::field::display;
 use tracing::{Instrument, Span};
 
@@ -22,12 +24,21 @@ use crate::session::within_a_transaction;
 use crate::transaction::AbortUnlessEnded;
 use crate::transaction::HELD_LEASE;
 
+/// A commit that takes longer, as one that waits for a participant may, no longer keeps the next job from other workers.
+const SLOW_COMMIT: Duration = Duration::from_secs(1);
+
 pub(super) struct Job {
     entry: RawEntry,
     id: Option<LeaseId>,
     attempt: Attempt,
     source: Arc<JobSource>,
     _guards: (AbortUnlessEnded, Option<KeepAlive>),
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.source.slots.end_job();
+    }
 }
 
 pub(super) struct Started<F> {
@@ -38,7 +49,7 @@ pub(super) struct Started<F> {
 
 impl<F: Future<Output = Result<(), E>>, E: Into<JobError>> Started<F> {
     /// Also takes the next job for its slot. That take goes out with the commit, which saves a round
-    /// trip, but its job begins only after the commit's answer.
+    /// trip. It is accepted only after the commit's answer, so until then dropping it costs its job nothing.
     pub async fn finish(self) -> Next {
         let Self { job, work, span } = self;
         let source = Arc::clone(&job.source);
@@ -49,13 +60,30 @@ impl<F: Future<Output = Result<(), E>>, E: Into<JobError>> Started<F> {
                 job.commit().await;
             }
         });
-        let next = pin!(source.job_after_one());
-        tokio::join!(biased; end.instrument(span), next).1
+        let mut end = end.instrument(span);
+        let is_over = poll_once(Pin::new(&mut end)).await.is_ready();
+        if !source.begin_take_after_a_job(is_over) {
+            if !is_over {
+                end.await;
+            }
+            return Ok(None);
+        }
+        {
+            let mut take = pin!(source.next_job());
+            let early = poll_once(take.as_mut()).await;
+            if is_over || timeout(SLOW_COMMIT, &mut end).await.is_ok() {
+                return if let Poll::Ready(next) = early { next } else { take.await };
+            }
+        }
+        source.slots.give_up_take();
+        end.await;
+        Ok(None)
     }
 }
 
 impl Job {
     pub fn new(Taken { entry, details, txn, renewal }: Taken, source: Arc<JobSource>) -> Self {
+        source.slots.begin_job();
         let attempt = Attempt(Arc::new(Shared {
             txn: txn.0.clone(),
             number: details.map(|(_, number)| number),
@@ -196,6 +224,10 @@ impl Job {
             FailureKind::Passing | FailureKind::Final => ", and becomes a dead letter",
         })
     }
+}
+
+async fn poll_once<F: Future>(mut work: Pin<&mut F>) -> Poll<F::Output> {
+    poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await
 }
 
 async fn without_unwinding<E: Into<JobError>>(

@@ -40,20 +40,23 @@ impl Pool {
         let Self { source, phase, concurrency, grace } = self;
         let (mut slots, (to_pool, mut arrivals)) = (JoinSet::new(), mpsc::unbounded_channel());
         let mut start = |(taken, slot): Arrival<F>| {
-            source.slots.begin_job();
             _ = slot.send(start(Job::new(taken, Arc::clone(&source))));
         };
         let mut shutdown = pin!(async { drop(shutdown.await) });
         let outcome = loop {
-            while slots.len() < concurrency && source.slots.begin_take() {
+            while slots.len() < concurrency && source.slots.begin_take(0) {
                 slots.spawn(fill_slot(Arc::clone(&source), to_pool.clone()));
             }
             tokio::select! {
                 biased;
                 () = &mut shutdown => break Ok(()),
                 Some(arrival) = arrivals.recv() => start(arrival),
-                Some(ended) = slots.join_next() => if let Err(error) = ended.unwrap_or(Err(Error::Closed)) {
-                    break Err(error);
+                Some(ended) = slots.join_next() => match ended {
+                    Ok(Ok(())) => {}
+                    // A handler can panic as it is dropped. That has aborted its job.
+                    Err(failure) if failure.is_panic() => {}
+                    Ok(Err(error)) => break Err(error),
+                    Err(_) => break Err(Error::Closed),
                 },
             }
         };

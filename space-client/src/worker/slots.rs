@@ -14,12 +14,16 @@ pub(super) struct Slots {
 }
 
 impl Slots {
-    /// True if another take is wanted, which is then counted.
-    pub fn begin_take(&self) -> bool {
-        let wanted = IDLE_TAKES + TAKES_FOR_EACH_JOB * self.running.load(Relaxed);
+    /// True if another take is wanted, which is then counted. So many running jobs are `ending`.
+    pub fn begin_take(&self, ending: usize) -> bool {
+        let wanted = IDLE_TAKES + TAKES_FOR_EACH_JOB * (self.running.load(Relaxed) - ending);
         self.taking
             .fetch_update(Relaxed, Relaxed, |taking| (taking < wanted).then_some(taking + 1))
             .is_ok()
+    }
+
+    pub fn give_up_take(&self) {
+        self.taking.fetch_sub(1, Relaxed);
     }
 
     pub fn begin_job(&self) {

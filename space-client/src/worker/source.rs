@@ -59,11 +59,9 @@ impl JobSource {
         }
     }
 
-    /// For the slot of a job that is over.
-    pub async fn job_after_one(&self) -> Next {
-        self.slots.end_job();
-        let is_wanted = *self.phase.borrow() == Phase::Taking && self.slots.begin_take();
-        if is_wanted { self.next_job().await } else { Ok(None) }
+    /// True if a job's slot is to take another, which is then counted. Unless it `is_over`, the job still counts as running.
+    pub fn begin_take_after_a_job(&self, is_over: bool) -> bool {
+        *self.phase.borrow() == Phase::Taking && self.slots.begin_take(usize::from(!is_over))
     }
 
     async fn take_patiently(&self) -> Result<Taken, Error> {
@@ -115,10 +113,13 @@ impl JobSource {
                 return Ok(None);
             };
             if !has_its_lease {
-                // If this fails, so does the take, with a better cause.
-                _ = Box::pin(lease.renew(length)).await;
+                match Box::pin(lease.renew(length)).await {
+                    // The take then fails too, with a better cause.
+                    Ok(_) | Err(Error::UnknownLease) => {}
+                    Err(error) => return Err(error),
+                }
             }
-            Ok::<_, Error>(Some(lease.renew_in_background()))
+            Ok(Some(lease.renew_in_background()))
         };
         let target = txn.target();
         let plan = plan.under(&target);

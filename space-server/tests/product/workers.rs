@@ -131,25 +131,49 @@ fn concurrency_is_reached_and_never_passed_and_a_job_that_backs_off_takes_no_slo
 }
 
 #[test]
-fn the_next_job_is_taken_with_a_commit_but_begins_only_after_it() {
+fn a_commit_that_hangs_neither_starts_the_next_job_nor_keeps_it_from_others() {
     on_both_transports(async |transport| {
         let world = World::new(transport).await;
         let (_probe, enrolment) = Probe::hanging(Hang::InPrepare).enrol("slow", 1);
         write_jobs(&world.space, 0..2).await;
         let (started, mut starts) = tokio::sync::mpsc::unbounded_channel();
-        let worker = world.space.worker(Job::template()).run(move |job, txn| {
+        let worker = world.space.worker(Job::template()).max_attempts(1).run(move |job, txn| {
             started.send((job.id, txn.id())).unwrap();
             let join = txn.join(&enrolment);
             async move { Ok(join.await?) }
         });
         let _worker = tokio::spawn(worker);
         let (_, first) = starts.recv().await.unwrap();
-        until(async || world.space.count(Job::template()).await == Ok(0)).await;
-        world.space.count(Job::template()).await?;
+        let txn = world.space.transaction(first);
+        until(async || txn.state().await == Ok(space_client::TransactionState::Voting)).await;
+        assert_eq!(world.space.take(Job::template()).await?, Job { id: 1 });
         assert!(starts.is_empty());
-        world.space.transaction(first).abort().await?;
-        assert_eq!(starts.recv().await.unwrap().0, 1);
+        txn.abort().await?;
+        write_jobs(&world.space, [2]).await;
+        assert_eq!(starts.recv().await.unwrap().0, 2);
         Ok(())
+    });
+}
+
+#[test]
+fn a_handler_that_panics_as_it_is_dropped_does_not_end_its_worker() {
+    struct Bomb;
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("as it is dropped");
+        }
+    }
+
+    run(async {
+        let World { space, server: _server, .. } = World::new(Transport::InProcess).await;
+        write_jobs(&space, 0..3).await;
+        let worker = space.worker(Job::template()).max_attempts(1).timeout(ms(10));
+        let hang = async |_, _| {
+            let _bomb = Bomb;
+            pending().await
+        };
+        worker.run_until(until_there_are(3, &space, DeadLetter::template()), hang).await
     });
 }
 
