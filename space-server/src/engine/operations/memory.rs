@@ -95,10 +95,13 @@ impl Engine {
         }
     }
 
-    /// What it has freed elsewhere does not make room here, so that counts only for half of the overdraft.
+    /// What it has freed elsewhere does not make room here, so that counts only for a quarter of the
+    /// overdraft. Dead letters and this partition's own jobs have the rest.
     fn credit_of(&self, top: &Transaction) -> usize {
+        let may_borrow =
+            self.used_bytes() <= self.shares.entries.saturating_add(self.shares.overdraft / 4);
         let borrowed = match &top.role {
-            Role::Participant(participant) if self.has_room_for_dead_letter() => participant.credit,
+            Role::Participant(participant) if may_borrow => participant.credit,
             _ => 0,
         };
         borrowed.saturating_add_signed(top.growth.saturating_neg())
