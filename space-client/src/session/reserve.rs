@@ -11,7 +11,7 @@ use space_core::wire::Grant;
 const FRESH: Duration = Duration::from_millis(5);
 
 /// On a shorter link a lone caller gains little, and is better served by a `begin` that fails when it should.
-const FAR: Duration = Duration::from_millis(1);
+const FAR: Duration = Duration::from_millis(5);
 
 #[derive(Debug, Default)]
 pub(super) struct Reserve {

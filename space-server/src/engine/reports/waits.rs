@@ -160,11 +160,16 @@ impl Reporter<'_> {
     pub fn transaction_tree(&self) -> Oldest<TransactionReport> {
         let mut doubts: BTreeMap<_, _> =
             self.doubts().map(|doubt| (doubt.id.level(), doubt)).collect();
-        let mut paths: Vec<_> =
-            self.open_transactions().map(|open| (!open.is_stored(), open.lineage.path())).collect();
+        // An id may have been reserved long before its transaction began.
+        let began =
+            |open: &Transaction| self.transactions.get(open.lineage.root()).map(|top| top.began);
+        let mut paths: Vec<_> = self
+            .open_transactions()
+            .map(|open| (!open.is_stored(), began(open), open.lineage.path()))
+            .collect();
         let mut left_out = keep_least(&mut paths, ITEMS);
         let serials: Vec<_> =
-            paths.into_iter().filter_map(|(_, path)| path.last().copied()).collect();
+            paths.into_iter().filter_map(|(.., path)| path.last().copied()).collect();
         let mut items = Vec::new();
         for serial in serials {
             let doubt = doubts
