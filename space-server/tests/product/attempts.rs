@@ -342,6 +342,9 @@ fn idle_workers_share_a_burst() {
 #[test]
 fn a_failure_is_logged_in_the_jobs_span_with_its_id_its_attempt_and_its_fate() {
     let log = tempfile::NamedTempFile::new().unwrap();
+    // With only one subscriber, tracing asks the thread that first meets a span whether anybody wants it, and
+    // remembers the answer. That can be another test's.
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
     let _subscribed =
         tracing_subscriber::fmt().with_ansi(false).with_writer(log.reopen().unwrap()).set_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
