@@ -100,8 +100,12 @@ async fn fill(shell: &Shell) -> Done {
     let space = Space::connect(&shell.url).await?;
     space.write(Job { id: 1 }).await?;
     let worker = space.worker(Job::template().id(1)).max_attempts(1);
-    let dead = space.read(DeadLetter::template()).into_future();
-    worker.run_until(dead, async |_, _| Err("no".into())).await?;
+    // Its next take must have begun, or the count of aborted transactions would vary.
+    let is_idle = async {
+        space.read(DeadLetter::template()).await.unwrap();
+        until(async || !shell.run("waits").await.json().is_empty()).await;
+    };
+    worker.run_until(is_idle, async |_, _| Err("no".into())).await?;
     space.close().await;
     Ok(())
 }
