@@ -52,8 +52,7 @@ impl Engine {
                     self.set_registration_deadline(serial, due.after(stall))
                 }
                 Timer::Waiter(id) if matches!(self.waiters[id].wait, Wait::Claim(_)) => {
-                    self.timers.remove(due, timer);
-                    self.timers.add(due.after(stall), timer);
+                    self.timers.reschedule(due, due.after(stall), timer);
                     self.waiters.set_until(id, due.after(stall));
                 }
                 Timer::Waiter(_) | Timer::Completion(_) | Timer::Deadlocks => {}

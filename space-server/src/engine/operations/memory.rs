@@ -98,8 +98,7 @@ impl Engine {
     /// What it has freed elsewhere does not make room here, so that counts only for a quarter of the
     /// overdraft. Dead letters and this partition's own jobs have the rest.
     fn credit_of(&self, top: &Transaction) -> usize {
-        let may_borrow =
-            self.used_bytes() <= self.shares.entries.saturating_add(self.shares.overdraft / 4);
+        let may_borrow = self.is_over_by_at_most(self.shares.overdraft / 4);
         let borrowed = match &top.role {
             Role::Participant(participant) if may_borrow => participant.credit,
             _ => 0,
@@ -109,7 +108,11 @@ impl Engine {
 
     /// A dead letter is larger than its job. It may use half of the overdraft, so that jobs can go on.
     pub(super) fn has_room_for_dead_letter(&self) -> bool {
-        self.used_bytes() <= self.shares.entries.saturating_add(self.shares.overdraft / 2)
+        self.is_over_by_at_most(self.shares.overdraft / 2)
+    }
+
+    fn is_over_by_at_most(&self, bytes: usize) -> bool {
+        self.used_bytes() <= self.shares.entries.saturating_add(bytes)
     }
 
     pub(super) fn check_room_for_waiting(&self, bytes: usize) -> Result<(), Failure> {
