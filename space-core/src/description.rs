@@ -15,6 +15,7 @@ use crate::template::Template;
 
 impl<T> Field<T> {
     /// Adds a condition on this field, which stands at `position` in the template's selector.
+    #[inline]
     pub fn require(
         &self,
         template: RawTemplate,

@@ -42,6 +42,12 @@ impl<T> Keyed<T> {
         }
     }
 
+    /// Quicker than `==`, but false for an equal one that was made apart.
+    #[inline]
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        std::ptr::eq(self.inner(), other.inner())
+    }
+
     #[inline]
     fn inner(&self) -> &Inner<T> {
         match &self.0 {
@@ -57,6 +63,7 @@ impl<T> Keyed<T> {
 }
 
 impl<T> Clone for Keyed<T> {
+    #[inline]
     fn clone(&self) -> Self {
         Self(match &self.0 {
             Pointer::Counted(inner) => Pointer::Counted(Arc::clone(inner)),
@@ -68,14 +75,16 @@ impl<T> Clone for Keyed<T> {
 impl<T> Deref for Keyed<T> {
     type Target = T;
 
+    #[inline]
     fn deref(&self) -> &T {
         &self.inner().value
     }
 }
 
 impl<T> PartialEq for Keyed<T> {
+    #[inline]
     fn eq(&self, other: &Self) -> bool {
-        std::ptr::eq(self.inner(), other.inner()) || self.encoded() == other.encoded()
+        self.is_same(other) || self.encoded() == other.encoded()
     }
 }
 

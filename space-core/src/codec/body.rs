@@ -8,6 +8,7 @@ use super::error::CodecError;
 pub type Body = triomphe::Arc<[u8]>;
 
 /// Lends an empty buffer, so that encoding allocates only its result.
+#[inline]
 pub fn with_scratch<T>(work: impl FnOnce(&mut Vec<u8>) -> T) -> T {
     const KEPT_BYTES: usize = 256 << 10;
     thread_local!(static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });

@@ -122,8 +122,11 @@ fn write_head(major: u8, argument: u64, out: &mut Vec<u8>) {
         0x1_0000..0x1_0000_0000 => (26, 4),
         _ => (27, 8),
     };
-    out.push(major << 5 | info);
-    out.extend_from_slice(&argument.to_be_bytes()[8 - width..]);
+    // A copy of a fixed length needs no call.
+    let (mut head, end) = ([major << 5 | info; 9], out.len() + 1 + width);
+    head[1..].copy_from_slice(&(argument << (64 - 8 * width)).to_be_bytes());
+    out.extend_from_slice(&head);
+    out.truncate(end);
 }
 
 #[inline]
@@ -161,6 +164,20 @@ fn shortest_float(value: f64) -> ([u8; 9], usize) {
     }
 }
 
+/// A quick test that passes most whole numbers, bytes and ASCII text, and nothing that is malformed.
+#[inline]
+pub(super) fn is_plain(encoded: &[u8]) -> bool {
+    let Some((&initial, mut rest)) =
+        encoded.split_first().filter(|(initial, _)| *initial >> 5 <= TEXT)
+    else {
+        return false;
+    };
+    read_argument(initial, &mut rest).is_ok_and(|argument| match initial >> 5 {
+        UNSIGNED | NEGATIVE => rest.is_empty(),
+        major => argument == rest.len() as u64 && (major == BYTES || rest.is_ascii()),
+    })
+}
+
 #[inline]
 fn read_argument(initial: u8, input: &mut &[u8]) -> Result<u64, CodecError> {
     let (argument, least) = match initial & 0x1f {
@@ -187,11 +204,13 @@ fn read_big(input: &mut &[u8]) -> Result<u128, CodecError> {
     Ok(digits.iter().fold(0, |n, digit| n << 8 | u128::from(*digit)))
 }
 
+#[inline]
 fn take<'a>(input: &mut &'a [u8], len: u64) -> Result<&'a [u8], CodecError> {
     let len = usize::try_from(len).map_err(|_| truncated())?;
     input.split_off(..len).ok_or_else(truncated)
 }
 
+#[inline]
 fn take_array<const N: usize>(input: &mut &[u8]) -> Result<[u8; N], CodecError> {
     let (front, rest) = input.split_first_chunk().ok_or_else(truncated)?;
     *input = rest;
@@ -199,6 +218,7 @@ fn take_array<const N: usize>(input: &mut &[u8]) -> Result<[u8; N], CodecError> 
 }
 
 /// Checks that a value filled its input.
+#[inline]
 pub(super) fn expect_end(rest: &[u8]) -> Result<(), CodecError> {
     match rest.len() {
         0 => Ok(()),

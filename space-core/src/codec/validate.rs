@@ -1,10 +1,15 @@
 //! Checks bytes from elsewhere without knowing their Rust type.
 
 use super::error::{CodecError, MAX_DEPTH};
-use super::item::{Item, expect_end};
+use super::item::{Item, expect_end, is_plain};
 
 /// Checks that `encoded` is one value in canonical form, and gives its depth: 0 for a scalar.
-pub fn validate(mut encoded: &[u8]) -> Result<usize, CodecError> {
+#[inline]
+pub fn validate(encoded: &[u8]) -> Result<usize, CodecError> {
+    if is_plain(encoded) { Ok(0) } else { validate_any(encoded) }
+}
+
+fn validate_any(mut encoded: &[u8]) -> Result<usize, CodecError> {
     let depth = walk(&mut encoded, 0)?;
     expect_end(encoded)?;
     Ok(depth)

@@ -7,6 +7,7 @@ use super::dictionary::{ReceivedNames, SentNames, WireEntry, WireTemplate};
 use super::frame::Malformed;
 use super::message::{ClientMessage, Reply, ServerMessage};
 use super::op::{Op, Writing};
+use super::shortcut::{Reader, Writer};
 use super::stream::Message;
 
 impl Message for ClientMessage {
@@ -25,6 +26,17 @@ impl Message for ClientMessage {
         wire.convert(|entry| names.entry(entry), |template| names.template(template))
     }
 
+    #[inline]
+    fn write_by_shortcut(&self, names: &mut SentNames, out: &mut Vec<u8>) -> bool {
+        Writer { names, out }.client_message(self)
+    }
+
+    #[inline]
+    fn read_by_shortcut(input: &[u8], names: &ReceivedNames) -> Option<Self> {
+        Reader { names, input }.client_message()
+    }
+
+    #[inline]
     fn entry_bytes(&self) -> usize {
         self.as_call().map_or(0, |(_, op)| op.entry_bytes())
     }
@@ -42,6 +54,17 @@ impl Message for ServerMessage {
         wire.convert(|entry| names.entry(entry))
     }
 
+    #[inline]
+    fn write_by_shortcut(&self, names: &mut SentNames, out: &mut Vec<u8>) -> bool {
+        Writer { names, out }.server_message(self)
+    }
+
+    #[inline]
+    fn read_by_shortcut(input: &[u8], names: &ReceivedNames) -> Option<Self> {
+        Reader { names, input }.server_message()
+    }
+
+    #[inline]
     fn entry_bytes(&self) -> usize {
         match self {
             Self::Reply(_, reply) => reply.entry_bytes(),

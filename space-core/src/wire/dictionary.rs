@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::hash::Hash;
 
 use hashbrown::HashMap;
 use serde::de::{self, SeqAccess, Visitor};
@@ -87,8 +86,8 @@ fn as_bytes<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Err
 /// What a sender has defined so far.
 #[derive(Debug, Default)]
 pub struct SentNames {
-    shapes: HashMap<Keyed<Shape>, u32>,
-    selectors: HashMap<Keyed<Selector>, u32>,
+    shapes: Numbers<Shape>,
+    selectors: Numbers<Selector>,
     bytes: usize,
     /// Frames that must go out before the message that is being encoded.
     definitions: Vec<u8>,
@@ -98,27 +97,36 @@ impl SentNames {
     /// The wire form of an entry.
     #[inline]
     pub fn entry<'a>(&mut self, entry: &'a RawEntry) -> WireEntry<'a> {
-        let (shape, new) = number(&mut self.shapes, entry.shape());
-        if new {
-            self.define(Kind::Shape, entry.shape().encoded());
-        }
-        WireEntry { shape, body: entry.body() }
+        WireEntry { shape: self.shape_number(entry.shape()), body: entry.body() }
+    }
+
+    #[inline]
+    pub(super) fn shape_number(&mut self, shape: &Keyed<Shape>) -> u32 {
+        self.shapes.get(shape).unwrap_or_else(|| {
+            self.define(Kind::Shape, shape.encoded());
+            self.shapes.add(shape)
+        })
+    }
+
+    #[inline]
+    pub(super) fn selector_number(&mut self, selector: &Keyed<Selector>) -> u32 {
+        self.selectors.get(selector).unwrap_or_else(|| {
+            self.define(Kind::Selector, selector.encoded());
+            self.selectors.add(selector)
+        })
     }
 
     /// The wire form of a template.
     #[inline]
     pub fn template<'a>(&mut self, template: &'a EncodedTemplate) -> WireTemplate<'a> {
-        let (selector, new) = number(&mut self.selectors, &template.selector);
-        if new {
-            self.define(Kind::Selector, template.selector.encoded());
-        }
         WireTemplate {
-            selector,
+            selector: self.selector_number(&template.selector),
             conditions: Cow::Borrowed(&template.conditions),
             arrangement: template.arrangement,
         }
     }
 
+    #[inline]
     pub(super) fn forget_if_full(&mut self, out: &mut Vec<u8>) {
         if self.bytes >= FORGET_AT_BYTES {
             *self = Self::default();
@@ -126,25 +134,47 @@ impl SentNames {
         }
     }
 
-    pub(super) fn flush_definitions(&mut self, out: &mut Vec<u8>) {
+    #[inline]
+    pub(super) fn insert_definitions(&mut self, out: &mut Vec<u8>, at: usize) {
         if !self.definitions.is_empty() {
-            out.append(&mut self.definitions);
+            out.splice(at..at, self.definitions.drain(..));
         }
     }
 
+    #[cold]
     fn define(&mut self, kind: Kind, encoded: &[u8]) {
         self.bytes += encoded.len() + DEFINITION_OVERHEAD;
         frame::write(&mut self.definitions, kind, |out| out.extend_from_slice(encoded));
     }
 }
 
-fn number<K: Hash + Eq + Clone>(numbers: &mut HashMap<K, u32>, key: &K) -> (u32, bool) {
-    if let Some(known) = numbers.get(key) {
-        return (*known, false);
+#[derive(Debug)]
+struct Numbers<T: 'static> {
+    all: HashMap<Keyed<T>, u32>,
+    /// Messages mostly come in runs of one type.
+    latest: Option<(Keyed<T>, u32)>,
+}
+
+impl<T> Default for Numbers<T> {
+    fn default() -> Self {
+        Self { all: HashMap::new(), latest: None }
     }
-    let next = numbers.len() as u32;
-    numbers.insert(key.clone(), next);
-    (next, true)
+}
+
+impl<T> Numbers<T> {
+    #[inline]
+    fn get(&mut self, key: &Keyed<T>) -> Option<u32> {
+        match &self.latest {
+            Some((latest, number)) if latest.is_same(key) => Some(*number),
+            _ => Some(self.latest.insert((key.clone(), *self.all.get(key)?)).1),
+        }
+    }
+
+    fn add(&mut self, key: &Keyed<T>) -> u32 {
+        let next = self.all.len() as u32;
+        self.all.insert(key.clone(), next);
+        next
+    }
 }
 
 /// What a receiver has been told so far.
@@ -159,17 +189,16 @@ impl ReceivedNames {
     /// The entry that a wire form stands for. Its values are not checked.
     #[inline]
     pub fn entry(&self, wire: &WireEntry<'_>) -> Result<RawEntry, Malformed> {
-        let shape = self
-            .shapes
-            .get(wire.shape as usize)
-            .ok_or_else(|| Malformed::new("an undefined shape is used"))?;
+        let shape =
+            self.shape(wire.shape).ok_or_else(|| Malformed::new("an undefined shape is used"))?;
         Ok(RawEntry::from_parts(shape.clone(), wire.body.into()))
     }
 
     /// The template that a wire form stands for.
     #[inline]
     pub fn template(&self, wire: &WireTemplate<'_>) -> Result<EncodedTemplate, Malformed> {
-        let selector = (self.selectors.get(wire.selector as usize))
+        let selector = self
+            .selector(wire.selector)
             .ok_or_else(|| Malformed::new("an undefined selector is used"))?;
         let template = EncodedTemplate {
             selector: selector.clone(),
@@ -178,6 +207,23 @@ impl ReceivedNames {
         };
         template.check().map_err(Malformed::new)?;
         Ok(template)
+    }
+
+    #[inline]
+    pub(super) fn shape(&self, number: u32) -> Option<&Keyed<Shape>> {
+        self.shapes.get(number as usize)
+    }
+
+    #[inline]
+    pub(super) fn selector(&self, number: u32) -> Option<&Keyed<Selector>> {
+        self.selectors.get(number as usize)
+    }
+
+    /// For a sender that has defined at most one of each.
+    #[cfg(test)]
+    pub(super) fn of(sent: SentNames) -> Self {
+        let (shapes, selectors) = (sent.shapes.all.into_keys(), sent.selectors.all.into_keys());
+        Self { shapes: shapes.collect(), selectors: selectors.collect(), bytes: 0 }
     }
 
     pub(super) fn define_shape(&mut self, encoded: &[u8]) -> Result<(), Malformed> {

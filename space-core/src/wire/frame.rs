@@ -33,10 +33,10 @@ impl Malformed {
     }
 }
 
+#[inline]
 pub(super) fn write(out: &mut Vec<u8>, kind: Kind, content: impl FnOnce(&mut Vec<u8>)) {
     let start = out.len();
-    out.extend_from_slice(&[0; LENGTH_BYTES]);
-    out.push(kind as u8);
+    out.extend_from_slice(&[0, 0, 0, 0, kind as u8]);
     content(out);
     set_length(out, start, 0);
 }
@@ -73,6 +73,7 @@ pub(super) fn write_around(
     gap
 }
 
+#[inline]
 fn set_length(out: &mut [u8], start: usize, more: usize) {
     let length = u32::try_from(out.len() + more - start - LENGTH_BYTES)
         .expect("sizes are checked before encoding");
@@ -93,6 +94,7 @@ pub fn peek_frame(input: &[u8]) -> Option<(usize, Option<RequestId>)> {
     Some((LENGTH_BYTES + length, call))
 }
 
+#[inline]
 pub(super) fn split<'a>(
     input: &mut &'a [u8],
     max_frame: usize,
@@ -102,14 +104,15 @@ pub(super) fn split<'a>(
     };
     let length = u32::from_le_bytes(*length) as usize;
     if length > max_frame {
-        return Err(Malformed::new(format_args!(
-            "a frame has {length} bytes; at most {max_frame} are allowed"
-        )));
+        return Err(too_long(length, max_frame));
     }
     let Some((frame, rest)) = rest.split_at_checked(length) else {
         return Ok(None);
     };
     *input = rest;
+    if let [0, content @ ..] = frame {
+        return Ok(Some((Kind::Message, content)));
+    }
     postcard::take_from_bytes(frame)
         .map(Some)
         .map_err(|_| Malformed::new("a frame is of no known kind"))
@@ -131,6 +134,11 @@ pub(super) fn parse_front<'a, T: Deserialize<'a>>(
     content: &'a [u8],
 ) -> Result<(T, &'a [u8]), Malformed> {
     postcard::take_from_bytes(content).map_err(undecodable)
+}
+
+#[cold]
+fn too_long(length: usize, max_frame: usize) -> Malformed {
+    Malformed::new(format_args!("a frame has {length} bytes; at most {max_frame} are allowed"))
 }
 
 #[cold]

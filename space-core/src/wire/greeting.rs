@@ -103,6 +103,7 @@ impl Features {
         Self(Self::KNOWN.0 | if is_partition { Self::IS_PARTITION.0 } else { 0 })
     }
 
+    #[inline]
     pub fn includes(self, other: Self) -> bool {
         self.0 & other.0 == other.0
     }

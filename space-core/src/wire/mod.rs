@@ -14,8 +14,10 @@ mod option;
 mod participation;
 mod rights;
 mod routes;
+mod shortcut;
 mod span;
 mod stream;
+mod varint;
 
 pub use crate::decision::MAX_PARTICIPANTS;
 pub use dictionary::{ReceivedNames, SentNames, WireEntry, WireTemplate};

@@ -1,5 +1,7 @@
 //! The operations that a client can ask for.
 
+use std::slice;
+
 use serde::{Deserialize, Serialize};
 
 use super::limits::{LARGE_BYTES, MAX_BATCH};
@@ -219,6 +221,7 @@ pub enum Action {
 
 impl Action {
     /// Whether it removes the entry.
+    #[inline]
     pub fn takes(self) -> bool {
         matches!(self, Self::Take | Self::Work(_))
     }
@@ -267,7 +270,11 @@ impl Op {
     /// The bytes of all its entries' values.
     #[inline]
     pub fn entry_bytes(&self) -> usize {
-        self.entries().map(|entry| entry.body().len()).sum()
+        match self {
+            Self::Write { entry, .. } => entry.body().len(),
+            Self::Lookup { .. } | Self::Commit { .. } => 0,
+            _ => self.entries().map(|entry| entry.body().len()).sum(),
+        }
     }
 }
 
@@ -275,19 +282,15 @@ impl<E, T> Op<E, T> {
     /// The entries that the operation writes.
     #[inline]
     pub fn entries(&self) -> impl Iterator<Item = &E> {
-        (0..).map_while(move |position| match self {
+        match self {
             Self::WriteUnless { entry, .. }
             | Self::Write { entry, .. }
             | Self::Update { entry, .. }
-            | Self::Swap { entry, .. }
-                if position == 0 =>
-            {
-                Some(entry)
-            }
-            Self::WriteAll { writes, .. } => Some(&writes.get(position)?.entry),
-            Self::Restore { entries, .. } => Some(&entries.get(position)?.entry),
-            _ => None,
-        })
+            | Self::Swap { entry, .. } => Entries::One(Some(entry)),
+            Self::WriteAll { writes, .. } => Entries::Written(writes.iter()),
+            Self::Restore { entries, .. } => Entries::Restored(entries.iter()),
+            _ => Entries::One(None),
+        }
     }
 
     /// The templates that the operation matches.
@@ -299,7 +302,7 @@ impl<E, T> Op<E, T> {
             | Self::WriteUnless { template, .. }
             | Self::Count { template, .. }
             | Self::Scan { template, .. }
-            | Self::Remove { template, .. } => std::slice::from_ref(template),
+            | Self::Remove { template, .. } => slice::from_ref(template),
             Self::Register { templates, .. }
             | Self::LookupAny { templates, .. }
             | Self::TakeMany { templates, .. } => templates,
@@ -315,7 +318,7 @@ impl<E, T> Op<E, T> {
             | Self::WriteUnless { template, .. }
             | Self::Count { template, .. }
             | Self::Scan { template, .. }
-            | Self::Remove { template, .. } => std::slice::from_mut(template),
+            | Self::Remove { template, .. } => slice::from_mut(template),
             Self::Register { templates, .. }
             | Self::LookupAny { templates, .. }
             | Self::TakeMany { templates, .. } => templates,
@@ -324,6 +327,7 @@ impl<E, T> Op<E, T> {
     }
 
     /// How long it waits for a match.
+    #[inline]
     pub fn timeout(&self) -> Option<Span> {
         match self {
             Self::Lookup { timeout, .. }
@@ -355,6 +359,7 @@ impl<E, T> Op<E, T> {
     }
 
     /// The transaction that the operation is done under, or is about.
+    #[inline]
     pub fn transaction(&self) -> Option<&TransactionId> {
         match self {
             Self::Commit { transaction, .. }
@@ -366,6 +371,7 @@ impl<E, T> Op<E, T> {
     }
 
     /// The transaction that the operation is done under.
+    #[inline]
     pub fn under(&self) -> Option<&TransactionId> {
         match self {
             Self::Write { under, .. }
@@ -404,6 +410,26 @@ impl<E, T> Op<E, T> {
             | Self::Restore { under, .. }
             | Self::Begin { under, .. } => *under = transaction,
             _ => {}
+        }
+    }
+}
+
+/// Each call goes through its entries many times. A chain of three iterators would be slow at that.
+enum Entries<'a, E> {
+    One(Option<&'a E>),
+    Written(slice::Iter<'a, Writing<E>>),
+    Restored(slice::Iter<'a, Saved<E>>),
+}
+
+impl<'a, E> Iterator for Entries<'a, E> {
+    type Item = &'a E;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a E> {
+        match self {
+            Self::One(entry) => entry.take(),
+            Self::Written(writes) => Some(&writes.next()?.entry),
+            Self::Restored(entries) => Some(&entries.next()?.entry),
         }
     }
 }

@@ -62,6 +62,7 @@ pub enum CallOption {
 pub struct WorkerId(pub u32);
 
 impl CallOption {
+    #[inline]
     pub fn feature(self) -> Features {
         match self {
             Self::KeptAlive => Features::KEPT_ALIVE,
@@ -123,6 +124,9 @@ impl Features {
     /// Whether a server that knows these would do what the call means.
     #[inline]
     pub fn can_carry_out(self, op: &Op, options: &[CallOption]) -> bool {
+        if self.includes(Self::KNOWN) {
+            return true;
+        }
         let is_new = || {
             matches!(
                 op,

@@ -22,24 +22,28 @@ impl Span {
 }
 
 impl From<Duration> for Span {
+    #[inline]
     fn from(duration: Duration) -> Self {
         duration.as_nanos().try_into().map_or(Self::FOREVER, Self)
     }
 }
 
 impl From<Span> for Duration {
+    #[inline]
     fn from(span: Span) -> Self {
         Option::from(span).map_or(Self::MAX, Self::from_nanos)
     }
 }
 
 impl From<Option<u64>> for Span {
+    #[inline]
     fn from(nanos: Option<u64>) -> Self {
         nanos.map_or(Self::FOREVER, Self)
     }
 }
 
 impl From<Span> for Option<u64> {
+    #[inline]
     fn from(span: Span) -> Self {
         (span != Span::FOREVER).then_some(span.0)
     }

@@ -17,6 +17,16 @@ pub trait Message: Sized {
     /// Converts from the wire form.
     fn from_wire(wire: Self::Wire<'_>, names: &ReceivedNames) -> Result<Self, Malformed>;
 
+    /// Appends what serde would make of the wire form. False if it has given up, after any part of that.
+    fn write_by_shortcut(&self, _names: &mut SentNames, _out: &mut Vec<u8>) -> bool {
+        false
+    }
+
+    /// `None` for all but the commonest messages.
+    fn read_by_shortcut(_content: &[u8], _names: &ReceivedNames) -> Option<Self> {
+        None
+    }
+
     /// The size of the entries that it carries.
     fn entry_bytes(&self) -> usize;
 }
@@ -54,11 +64,18 @@ pub struct Encoder {
 
 impl Encoder {
     /// Appends a message, after any definitions that it needs.
+    #[inline]
     pub fn encode(&mut self, message: &impl Message, out: &mut Vec<u8>) {
         self.names.forget_if_full(out);
-        let wire = message.to_wire(&mut self.names);
-        self.names.flush_definitions(out);
-        write(out, Kind::Message, |out| append(&wire, out));
+        let start = out.len();
+        write(out, Kind::Message, |out| {
+            let content = out.len();
+            if !message.write_by_shortcut(&mut self.names, out) {
+                out.truncate(content);
+                append(&message.to_wire(&mut self.names), out);
+            }
+        });
+        self.names.insert_definitions(out, start);
     }
 
     /// The same, but leaves out `body`, which one of its entries has. Gives where in `out` that belongs.
@@ -69,7 +86,7 @@ impl Encoder {
         out: &mut Vec<u8>,
     ) -> Option<usize> {
         let wire = message.to_wire(&mut self.names);
-        self.names.flush_definitions(out);
+        self.names.insert_definitions(out, out.len());
         write_around(out, &wire, body)
     }
 }
@@ -114,7 +131,10 @@ impl Decoder {
             let marker = |marker| Ok(Some(Frame::Marker(marker)));
             match kind {
                 Kind::Message => {
-                    return Ok(Some(Frame::Message(M::from_wire(parse(content)?, &self.names)?)));
+                    return match M::read_by_shortcut(content, &self.names) {
+                        Some(message) => Ok(Some(Frame::Message(message))),
+                        None => read_by_serde(content, &self.names),
+                    };
                 }
                 Kind::After => return marker(Marker::After(parse(content)?)),
                 Kind::Skip => {
@@ -128,6 +148,14 @@ impl Decoder {
         }
         Ok(None)
     }
+}
+
+#[inline(never)]
+fn read_by_serde<M: Message>(
+    content: &[u8],
+    names: &ReceivedNames,
+) -> Result<Option<Frame<M>>, Malformed> {
+    Ok(Some(Frame::Message(M::from_wire(parse(content)?, names)?)))
 }
 
 impl Malformed {
