@@ -49,6 +49,7 @@ mod space;
 mod task;
 mod transaction;
 mod url;
+mod wake_flag;
 mod worker;
 
 // For the server, which is a client too. Nothing in these is promised.

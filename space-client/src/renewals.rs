@@ -1,6 +1,7 @@
 //! Renews the leases of transactions. Most end long before their first renewal, and so must not
 //! cost a task or a timer each.
 
+use std::collections::VecDeque;
 use std::sync::{Mutex, PoisonError, Weak};
 use std::time::Duration;
 
@@ -14,15 +15,20 @@ pub(crate) trait Renewed: Send + Sync {
 
 #[derive(Default)]
 pub(crate) struct RenewalQueue {
-    queued: Mutex<Vec<Weak<dyn Renewed>>>,
+    /// `None` unless `start_all` is under way.
+    queued: Mutex<Option<VecDeque<Weak<dyn Renewed>>>>,
 }
 
 impl RenewalQueue {
-    /// True if it was empty, so that `start_all` must be started.
+    /// True if `start_all` must be started.
     pub fn add(&self, transaction: Weak<dyn Renewed>) -> bool {
         let mut queued = self.queued.lock().unwrap_or_else(PoisonError::into_inner);
-        queued.push(transaction);
-        queued.len() == 1
+        let is_first = queued.is_none();
+        let queued = queued.get_or_insert_default();
+        // One that has ended would keep its memory from being used again while that is still in the cache.
+        while queued.pop_front_if(|oldest| oldest.strong_count() == 0).is_some() {}
+        queued.push_back(transaction);
+        is_first
     }
 
     pub async fn start_all(&self) {
@@ -31,6 +37,7 @@ impl RenewalQueue {
             std::mem::take(&mut *self.queued.lock().unwrap_or_else(PoisonError::into_inner));
         queued
             .iter()
+            .flatten()
             .filter_map(Weak::upgrade)
             .for_each(|transaction| transaction.start_renewing());
     }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::ids::{LeaseId, Level, MAX_TRANSACTION_DEPTH};
 use crate::lists::at_most;
 use crate::space_id::SpaceId;
-use crate::transaction_key::TransactionKey;
+use crate::transaction_key::{KeySeed, TransactionKey};
 
 /// Names a transaction and its ancestors.
 ///
@@ -37,7 +37,8 @@ enum Key {
     #[default]
     Unknown,
     /// Programs may compare serialized ids, so those change only where a key can be needed.
-    Withheld(TransactionKey),
+    /// Most keys never are, and so are not even worked out.
+    Withheld(KeySeed),
     Shown(TransactionKey),
 }
 
@@ -119,25 +120,27 @@ impl TransactionId {
 
     #[doc(hidden)]
     #[inline]
-    pub fn with_key(mut self, key: TransactionKey) -> Self {
-        Arc::make_mut(&mut self.0).key = Key::Withheld(key);
+    pub fn with_key_from(mut self, seed: KeySeed) -> Self {
+        Arc::make_mut(&mut self.0).key = Key::Withheld(seed);
         self
     }
 
     #[doc(hidden)]
     pub fn showing_key(mut self) -> Self {
-        if let Key::Withheld(key) = self.0.key {
-            Arc::make_mut(&mut self.0).key = Key::Shown(key);
+        if let Key::Withheld(seed) = self.0.key {
+            Arc::make_mut(&mut self.0).key = Key::Shown(seed.key_of(self.lease()));
         }
         self
     }
 
+    /// Its key, unless that comes from this seed.
     #[doc(hidden)]
     #[inline]
-    pub fn key(&self) -> Option<TransactionKey> {
+    pub fn key_unless_from(&self, own: KeySeed) -> Option<TransactionKey> {
         match self.0.key {
             Key::Unknown => None,
-            Key::Withheld(key) | Key::Shown(key) => Some(key),
+            Key::Withheld(seed) => (seed.0 != own.0).then(|| seed.key_of(self.lease())),
+            Key::Shown(key) => (key != own.key_of(self.lease())).then_some(key),
         }
     }
 
@@ -145,6 +148,12 @@ impl TransactionId {
     #[inline]
     pub fn level(&self) -> Level {
         self.0.own
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_top_level(&self) -> bool {
+        self.0.ancestors.is_empty()
     }
 
     #[doc(hidden)]

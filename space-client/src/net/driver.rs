@@ -122,8 +122,12 @@ impl ConnectionDriver {
         self.session.note_new_connection();
     }
 
-    fn search(&self) -> HostSearch {
+    fn learn_of_members(&self) {
         self.dialer.learn(&self.session.take_members());
+    }
+
+    fn search(&self) -> HostSearch {
+        self.learn_of_members();
         HostSearch::new(&self.dialer, Pace::Eager)
     }
 
@@ -202,7 +206,7 @@ impl ConnectionDriver {
             }
             self.session.set_connected(!watch.is_silent() && !watch.is_only_acknowledged());
             if watch.is_silent() {
-                self.dialer.learn(&self.session.take_members());
+                self.learn_of_members();
                 redial.get_or_insert_with(|| self.search());
                 self.give_up_overdue(&self.dialer.no_answer());
             } else if watch.is_only_acknowledged() {
@@ -231,7 +235,7 @@ impl ConnectionDriver {
                     redial.greet(connection, &greeting).await
                 });
                 loop {
-                    self.dialer.learn(&self.session.take_members());
+                    self.learn_of_members();
                     self.give_up_overdue(&cause);
                     if let Ok(outcome) = timeout(TICK, &mut attempt).await {
                         break outcome;

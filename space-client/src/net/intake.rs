@@ -48,6 +48,9 @@ impl Claim {
 
     /// One that is alone always fits, so that an entry of any allowed size can be written.
     pub fn resize(&mut self, bytes: usize) -> bool {
+        if bytes == self.bytes {
+            return true;
+        }
         let (Allowance::Shared(intake) | Allowance::NoEntries(intake)) = &self.allowance else {
             return true;
         };

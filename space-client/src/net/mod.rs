@@ -4,6 +4,7 @@ mod certificates;
 mod congestion;
 mod dial;
 mod driver;
+mod incoming;
 mod intake;
 mod link;
 mod outgoing;
@@ -19,6 +20,7 @@ mod transport;
 
 pub use crate::pin::Pin;
 pub use crate::url::check_address;
+pub use crate::wake_flag::when_woken;
 pub use certificates::{certificates_in, private_key_in};
 pub(crate) use dial::Dialer;
 pub use dial::dial_for;

@@ -2,25 +2,21 @@
 //! delivery promises: control may overtake, and is never overtaken.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
-use quinn::{Connection, RecvStream};
-use space_core::wire::{
-    Decoder, Frame, MAX_OUTSTANDING, Malformed, Marker, Protocol, Routed, StreamKind,
-};
+use quinn::{Connection, ConnectionError, RecvStream};
+use space_core::ids::RequestId;
+use space_core::wire::{Frame, MAX_OUTSTANDING, Malformed, Marker, Protocol, Routed, StreamKind};
 use tokio::task::JoinSet;
 
+use super::incoming::Incoming;
 use super::intake::{Allowance, Arrival, Claim};
 use super::link::{LinkError, Streams};
 use super::side::{Large, Transfers, read_side_stream};
 use super::skipped::Skipped;
 use super::transport::SIDE_STREAMS;
-use space_core::ids::RequestId;
-
-/// An idle stream's buffer is cut back to this size.
-const BUFFER_BYTES: usize = 256 << 10;
+use crate::wake_flag::WakeFlag;
 
 /// What a receiver is to read. What it does not is left to QUIC, which then slows the sender.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,67 +26,33 @@ pub enum Reading {
     Everything,
 }
 
-#[derive(Debug)]
-struct Incoming {
-    stream: RecvStream,
-    decoder: Decoder,
-    buffer: Vec<u8>,
-    /// For a frame that is larger than the buffer mostly is.
-    claim: Claim,
-    messages: u64,
+/// The wait for the peer's next side stream, which outlasts each `receive` since it is dear to begin.
+struct NextStream {
+    accept: Pin<Box<dyn Future<Output = Result<RecvStream, ConnectionError>> + Send + Sync>>,
+    opened: WakeFlag,
 }
 
-impl Incoming {
-    fn new(stream: RecvStream, max_content: usize, allowance: &Allowance) -> Self {
-        Self {
-            stream,
-            decoder: Decoder::new(max_content),
-            buffer: Vec::new(),
-            claim: Claim::new(allowance),
-            messages: 0,
-        }
+impl NextStream {
+    fn on(connection: Connection) -> Self {
+        let accept = Box::pin(async move { connection.accept_uni().await });
+        Self { accept, opened: WakeFlag::default() }
     }
 
-    /// True if the buffer has grown.
-    fn poll_fill(&mut self, context: &mut Context<'_>, name: &str) -> Result<bool, LinkError> {
-        let mut chunks = [const { Bytes::new() }; 32];
-        let Poll::Ready(count) = pin!(self.stream.read_chunks(&mut chunks)).poll(context)? else {
-            return Ok(false);
-        };
-        let count = count.ok_or_else(|| Malformed::new(format_args!("the {name} stream ended")))?;
-        chunks[..count].iter().for_each(|chunk| self.buffer.extend_from_slice(chunk));
-        Ok(true)
+    fn poll(&mut self, context: &Context<'_>) -> Poll<Result<RecvStream, ConnectionError>> {
+        self.opened.poll(context, |context| self.accept.as_mut().poll(context))
     }
+}
 
-    /// Gives `handle` each whole frame with the count of messages so far, while it says to go on.
-    #[inline]
-    fn decode<M: Routed>(
-        &mut self,
-        mut handle: impl FnMut(Frame<M>, u64) -> Result<bool, Malformed>,
-    ) -> Result<(), Malformed> {
-        let mut input = &self.buffer[..];
-        while let Some(frame) = self.decoder.decode_frame(&mut input)? {
-            self.messages += u64::from(matches!(frame, Frame::Message(_)));
-            if !handle(frame, self.messages)? {
-                break;
-            }
-        }
-        self.buffer.drain(..self.buffer.len() - input.len());
-        if self.buffer.is_empty() {
-            self.buffer.shrink_to(BUFFER_BYTES);
-        }
-        match self.claim.resize(self.buffer.len().saturating_sub(2 * BUFFER_BYTES)) {
-            true => Ok(()),
-            false => Err(Malformed::new(
-                "the server's `memory_bytes` leave no room now for so large a call",
-            )),
-        }
+impl std::fmt::Debug for NextStream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("NextStream").finish_non_exhaustive()
     }
 }
 
 #[derive(Debug)]
 pub struct Receiver<M> {
     connection: Connection,
+    next_stream: NextStream,
     max_content: usize,
     transfers: Transfers,
     main: Incoming,
@@ -119,6 +81,7 @@ impl<M: Routed> Receiver<M> {
         allowance: Allowance,
     ) -> Self {
         Self {
+            next_stream: NextStream::on(connection.clone()),
             connection,
             max_content,
             transfers,
@@ -146,11 +109,6 @@ impl<M: Routed> Receiver<M> {
         messages: &mut Vec<M>,
         reading: Reading,
     ) -> Result<(), LinkError> {
-        let (connection, protocol) = (
-            self.connection.clone(),
-            if self.control.is_some() { Protocol::V2 } else { Protocol::V1 },
-        );
-        let mut next_stream = pin!(connection.accept_uni());
         if reading == Reading::Everything {
             self.claims.clear();
         }
@@ -164,23 +122,7 @@ impl<M: Routed> Receiver<M> {
                     has_moved |= self.poll_large(context, messages)?;
                 }
                 // What is left to QUIC would not be counted, so these are read even while calls must wait.
-                if self.large.len() + self.early.len() < SIDE_STREAMS as usize
-                    && let Poll::Ready(stream) = next_stream.as_mut().poll(context)?
-                {
-                    let (transfer, read) = (
-                        self.transfers.begin(),
-                        read_side_stream(
-                            connection.clone(),
-                            protocol,
-                            stream,
-                            self.max_content,
-                            Arrival::new(&self.allowance),
-                        ),
-                    );
-                    self.large.spawn(async move { (read.await, transfer).0 });
-                    next_stream.set(connection.accept_uni());
-                    has_moved = true;
-                }
+                has_moved |= self.poll_next_stream(context)?;
                 if reading == Reading::Everything && !has_moved && self.large.is_empty() {
                     messages.extend(self.last.take());
                 }
@@ -196,6 +138,20 @@ impl<M: Routed> Receiver<M> {
             }
         })
         .await
+    }
+
+    fn poll_next_stream(&mut self, context: &Context<'_>) -> Result<bool, LinkError> {
+        if self.large.len() + self.early.len() >= SIDE_STREAMS as usize {
+            return Ok(false);
+        }
+        let Poll::Ready(stream) = self.next_stream.poll(context) else { return Ok(false) };
+        self.next_stream = NextStream::on(self.connection.clone());
+        let protocol = if self.control.is_some() { Protocol::V2 } else { Protocol::V1 };
+        let (connection, arrival) = (self.connection.clone(), Arrival::new(&self.allowance));
+        let read = read_side_stream(connection, protocol, stream?, self.max_content, arrival);
+        let transfer = self.transfers.begin();
+        self.large.spawn(async move { (read.await, transfer).0 });
+        Ok(true)
     }
 
     fn poll_control(

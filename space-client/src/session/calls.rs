@@ -1,20 +1,22 @@
 //! The client's half of the delivery promises, free of IO and locks.
 
+mod ending;
+mod unasked;
+
 use std::collections::BTreeMap;
 use std::mem;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use hashbrown::HashSet;
 use space_core::Error;
 use space_core::ids::RequestId;
-use space_core::routing::{PartitionMap, Rule};
+use space_core::routing::PartitionMap;
 use space_core::shape::Name;
 use space_core::transaction_key::{KeySeed, TransactionKey};
 use space_core::wire::{
-    CallOption, ClientMessage, Failure, Features, Grant, Op, Reply, ServerMessage, Span, Welcome,
-    reserved_ids,
+    CallOption, ClientMessage, Failure, Features, Op, Reply, ServerMessage, Welcome, reserved_ids,
 };
 
 use super::kept_alive::KeptAlive;
@@ -23,9 +25,6 @@ use super::open_calls::OpenCalls;
 use super::reserve::Reserve;
 use super::spread::Spread;
 use super::strays::Strays;
-
-/// With this many calls open, a client holds many transaction ids in advance.
-const BUSY_CALLS: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Phase {
@@ -76,6 +75,8 @@ pub(super) struct Calls {
     pub is_probing: bool,
     quiet_ticks: u32,
     wakers: Vec<Waker>,
+    /// How many callers have been woken, and have yet to come for their results.
+    woken: usize,
 }
 
 impl Calls {
@@ -93,6 +94,10 @@ impl Calls {
 
     pub fn welcome(&self) -> Option<Welcome> {
         self.welcome
+    }
+
+    pub fn has_woken_callers(&self) -> bool {
+        self.woken > 0
     }
 
     pub fn take_wakers(&mut self) -> Option<Vec<Waker>> {
@@ -137,26 +142,6 @@ impl Calls {
         Ok(id)
     }
 
-    /// A sole server keeps the rules for a later split.
-    fn declare_rules(&mut self, op: &Op) {
-        if self.spread != Spread::Sole || !self.server_knows.includes(Features::PARTITIONS) {
-            return;
-        }
-        for shape in op.entries().map(|entry| entry.shape()) {
-            if let Some(field) =
-                shape.routing.as_ref().filter(|_| !self.declared.contains(&shape.name))
-            {
-                self.declared.insert(shape.name.clone());
-                let declared = Some(Rule::By(field.clone()));
-                _ = self.open(
-                    Op::Rule { type_name: shape.name.clone(), declared },
-                    Vec::new(),
-                    None,
-                );
-            }
-        }
-    }
-
     /// A server of release 1 does not say what it knows, but has greeted by now.
     pub fn note_greeted(&mut self) {
         if !self.server_knows.includes(Features::IS_PARTITION) {
@@ -169,38 +154,7 @@ impl Calls {
     /// The server knows the transactions that this client has begun for its own.
     #[inline]
     fn key_to_show(&self, op: &Op) -> Option<TransactionKey> {
-        let id = op.transaction()?;
-        id.key().filter(|key| Some(*key) != self.key_seed.map(|seed| seed.key_of(id.lease())))
-    }
-
-    /// An id for a top-level transaction, if one can be had without asking.
-    pub fn take_reserved(&mut self, lease: Span) -> Option<(Grant, Instant)> {
-        if self.open.len() < BUSY_CALLS && !self.reserve.is_far() {
-            return None;
-        }
-        let now = Instant::now();
-        let id = if self.reserve.is_fresh(now) { self.reserve.take() } else { None };
-        self.keep_stocked(lease);
-        id.map(|id| (id, now))
-    }
-
-    /// The same, but it may be from before a restart.
-    pub fn take_spare(&mut self, lease: Span) -> Option<Grant> {
-        let spare = self.reserve.take();
-        self.keep_stocked(lease);
-        spare
-    }
-
-    /// Ids that are never used cost the server too, so only a busy client asks for many.
-    fn keep_stocked(&mut self, lease: Span) {
-        let options = match self.open.len() {
-            BUSY_CALLS.. => Vec::new(),
-            _ if self.server_knows.includes(Features::AHEAD) => vec![CallOption::Few],
-            _ => return,
-        };
-        if self.reserve.should_ask(reserved_ids(&options)) {
-            _ = self.open(Op::Reserve { lease }, options, None);
-        }
+        op.transaction()?.key_unless_from(self.key_seed?)
     }
 
     pub fn server_knows(&self) -> Features {
@@ -219,6 +173,7 @@ impl Calls {
         let OpenCall { server_holds, opened, sent, .. } = *call;
         let stage = mem::replace(&mut call.stage, Stage::Answered(Reply::Done));
         self.open.remove(id);
+        self.woken -= 1;
         Poll::Ready(match stage {
             Stage::Answered(reply) => {
                 if server_holds != ServerHolds::None {
@@ -246,6 +201,8 @@ impl Calls {
 
     /// The caller has dropped its future.
     pub fn abandon(&mut self, id: RequestId) {
+        self.woken -=
+            usize::from(self.open.get(id).is_some_and(|call| matches!(call.caller, Caller::Woken)));
         if let Some(call) = self.open.get(id).filter(|call| call.is_known_to_server()) {
             self.tell_abandoned(id, call.server_holds);
         }
@@ -412,7 +369,10 @@ impl Calls {
         }
         call.stage = stage;
         match mem::replace(&mut call.caller, Caller::Woken) {
-            Caller::Waiting(waker) => self.wakers.push(waker),
+            Caller::Waiting(waker) => {
+                self.wakers.push(waker);
+                self.woken += 1;
+            }
             Caller::Woken => {}
             Caller::Nobody => {
                 self.open.remove(id);
@@ -469,70 +429,6 @@ impl Calls {
         }
         self.urgent |= !self.notices.is_empty();
         busy
-    }
-
-    pub fn give_up(&mut self, cause: &Error, overdue: impl Fn(Duration) -> bool) {
-        let failed = self.select(|call| {
-            call.is_unanswered()
-                && overdue(call.opened.map_or(Duration::ZERO, |time| time.elapsed()))
-        });
-        // Their error has no room for the cause.
-        if failed.iter().any(|id| self.open.get(*id).is_some_and(OpenCall::may_have_taken_effect)) {
-            tracing::warn!(%cause, "the outcome of some calls is unknown");
-        }
-        failed.into_iter().for_each(|id| self.fail(id, cause));
-    }
-
-    pub fn forgotten(&mut self) {
-        for id in self.select(OpenCall::may_have_taken_effect) {
-            self.finish(id, Stage::Failed(Error::OutcomeUnknown));
-        }
-        self.has_given_up |= self.owes_a_give_back();
-        self.abandoned.clear();
-        self.reserve.clear();
-    }
-
-    pub fn begin_close(&mut self) {
-        if self.phase != Phase::Open {
-            return;
-        }
-        self.reserve.clear();
-        (self.phase, self.renews_while_closing) = (Phase::Closing, true);
-        let withdrawn = self.select(|call| match (&call.stage, &call.caller) {
-            (_, Caller::Nobody) | (Stage::Failed(_), _) => false,
-            _ if call.sent == Sent::Never => true,
-            _ => matches!(call.server_holds, ServerHolds::Entry | ServerHolds::Lease),
-        });
-        for id in withdrawn {
-            self.withdraw(id, Error::Closed);
-        }
-    }
-
-    /// Whether leaving now could leave an entry taken or locked.
-    pub fn has_unconfirmed(&self) -> bool {
-        !self.abandoned.is_empty()
-            || self
-                .open
-                .iter()
-                .any(|(_, call)| call.server_holds == ServerHolds::Change && call.is_unanswered())
-    }
-
-    fn owes_a_give_back(&self) -> bool {
-        self.abandoned.values().any(|held| *held == ServerHolds::Entry)
-    }
-
-    /// Once it has ended: whether the server is known to have done all that closing asks of it.
-    pub fn is_close_confirmed(&self, has_open_transactions: bool) -> bool {
-        !self.has_given_up
-            && (self.has_farewell || !(has_open_transactions || self.has_lost_an_abort))
-    }
-
-    pub fn end(&mut self) {
-        if self.phase != Phase::Ended && !self.has_farewell {
-            self.has_given_up |= self.owes_a_give_back();
-        }
-        (self.phase, self.renews_while_closing) = (Phase::Ended, false);
-        self.give_up(&Error::Closed, |_| true);
     }
 }
 

@@ -34,11 +34,11 @@ impl PendingCall {
                 let (op, options) = (mem::replace(op, Err(Error::Closed)), mem::take(options));
                 let waker = Some(context.waker().clone());
                 *self = Self::Over;
-                *self = Self::Open(session.update(|calls| calls.open(op?, options, waker))?);
+                *self = Self::Open(session.update_own(|calls| calls.open(op?, options, waker))?);
                 Poll::Pending
             }
             Self::Open(id) => {
-                let result = session.update(|calls| calls.poll(*id, context.waker()));
+                let result = session.update_own(|calls| calls.poll(*id, context.waker()));
                 if result.is_ready() {
                     *self = Self::Over;
                 }
@@ -50,6 +50,7 @@ impl PendingCall {
         }
     }
 
+    #[inline]
     pub fn abandon(&mut self, session: &Session) {
         if let Self::Open(id) = *self {
             session.update(|calls| calls.abandon(id));

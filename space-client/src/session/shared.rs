@@ -39,7 +39,11 @@ impl Default for Session {
     fn default() -> Self {
         let key_seed = KeySeed(random());
         Self {
-            shared: Mutex::new(Shared { calls: Calls::new(key_seed), transport: None }),
+            shared: Mutex::new(Shared {
+                calls: Calls::new(key_seed),
+                transport: None,
+                has_given_way: false,
+            }),
             phase: Default::default(),
             is_connected: false.into(),
             times_connected: 0.into(),
@@ -57,11 +61,26 @@ impl Default for Session {
 struct Shared {
     calls: Calls,
     transport: Option<Waker>,
+    /// Whether the transport has let woken callers go first, since it last sent.
+    has_given_way: bool,
 }
 
 impl Session {
     fn lock(&self) -> MutexGuard<'_, Shared> {
         self.shared.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// As `update`, for a change that ends no call and no phase, as a caller's own steps are.
+    #[inline]
+    pub(super) fn update_own<T>(&self, change: impl FnOnce(&mut Calls) -> T) -> T {
+        let mut shared = self.lock();
+        let result = change(&mut shared.calls);
+        if shared.transport.is_some() && shared.calls.has_outgoing() {
+            let transport = shared.transport.take();
+            drop(shared);
+            transport.into_iter().for_each(Waker::wake);
+        }
+        result
     }
 
     /// Changes the calls, then wakes whoever that concerns, outside the lock.
@@ -86,14 +105,14 @@ impl Session {
     }
 
     pub(crate) fn take_reserved(&self, lease: Span) -> Option<(SpaceId, Grant, Instant)> {
-        self.update(|calls| {
+        self.update_own(|calls| {
             let (grant, now) = calls.take_reserved(lease)?;
             Some((calls.welcome()?.space, grant, now))
         })
     }
 
     pub(crate) fn take_spare(&self, lease: Span) -> Option<(SpaceId, Grant)> {
-        self.update(|calls| Some((calls.welcome()?.space, calls.take_spare(lease)?)))
+        self.update_own(|calls| Some((calls.welcome()?.space, calls.take_spare(lease)?)))
     }
 
     pub(crate) fn set_round_trip(&self, least: Duration) {
@@ -143,8 +162,7 @@ impl Session {
 
     /// For the id of a transaction that this client has begun.
     pub(crate) fn add_key(&self, id: TransactionId) -> TransactionId {
-        let key = self.key_seed.key_of(id.lease());
-        id.with_key(key)
+        id.with_key_from(self.key_seed)
     }
 
     pub(crate) fn has_named_tokens(&self) -> bool {
@@ -277,6 +295,13 @@ impl Session {
             shared.transport = Some(context.waker().clone());
             return Poll::Pending;
         }
+        // On a runtime with several threads, each caller would otherwise get a packet of its own.
+        if shared.calls.has_woken_callers() && !std::mem::replace(&mut shared.has_given_way, true) {
+            drop(shared);
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        shared.has_given_way = false;
         shared.calls.take_outgoing(outgoing);
         let refused = shared.calls.take_wakers();
         drop(shared);

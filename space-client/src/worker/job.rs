@@ -1,23 +1,24 @@
 //! Runs one job that has been taken, up to its commit or abort.
 
-use std::future::{pending, poll_fn};
+use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
 use std::sync::{Arc, PoisonError};
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use space_core::text::printable;
 use space_core::wire::Op;
 use space_core::{Error, LeaseId, RawEntry};
-use tokio::time::timeout;
+use tokio::time::Instant;
 use tracing::field::display;
 use tracing::{Instrument, Span};
 
 use super::attempt::{Attempt, Phase, Shared};
 use super::failure::{Failure, FailureKind, JobError};
-use super::source::{JobSource, Next, Taken};
-use super::watchdog::while_it_lasts;
+use super::signals::{Signals, unless};
+use super::source::{JobSource, Next, Taken, unless_finishing};
+use super::watchdog::{Stop, Watchdog};
 use crate::call::Decode;
 use crate::keep_alive::KeepAlive;
 use crate::session::within_a_transaction;
@@ -32,7 +33,7 @@ pub(super) struct Job {
     id: Option<LeaseId>,
     attempt: Attempt,
     source: Arc<JobSource>,
-    _guards: (AbortUnlessEnded, Option<KeepAlive>),
+    _guards: (AbortUnlessEnded, Option<Box<KeepAlive>>),
 }
 
 impl Drop for Job {
@@ -43,42 +44,50 @@ impl Drop for Job {
 
 pub(super) struct Started<F> {
     job: Job,
-    work: Result<F, Failure>,
+    /// Boxed, since moving it again and again would be much of a short job's cost.
+    work: Result<Pin<Box<F>>, Failure>,
     span: Span,
 }
 
 impl<F: Future<Output = Result<(), E>>, E: Into<JobError>> Started<F> {
-    /// Also takes the next job for its slot. That take goes out with the commit, which saves a round
-    /// trip. It is accepted only after the commit's answer, so until then dropping it costs its job nothing.
-    pub async fn finish(self) -> Next {
+    /// Also takes the next job for its slot.
+    pub async fn finish(self, source: &JobSource, signals: &mut Signals) -> Next {
         let Self { job, work, span } = self;
-        let source = Arc::clone(&job.source);
-        // Each is pinned where it is made, since moving them would be much of a short job's cost.
-        let is_done = pin!(job.run(work)).instrument(span.clone()).await;
-        let end = pin!(async move {
-            if is_done {
-                job.commit().await;
-            }
-        });
-        let mut end = end.instrument(span);
-        let is_over = poll_once(Pin::new(&mut end)).await.is_ready();
-        if !source.begin_take_after_a_job(is_over) {
-            if !is_over {
-                end.await;
-            }
-            return Ok(None);
+        if job.run(work, signals).instrument(span.clone()).await {
+            return commit_and_take(pin!(job.commit(span)), source, signals).await;
         }
-        {
-            let mut take = pin!(source.next_job());
-            let early = poll_once(take.as_mut()).await;
-            if is_over || timeout(SLOW_COMMIT, &mut end).await.is_ok() {
-                return if let Poll::Ready(next) = early { next } else { take.await };
-            }
+        drop(job);
+        match source.begin_take_after_a_job(true) {
+            true => source.next_job(signals).await,
+            false => Ok(None),
+        }
+    }
+}
+
+/// The take goes out with the commit, which saves a round trip. It is accepted only after the commit's
+/// answer, so until then dropping it costs its job nothing.
+async fn commit_and_take(
+    mut commit: Pin<&mut impl Future<Output = ()>>,
+    source: &JobSource,
+    signals: &mut Signals,
+) -> Next {
+    let is_over = poll_once(commit.as_mut()).await.is_ready();
+    if source.begin_take_after_a_job(is_over) {
+        let (mut take, slow) = (pin!(source.take()), Instant::now() + SLOW_COMMIT);
+        let early = poll_once(take.as_mut()).await;
+        let is_slow = |context: &Context<'_>| signals.alarm.poll_until(context, slow);
+        if is_over || unless(commit.as_mut(), is_slow).await.is_some() {
+            return match early {
+                Poll::Ready(taken) => taken.map(Some),
+                Poll::Pending => unless_finishing(take, signals).await,
+            };
         }
         source.slots.give_up_take();
-        end.await;
-        Ok(None)
     }
+    if !is_over {
+        commit.await;
+    }
+    Ok(None)
 }
 
 impl Job {
@@ -106,7 +115,7 @@ impl Job {
             (self.entry.type_name(), self.id.map(display), self.attempt.0.number);
         let span = tracing::info_span!("job", job, id, attempt);
         let begin = || match decode(self.entry.clone()) {
-            Ok(job) => Ok(handler(job, self.attempt.clone())),
+            Ok(job) => Ok(Box::pin(handler(job, self.attempt.clone()))),
             Err(error) => Err(self.undecodable(&error)),
         };
         let work = span
@@ -132,22 +141,33 @@ impl Job {
     /// True if it is to be committed. Otherwise it has been dealt with.
     async fn run<E: Into<JobError>>(
         &self,
-        work: Result<impl Future<Output = Result<(), E>>, Failure>,
+        work: Result<Pin<Box<impl Future<Output = Result<(), E>>>>, Failure>,
+        signals: &mut Signals,
     ) -> bool {
         let result = match work {
-            Ok(work) => self.supervise(work).await,
+            Ok(work) => self.supervise(work, signals).await,
             Err(failure) => Some(Err(failure)),
         };
-        let (job, id, attempt) = (self.entry.type_name(), self.id, self.attempt.0.number);
         match self.attempt.0.verdict.get().cloned().map(Err).or(result) {
+            Some(Ok(())) => true,
+            other => {
+                Box::pin(self.fail(other.and_then(Result::err))).await;
+                false
+            }
+        }
+    }
+
+    /// There is no failure if its transaction has ended from outside.
+    async fn fail(&self, failure: Option<Failure>) {
+        let (job, id, attempt) = (self.entry.type_name(), self.id, self.attempt.0.number);
+        match failure {
             None => tracing::warn!(
                 job,
                 id = id.map(display),
                 attempt,
                 "a job was stopped, since its transaction has ended"
             ),
-            Some(Ok(())) => return true,
-            Some(Err(failure)) => {
+            Some(failure) => {
                 if let Some(fate) = self.fate_after(failure.kind) {
                     tracing::warn!(
                         job,
@@ -163,21 +183,20 @@ impl Job {
                 }
                 if !self.attempt.has_ended_here() {
                     // If this fails, the transaction has ended or its lease will end it.
-                    let _ = Box::pin(failure.report(self.attempt.0.txn.clone())).await;
+                    let _ = failure.report(self.attempt.0.txn.clone()).await;
                 }
             }
         }
         // A thread cannot be stopped, so it keeps its slot. Otherwise threads that hang would pile up.
         self.until_its_thread_returns().await;
-        false
     }
 
-    async fn commit(&self) {
+    async fn commit(self, span: Span) {
         let txn = &self.attempt.0.txn;
         if let Err(error) = txn.end(Op::Commit { transaction: txn.own_id(), wait: None }).await {
             let (job, id, attempt) =
                 (self.entry.type_name(), self.id.map(display), self.attempt.0.number);
-            tracing::warn!(job, id, attempt, %error, "a job's commit failed");
+            span.in_scope(|| tracing::warn!(job, id, attempt, %error, "a job's commit failed"));
         }
     }
 
@@ -194,24 +213,27 @@ impl Job {
     /// `None` if its transaction has ended first.
     async fn supervise<E: Into<JobError>>(
         &self,
-        work: impl Future<Output = Result<(), E>>,
+        mut work: Pin<Box<impl Future<Output = Result<(), E>>>>,
+        Signals { alarm, cutting_off, .. }: &mut Signals,
     ) -> Option<Result<(), Failure>> {
-        let JobSource { lease, timeout, ref phase, .. } = *self.source;
-        let work = pin!(without_unwinding(work));
-        let work = pin!(within_a_transaction(work));
-        let overdue = async {
-            let Some(timeout) = timeout else { return pending().await };
-            tokio::time::sleep(timeout).await;
-            Failure::passing(format!("it timed out after {timeout:?}"))
-        };
-        let work = pin!(while_it_lasts(&self.attempt, lease.unwrap_or(HELD_LEASE), work));
-        let (overdue, cut_off) = (pin!(overdue), pin!(Phase::CuttingOff.reached(phase.clone())));
-        tokio::select! {
-            biased;
-            result = work => result,
-            failure = overdue => Some(Err(failure)),
-            () = cut_off => Some(Err(Failure::passing("its worker shut down before it was done"))),
-        }
+        let JobSource { lease, timeout, .. } = *self.source;
+        let mut watchdog = Watchdog::new(&self.attempt, lease.unwrap_or(HELD_LEASE), timeout);
+        let mut work = pin!(within_a_transaction(work.as_mut()));
+        let passing = |error: String| Some(Err(Failure::passing(error)));
+        poll_fn(|context| {
+            let handler = |context: &mut Context<'_>| without_unwinding(work.as_mut(), context);
+            match watchdog.poll(context, alarm, handler) {
+                Poll::Ready(Ok(result)) => Poll::Ready(Some(result)),
+                Poll::Ready(Err(Stop::Ended)) => Poll::Ready(None),
+                Poll::Ready(Err(Stop::TimedOut(timeout))) => {
+                    Poll::Ready(passing(format!("it timed out after {timeout:?}")))
+                }
+                Poll::Pending => cutting_off
+                    .poll(context)
+                    .map(|()| passing("its worker shut down before it was done".to_owned())),
+            }
+        })
+        .await
     }
 
     /// The end of a sentence for the log. `None` if it is no failure.
@@ -226,19 +248,15 @@ impl Job {
     }
 }
 
-async fn poll_once<F: Future>(mut work: Pin<&mut F>) -> Poll<F::Output> {
-    poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await
+fn poll_once<F: Future>(mut work: Pin<&mut F>) -> impl Future<Output = Poll<F::Output>> {
+    poll_fn(move |context| Poll::Ready(work.as_mut().poll(context)))
 }
 
-async fn without_unwinding<E: Into<JobError>>(
-    work: impl Future<Output = Result<(), E>>,
-) -> Result<(), Failure> {
-    let mut work = pin!(work);
-    poll_fn(|context| {
-        let poll =
-            || work.as_mut().poll(context).map_err(|error| Failure::from_error(&*error.into()));
-        catch_unwind(AssertUnwindSafe(poll))
-            .unwrap_or_else(|panic| Poll::Ready(Err(Failure::from_panic(&*panic))))
-    })
-    .await
+fn without_unwinding<E: Into<JobError>>(
+    work: Pin<&mut impl Future<Output = Result<(), E>>>,
+    context: &mut Context<'_>,
+) -> Poll<Result<(), Failure>> {
+    let poll = || work.poll(context).map_err(|error| Failure::from_error(&*error.into()));
+    catch_unwind(AssertUnwindSafe(poll))
+        .unwrap_or_else(|panic| Poll::Ready(Err(Failure::from_panic(&*panic))))
 }

@@ -6,6 +6,7 @@ mod failure;
 mod job;
 mod pool;
 mod run;
+mod signals;
 mod slots;
 mod source;
 mod watchdog;

@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::attempt::Phase;
 use super::failure::JobError;
 use super::job::{Job, Started};
+use super::signals::Signals;
 use super::source::{JobSource, Taken};
 
 /// How long jobs that have been cut off may take to report that.
@@ -42,7 +43,7 @@ impl Pool {
         let mut start = |(taken, slot): Arrival<F>| {
             _ = slot.send(start(Job::new(taken, Arc::clone(&source))));
         };
-        let mut shutdown = pin!(async { drop(shutdown.await) });
+        let (mut shutdown, mut batch) = (pin!(async { drop(shutdown.await) }), Vec::new());
         let outcome = loop {
             while slots.len() < concurrency && source.slots.begin_take(0) {
                 slots.spawn(fill_slot(Arc::clone(&source), to_pool.clone()));
@@ -50,7 +51,7 @@ impl Pool {
             tokio::select! {
                 biased;
                 () = &mut shutdown => break Ok(()),
-                Some(arrival) = arrivals.recv() => start(arrival),
+                1.. = arrivals.recv_many(&mut batch, concurrency) => batch.drain(..).for_each(&mut start),
                 Some(ended) = slots.join_next() => match ended {
                     Ok(Ok(())) => {}
                     // A handler can panic as it is dropped. That has aborted its job.
@@ -89,12 +90,13 @@ where
     F: Future<Output = Result<(), E>>,
     E: Into<JobError>,
 {
-    let mut next = source.next_job().await?;
+    let mut signals = Signals::new(&source.phase);
+    let mut next = source.next_job(&mut signals).await?;
     while let Some(taken) = next {
         let (slot, started) = oneshot::channel();
         // If the pool is gone, that drops both.
         _ = pool.send((taken, slot));
-        next = started.await.map_err(|_| Error::Closed)?.finish().await?;
+        next = started.await.map_err(|_| Error::Closed)?.finish(&source, &mut signals).await?;
     }
     Ok(())
 }

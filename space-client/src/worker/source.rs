@@ -1,6 +1,6 @@
 //! Takes a worker's jobs.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -8,10 +8,11 @@ use space_core::condition::EncodedTemplate;
 use space_core::ids::LeaseId;
 use space_core::routing::PartitionIndex;
 use space_core::wire::{Action, CallOption, Op, Reply, Retries, Span};
-use space_core::{Error, RawEntry};
+use space_core::{Error, RawEntry, TransactionId};
 use tokio::sync::watch;
 
 use super::attempt::Phase;
+use super::signals::{Signals, unless};
 use super::slots::Slots;
 use crate::call::{Patience, unexpected};
 use crate::keep_alive::KeepAlive;
@@ -41,22 +42,34 @@ pub(super) struct Taken {
     /// The job's id and the attempt's number, unless the server is too old to say.
     pub details: Option<(LeaseId, u32)>,
     pub txn: AbortUnlessEnded,
-    pub renewal: Option<KeepAlive>,
+    pub renewal: Option<Box<KeepAlive>>,
 }
 
 /// `None` if no job is wanted any more.
 pub(super) type Next = Result<Option<Taken>, Error>;
 
+impl Taken {
+    fn of(reply: Reply, txn: Transaction, renewal: Option<Box<KeepAlive>>) -> Result<Self, Error> {
+        let (entry, details) = match reply {
+            Reply::Job(entry, id, number) => (entry, Some((id, number))),
+            Reply::Entry(entry) => (entry, None),
+            other => return Err(unexpected(other)),
+        };
+        Ok(Self { entry, details, txn: AbortUnlessEnded(txn), renewal })
+    }
+}
+
+pub(super) async fn unless_finishing(
+    take: Pin<&mut impl Future<Output = Result<Taken, Error>>>,
+    signals: &mut Signals,
+) -> Next {
+    unless(take, |context| signals.finishing.poll(context)).await.transpose()
+}
+
 impl JobSource {
     /// The take must have been counted.
-    pub async fn next_job(&self) -> Next {
-        let (take, stop) =
-            (pin!(self.take_patiently()), pin!(Phase::Finishing.reached(self.phase.clone())));
-        tokio::select! {
-            biased;
-            taken = take => taken.map(Some),
-            () = stop => Ok(None),
-        }
+    pub async fn next_job(&self, signals: &mut Signals) -> Next {
+        unless_finishing(pin!(self.take()), signals).await
     }
 
     /// True if a job's slot is to take another, which is then counted. Unless it `is_over`, the job still counts as running.
@@ -64,19 +77,46 @@ impl JobSource {
         *self.phase.borrow() == Phase::Taking && self.slots.begin_take(usize::from(!is_over))
     }
 
-    async fn take_patiently(&self) -> Result<Taken, Error> {
+    /// Tries until it has a job, or an error that waiting cannot cure.
+    pub async fn take(&self) -> Result<Taken, Error> {
+        let mut failed = None;
+        if let Some(txn) = self.spare_for_a_plain_take() {
+            let (take, options) = (self.lookup(Some(txn.own_id())), vec![self.option]);
+            match self.space.session().call_timed(take, options).await {
+                Ok((reply, _)) => return Taken::of(reply, txn, None),
+                Err(error) => failed = Some(error),
+            }
+        }
+        Box::pin(self.take_patiently(failed)).await
+    }
+
+    /// Most takes need neither a plan nor a lease of their own.
+    fn spare_for_a_plain_take(&self) -> Option<Transaction> {
+        let is_plain = self.lease.is_none() && self.space.is_direct();
+        let spare = is_plain.then(|| Begun::spare(&self.space))??;
+        spare.keep_alive();
+        Some(Transaction::of(spare))
+    }
+
+    fn lookup(&self, under: Option<TransactionId>) -> Op {
+        Op::lookup(self.templates.clone(), Action::Work(self.retries), false, Span::FOREVER, under)
+    }
+
+    async fn take_patiently(&self, mut failed: Option<Error>) -> Result<Taken, Error> {
         let mut patience = Patience::default();
         loop {
-            match self.take().await {
+            if let Some(error) = failed {
+                patience.wait_out(error, "a worker cannot take a job").await?;
+            }
+            match self.take_by_plan().await {
                 Ok(taken) => return Ok(taken),
-                Err(error) => patience.wait_out(error, "a worker cannot take a job").await?,
+                Err(error) => failed = Some(error),
             }
         }
     }
 
-    async fn take(&self) -> Result<Taken, Error> {
-        let (target, action) = (self.space.target(), Action::Work(self.retries));
-        let mut take = Op::lookup(self.templates.clone(), action, false, Span::FOREVER, None);
+    async fn take_by_plan(&self) -> Result<Taken, Error> {
+        let (target, mut take) = (self.space.target(), self.lookup(None));
         let plan = Plan::of(&target, &mut take).await?;
         let taken = match plan.places[..] {
             [only] => self.take_at(&plan, only, take).await?,
@@ -119,19 +159,13 @@ impl JobSource {
                     Err(error) => return Err(error),
                 }
             }
-            Ok(Some(lease.renew_in_background()))
+            Ok(Some(Box::new(lease.renew_in_background())))
         };
         let target = txn.target();
         let plan = plan.under(&target);
         let (renewal, take) = (pin!(renewal), pin!(plan.call_at(place, take, vec![self.option])));
         let (renewal, (reply, ..)) = tokio::try_join!(biased; renewal, take)?;
-        let (entry, details) = match reply {
-            Reply::Job(entry, id, number) => (entry, Some((id, number))),
-            Reply::Entry(entry) => (entry, None),
-            Reply::Nothing => return Ok(None),
-            other => return Err(unexpected(other)),
-        };
-        Ok(Some(Taken { entry, details, txn: AbortUnlessEnded(txn), renewal }))
+        (reply != Reply::Nothing).then(|| Taken::of(reply, txn, renewal)).transpose()
     }
 
     /// For how long to leave a job that is too new, and whether it is the first in a while. The time

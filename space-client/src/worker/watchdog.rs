@@ -1,67 +1,109 @@
-//! Drops a handler whose transaction has ended, since another worker may be running its job by then.
+//! Stops a handler that has timed out, or whose transaction has ended, since another worker may be
+//! running its job by then.
 
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
-use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use space_core::{Error, TransactionState};
-use tokio::time::sleep;
+use tokio::time::Instant;
 
 use super::attempt::Attempt;
+use super::signals::Alarm;
 use crate::call::Call;
 
 /// The bounds of the time between two questions to the server.
 const PERIOD: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
 
-/// Runs the work, unless the transaction ends first and the work has not ended it. Gives `None` then.
-pub(super) async fn while_it_lasts<F: Future>(
-    attempt: &Attempt,
+pub(super) enum Stop {
+    TimedOut(Duration),
+    /// Its transaction has ended, and not through the handler.
+    Ended,
+}
+
+pub(super) struct Watchdog<'a> {
+    attempt: &'a Attempt,
     lease: Duration,
-    mut work: Pin<&mut F>,
-) -> Option<F::Output> {
-    let (period, began) = ((lease / 3).clamp(PERIOD.0, PERIOD.1), Instant::now());
-    let mut tick = pin!(sleep(period));
-    // A stall of this length may have cost the lease.
-    let stall = period.saturating_add(lease / 3);
-    let (mut last_polled, mut last_confirmed, mut is_in_doubt) = (began, began, false);
-    let mut question: Option<Call<TransactionState>> = None;
-    poll_fn(|context| {
+    period: Duration,
+    /// A stall of this length may have cost the lease.
+    stall: Duration,
+    timeout: Option<(Duration, Instant)>,
+    last_polled: Instant,
+    last_confirmed: Instant,
+    next_question: Instant,
+    question: Option<Box<Call<TransactionState>>>,
+    /// Whether the handler must wait for the answer.
+    is_in_doubt: bool,
+}
+
+impl<'a> Watchdog<'a> {
+    pub fn new(attempt: &'a Attempt, lease: Duration, timeout: Option<Duration>) -> Self {
+        let (third, now) = (lease / 3, Instant::now());
+        let period = third.clamp(PERIOD.0, PERIOD.1);
+        Self {
+            attempt,
+            lease,
+            period,
+            stall: period.saturating_add(third),
+            timeout: timeout.and_then(|timeout| Some((timeout, now.checked_add(timeout)?))),
+            last_polled: now,
+            last_confirmed: now,
+            next_question: now + period,
+            question: None,
+            is_in_doubt: false,
+        }
+    }
+
+    pub fn poll<T>(
+        &mut self,
+        context: &mut Context<'_>,
+        alarm: &mut Alarm,
+        handler: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+    ) -> Poll<Result<T, Stop>> {
         let now = Instant::now();
-        let gap = now - std::mem::replace(&mut last_polled, now);
-        if gap > stall {
-            tracing::warn!("a job was held up for {gap:.1?}: the process was paused, or all threads of its runtime were blocked");
-            (question, is_in_doubt) = (Some(attempt.state()), true);
+        let gap = now - std::mem::replace(&mut self.last_polled, now);
+        if gap > self.stall {
+            tracing::warn!(
+                "a job was held up for {gap:.1?}: the process was paused, or all threads of its runtime were blocked"
+            );
+            (self.question, self.is_in_doubt) = (Some(Box::new(self.attempt.state())), true);
         }
-        if let Some(Poll::Ready(answer)) = question.as_mut().map(|question| Pin::new(question).poll(context)) {
-            (question, is_in_doubt) = (None, false);
-            let has_ended = match answer {
-                Ok(TransactionState::Aborted) | Err(Error::Transaction(_)) => true,
-                Ok(_) => {
-                    last_confirmed = now;
-                    false
-                }
-                Err(_) => now - last_confirmed > lease,
-            };
-            if has_ended && !attempt.has_ended_here() && attempt.0.verdict.get().is_none() {
-                return Poll::Ready(None);
+        if self.has_ended(context, now) {
+            return Poll::Ready(Err(Stop::Ended));
+        }
+        if !self.is_in_doubt {
+            let (poll, took) = (handler(context), now.elapsed());
+            if took > self.stall {
+                tracing::warn!(
+                    "a job's handler has blocked its thread for {took:.1?}, which keeps leases from being renewed; use `run_blocking` for such work"
+                );
+            }
+            if poll.is_ready() {
+                return poll.map(Ok);
             }
         }
-        if !is_in_doubt {
-            let poll = work.as_mut().poll(context);
-            if now.elapsed() > stall {
-                tracing::warn!("a job's handler has blocked its thread for {:.1?}, which keeps leases from being renewed; use `run_blocking` for such work", now.elapsed());
-            }
-            if let Poll::Ready(output) = poll {
-                return Poll::Ready(Some(output));
-            }
+        if let Some((timeout, end)) = self.timeout.filter(|(_, end)| *end <= self.next_question) {
+            return alarm.poll_until(context, end).map(|()| Err(Stop::TimedOut(timeout)));
         }
-        if tick.as_mut().poll(context).is_ready() {
-            tick.set(sleep(period));
-            question.get_or_insert_with(|| attempt.state());
-            context.waker().wake_by_ref();
-        }
+        ready!(alarm.poll_until(context, self.next_question));
+        self.next_question = Instant::now() + self.period;
+        self.question.get_or_insert_with(|| Box::new(self.attempt.state()));
+        context.waker().wake_by_ref();
         Poll::Pending
-    })
-    .await
+    }
+
+    fn has_ended(&mut self, context: &mut Context<'_>, now: Instant) -> bool {
+        let Some(question) = &mut self.question else { return false };
+        let Poll::Ready(answer) = Pin::new(question).poll(context) else { return false };
+        (self.question, self.is_in_doubt) = (None, false);
+        let has_ended = match answer {
+            Ok(TransactionState::Aborted) | Err(Error::Transaction(_)) => true,
+            Ok(_) => {
+                self.last_confirmed = now;
+                false
+            }
+            Err(_) => now - self.last_confirmed > self.lease,
+        };
+        has_ended && !self.attempt.has_ended_here() && self.attempt.0.verdict.get().is_none()
+    }
 }

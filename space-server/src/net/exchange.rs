@@ -6,7 +6,9 @@ use std::pin::pin;
 use std::time::Duration;
 
 use quinn::Connection;
-use space_client::net::{LinkError, RECEIVE_WINDOW, Reading, Receiver, STREAM_WINDOW, Sender};
+use space_client::net::{
+    LinkError, RECEIVE_WINDOW, Reading, Receiver, STREAM_WINDOW, Sender, when_woken,
+};
 use space_core::wire::{ClientMessage, Features, ServerMessage};
 use tokio::sync::Notify;
 use tokio::time::timeout;
@@ -31,12 +33,14 @@ pub async fn exchange(
     knows: Features,
 ) -> Result<&'static str, LinkError> {
     let heard = Notify::new();
+    let (pulse, hoarding) =
+        (pin!(pulse(connection, channel, &heard)), pin!(hoarding(connection, channel)));
     tokio::select! {
         biased;
         ended = inward(connection, channel, receiver, &heard) => ended,
         ended = outward(connection, channel, sender) => ended,
-        never = pulse(connection, channel, &heard), if knows.includes(Features::PULSE) => match never {},
-        () = hoarding(connection, channel) => {
+        never = when_woken(pulse), if knows.includes(Features::PULSE) => match never {},
+        () = when_woken(hoarding) => {
             Ok("the server is short of memory, and the client does not read its replies")
         }
     }
