@@ -57,8 +57,8 @@ impl MemberBackend {
         let ((leaderships, incoming), tokens) =
             (mpsc::unbounded_channel(), watch::Sender::new(credentials.current()));
         let setup = NodeSetup {
+            log: SharedRaftLog::new(log, identity.id),
             identity,
-            log: SharedRaftLog::new(log),
             machine,
             credentials,
             limits,

@@ -39,8 +39,7 @@ impl<'a> Finishing<'a> {
         let node = self.0;
         // After this, all that has been proposed is in the log.
         let vote = node.raft.with_raft_state(|state| *state.vote_ref()).await?;
-        let has_all =
-            |link: &Arc<MemberLink>| link.state().matched(vote) >= node.log.synced().last_entry;
+        let has_all = |link: &Arc<MemberLink>| link.state().matched(vote) >= node.log.last_entry();
         let heir = loop {
             let heirs = Some(heirs(node)).filter(|heirs| !heirs.is_empty());
             match heirs.ok_or("no other member can take it")?.into_iter().find(has_all) {

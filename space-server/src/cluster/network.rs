@@ -90,8 +90,9 @@ impl RaftConnection {
     }
 
     /// `None` if the log has grown, so that openraft is to ask again with more.
-    async fn append(&mut self, request: Append) -> Result<Option<Appended>, Fault> {
+    async fn append(&mut self, mut request: Append) -> Result<Option<Appended>, Fault> {
         self.check_not_muted()?;
+        request.leader_commit = self.log.surely_committed(request.leader_commit);
         let link = self.link()?;
         let previous = request.prev_log_id;
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);

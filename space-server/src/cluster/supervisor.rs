@@ -51,8 +51,7 @@ impl Supervisor {
         leaderships: mpsc::UnboundedSender<Leadership>,
         tokens: watch::Sender<Tokens>,
     ) -> Self {
-        let (extent, vote) =
-            (node.log.synced().extent, node.log.index().markers.vote.unwrap_or_default());
+        let (extent, vote) = (node.log.synced(), node.log.index().markers.vote.unwrap_or_default());
         Self {
             node,
             leaderships,
@@ -92,8 +91,7 @@ impl Supervisor {
     async fn look_around(&mut self) {
         let node = Arc::clone(&self.node);
         let metrics = node.raft.metrics().borrow().clone();
-        if std::mem::replace(&mut self.progress.now, node.log.synced().extent) == self.progress.now
-        {
+        if std::mem::replace(&mut self.progress.now, node.log.synced()) == self.progress.now {
             node.log.seal_soon();
         }
         let view = self.view(&metrics);
@@ -138,7 +136,7 @@ impl Supervisor {
         };
         let own = Vitals {
             vote: metrics.vote,
-            last_entry: node.log.synced().last_entry,
+            last_entry: node.log.last_entry(),
             misses: those(|link| link.contact.is_err()).collect(),
             damaged: those(|link| link.is_damaged)
                 .chain(node.is_damaged.load(Relaxed).then_some(metrics.id))

@@ -46,8 +46,8 @@ impl LogFiles {
         Extent { file: self.newest.number, offset: self.newest.end() }
     }
 
-    /// Writes and syncs a record, and gives where it begins.
-    pub fn append(&mut self, record: &LogRecord) -> Result<Extent, WriteError> {
+    /// Writes a record, and gives where it begins. A `sync` must follow.
+    pub fn write(&mut self, record: &LogRecord) -> Result<Extent, WriteError> {
         let content = postcard::to_stdvec(record)
             .map_err(|cause| WriteError::Fatal(ServerError::internal(cause)))?;
         let mut write = || {
@@ -59,16 +59,19 @@ impl LogFiles {
                 .append_record(|out| out.extend_from_slice(&content), self.sizes.prewrite)?;
             Ok(start)
         };
-        let cause = match write() {
-            Err(cause) if is_full(&cause) => return Err(WriteError::Full(cause)),
-            Err(cause) => cause,
-            Ok(start) => match self.newest.sync() {
-                Ok(()) => return Ok(start),
-                Err(cause) => cause,
-            },
-        };
+        write().map_err(|cause| match is_full(&cause) {
+            true => WriteError::Full(cause),
+            false => WriteError::Fatal(self.fail(&cause)),
+        })
+    }
+
+    pub fn sync(&mut self) -> Result<(), ServerError> {
+        self.newest.sync().map_err(|cause| self.fail(&cause))
+    }
+
+    fn fail(&mut self, cause: &io::Error) -> ServerError {
         self.has_failed = true;
-        Err(WriteError::Fatal(self.error(&cause)))
+        self.error(cause)
     }
 
     fn error(&self, cause: &io::Error) -> ServerError {
@@ -108,10 +111,11 @@ impl RaftLog {
     ) -> Result<(), ServerError> {
         let mut record = LogRecord { markers: self.index.markers, cut, entries };
         change(&mut record.markers);
-        let Extent { file, offset } = self.files.append(&record).map_err(|error| match error {
+        let Extent { file, offset } = self.files.write(&record).map_err(|error| match error {
             WriteError::Full(cause) => self.files.error(&cause),
             WriteError::Fatal(error) => error,
         })?;
+        self.files.sync()?;
         self.index.apply(record, file, offset, self.files.sizes.cache);
         Ok(())
     }

@@ -238,7 +238,7 @@ impl Proposer {
         Box::pin(async move { asking.join_next().await?.ok()? })
     }
 
-    /// Returns once this member has synced it. Each piece is on its way while the next is synced.
+    /// Returns once this member has written it. Each piece is on its way while the next is synced.
     async fn commit(
         &mut self,
         effects: Vec<Effect>,
@@ -267,7 +267,7 @@ impl Proposer {
             self.next_piece += 1;
             let proposal = Proposal::Piece { leadership, number, is_last: rest.is_empty(), bytes };
             let verdict = self.raft.client_write_ff(proposal).await.ok()?;
-            // openraft hears no answers while proposals queue, so the next waits for this one's sync.
+            // openraft hears no answers while proposals queue, so the next waits until this one is written.
             self.raft.with_raft_state(|_| ()).await.ok()?;
             if rest.is_empty() {
                 // It is accepted only if all before it were.

@@ -1,10 +1,12 @@
 //! The member's storage on a simulated disk: openraft's own suite, and a power cut at every step.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
+use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::testing::{StoreBuilder, Suite};
-use openraft::{CommittedLeaderId, EntryPayload};
+use openraft::{CommittedLeaderId, EntryPayload, RaftLogReader};
 use space_core::SpaceId;
 
 use super::log::SharedRaftLog;
@@ -53,7 +55,11 @@ impl StoreBuilder<Types, SharedRaftLog, StateMachine> for Stores {
     async fn build(&self) -> Result<((), SharedRaftLog, StateMachine), StorageError> {
         let folder = new_member();
         let OpenedMember { log, replica, .. } = reopen(&folder);
-        Ok(((), SharedRaftLog::new(log), StateMachine::new(Arc::new(folder), replica, 0, 10)))
+        Ok((
+            (),
+            SharedRaftLog::new(log, MemberId(u64::MAX)),
+            StateMachine::new(Arc::new(folder), replica, 0, 10),
+        ))
     }
 }
 
@@ -64,6 +70,67 @@ fn the_stores_pass_openrafts_suite() {
 
 fn log_id(term: u64, index: u64) -> LogId {
     LogId::new(CommittedLeaderId::new(term, MemberId(1)), index)
+}
+
+fn blank(index: u64) -> [Entry; 1] {
+    [Entry { log_id: log_id(1, index), payload: EntryPayload::Blank }]
+}
+
+/// The log of member 1, with one entry and the vote of this leader.
+async fn log_under(leader: u64, folder: &SimulatedFolder) -> SharedRaftLog {
+    let mut log = SharedRaftLog::new(reopen(folder).log, MemberId(1));
+    log.save_vote(&Vote::new_committed(1, MemberId(leader))).await.unwrap();
+    log.blocking_append(blank(0)).await.unwrap();
+    log.save_committed(Some(log_id(1, 0))).await.unwrap();
+    log
+}
+
+async fn waits(work: impl Future) -> bool {
+    tokio::time::timeout(Duration::from_millis(50), work).await.is_err()
+}
+
+#[tokio::test]
+async fn a_leader_sends_an_entry_that_it_is_still_syncing_but_does_not_commit_it() {
+    for sync_fails in [false, true] {
+        let folder = new_member();
+        let (mut log, [first, second]) =
+            (log_under(1, &folder).await, [0, 1].map(|index| Some(log_id(1, index))));
+        folder.state().holds_syncs = true;
+        log.blocking_append(blank(1)).await.unwrap();
+        assert_eq!(log.try_get_log_entries(1..).await.unwrap(), blank(1));
+        let (announced, had_to_wait) =
+            (log.surely_committed(second), waits(log.save_committed(second)).await);
+        folder.state().fail_after = sync_fails.then_some(0);
+        folder.state().holds_syncs = false;
+        assert_eq!((announced, had_to_wait), (first, true));
+        assert_eq!(log.save_committed(second).await.is_err(), sync_fails);
+        assert_eq!(log.surely_committed(second) == second, !sync_fails);
+        assert_eq!(log.blocking_append(blank(2)).await.is_err(), sync_fails);
+    }
+}
+
+#[tokio::test]
+async fn a_follower_confirms_an_entry_only_once_it_is_synced() {
+    let folder = new_member();
+    let mut log = log_under(2, &folder).await;
+    folder.state().holds_syncs = true;
+    let had_to_wait = waits(log.blocking_append(blank(1))).await;
+    folder.state().holds_syncs = false;
+    assert!(had_to_wait);
+}
+
+#[tokio::test]
+async fn a_leader_that_restarts_has_to_be_elected_again() {
+    for (leader, is_kept) in [(1, false), (2, true)] {
+        let folder = new_member();
+        drop(log_under(leader, &folder).await);
+        let mut stored = reopen(&folder).log;
+        assert_eq!(stored.index.markers.vote.map(|vote| vote.committed), Some(is_kept));
+        // Release 1 has stored that it won.
+        stored.index.markers.vote = Some(Vote::new_committed(1, MemberId(leader)));
+        let vote = SharedRaftLog::new(stored, MemberId(1)).read_vote().await.unwrap();
+        assert_eq!(vote.map(|vote| vote.committed), Some(is_kept));
+    }
 }
 
 /// All that Raft relies on.

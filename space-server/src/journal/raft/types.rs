@@ -42,7 +42,7 @@ pub struct Address(pub String);
 /// Applying one says whether it was accepted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Proposal {
-    /// Begins the leadership of a new engine. A term is not enough, since a leader can restart within one.
+    /// Begins the leadership of a new engine. A term is not enough, since a leader's engine can restart within one.
     Claim,
     /// Part of a batch, from the leadership whose claim has this index. A leadership numbers its pieces from 0.
     Piece { leadership: u64, number: u64, is_last: bool, bytes: Bytes },

@@ -140,6 +140,8 @@ pub struct State {
     pub failed: bool,
     /// Whether its syncs count as quick enough for the engine's thread.
     pub is_quick: bool,
+    /// While it is set, the sync of a file waits.
+    pub holds_syncs: bool,
 }
 
 #[derive(Clone, Default)]
@@ -257,6 +259,9 @@ impl File for SimulatedFile {
 
     /// As on Linux, what a failed sync did not write stays readable, and is never written.
     fn sync(&mut self) -> io::Result<()> {
+        while self.folder.state().holds_syncs {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
         self.folder.step(|image, fails| {
             let Content { durable, unsynced, .. } = &mut image.files[self.file];
             unsynced.drain(..).filter(|_| !fails).for_each(|change| change.apply(durable));
