@@ -8,11 +8,14 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
-/// How long the thread polls after a call, provided that the one before came no longer ago.
+/// How long the thread polls after calls, provided that it would have caught them after those before.
 const WINDOW: Duration = Duration::from_micros(150);
+/// A client needs longer to come back, the more replies it has been sent.
+const FOR_EACH_CALL: Duration = Duration::from_micros(8);
+const LONGEST: Duration = Duration::from_millis(1);
 
 pub struct BusyPoll {
-    last_call: Cell<Instant>,
+    until: Cell<Instant>,
     is_spinning: Cell<bool>,
     start: Notify,
 }
@@ -20,15 +23,17 @@ pub struct BusyPoll {
 impl BusyPoll {
     pub fn new() -> Self {
         Self {
-            last_call: Cell::new(Instant::now()),
+            until: Cell::new(Instant::now()),
             is_spinning: Cell::new(false),
             start: Notify::new(),
         }
     }
 
-    pub fn note_call(&self) {
-        let now = Instant::now();
-        if now - self.last_call.replace(now) < WINDOW && !self.is_spinning.replace(true) {
+    pub fn note_calls(&self, count: usize) {
+        let (now, until) = (Instant::now(), self.until.get());
+        let window = FOR_EACH_CALL.saturating_mul(count as u32).clamp(WINDOW, LONGEST);
+        self.until.set(until.max(now + window));
+        if now < until && !self.is_spinning.replace(true) {
             self.start.notify_one();
         }
     }
@@ -40,7 +45,7 @@ impl BusyPoll {
         }
         loop {
             self.start.notified().await;
-            while self.last_call.get().elapsed() < WINDOW {
+            while Instant::now() < self.until.get() {
                 // The first lets the runtime poll for IO, and the second lets other threads have the core.
                 tokio::task::yield_now().await;
                 std::thread::yield_now();

@@ -137,10 +137,11 @@ impl ClientChannel {
             Reading::Everything | Reading::ControlOnly if inbox.has_control() => &mut inbox.control,
             _ => return false,
         };
+        let count = messages.len();
         let was_long = self.driver.drive(|engine, now| {
             engine.handle_checked_messages(now, self.client, messages, &mut inbox.checked)
         });
-        self.driver.busy_poll.note_call();
+        self.driver.busy_poll.note_calls(count - messages.len());
         // A busy client must not keep the thread from the others.
         match was_long {
             Some(false) if messages.is_empty() => tokio::task::coop::consume_budget().await,

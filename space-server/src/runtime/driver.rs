@@ -336,6 +336,7 @@ impl EngineDriver {
 impl Core {
     /// `began` is when the work on this output began.
     fn route_output(&mut self, began: Time, confirm: Option<oneshot::Sender<()>>) {
+        self.route_unrevealing_output(began);
         let has_output = self.engine.has_output() || confirm.is_some();
         let awaited = self.journal.append(&mut self.engine, has_output);
         let must_wait = awaited > self.journal.safe();
@@ -361,6 +362,21 @@ impl Core {
         self.held.extend(others.map(|output| (awaited, output)));
         if !must_wait {
             self.release();
+        }
+    }
+
+    /// A transaction then waits for the disk at its commit, and not also at each write.
+    fn route_unrevealing_output(&mut self, began: Time) {
+        let (outboxes, mut replies) = (&self.outboxes, 0);
+        let is_welcomed = |client| outboxes.get(&client).is_some_and(|outbox| outbox.is_welcomed());
+        for (client, reply) in self.engine.poll_unrevealing_output(is_welcomed) {
+            let outbox = &outboxes[&client];
+            outbox.reserve(&reply);
+            outbox.push(reply);
+            replies += 1;
+        }
+        if replies > 0 {
+            self.engine.note_latency(began.until(self.time.now()), replies);
         }
     }
 

@@ -41,6 +41,7 @@ pub struct Outbox {
     bytes: Cell<usize>,
     /// What has left here, and waits in the link.
     unsent: Cell<Unsent>,
+    is_welcomed: Cell<bool>,
     is_retired: Cell<bool>,
     is_waited_for: Cell<bool>,
     /// What let the client in. One in this process needs none.
@@ -49,6 +50,7 @@ pub struct Outbox {
     emptied: Notify,
 }
 
+#[inline]
 fn size(message: &ServerMessage) -> usize {
     message.entry_bytes() + MESSAGE_OVERHEAD
 }
@@ -56,13 +58,14 @@ fn size(message: &ServerMessage) -> usize {
 impl Outbox {
     pub fn new(all: &Rc<Outboxes>, token: Option<String>) -> Self {
         all.count.update(|count| count + 1);
-        let (messages, bytes, unsent, is_retired, is_waited_for, filled, emptied) =
+        let (messages, bytes, unsent, is_welcomed, is_retired, is_waited_for, filled, emptied) =
             Default::default();
         Self {
             all: Rc::clone(all),
             messages,
             bytes,
             unsent,
+            is_welcomed,
             is_retired,
             is_waited_for,
             token,
@@ -98,8 +101,14 @@ impl Outbox {
         let mut messages = self.messages.borrow_mut();
         if messages.is_empty() {
             self.filled.notify_one();
+            self.is_welcomed.set(true);
         }
         messages.push(message);
+    }
+
+    /// Whether its first message has been pushed, which nothing may overtake.
+    pub fn is_welcomed(&self) -> bool {
+        self.is_welcomed.get()
     }
 
     /// Held ones too.

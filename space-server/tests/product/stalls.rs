@@ -61,6 +61,31 @@ fn a_hanging_disk_does_not_stop_renewals() {
 }
 
 #[test]
+fn a_transaction_waits_for_the_disk_at_its_commit_and_not_at_its_writes() {
+    run(async {
+        let server = Preloaded::start().await;
+        let (space, flag) =
+            (Space::connect(&server.shell.url).await?, server.shell.path().join("disk-hangs"));
+        // A quick disk would be synced by the engine's own thread.
+        crate::preload::set(server.shell.path(), "disk-slow", 5);
+        write_jobs(&space, 0..1).await;
+        let txn = space.begin().await?;
+        std::fs::write(&flag, "").unwrap();
+        let plain = tokio::spawn(space.write(Job { id: 1 }).into_future());
+        for id in 2..5 {
+            txn.write(Job { id }).await?;
+        }
+        let commit = tokio::spawn(txn.commit().into_future());
+        sleep(ms(200)).await;
+        assert!(!plain.is_finished() && !commit.is_finished());
+        std::fs::remove_file(flag).unwrap();
+        commit.await.unwrap()?;
+        assert_eq!(space.count(Job::template()).await?, 5);
+        Ok(())
+    });
+}
+
+#[test]
 fn closing_ends_although_the_disk_hangs_under_an_open_transaction() {
     run(async {
         let server = Preloaded::start().await;

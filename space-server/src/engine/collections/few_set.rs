@@ -29,7 +29,18 @@ impl<T: Ord + Copy> FewSet<T> {
         self.len() == 0
     }
 
+    #[inline]
     pub fn insert(&mut self, item: T) {
+        if self.many.is_empty()
+            && self.few.len() < FEW
+            && self.few.last().is_none_or(|last| *last < item)
+        {
+            return self.few.push(item);
+        }
+        self.insert_anywhere(item);
+    }
+
+    fn insert_anywhere(&mut self, item: T) {
         match self.few.binary_search(&item) {
             Ok(_) => {}
             Err(position) if self.many.is_empty() && self.few.len() < FEW => {

@@ -4,6 +4,7 @@
 //! Elsewhere a run now and then splits or merges, which shifts the list of runs. That list is
 //! at most a 16th of the length.
 
+use std::cmp::Ordering;
 use std::collections::{VecDeque, vec_deque};
 
 const RUN: usize = 64;
@@ -28,6 +29,8 @@ impl<K: Ord + Copy, V> Run<K, V> {
         match (self.items.front(), self.items.back()) {
             (Some((first, _)), _) if *first == key => Ok(0),
             (_, Some((last, _))) if *last < key => Err(self.items.len()),
+            (_, Some((last, _))) if *last == key => Ok(self.items.len() - 1),
+            (Some((first, _)), _) if key < *first => Err(0),
             _ => self.items.binary_search_by_key(&key, |(key, _)| *key),
         }
     }
@@ -59,7 +62,17 @@ impl<K: Ord + Copy, V> RisingMap<K, V> {
         }
     }
 
+    #[inline]
     pub fn get(&self, key: K) -> Option<&V> {
+        let (last, value) = self.runs.back()?.items.back()?;
+        match key.cmp(last) {
+            Ordering::Greater => None,
+            Ordering::Equal => Some(value),
+            Ordering::Less => self.get_anywhere(key),
+        }
+    }
+
+    fn get_anywhere(&self, key: K) -> Option<&V> {
         let run = self.runs.get(self.run_for(key))?;
         Some(&run.items[run.search(key).ok()?].1)
     }
@@ -115,7 +128,17 @@ impl<K: Ord + Copy, V> RisingMap<K, V> {
         self.runs.insert(number + 1, Run { start: later[0].0, items: later });
     }
 
+    #[inline]
     pub fn remove(&mut self, key: K) -> Option<V> {
+        let Run { items, .. } = self.runs.front_mut()?;
+        if items.front()?.0 == key && items.len() > 1 {
+            self.len -= 1;
+            return items.pop_front().map(|(_, value)| value);
+        }
+        self.remove_anywhere(key)
+    }
+
+    fn remove_anywhere(&mut self, key: K) -> Option<V> {
         let number = self.run_for(key);
         let run = self.runs.get_mut(number)?;
         let (_, value) = match run.search(key).ok()? {
@@ -132,8 +155,13 @@ impl<K: Ord + Copy, V> RisingMap<K, V> {
 
     #[inline]
     pub fn pop_first(&mut self) -> Option<(K, V)> {
-        let first = self.runs.front_mut()?.items.pop_front()?;
-        self.note_removal(0);
+        let items = &mut self.runs.front_mut()?.items;
+        let first = items.pop_front()?;
+        if items.is_empty() {
+            self.note_removal(0)
+        } else {
+            self.len -= 1
+        }
         Some(first)
     }
 
@@ -174,6 +202,9 @@ impl<K: Ord + Copy, V> RisingMap<K, V> {
 
     /// From this key on.
     pub fn from(&self, key: K) -> Items<'_, K, V> {
+        if self.first_key().is_none_or(|first| key <= first) {
+            return self.iter();
+        }
         let mut runs = self.runs.range(self.run_for(key)..);
         let run =
             runs.next().map(|run| run.items.range(run.search(key).unwrap_or_else(|after| after)..));

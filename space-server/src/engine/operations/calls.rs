@@ -218,7 +218,11 @@ impl Engine {
                 if kind.slots().is_empty() { Urgency::Lazy } else { Urgency::BeforeReplies };
             self.recorder.record(urgency, || Effect::of_receipt(key, &kind, &self.store));
         }
+        let position = self.output.len();
         self.reply(key, kind.reply(&self.store));
+        if self.recorder.is_on() && matches!(call.op, Op::Write { under: Some(_), .. }) {
+            self.unrevealing.extend(position..self.output.len());
+        }
         self.clients.add_receipt(key, Receipt { kind, is_stored });
     }
 
@@ -254,7 +258,7 @@ impl Engine {
 /// A restart aborts open transactions, so only a top-level commit needs its receipt then.
 fn outlasts_a_restart(op: &Op) -> bool {
     match op {
-        Op::Commit { transaction, .. } => transaction.parent().is_none(),
+        Op::Commit { transaction, .. } => transaction.is_top_level(),
         Op::Begin { .. } | Op::Reserve { .. } | Op::Abort { .. } => false,
         _ => op.under().is_none(),
     }

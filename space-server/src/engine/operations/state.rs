@@ -1,5 +1,7 @@
 //! The engine: its parts, and what it has yet to hand out.
 
+use std::collections::VecDeque;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use space_core::ids::{LeaseId, Serial};
@@ -94,6 +96,8 @@ pub struct Engine {
     pub(super) recorder: Recorder,
     pub(super) queries: Vec<Query>,
     pub(super) output: Vec<(ClientKey, ServerMessage)>,
+    /// The positions in `output` of the replies that reveal nothing.
+    pub(super) unrevealing: VecDeque<usize>,
 }
 
 impl Engine {
@@ -141,6 +145,7 @@ impl Engine {
             recorder: Recorder::new(false),
             queries: Vec::new(),
             output: Vec::new(),
+            unrevealing: VecDeque::new(),
         };
         engine.renew_budget();
         engine.fit_memory();
@@ -159,7 +164,22 @@ impl Engine {
 
     /// The messages to send, in order.
     pub fn poll_output(&mut self) -> impl Iterator<Item = (ClientKey, ServerMessage)> {
+        self.unrevealing.clear();
         self.output.drain(..)
+    }
+
+    /// Those of them that need not wait for the journal, as far as their clients are `wanted`. They answer
+    /// writes under transactions, of which a crash leaves nothing anyway.
+    pub fn poll_unrevealing_output(
+        &mut self,
+        wanted: impl Fn(ClientKey) -> bool,
+    ) -> impl Iterator<Item = (ClientKey, ServerMessage)> {
+        let (positions, mut next) = (&mut self.unrevealing, 0..);
+        let end = positions.back().map_or(0, |last| last + 1);
+        self.output.extract_if(..end, move |(client, _)| {
+            let position = next.next();
+            positions.pop_front_if(|first| Some(*first) == position).is_some() && wanted(*client)
+        })
     }
 
     pub fn welcome(&self) -> Welcome {

@@ -183,6 +183,9 @@ impl Engine {
 
     /// Takes out the calls that wait under or for a transaction. Those that there is no time for run again later.
     pub(super) fn unpark_all_under(&mut self, serial: Serial, ending: Option<Ending>) -> Vec<Call> {
+        if self.transactions[serial].waiters.is_empty() {
+            return Vec::new();
+        }
         let (mut calls, mut waiters) =
             (Vec::new(), self.transactions.take_waiters(serial).into_iter().peekable());
         while let Some(id) = waiters.next_if(|_| calls.is_empty() || !self.budget.is_spent()) {

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hasher, RandomState};
 use std::ops::{Bound, Range};
 
 use space_core::codec::{Body, NULL, Values};
-use space_core::condition::{Condition, EncodedTemplate};
+use space_core::condition::{Condition, Conditions, EncodedTemplate};
 use space_core::ids::Serial;
 use space_core::interval::{Interval, Rank};
 use space_core::keyed::Keyed;
@@ -93,6 +93,17 @@ impl<'a> Route<'a> {
         ranges
             .filter(|_| template.arrangement.is_plain())
             .map(move |range| Self { template, range: Some(range) })
+    }
+
+    /// The field, if the template asks for one value and nothing else.
+    #[inline]
+    pub fn sole_field(self) -> Option<u16> {
+        match &self.template.conditions {
+            Conditions::One(only) if only.test.value().is_some() => {
+                self.template.arrangement.is_plain().then_some(only.field)
+            }
+            _ => None,
+        }
     }
 
     pub fn interval(self) -> Option<&'a Interval> {
@@ -380,6 +391,11 @@ impl Index {
     /// The stretches that hold the template's matches.
     pub fn stretches<'a>(&'a self, route: Route<'a>) -> impl Iterator<Item = Stretch<'a>> + 'a {
         self.gaps.iter().filter_map(move |gaps| {
+            let all = &route.template.conditions;
+            if !self.is_ranged() && self.fields.len() == all.len() && !gaps.contains(&true) {
+                // The commonest case needs no comparing of names.
+                return Some(Stretch(self.hash(all.iter().map(|one| one.test.value())), None));
+            }
             let conditions = self.conditions(route).zip(gaps);
             if conditions.clone().any(|(condition, absent)| *absent && !condition.or_absent) {
                 return None;

@@ -2,22 +2,22 @@
 //!
 //! A lookup that gets no index gets a filter instead, so it never has to push out one that is in use.
 
+mod dropping;
+mod making;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::time::Duration;
 
 use hashbrown::HashMap;
 use slab::Slab;
-use space_core::condition::EncodedTemplate;
-
 use space_core::keyed::Keyed;
-use space_core::shape::{Scope, Shape};
+use space_core::shape::{Scope, Selector, Shape};
 
 use super::catalog::{Catalog, KnownShape};
 use super::filled::Filled;
 use super::footprint::{Footprint, Room};
-use super::index::{Index, IndexKey, Key, Positions, Route};
-use super::lineup::PLACE_BYTES;
+use super::index::{IndexKey, Key, Positions};
 use super::record::{Records, ShapeKey, Slot};
 use super::shelves::Shelf;
 use crate::engine::cost::{Budget, Pace, spend};
@@ -28,14 +28,6 @@ const IN_USE: Duration = Duration::from_secs(10);
 /// An index is dropped once it has been changed this often for each of its entries without being
 /// used, since building it again would have been cheaper.
 const UPKEEP: usize = 8;
-const MOST_FILTERS: usize = 64;
-/// The most filters that are filled at once.
-const MOST_AWAITED: usize = 8;
-
-/// About what each entry takes in a filter.
-fn bytes_for_each(templates: &[EncodedTemplate]) -> usize {
-    if templates[0].arrangement.is_plain() { 24 } else { PLACE_BYTES }
-}
 
 /// The hashes of entries that have just been filed or moved. Most are soon moved again.
 #[derive(Debug)]
@@ -63,6 +55,8 @@ pub struct Indexes {
     all: Slab<Filled>,
     /// Without the filters.
     by_scope: HashMap<Keyed<Scope>, Vec<IndexKey>>,
+    /// The last that was used for a template with one value, and that template's selector and field.
+    latest: Option<(IndexKey, Keyed<Selector>, u16)>,
     filters: Vec<IndexKey>,
     /// The filters that calls wait for, each with the round of retries in which one last did.
     /// Only these are filled, and they are never dropped.
@@ -85,12 +79,12 @@ pub struct Indexes {
     pub(super) pace: Pace,
 }
 
-/// Keeping them up.
 impl Indexes {
     pub fn new(max_per_scope: usize, max: usize) -> Self {
         Self {
             all: Slab::new(),
             by_scope: HashMap::new(),
+            latest: None,
             filters: Vec::new(),
             awaited: BTreeMap::new(),
             round: 0,
@@ -233,196 +227,5 @@ impl Indexes {
         self.bytes.subtract(&filled.index);
         filled.fill(catalog, records, most, Budget::new(self.pace.step * 2));
         self.bytes.add(&filled.index);
-    }
-}
-
-/// Finding and making them.
-impl Indexes {
-    /// The index for a route, if it has one, even an unfinished one.
-    #[inline]
-    pub fn find(&self, route: Route<'_>) -> Option<IndexKey> {
-        self.in_scope(route.template).find(|key| self.get(*key).index.serves(route))
-    }
-
-    #[inline]
-    pub fn in_scope(&self, template: &EncodedTemplate) -> impl Iterator<Item = IndexKey> + use<'_> {
-        self.by_scope.get(&template.selector.scope).into_iter().flatten().copied()
-    }
-
-    #[inline]
-    pub fn find_filter(&self, templates: &[EncodedTemplate]) -> Option<IndexKey> {
-        self.filters.iter().copied().find(|key| self.get(*key).index.templates() == Some(templates))
-    }
-
-    #[inline]
-    pub fn note_use(&mut self, key: IndexKey, now: Time) {
-        self.uses += 1;
-        let filled = &mut self.all[key.0];
-        (filled.last_used, filled.upkeep) = ((now, self.uses), 0);
-    }
-
-    /// A new index for `entries` entries, with its first slice filled. `None` if there is no room.
-    pub fn create(
-        &mut self,
-        route: Route<'_>,
-        entries: usize,
-        catalog: &mut Catalog,
-        records: &Records,
-        now: Time,
-    ) -> Option<IndexKey> {
-        let selector = &route.template.selector;
-        if now < self.crowded_until {
-            return None;
-        }
-        while self.in_scope(route.template).count() >= self.max_per_scope {
-            self.evict(self.dispensable(self.in_scope(route.template), now)?, catalog);
-        }
-        // What the unfinished ones have yet to take is not counted yet.
-        let unfiled = |key: &IndexKey| {
-            self.get(*key)
-                .shapes
-                .iter()
-                .filter_map(|shape| catalog.get(*shape))
-                .map(|known| known.members.len())
-                .sum::<usize>()
-                .saturating_sub(self.get(*key).entries)
-        };
-        let needed =
-            (entries + self.filling.iter().map(unfiled).sum::<usize>()) * route.bytes_for_each();
-        let is_lineup = !route.template.arrangement.is_plain();
-        while self.weight >= self.max {
-            self.evict(self.dispensable(self.by_scope.values().flatten().copied(), now)?, catalog);
-        }
-        while !self.room.holds(self.bytes.plus(needed, is_lineup)) {
-            self.evict(self.least_used(|filled| filled.last_used.0.after(IN_USE) <= now)?, catalog);
-        }
-        let weight = 1 + selector.encoded().len() / 4096;
-        let key = self.add(Index::new(route), weight, catalog);
-        self.by_scope.entry(selector.scope.clone()).or_default().push(key);
-        self.fill(key, catalog, records, self.pace.slice);
-        self.filling.extend((!self.get(key).is_complete()).then_some(key));
-        Some(key)
-    }
-
-    /// A new, empty filter. `None` until those that calls wait for have been used.
-    pub fn create_filter(
-        &mut self,
-        templates: &[EncodedTemplate],
-        entries: usize,
-        catalog: &mut Catalog,
-    ) -> Option<IndexKey> {
-        if !self.may_await_filter(entries * bytes_for_each(templates)) {
-            return None;
-        } else if self.filters.len() >= MOST_FILTERS {
-            self.evict(self.least_used(|filled| filled.index.templates().is_some())?, catalog);
-        }
-        let key = self.add(Index::filter(templates), 0, catalog);
-        self.filters.push(key);
-        Some(key)
-    }
-
-    /// One can always be filled, so that every lookup ends.
-    fn may_await_filter(&self, bytes: usize) -> bool {
-        let awaited = self.awaited.len();
-        awaited == 0 || awaited < MOST_AWAITED && (awaited + 1) * bytes <= self.room.common
-    }
-
-    fn add(&mut self, index: Index, weight: usize, catalog: &mut Catalog) -> IndexKey {
-        let key = IndexKey(self.all.vacant_key());
-        self.weight += weight;
-        self.bytes.add(&index);
-        self.all.insert(Filled::new(key, index, weight, catalog));
-        key
-    }
-
-    /// Shows a filter a slice of what it has missed.
-    pub fn refresh_filter(&mut self, key: IndexKey, catalog: &Catalog, records: &Records) {
-        if !self.get(key).is_complete() {
-            self.fill(key, catalog, records, self.pace.slice);
-        }
-    }
-
-    /// A call waits for this filter, and will be retried in the next round.
-    pub fn await_filter(&mut self, key: IndexKey, entries: usize) {
-        let bytes = entries * self.get(key).index.templates().map_or(0, bytes_for_each);
-        if (self.awaited.contains_key(&key) || self.may_await_filter(bytes))
-            && self.awaited.insert(key, self.round).is_none()
-            && !self.get(key).is_complete()
-        {
-            self.filling.push_back(key);
-        }
-    }
-
-    /// All waiting calls have been retried, so a filter that none has asked for is no longer needed.
-    pub fn end_round(&mut self) {
-        self.awaited.retain(|_, round| *round == self.round);
-        self.filling.retain(|key| {
-            self.all[key.0].index.templates().is_none() || self.awaited.contains_key(key)
-        });
-        self.round += 1;
-    }
-}
-
-/// Dropping them.
-impl Indexes {
-    /// Drops those that are not worth their upkeep, and the least recently used that do not fit `room`.
-    #[inline]
-    pub fn fit(&mut self, room: Room, catalog: &mut Catalog, now: Time) {
-        self.room = room;
-        while let Some(&key) = self.unused.last() {
-            match self.awaited.contains_key(&key) {
-                true => drop(self.unused.pop()),
-                false => self.evict(key, catalog),
-            }
-        }
-        while !room.holds(self.bytes) {
-            let unfinished = self.least_used(|filled| !filled.is_complete());
-            let Some(key) = unfinished.or_else(|| self.least_used(|_| true)) else { return };
-            if self.get(key).index.templates().is_none()
-                && self.get(key).last_used.0.after(IN_USE) > now
-            {
-                self.crowded_until = now.after(IN_USE);
-            }
-            self.evict(key, catalog);
-        }
-    }
-
-    fn least_used(&self, is_candidate: impl Fn(&Filled) -> bool) -> Option<IndexKey> {
-        spend(self.all.len());
-        let all = self.all.iter().map(|(_, filled)| filled);
-        let candidates =
-            all.filter(|filled| is_candidate(filled) && !self.awaited.contains_key(&filled.key));
-        candidates.min_by_key(|filled| filled.last_used).map(|filled| filled.key)
-    }
-
-    /// The least recently used, if it is idle.
-    fn dispensable(&self, keys: impl Iterator<Item = IndexKey>, now: Time) -> Option<IndexKey> {
-        let all = keys.map(|key| self.get(key)).inspect(|_| spend(1));
-
-        let candidates = all.filter(|filled| filled.last_used.0.after(IN_USE) <= now);
-        candidates.min_by_key(|filled| filled.last_used).map(|filled| filled.key)
-    }
-
-    fn evict(&mut self, key: IndexKey, catalog: &mut Catalog) {
-        let Filled { index, weight, entries, .. } = self.all.remove(key.0);
-        self.weight -= weight;
-        self.bytes.subtract(&index);
-        // The next index gets the same key.
-        self.recent.0.fill(None);
-        spend(catalog.len() + RecentKeys::LEN / 16);
-        catalog
-            .iter_mut()
-            .for_each(|(_, known_shape)| known_shape.indexes.retain(|(other, _)| *other != key));
-        self.filling.retain(|other| *other != key);
-        let in_scope = self.by_scope.entry(index.scope.clone()).or_default();
-        for keys in [&mut self.filters, &mut self.unused, in_scope] {
-            keys.retain(|other| *other != key);
-        }
-        if self.by_scope[&index.scope].is_empty() {
-            self.by_scope.remove(&index.scope);
-        }
-        if entries > self.pace.slice {
-            self.debris.push(Debris(index.dismantle()));
-        }
     }
 }

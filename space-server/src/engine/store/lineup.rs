@@ -11,7 +11,7 @@ use space_core::shape::Shape;
 use super::groups::Groups;
 use super::priority::Priority;
 use super::record::Slot;
-use super::shelves::{Presence, Shelf};
+use super::shelves::Shelf;
 use crate::engine::cost::spend;
 
 /// About what an entry takes on one shelf of a tree whose nodes are half full.
@@ -46,10 +46,7 @@ pub struct Lineup {
 
 /// The other shelves serve questions that the order has no bearing on.
 fn is_looked_at(shelf: &Shelf) -> bool {
-    !matches!(
-        shelf,
-        Shelf::Expired | Shelf::Held(_, Presence::Leaving) | Shelf::Taken(..) | Shelf::Lent(..)
-    )
+    !shelf.is_out_of_reach()
 }
 
 impl Lineup {

@@ -1,10 +1,10 @@
 //! Who holds an entry, and who may therefore have it.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 use space_core::Removal;
 use space_core::ids::Serial;
 use space_core::wire::{Retries, Unless};
@@ -15,33 +15,69 @@ use crate::engine::ids::{CallKey, WaiterId};
 use crate::engine::time::Time;
 
 /// A transaction, as the path to it from its top-level ancestor.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Lineage(Arc<SmallVec<[Serial; 2]>>);
+#[derive(Clone, Debug)]
+pub enum Lineage {
+    TopLevel(Serial),
+    Nested(Arc<Box<[Serial]>>),
+}
+
+impl PartialEq for Lineage {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.own() == other.own()
+    }
+}
+
+impl Eq for Lineage {}
+
+impl Ord for Lineage {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.path().cmp(other.path())
+    }
+}
+
+impl PartialOrd for Lineage {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl Lineage {
     pub fn new(parent: Option<&Self>, own: Serial) -> Self {
-        Self(Arc::new(path(parent).iter().copied().chain([own]).collect()))
+        match parent {
+            None => Self::TopLevel(own),
+            Some(parent) => Self::Nested(Arc::new([parent.path(), &[own]].concat().into())),
+        }
     }
 
+    #[inline]
     pub fn own(&self) -> Serial {
-        self.0[self.0.len() - 1]
+        match self {
+            Self::TopLevel(own) => *own,
+            Self::Nested(path) => path[path.len() - 1],
+        }
     }
 
     pub fn root(&self) -> Serial {
-        self.0[0]
+        self.path()[0]
     }
 
+    #[inline]
     pub fn parent(&self) -> Option<Serial> {
-        self.0.iter().rev().nth(1).copied()
+        self.path().iter().rev().nth(1).copied()
     }
 
+    #[inline]
     pub fn path(&self) -> &[Serial] {
-        &self.0
+        match self {
+            Self::TopLevel(own) => std::slice::from_ref(own),
+            Self::Nested(path) => path,
+        }
     }
 
     /// Whether `other` is this transaction or a descendant of it.
     pub fn encloses(&self, other: Option<&Self>) -> bool {
-        path(other).get(self.0.len() - 1) == Some(&self.own())
+        path(other).get(self.path().len() - 1) == Some(&self.own())
     }
 }
 
@@ -146,7 +182,10 @@ impl Locks {
     }
 
     pub(super) fn is_unheld(&self) -> bool {
-        self.hold.is_none() && self.holders().next().is_none()
+        self.hold.is_none()
+            && self.writer.is_none()
+            && self.taker.is_none()
+            && self.readers.is_none()
     }
 
     pub fn timing(&self) -> Timing {
@@ -208,21 +247,29 @@ impl Locks {
     }
 
     /// The gates leave a delay aside.
+    #[inline]
     pub fn read_gate(&self) -> Gate<'_> {
-        self.gate(self.exclusive_holders())
+        self.gate(Self::exclusive_holders)
     }
 
+    #[inline]
     pub fn take_gate(&self) -> Gate<'_> {
-        self.gate(self.holders())
+        self.gate(Self::holders)
     }
 
     /// A lock can be had if the only conflicting ones are held by ancestors (TX.3.5).
-    fn gate<'a>(&self, conflicting: impl Iterator<Item = &'a Lineage>) -> Gate<'a> {
+    #[inline]
+    fn gate<'a, I: Iterator<Item = &'a Lineage>>(
+        &'a self,
+        conflicting: impl FnOnce(&'a Self) -> I,
+    ) -> Gate<'a> {
         if self.taker.is_some() || self.hold.is_some() {
             return Gate::Nobody;
+        } else if self.readers.is_none() {
+            return self.writer.as_ref().map_or(Gate::Anyone, Gate::Within);
         }
         let mut deepest = None;
-        for holder in conflicting {
+        for holder in conflicting(self) {
             match deepest {
                 _ if holder.encloses(deepest) => {}
                 Some(other) if !Lineage::encloses(other, Some(holder)) => return Gate::Nobody,

@@ -140,7 +140,7 @@ impl<'a> Matches<'a> {
     /// Whether a match is locked that the seeker may yet get. It must be able to have none.
     pub fn has_locked(&mut self) -> Result<bool, Stuck> {
         self.check_known_up_to(Serial::MAX)?;
-        self.has_any_left(Shelf::held(self.seeker.reach))
+        self.has_any_left(Shelf::all_held(self.seeker.reach))
     }
 
     pub fn occupancy(&mut self, unless: Unless) -> Result<Occupancy, Stuck> {
@@ -157,14 +157,14 @@ impl<'a> Matches<'a> {
         };
         let (mut certain, mut pending) = (Vec::new(), Vec::new());
         for &timing in self.seeker.reach.timings() {
-            certain.extend(committed.iter().map(|presence| Shelf::Held(timing, *presence)));
+            certain.extend(committed.iter().map(|presence| Shelf::held(timing, *presence)));
             for &presence in own {
                 certain.extend(
                     path(self.seeker.under)
                         .iter()
-                        .map(|writer| Shelf::Lent(timing, presence, *writer)),
+                        .map(|writer| Shelf::lent(timing, presence, *writer)),
                 );
-                pending.push(Shelf::Held(timing, presence));
+                pending.push(Shelf::held(timing, presence));
             }
         }
         Ok(match unless {
@@ -189,7 +189,7 @@ impl<'a> Matches<'a> {
     fn has_any_left(&mut self, shelves: &[Shelf]) -> Result<bool, Stuck> {
         let Seeker { under, reach, .. } = self.seeker;
         if self.are_all_filed_matches() {
-            let taken = |&timing| path(under).iter().map(move |taker| Shelf::Taken(timing, *taker));
+            let taken = |&timing| path(under).iter().map(move |taker| Shelf::taken(timing, *taker));
             let gone: Shelves = reach.timings().iter().flat_map(taken).collect();
             return Ok(self.filed(shelves) > self.filed(&gone));
         }
@@ -201,7 +201,7 @@ impl<'a> Matches<'a> {
         &mut self,
         is_wanted: impl FnMut(&'a Locks) -> bool,
     ) -> Result<Option<&'a Locks>, Stuck> {
-        self.find_on(Shelf::held(self.seeker.reach), is_wanted)
+        self.find_on(Shelf::all_held(self.seeker.reach), is_wanted)
     }
 
     fn find_on(
@@ -262,7 +262,7 @@ impl<'a> Matches<'a> {
         }
         if let Some(has_ended) = self.seeker.has_ended {
             horizon = horizon.min(self.first_that(
-                Shelf::held(self.seeker.reach),
+                Shelf::all_held(self.seeker.reach),
                 from,
                 last,
                 &|locks| locks.is_held_by(has_ended),

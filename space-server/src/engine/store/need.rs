@@ -15,7 +15,7 @@ pub enum Want {
 }
 
 /// Whether an entry is due yet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Timing {
     Due,
     Delayed,

@@ -1,8 +1,7 @@
 //! Some entries on their shelves, each shelf in the order of writing.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use space_core::ids::Serial;
 
 use super::ranked::EarliestFirst;
@@ -14,13 +13,16 @@ use crate::engine::collections::{Items, RisingMap};
 const PLACE_BYTES: usize = 20;
 const SHELF_BYTES: usize = 160;
 
+/// Room for this many shelves of transactions is kept when they have gone.
+const KEPT_SHELVES: usize = 7;
+
 type InOrder = RisingMap<Serial, Slot>;
 
 #[derive(Debug, Default)]
 pub struct Queue {
     /// The few shelves that belong to no transaction, and hold most entries.
     common: Vec<(Shelf, InOrder)>,
-    owned: BTreeMap<Shelf, Owned>,
+    owned: HashMap<Shelf, Owned>,
     places: usize,
 }
 
@@ -44,14 +46,18 @@ impl Queue {
         self.common.iter().find(|(other, _)| *other == shelf).map(|(_, in_order)| in_order)
     }
 
+    #[inline]
     fn common_mut(&mut self, shelf: Shelf) -> &mut InOrder {
-        let position =
-            self.common.iter().position(|(other, _)| *other == shelf).unwrap_or_else(|| {
-                self.common.reserve_exact(1);
-                self.common.push((shelf, InOrder::default()));
-                self.common.len() - 1
-            });
+        let position = self.common.iter().position(|(other, _)| *other == shelf);
+        let position = position.unwrap_or_else(|| self.add_common(shelf));
         &mut self.common[position].1
+    }
+
+    #[cold]
+    fn add_common(&mut self, shelf: Shelf) -> usize {
+        self.common.reserve_exact(1);
+        self.common.push((shelf, InOrder::default()));
+        self.common.len() - 1
     }
 
     /// Whether an entry that would be on these shelves is here.
@@ -63,12 +69,16 @@ impl Queue {
     /// Moves an entry between shelves. It is new if `from` is empty, and gone if `to` is.
     #[inline]
     pub fn reshelve(&mut self, serial: Serial, slot: Slot, from: &[Shelf], to: &[Shelf]) {
-        from.iter()
-            .filter(|shelf| !to.contains(shelf))
-            .for_each(|shelf| self.remove(serial, *shelf));
-        to.iter()
-            .filter(|shelf| !from.contains(shelf))
-            .for_each(|shelf| self.add(serial, slot, *shelf));
+        for shelf in from {
+            if !to.iter().any(|other| other == shelf) {
+                self.remove(serial, *shelf);
+            }
+        }
+        for shelf in to {
+            if !from.iter().any(|other| other == shelf) {
+                self.add(serial, slot, *shelf);
+            }
+        }
         self.places = self.places + to.len() - from.len();
     }
 
@@ -95,6 +105,9 @@ impl Queue {
             match owned.get_mut() {
                 Owned::Many(in_order) if in_order.len() > 1 => drop(in_order.remove(serial)),
                 _ => drop(owned.remove()),
+            }
+            if self.owned.capacity() > KEPT_SHELVES.max(8 * self.owned.len()) {
+                self.owned.shrink_to(2 * self.owned.len());
             }
         }
     }

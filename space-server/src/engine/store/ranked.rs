@@ -262,7 +262,7 @@ mod tests {
             let mut rng = fastrand::Rng::with_seed(seed);
             let place = |key, serial| Place {
                 key,
-                shelf: Shelf::Expired,
+                shelf: Shelf::EXPIRED,
                 rank: Rank::default(),
                 serial: Serial(serial),
             };

@@ -265,6 +265,9 @@ impl Store {
         template: &'a EncodedTemplate,
         seeker: Seeker<'_>,
     ) -> Option<(IndexKey, Route<'a>)> {
+        if template.conditions.iter().all(|condition| condition.test.value().is_some()) {
+            return self.index_for(Route::exact(template), seeker);
+        }
         let mut routes = self.routes(template).peekable();
         let first = routes.next()?;
         if routes.peek().is_none() {
@@ -281,7 +284,7 @@ impl Store {
             if !self.indexes.get(key).is_complete() {
                 return narrowest.or(Some((key, used)));
             }
-            let size = self.matches(key, used, seeker).filed(&[Shelf::Free(Timing::Due)]);
+            let size = self.matches(key, used, seeker).filed(&[Shelf::free(Timing::Due)]);
             if size < least {
                 (narrowest, least) = (Some((key, used)), size);
             }
@@ -298,7 +301,7 @@ impl Store {
         route: Route<'a>,
         seeker: Seeker<'_>,
     ) -> Option<(IndexKey, Route<'a>)> {
-        let found = self.indexes.find(route).map(|key| (key, route));
+        let found = self.indexes.find_again(route).map(|key| (key, route));
         found
             .or_else(|| self.new_index_for(route, seeker))
             .inspect(|(key, _)| self.indexes.note_use(*key, seeker.now))

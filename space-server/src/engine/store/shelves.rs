@@ -1,6 +1,6 @@
 //! How indexes sort entries by who may have them, so that no lookup steps over locked ones.
 
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 use space_core::ids::Serial;
 
 use super::locks::{Gate, Hold, Lineage, Locks, path};
@@ -8,7 +8,7 @@ use super::need::Timing::{Delayed, Due};
 use super::need::{Need, Reach, Timing, Want};
 
 /// How a locked entry looks to calls that ignore locks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Presence {
     Committed,
     /// Committed, but taken under a transaction.
@@ -21,24 +21,67 @@ pub enum Presence {
 }
 
 /// Delayed entries have shelves of their own, which only the calls that reach them look at.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Shelf {
-    /// Nobody holds it, and it is on no other shelf.
-    Free(Timing),
-    /// Past its lease but still being delivered or holding its group, and so on no other shelf.
+///
+/// It is no enum with data, since those are slow to compare. What a kind has no use for is fixed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Shelf {
+    kind: Kind,
+    timing: Timing,
+    presence: Presence,
+    owner: Serial,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Kind {
+    Free,
     Expired,
+    Held,
+    Shared,
+    Readable,
+    Takeable,
+    Taken,
+    Lent,
+}
+
+/// The kinds of shelf.
+impl Shelf {
+    /// Past its lease but still being delivered or holding its group, and so on no other shelf.
+    pub const EXPIRED: Self = Self { kind: Kind::Expired, ..Self::free(Due) };
+
+    /// Nobody holds it, and it is on no other shelf.
+    pub const fn free(timing: Timing) -> Self {
+        Self { kind: Kind::Free, timing, presence: Presence::Committed, owner: Serial::MIN }
+    }
+
     /// Every other entry is on exactly one of these.
-    Held(Timing, Presence),
+    pub const fn held(timing: Timing, presence: Presence) -> Self {
+        Self { kind: Kind::Held, presence, ..Self::free(timing) }
+    }
+
     /// Locked, yet readable by anyone.
-    Shared(Timing),
+    fn shared(timing: Timing) -> Self {
+        Self { kind: Kind::Shared, ..Self::free(timing) }
+    }
+
     /// Readable within a transaction.
-    Readable(Timing, Serial),
+    fn readable(timing: Timing, owner: Serial) -> Self {
+        Self { kind: Kind::Readable, owner, ..Self::free(timing) }
+    }
+
     /// Takeable within a transaction.
-    Takeable(Timing, Serial),
+    fn takeable(timing: Timing, owner: Serial) -> Self {
+        Self { kind: Kind::Takeable, owner, ..Self::free(timing) }
+    }
+
     /// Gone, as far as this transaction and its descendants can tell.
-    Taken(Timing, Serial),
+    pub fn taken(timing: Timing, owner: Serial) -> Self {
+        Self { kind: Kind::Taken, owner, ..Self::free(timing) }
+    }
+
     /// Written by this transaction, which cannot read it now.
-    Lent(Timing, Presence, Serial),
+    pub fn lent(timing: Timing, presence: Presence, owner: Serial) -> Self {
+        Self { kind: Kind::Lent, timing, presence, owner }
+    }
 }
 
 pub type Shelves = SmallVec<[Shelf; 4]>;
@@ -46,22 +89,22 @@ pub type Shelves = SmallVec<[Shelf; 4]>;
 impl Shelf {
     /// Every entry that has not expired is on exactly one of these.
     pub const PRIMARY: [Self; 12] = [
-        Self::Held(Due, Presence::Committed),
-        Self::Held(Due, Presence::Taken),
-        Self::Held(Due, Presence::Replaced),
-        Self::Held(Due, Presence::Uncommitted),
-        Self::Held(Due, Presence::Leaving),
-        Self::Held(Delayed, Presence::Committed),
-        Self::Held(Delayed, Presence::Taken),
-        Self::Held(Delayed, Presence::Replaced),
-        Self::Held(Delayed, Presence::Uncommitted),
-        Self::Held(Delayed, Presence::Leaving),
-        Self::Free(Delayed),
-        Self::Free(Due),
+        Self::held(Due, Presence::Committed),
+        Self::held(Due, Presence::Taken),
+        Self::held(Due, Presence::Replaced),
+        Self::held(Due, Presence::Uncommitted),
+        Self::held(Due, Presence::Leaving),
+        Self::held(Delayed, Presence::Committed),
+        Self::held(Delayed, Presence::Taken),
+        Self::held(Delayed, Presence::Replaced),
+        Self::held(Delayed, Presence::Uncommitted),
+        Self::held(Delayed, Presence::Leaving),
+        Self::free(Delayed),
+        Self::free(Due),
     ];
 
     #[inline]
-    pub fn held(reach: Reach) -> &'static [Self] {
+    pub fn all_held(reach: Reach) -> &'static [Self] {
         &Self::PRIMARY[..5 * reach.timings().len()]
     }
 
@@ -71,37 +114,62 @@ impl Shelf {
 
     /// Whether it belongs to one transaction.
     pub fn is_owned(self) -> bool {
-        matches!(self, Self::Readable(..) | Self::Takeable(..) | Self::Taken(..) | Self::Lent(..))
+        self.kind >= Kind::Readable
+    }
+
+    /// Whether no lookup takes its entries from it.
+    pub fn is_out_of_reach(self) -> bool {
+        matches!(
+            (self.kind, self.presence),
+            (Kind::Expired | Kind::Taken | Kind::Lent, _) | (Kind::Held, Presence::Leaving)
+        )
     }
 
     /// The shelves that an entry with these locks is on. The first belongs to no transaction.
     pub fn of(locks: Option<&Locks>) -> Shelves {
-        let Some(locks) = locks else { return smallvec![Self::Free(Due)] };
-        let (timing, presence) = (locks.timing(), locks.presence());
+        match locks {
+            None => Self::free(Due).alone(),
+            Some(locks) => Self::of_locked(locks),
+        }
+    }
+
+    #[inline]
+    fn alone(self) -> Shelves {
+        Shelves::from_buf_and_len([self; 4], 1)
+    }
+
+    #[inline]
+    fn of_locked(locks: &Locks) -> Shelves {
+        let timing = locks.timing();
         if locks.lapse.is_some() {
-            return smallvec![Self::Expired];
+            return Self::EXPIRED.alone();
         } else if locks.is_unheld() {
-            return smallvec![Self::Free(timing)];
+            return Self::free(timing).alone();
         }
-        let (mut shelves, read_gate): (Shelves, _) =
-            (smallvec![Self::Held(timing, presence)], locks.read_gate());
+        let (presence, read_gate) = (locks.presence(), locks.read_gate());
+        // Pushing on the list itself would be several times as slow.
+        let (mut shelves, mut len) = ([Self::held(timing, presence); 4], 1);
+        let mut push = |shelf| {
+            shelves[len] = shelf;
+            len += 1;
+        };
         if let Some(writer) = &locks.writer
-            && !matches!(read_gate, Gate::Within(owner) if owner.own() == writer.own())
+            && !matches!(read_gate, Gate::Within(owner) if owner == writer)
         {
-            shelves.push(Self::Lent(timing, presence, writer.own()));
+            push(Self::lent(timing, presence, writer.own()));
         }
-        match read_gate {
-            Gate::Anyone => shelves.push(Self::Shared(timing)),
-            Gate::Within(owner) => shelves.push(Self::Readable(timing, owner.own())),
-            Gate::Nobody => {
-                shelves.extend(locks.settled_taker().map(|taker| Self::Taken(timing, taker.own())));
-                return shelves;
-            }
+        match (read_gate, locks.settled_taker()) {
+            (Gate::Anyone, _) => push(Self::shared(timing)),
+            (Gate::Within(owner), _) => push(Self::readable(timing, owner.own())),
+            (Gate::Nobody, Some(taker)) => push(Self::taken(timing, taker.own())),
+            (Gate::Nobody, None) => {}
         }
-        if let Gate::Within(owner) = locks.take_gate() {
-            shelves.push(Self::Takeable(timing, owner.own()));
+        if !matches!(read_gate, Gate::Nobody)
+            && let Gate::Within(owner) = locks.take_gate()
+        {
+            push(Self::takeable(timing, owner.own()));
         }
-        shelves
+        Shelves::from_buf_and_len(shelves, len)
     }
 }
 
@@ -111,15 +179,15 @@ impl Need {
     pub fn shelves(self, under: Option<&Lineage>) -> Shelves {
         let (own, mut shelves) = (path(under), Shelves::new());
         for &timing in self.reach.timings() {
-            let held = |presence| Shelf::Held(timing, presence);
-            shelves.push(Shelf::Free(timing));
+            let held = |presence| Shelf::held(timing, presence);
+            shelves.push(Shelf::free(timing));
             match self.want {
                 Want::Shared | Want::Absence(_) => {
-                    shelves.push(Shelf::Shared(timing));
-                    own.iter().for_each(|serial| shelves.push(Shelf::Readable(timing, *serial)));
+                    shelves.push(Shelf::shared(timing));
+                    own.iter().for_each(|serial| shelves.push(Shelf::readable(timing, *serial)));
                 }
                 Want::Sole => {
-                    own.iter().for_each(|serial| shelves.push(Shelf::Takeable(timing, *serial)))
+                    own.iter().for_each(|serial| shelves.push(Shelf::takeable(timing, *serial)))
                 }
                 Want::Committed => shelves
                     .extend([Presence::Committed, Presence::Taken, Presence::Replaced].map(held)),

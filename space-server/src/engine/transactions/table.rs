@@ -261,8 +261,11 @@ impl Transactions {
     }
 
     pub fn settle_delivery(&mut self, serial: Serial, call: CallKey, slot: Slot) {
-        self.change_if_open(serial, |transaction| transaction.deliveries.remove((call, slot)));
-        self.advance_soon(serial);
+        let Some(transaction) = self.open.get_mut(&serial) else { return };
+        transaction.deliveries.remove((call, slot));
+        if !(transaction.is_active() && matches!(transaction.role, Role::Manager(_))) {
+            self.advance_soon(serial);
+        }
     }
 
     pub fn add_waiter(&mut self, serial: Serial, id: WaiterId) {

@@ -86,11 +86,13 @@ impl Call {
     }
 
     /// Whether it leaves the entry that it finds as it was, and changes nothing else.
+    #[inline]
     pub fn is_peek(&self) -> bool {
-        match self.need().want {
-            Want::Shared => self.op.under().is_none(),
-            Want::Sole | Want::Absence(_) => false,
-            Want::Committed | Want::Dirty => true,
-        }
+        !matches!(self.op, Op::Lookup { action: Action::Take | Action::Work(_), .. })
+            && match self.need().want {
+                Want::Shared => self.op.under().is_none(),
+                Want::Sole | Want::Absence(_) => false,
+                Want::Committed | Want::Dirty => true,
+            }
     }
 }

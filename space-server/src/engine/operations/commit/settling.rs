@@ -8,7 +8,7 @@ use space_core::wire::ServerMessage;
 
 use crate::engine::operations::state::Engine;
 use crate::engine::time::Time;
-use crate::engine::transactions::{JoinState, Phase, Role};
+use crate::engine::transactions::{JoinState, Phase, Role, Transaction};
 
 /// How long a commit waits to hear whether an entry that was taken under it has been received, and
 /// how a prepared child has ended.
@@ -19,6 +19,21 @@ impl Engine {
     pub(super) fn start_settling(&mut self, serial: Serial) {
         // Once a commit has been asked for, the lease no longer counts (TX.2.1).
         self.enter_phase(serial, Phase::Settling, Time::NEVER);
+        let Transaction { children, deliveries, waiters, .. } = &self.transactions[serial];
+        if !(children.is_empty() && deliveries.is_empty() && waiters.is_empty()) {
+            self.call_off_work(serial);
+        }
+        self.advance_transaction(serial);
+        if self
+            .transactions
+            .get(serial)
+            .is_some_and(|transaction| transaction.phase == Phase::Settling)
+        {
+            self.set_transaction_deadline(serial, self.now.after(SETTLING));
+        }
+    }
+
+    fn call_off_work(&mut self, serial: Serial) {
         // Only a child that this space has voted for can have committed unnoticed (TX.2.6).
         self.abort_children(serial, |child| child.phase != Phase::Bound);
         for child in self.transactions[serial].children.clone() {
@@ -32,14 +47,6 @@ impl Engine {
         self.output
             .extend(takes.iter().map(|key| (key.client, ServerMessage::Recall(key.request))));
         self.unpark_all_under(serial, None).into_iter().for_each(|call| self.run(call));
-        self.advance_transaction(serial);
-        if self
-            .transactions
-            .get(serial)
-            .is_some_and(|transaction| transaction.phase == Phase::Settling)
-        {
-            self.set_transaction_deadline(serial, self.now.after(SETTLING));
-        }
     }
 
     /// Takes a transaction's next step, if nothing holds it up any more.
