@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use space_client::net::{check_address, close, dial_for};
 use space_client::random::random;
-use space_client::{Error, SpaceId, SpaceUrl};
+use space_client::{Error, Space, SpaceId, SpaceUrl};
 use space_core::text::printable;
 use space_core::wire::{CloseCode, Secret};
 use tokio::task::JoinSet;
@@ -211,16 +211,20 @@ pub fn warn_of_size(members: usize) {
     }
 }
 
-fn note_addresses<'a>(addresses: impl Iterator<Item = &'a Address>) {
+fn note_addresses<'a>(addresses: impl Iterator<Item = &'a Address>, is_named_in_urls: bool) {
     let addresses: Vec<_> = addresses.map(|address| &*address.0).collect();
-    note(format_args!("URLs should now name {}", addresses.join(",")));
+    match is_named_in_urls {
+        true => note(format_args!("URLs should now name {}", addresses.join(","))),
+        false => note("The space's URL stays as it is, since it names only the home partition."),
+    }
     warn_of_size(addresses.len());
 }
 
 async fn add(cluster: &Cluster, dir: &Path, address: Address) -> Outcome {
     let folder = RealFolder::for_writing(dir)?;
     FolderListing::of(&folder)?.require_fresh(&folder)?;
-    let (leader, _) = cluster.leader().await?;
+    let (leader, status) = cluster.leader().await?;
+    let is_named_in_urls = !cluster.is_away_from_home(&status).await;
     let Answer::Added { identity, key, tokens } =
         cluster.ask(leader, Command::Add(address)).await?
     else {
@@ -230,7 +234,7 @@ async fn add(cluster: &Cluster, dir: &Path, address: Address) -> Outcome {
     written.map_err(|error| format!("{error}; remove member {}, and add it again", identity.id))?;
     note(format_args!("Added member {}. Start it on its machine:", identity.id));
     note(format_args!("  space serve --data {}   # {}", dir.display(), identity.address.0));
-    note_addresses(identity.first_members.iter());
+    note_addresses(identity.first_members.iter(), is_named_in_urls);
     Ok(())
 }
 
@@ -246,6 +250,7 @@ async fn remove(cluster: &Cluster, name: &str) -> Outcome {
             joined(status.members.iter().map(|member| member.id))
         )
     })?;
+    let is_named_in_urls = !cluster.is_away_from_home(&status).await;
     cluster.ask(leader, Command::Remove(member.id)).await?;
     note(format_args!(
         "Removed member {}. Stop its server, and delete its data folder.",
@@ -253,6 +258,7 @@ async fn remove(cluster: &Cluster, name: &str) -> Outcome {
     ));
     note_addresses(
         status.members.iter().filter(|other| other.id != member.id).map(|other| &other.address),
+        is_named_in_urls,
     );
     Ok(())
 }
@@ -332,6 +338,16 @@ impl Cluster {
             }
             sleep(PATIENCE / 20).await;
         }
+    }
+
+    /// Whether it is known to be a partition, and not the first.
+    async fn is_away_from_home(&self, status: &Status) -> bool {
+        let builder =
+            self.ca_file.iter().fold(Space::builder(), |builder, path| builder.ca_file(path));
+        let map = async { builder.connect(&self.url).await?.__map().await };
+        let Ok(Ok(Some(map))) = timeout(PATIENCE, map).await else { return false };
+        let own = status.addresses();
+        !map.partitions()[0].addresses.iter().any(|address| own.contains(address))
     }
 
     async fn leader(&self) -> Outcome<(String, Status)> {

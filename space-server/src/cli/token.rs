@@ -65,7 +65,10 @@ pub async fn run(action: Action, connection: &Connection, output: &Output) -> Ou
                 format!("there is no token {name:?}; `space token list` shows those that there are")
                     .into()
             };
-            if !tokens::list(space).await?.iter().any(|token| token.name == name) {
+            // A partition that is down must not keep the others from revoking it.
+            if connection.parts.len() == 1
+                && !tokens::list(space).await?.iter().any(|token| token.name == name)
+            {
                 return Err(missing());
             }
             confirm(format_args!("Cut off every program that uses the token {name}?"), yes)?;

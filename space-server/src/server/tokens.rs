@@ -1,5 +1,6 @@
 //! An operator's calls on named tokens, which the `space` command and an embedded server share.
 
+use std::collections::HashSet;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use space_client::{Error, Space, SpaceUrl};
@@ -46,16 +47,21 @@ pub async fn create(
     Ok(url.with_token(&token.0))
 }
 
+/// Those that any partition has, since a creation or a revocation may have reached only some.
 pub async fn list(space: &Space) -> Result<Vec<NamedToken>, Error> {
-    let Reply::Report(report) = space.__call(Op::Inspect(Topic::Tokens)).await? else {
-        return Err(Error::protocol("a reply does not fit its call"));
-    };
-    let tokens: Vec<TokenReport> = decode(&report).map_err(Error::protocol)?;
+    let (mut all, mut names) = (Vec::new(), HashSet::new());
+    for reply in call_everywhere(space, Op::Inspect(Topic::Tokens)).await? {
+        let Reply::Report(report) = reply? else {
+            return Err(Error::protocol("a reply does not fit its call"));
+        };
+        let tokens: Vec<TokenReport> = decode(&report).map_err(Error::protocol)?;
+        all.extend(tokens.into_iter().filter(|token| names.insert(token.name.clone())));
+    }
     let describe = |TokenReport { name, allow, created }| {
         let created = UNIX_EPOCH.checked_add(Duration::from(created)).unwrap_or(UNIX_EPOCH);
         NamedToken { name, allow, created }
     };
-    Ok(tokens.into_iter().map(describe).collect())
+    Ok(all.into_iter().map(describe).collect())
 }
 
 /// False if there is no such token.

@@ -246,6 +246,22 @@ fn a_named_token_works_and_ends_in_all_partitions() {
 }
 
 #[test]
+fn a_token_that_only_some_partitions_have_revoked_is_listed_and_can_be_revoked_again() {
+    on_partitions(async |server, space| {
+        server.create_token("app", ["read:Order"]).await?;
+        let (_, home) = space.__parts().await?.remove(0);
+        home.__call(space_core::wire::Op::RevokeToken { name: "app".to_owned() }).await?;
+        assert_eq!(
+            Vec::from_iter(server.tokens().await?.into_iter().map(|token| token.name)),
+            ["app"]
+        );
+        crate::terminal::Shell::new(server.url()).run("token revoke app --yes").await.ok();
+        assert_eq!(server.tokens().await?, []);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_future_that_is_polled_once_and_then_left_holds_up_no_other() {
     use futures_util::FutureExt;
     on_partitions(async |_, space| {

@@ -124,6 +124,23 @@ fn a_partition_is_found_after_all_its_members_have_been_replaced() {
 }
 
 #[test]
+fn only_a_change_of_the_members_at_home_asks_for_a_new_url() {
+    CLUSTERS.run(async {
+        let mut partitions = Cluster::init_partitions(2, 2).await;
+        for (partition, advice) in partitions.iter_mut().zip(["should now name", "stays as it is"])
+        {
+            partition.start_all().await;
+            let removed = partition
+                .shell
+                .run(&format!("cluster remove {}", partition.follower().await))
+                .await;
+            assert_says(&removed.err, &[advice]);
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn the_commands_cover_all_partitions() {
     CLUSTERS.run(async {
         let mut servers = Servers::stopped(Shell::new(""));
