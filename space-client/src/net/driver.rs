@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 use quinn::Connection;
 use space_core::Error;
 use space_core::ids::ClientId;
-use space_core::wire::{CloseCode, Features, Hello, ServerKind, ServerMessage, Welcome};
+use space_core::wire::{
+    ClientMessage, CloseCode, Features, Hello, ServerKind, ServerMessage, Welcome,
+};
 use tokio::runtime::Handle;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
@@ -300,7 +302,13 @@ async fn exchange(session: Arc<Session>, link: Link) -> Result<Infallible, LinkE
     let sending = poll_fn(|context| {
         loop {
             let is_drained = session.poll_outgoing(context, &mut outgoing).is_pending();
-            outgoing.drain(..).for_each(|message| sender.push(message));
+            // With no other call open, the server has read all of the main stream, so there is nothing to overtake.
+            let is_alone =
+                matches!(outgoing[..], [ClientMessage::Acknowledge(..), ClientMessage::Call(..)])
+                    && session.open_calls() == 1;
+            let mut messages = outgoing.drain(..);
+            messages.by_ref().take(is_alone.into()).for_each(|first| sender.push_on_main(first));
+            messages.for_each(|message| sender.push(message));
             sender.poll_flush(context)?;
             if is_drained {
                 return Poll::Pending;

@@ -85,6 +85,14 @@ impl<M: Routed> Sender<M> {
         }
     }
 
+    /// The same for an acknowledgement, but on the main stream if nothing waits here. Two streams cost more than one.
+    pub fn push_on_main(&mut self, message: M) {
+        if !self.queue.is_empty() || self.main.bytes() > 0 || !self.side.is_idle() {
+            return self.push(message);
+        }
+        self.send(message, StreamKind::Main);
+    }
+
     /// A reply that comes too late is ignored. A call that did would be run, unless it is skipped.
     fn abandon(&mut self, call: RequestId, must_skip: bool) {
         self.side.stop(call, call);

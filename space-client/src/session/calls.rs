@@ -101,8 +101,15 @@ impl Calls {
     }
 
     pub fn take_wakers(&mut self) -> Option<Vec<Waker>> {
-        let count = self.wakers.len();
-        (count > 0).then(|| mem::replace(&mut self.wakers, Vec::with_capacity(count)))
+        (!self.wakers.is_empty()).then(|| mem::take(&mut self.wakers))
+    }
+
+    /// Takes the emptied list back. Each large allocation would make the small ones after it slower.
+    pub fn reuse_wakers(&mut self, mut emptied: Vec<Waker>) {
+        if self.wakers.capacity() == 0 {
+            emptied.shrink_to(1024);
+            self.wakers = emptied;
+        }
     }
 
     #[inline]

@@ -95,8 +95,9 @@ impl Session {
         if after != before {
             self.phase.send_modify(|phase| *phase = after.max(*phase));
         }
-        if let Some(callers) = callers {
-            callers.into_iter().for_each(Waker::wake);
+        if let Some(mut callers) = callers {
+            callers.drain(..).for_each(Waker::wake);
+            self.lock().calls.reuse_wakers(callers);
         }
         if let Some(transport) = transport {
             transport.wake();
@@ -169,7 +170,7 @@ impl Session {
         self.has_named_tokens.load(Relaxed)
     }
 
-    pub(super) fn open_calls(&self) -> usize {
+    pub(crate) fn open_calls(&self) -> usize {
         self.lock().calls.len()
     }
 

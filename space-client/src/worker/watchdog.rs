@@ -28,7 +28,8 @@ pub(super) struct Watchdog<'a> {
     /// A stall of this length may have cost the lease.
     stall: Duration,
     timeout: Option<(Duration, Instant)>,
-    last_polled: Instant,
+    /// `None` before the first poll, which spares that a look at the clock.
+    last_polled: Option<Instant>,
     last_confirmed: Instant,
     next_question: Instant,
     question: Option<Box<Call<TransactionState>>>,
@@ -46,7 +47,7 @@ impl<'a> Watchdog<'a> {
             period,
             stall: period.saturating_add(third),
             timeout: timeout.and_then(|timeout| Some((timeout, now.checked_add(timeout)?))),
-            last_polled: now,
+            last_polled: None,
             last_confirmed: now,
             next_question: now + period,
             question: None,
@@ -60,8 +61,8 @@ impl<'a> Watchdog<'a> {
         alarm: &mut Alarm,
         handler: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Result<T, Stop>> {
-        let now = Instant::now();
-        let gap = now - std::mem::replace(&mut self.last_polled, now);
+        let now = self.last_polled.map_or(self.last_confirmed, |_| Instant::now());
+        let gap = now - self.last_polled.replace(now).unwrap_or(now);
         if gap > self.stall {
             tracing::warn!(
                 "a job was held up for {gap:.1?}: the process was paused, or all threads of its runtime were blocked"

@@ -60,9 +60,14 @@ impl<'a> Iterator for Values<'a> {
     fn next(&mut self) -> Option<&'a [u8]> {
         let (value, rest) = match self.0 {
             [short @ ..0x80, rest @ ..] => rest.split_at_checked((*short).into())?,
-            long => postcard::take_from_bytes(long).ok()?,
+            long => split_long(long)?,
         };
         self.0 = rest;
         Some(value)
     }
+}
+
+#[inline(never)]
+fn split_long(values: &[u8]) -> Option<(&[u8], &[u8])> {
+    postcard::take_from_bytes(values).ok()
 }

@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use space_client::net::Reading;
@@ -31,6 +31,9 @@ const GOODBYE: Duration = Duration::from_secs(1);
 /// How many batches may be on their way, in each direction.
 const BATCHES: usize = 16;
 
+const SPARES: usize = 4;
+const SPARE_MESSAGES: usize = 1024;
+
 /// The largest entry that is copied rather than shared.
 const COPIED_BYTES: usize = 4096;
 
@@ -39,6 +42,27 @@ pub struct InProcessLink {
     session: Arc<Session>,
     calls: mpsc::Receiver<Vec<ClientMessage>>,
     replies: mpsc::Sender<Vec<ServerMessage>>,
+    spares: (Arc<Spares<ClientMessage>>, Arc<Spares<ServerMessage>>),
+}
+
+/// Emptied batches on their way back. Each large allocation would make the caller's small ones slower.
+struct Spares<T>(Mutex<Vec<Vec<T>>>);
+
+impl<T> Spares<T> {
+    fn new() -> Arc<Self> {
+        Arc::new(Self(Mutex::default()))
+    }
+
+    fn take(&self) -> Vec<T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default()
+    }
+
+    fn put(&self, emptied: Vec<T>) {
+        let mut spares = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if spares.len() < SPARES && (1..=SPARE_MESSAGES).contains(&emptied.capacity()) {
+            spares.push(emptied);
+        }
+    }
 }
 
 /// So that no call waits for a server or a runtime that is gone.
@@ -67,18 +91,24 @@ pub fn connect_in_process(
     );
     session.note_new_connection();
     let guard = EndOnDrop(Arc::clone(&session));
+    let spares = (Spares::new(), Spares::new());
+    let (spare_calls, spare_replies) = spares.clone();
     runtime.spawn(async move {
         let session = &*guard.0;
         let send = async {
             let mut batch = Vec::new();
             loop {
                 poll_fn(|context| session.poll_outgoing(context, &mut batch)).await;
-                let next = Vec::with_capacity(batch.len());
-                call_sender.send(std::mem::replace(&mut batch, next)).await.map_err(drop)?;
+                call_sender
+                    .send(std::mem::replace(&mut batch, spare_calls.take()))
+                    .await
+                    .map_err(drop)?;
             }
         };
         let receive = async move |batch: &mut Vec<_>| {
-            reply_receiver.recv().await.map(|replies| *batch = replies).ok_or(())
+            let replies = reply_receiver.recv().await.ok_or(())?;
+            spare_replies.put(std::mem::replace(batch, replies));
+            Ok::<_, ()>(())
         };
         let ticks = async {
             loop {
@@ -93,7 +123,7 @@ pub fn connect_in_process(
             () = session.ended() => {}
         }
     });
-    (Arc::clone(&session), InProcessLink { session, calls, replies })
+    (Arc::clone(&session), InProcessLink { session, calls, replies, spares })
 }
 
 pub async fn serve(
@@ -101,7 +131,7 @@ pub async fn serve(
     link: InProcessLink,
     mut stopping: watch::Receiver<bool>,
 ) {
-    let InProcessLink { session, mut calls, replies } = link;
+    let InProcessLink { session, mut calls, replies, spares: (spare_calls, spare_replies) } = link;
     let request = ConnectRequest {
         id: ClientId(random()),
         access: Access::Full,
@@ -115,6 +145,7 @@ pub async fn serve(
         while let Some(mut messages) = calls.recv().await {
             messages.iter_mut().for_each(adopt_entry);
             inbox.fill(&mut messages);
+            spare_calls.put(messages);
             while !inbox.is_empty() {
                 channel.room_beyond(Reading::ControlOnly).await;
                 channel.submit(&mut inbox).await;
@@ -130,8 +161,7 @@ pub async fn serve(
             if let Some(ServerMessage::Welcome(_)) = messages.first() {
                 messages.remove(0);
             }
-            let next = Vec::with_capacity(messages.len());
-            if replies.send(std::mem::replace(&mut messages, next)).await.is_err() {
+            if replies.send(std::mem::replace(&mut messages, spare_replies.take())).await.is_err() {
                 return;
             }
         }
