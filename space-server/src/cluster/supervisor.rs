@@ -73,6 +73,7 @@ impl Supervisor {
         // Once this is answered, the metrics show what was stored.
         self.node.raft.is_initialized().await.map_err(ServerError::internal)?;
         loop {
+            self.node.log.check()?;
             self.look_around().await;
             on_ready.take().map(|ready| ready.send(Arc::clone(&self.node)));
             tokio::select! {

@@ -153,6 +153,14 @@ impl SharedRaftLog {
         }
     }
 
+    /// A leader's sync can fail when openraft has nothing more to ask, and so never hears of it.
+    pub fn check(&self) -> Result<(), ServerError> {
+        match &*self.0.tail.borrow() {
+            Tail::Failed(cause) => Err(ServerError::internal(cause)),
+            Tail::Synced | Tail::After(_) => Ok(()),
+        }
+    }
+
     /// Waits until this entry is synced, or else all.
     async fn until_synced(&self, entry: Option<LogId>) -> Result<(), StorageError> {
         let must_wait =

@@ -86,6 +86,9 @@ impl LogFiles {
     }
 
     pub fn close(&mut self) -> Result<(), ServerError> {
+        if self.has_failed {
+            return Err(self.error(&io::Error::other("a write or sync has failed")));
+        }
         self.newest.stop(&*self.folder).map_err(|cause| self.error(&cause))
     }
 }

@@ -106,6 +106,7 @@ async fn a_leader_sends_an_entry_that_it_is_still_syncing_but_does_not_commit_it
         assert_eq!(log.save_committed(second).await.is_err(), sync_fails);
         assert_eq!(log.surely_committed(second) == second, !sync_fails);
         assert_eq!(log.blocking_append(blank(2)).await.is_err(), sync_fails);
+        assert_eq!((log.check().is_err(), log.close().await.is_err()), (sync_fails, sync_fails));
     }
 }
 
