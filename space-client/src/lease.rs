@@ -36,6 +36,8 @@ impl Lease {
     }
 
     /// Greater than the fence of every entry that was written to this space earlier.
+    ///
+    /// Under a transaction, rely on that only after the commit.
     pub fn fence(&self) -> Fence {
         self.id().__fence()
     }

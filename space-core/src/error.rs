@@ -78,7 +78,8 @@ pub enum Error {
 
     /// The call would pass one of the server's limits.
     #[error(
-        "refused by the limit `{name}`, which is {maximum}; use less, or raise it on the server"
+        "refused by the limit `{name}`, which is {maximum}; use less, or raise it on the server{}",
+        if name == "memory_bytes" { ". The space is full until entries are taken or expire" } else { "" }
     )]
     #[non_exhaustive]
     Limit {

@@ -221,7 +221,7 @@ impl Session {
         self.open_transactions.load(Relaxed) > 0 || self.lock().calls.has_unconfirmed()
     }
 
-    pub fn set_connected(&self, is_connected: bool) {
+    pub(crate) fn set_connected(&self, is_connected: bool) {
         self.is_connected.store(is_connected, Relaxed);
     }
 
