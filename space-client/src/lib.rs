@@ -29,6 +29,7 @@
 //! Items that are hidden from these docs are not promised. Nor is the serialized form of any type but
 //! `TransactionId`, `SpaceId`, `LeaseId`, `Fence` and `RawEntry`.
 
+mod alarm;
 pub mod builders;
 mod call;
 mod connect;

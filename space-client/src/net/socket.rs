@@ -3,24 +3,29 @@
 //! quinn's own reads until the kernel refuses, which doubles the reads of a lone call.
 
 use std::io::{self, ErrorKind, IoSliceMut};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
-use quinn::udp::{RecvMeta, Transmit, UdpSocketState};
+use quinn::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
 use socket2::{Domain, Protocol, Type};
-use tokio::io::Interest;
-use tokio::net::UdpSocket;
+
+use super::readiness::Watched;
 
 /// The kernel's default drops packets in a burst. It grants less if its maximum is lower.
 const BUFFER_BYTES: usize = 4 << 20;
 
 #[derive(Debug)]
 pub(super) struct Socket {
-    udp: UdpSocket,
+    udp: Watched,
     offloads: UdpSocketState,
+    /// The address that it is bound to, if the socket itself marks its datagrams as quinn mostly would.
+    marks_from: Option<IpAddr>,
+    /// Whether a send has been refused, and nobody has waited for room since.
+    is_full: AtomicBool,
 }
 
 impl Socket {
@@ -40,7 +45,22 @@ impl Socket {
         socket.bind(&address.into())?;
         // This also makes the socket non-blocking.
         let offloads = UdpSocketState::new((&socket).into())?;
-        Ok(Self { udp: UdpSocket::from_std(socket.into())?, offloads })
+        let marks = cfg!(target_os = "linux")
+            && address.is_ipv4()
+            && socket.set_tos_v4(EcnCodepoint::Ect0 as u32).is_ok();
+        Ok(Self {
+            udp: Watched::new(socket.into())?,
+            offloads,
+            marks_from: marks.then_some(address.ip()),
+            is_full: false.into(),
+        })
+    }
+
+    /// Whether it can go without options, which the kernel would have to copy and check.
+    fn is_plain(&self, transmit: &Transmit<'_>) -> bool {
+        transmit.segment_size.is_none()
+            && transmit.ecn == Some(EcnCodepoint::Ect0)
+            && self.marks_from.is_some_and(|own| transmit.src_ip.is_none_or(|from| from == own))
     }
 }
 
@@ -53,10 +73,10 @@ impl AsyncUdpSocket for Socket {
     ) -> Poll<io::Result<usize>> {
         let mut count = 0;
         while count == 0 {
-            ready!(self.udp.poll_recv_ready(context))?;
+            ready!(self.udp.poll_readable(context))?;
             // An error concerns one datagram, which anyone can have sent. It must not end the endpoint.
-            let _ = self.udp.try_io(Interest::READABLE, || {
-                count = self.offloads.recv((&self.udp).into(), buffers, metas)?;
+            let _ = self.udp.try_read(|| {
+                count = self.offloads.recv((&*self.udp.socket()).into(), buffers, metas)?;
                 // With buffers to spare the queue is empty, and epoll reports the next datagram.
                 let is_drained = cfg!(target_os = "linux") && count < buffers.len();
                 if is_drained { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
@@ -66,7 +86,15 @@ impl AsyncUdpSocket for Socket {
     }
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        self.udp.try_io(Interest::WRITABLE, || self.offloads.send((&self.udp).into(), transmit))
+        let socket = self.udp.socket();
+        if self.is_plain(transmit)
+            && socket.send_to(transmit.contents, &transmit.destination.into()).is_ok()
+        {
+            return Ok(());
+        }
+        // This knows what to make of each error, and passes on only `WouldBlock`.
+        let sent = self.offloads.send((&*socket).into(), transmit);
+        sent.inspect_err(|_| self.is_full.store(true, Relaxed))
     }
 
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
@@ -74,7 +102,8 @@ impl AsyncUdpSocket for Socket {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.udp.local_addr()
+        let address = self.udp.socket().local_addr()?.as_socket();
+        address.ok_or_else(|| ErrorKind::AddrNotAvailable.into())
     }
 
     fn may_fragment(&self) -> bool {
@@ -90,21 +119,24 @@ impl AsyncUdpSocket for Socket {
     }
 }
 
-/// Each connection has its own, since `poll_send_ready` would wake only the last to ask.
+/// Each connection has its own, and waits by itself.
 struct RoomToSend {
     socket: Arc<Socket>,
-    wait: Option<Pin<Box<dyn Future<Output = io::Result<()>> + Send + Sync>>>,
+    wait: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
 }
 
 impl UdpPoller for RoomToSend {
     fn poll_writable(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Self { socket, wait } = &mut *self;
-        if socket.udp.try_io(Interest::WRITABLE, || Ok(())).is_err() {
+        if wait.is_none() && socket.is_full.load(Relaxed) {
             let socket = Arc::clone(socket);
-            let wait = wait.insert(Box::pin(async move { socket.udp.writable().await }));
-            ready!(wait.as_mut().poll(context))?;
+            *wait = Some(Box::pin(async move { socket.udp.room().await }));
         }
-        *wait = None;
+        if let Some(room) = wait {
+            ready!(room.as_mut().poll(context));
+            *wait = None;
+            socket.is_full.store(false, Relaxed);
+        }
         Poll::Ready(Ok(()))
     }
 }
@@ -112,5 +144,52 @@ impl UdpPoller for RoomToSend {
 impl std::fmt::Debug for RoomToSend {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("RoomToSend").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use super::*;
+
+    fn bind() -> Arc<Socket> {
+        Arc::new(Socket::bind(([127, 0, 0, 1], 0).into()).unwrap())
+    }
+
+    #[tokio::test]
+    async fn a_datagram_is_marked_as_quinn_asks_whichever_way_it_is_sent() {
+        let (from, to) = (bind(), bind());
+        for ecn in [Some(EcnCodepoint::Ect0), None, Some(EcnCodepoint::Ect1)] {
+            let destination = to.local_addr().unwrap();
+            from.try_send(&Transmit {
+                destination,
+                ecn,
+                contents: b"abc",
+                segment_size: None,
+                src_ip: None,
+            })
+            .unwrap();
+            let (mut buffer, mut metas) = ([0; 8], [RecvMeta::default()]);
+            let received = poll_fn(|context| {
+                to.poll_recv(context, &mut [IoSliceMut::new(&mut buffer)], &mut metas)
+            });
+            assert_eq!(received.await.unwrap(), 1);
+            assert_eq!((&buffer[..metas[0].len], metas[0].ecn), (&b"abc"[..], ecn));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_socket_that_was_full_is_watched_until_it_has_room() {
+        let socket = bind();
+        let mut room = Arc::clone(&socket).create_io_poller();
+        for is_full in [false, true] {
+            socket.is_full.store(is_full, Relaxed);
+            let at_once =
+                poll_fn(|context| Poll::Ready(room.as_mut().poll_writable(context))).await;
+            assert_eq!(at_once.is_pending(), is_full);
+            poll_fn(|context| room.as_mut().poll_writable(context)).await.unwrap();
+            assert!(!socket.is_full.load(Relaxed));
+        }
     }
 }

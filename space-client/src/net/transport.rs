@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::{
-    AckFrequencyConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime,
+    AckFrequencyConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig,
     TransportConfig, VarInt,
 };
 
 use super::congestion;
+use super::runtime::Runtime;
 use super::socket::Socket;
 
 /// How many large messages may be under way at once, in each direction.
@@ -66,6 +67,6 @@ pub fn endpoint(
         config,
         server,
         Arc::new(Socket::bind(address)?),
-        Arc::new(TokioRuntime),
+        Arc::new(Runtime),
     )
 }

@@ -4,9 +4,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use tokio::sync::watch;
-use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::attempt::Phase;
+use crate::alarm::Alarm;
 use crate::wake_flag::WakeFlag;
 
 pub(super) struct Signals {
@@ -22,33 +22,9 @@ impl Signals {
             changed: WakeFlag::default(),
         };
         Self {
-            alarm: Alarm {
-                sleep: Box::pin(sleep_until(Instant::now())),
-                rung: WakeFlag::default(),
-            },
+            alarm: Alarm::new(),
             finishing: milestone(Phase::Finishing),
             cutting_off: milestone(Phase::CuttingOff),
-        }
-    }
-}
-
-/// A timer that is set again only when it has rung too early, which most jobs do not last to see.
-pub(super) struct Alarm {
-    sleep: Pin<Box<Sleep>>,
-    rung: WakeFlag,
-}
-
-impl Alarm {
-    pub fn poll_until(&mut self, context: &Context<'_>, deadline: Instant) -> Poll<()> {
-        loop {
-            if self.sleep.deadline() <= deadline {
-                ready!(self.rung.poll(context, |context| self.sleep.as_mut().poll(context)));
-                if self.sleep.deadline() == deadline {
-                    return Poll::Ready(());
-                }
-            }
-            self.sleep.as_mut().reset(deadline);
-            self.rung = WakeFlag::default();
         }
     }
 }

@@ -9,7 +9,7 @@ use space_core::{Error, TransactionState};
 use tokio::time::Instant;
 
 use super::attempt::Attempt;
-use super::signals::Alarm;
+use crate::alarm::Alarm;
 use crate::call::Call;
 
 /// The bounds of the time between two questions to the server.
