@@ -11,7 +11,7 @@ use super::replica::{Head, OwnBatch, Replica};
 use super::types::{
     Address, Entry, LogId, MemberId, SnapshotFile, StorageError, Types, entry_bytes, storage_error,
 };
-use crate::engine::persistence::Format;
+use crate::engine::persistence::{Effect, Format};
 use crate::error::ServerError;
 use crate::journal::files::{Folder, raise_format};
 
@@ -40,6 +40,8 @@ pub struct StateMachine(Arc<Shared>);
 struct Shared {
     folder: Arc<dyn Folder>,
     replica: Mutex<Replica>,
+    /// Accepted, and folded into the replica before anyone looks at that.
+    unfolded: Mutex<Vec<Vec<Effect>>>,
     own: Mutex<VecDeque<OwnBatch>>,
     current: Mutex<Option<Current>>,
     /// Held while a snapshot is being written or received.
@@ -84,6 +86,7 @@ impl StateMachine {
         Self(Arc::new(Shared {
             folder,
             replica: replica.into(),
+            unfolded: Mutex::default(),
             own: Mutex::default(),
             current: current.into(),
             files: Arc::default(),
@@ -96,11 +99,11 @@ impl StateMachine {
 
     /// This can take as long as a large batch does.
     pub fn replica(&self) -> MutexGuard<'_, Replica> {
-        lock(&self.0.replica)
+        self.folded(lock(&self.0.replica))
     }
 
     pub fn try_replica(&self) -> Option<MutexGuard<'_, Replica>> {
-        self.0.replica.try_lock().ok()
+        self.0.replica.try_lock().ok().map(|replica| self.folded(replica))
     }
 
     pub fn expect(&self, batch: OwnBatch) {
@@ -133,17 +136,25 @@ impl StateMachine {
         lock(&self.0.current).as_ref().map_or(0, |current| current.bytes)
     }
 
-    fn apply_all(&self, entries: Vec<Entry>) -> Result<Vec<bool>, ServerError> {
-        let mut replica = self.replica();
-        let (format, time) = (replica.stored.format, replica.stored.time);
-        let apply = |entry: Entry| {
-            let own = lock(&self.0.own).pop_front_if(|own| own.ends_with(&entry));
-            replica.apply(entry, own)
-        };
-        let verdicts: Result<_, _> = entries.into_iter().map(apply).collect();
+    /// Gives the entry's verdict, and leaves its effects to be folded.
+    fn accept(&self, replica: &mut Replica, entry: Entry) -> Result<bool, ServerError> {
+        let own = lock(&self.0.own).pop_front_if(|own| own.ends_with(&entry));
+        let effects = replica.accept(entry, own).map_err(ServerError::Config)?;
         // What an earlier leadership has left will never be committed.
         let claim = replica.head.leadership.map_or(0, |claim| claim.index);
         lock(&self.0.own).retain(|own| own.leadership >= claim);
+        Ok(effects.map(|effects| lock(&self.0.unfolded).push(effects)).is_some())
+    }
+
+    fn folded<'a>(&self, mut replica: MutexGuard<'a, Replica>) -> MutexGuard<'a, Replica> {
+        self.fold(&mut replica);
+        replica
+    }
+
+    fn fold(&self, replica: &mut Replica) {
+        let (format, time) = (replica.stored.format, replica.stored.time);
+        let batches = std::mem::take(&mut *lock(&self.0.unfolded));
+        batches.into_iter().for_each(|effects| replica.fold(effects));
         replica.stored.forget_old_endings(self.0.outcomes);
         if replica.stored.time > time {
             *lock(&self.0.time_applied) = Instant::now();
@@ -153,7 +164,6 @@ impl StateMachine {
             let (machine, format) = (self.clone(), replica.stored.format);
             tokio::task::spawn_blocking(move || machine.raise_format(format));
         }
-        verdicts.map_err(ServerError::Config)
     }
 
     fn raise_format(&self, format: Format) {
@@ -202,13 +212,31 @@ impl RaftStateMachine<Types> for StateMachine {
     {
         let (entries, machine): (Vec<_>, _) = (entries.into_iter().collect(), self.clone());
         let bytes: usize = entries.iter().map(entry_bytes).sum();
-        if self
-            .try_replica()
-            .is_some_and(|replica| replica.head.partial.len() + bytes <= INLINE_BYTES)
-        {
-            return self.apply_all(entries).map_err(storage_error);
+        // A follower's answer to its last append goes first, since the leader waits for that.
+        tokio::task::yield_now().await;
+        let is_small =
+            |replica: &MutexGuard<'_, Replica>| replica.head.partial.len() + bytes <= INLINE_BYTES;
+        if let Some(mut replica) = self.try_replica().filter(is_small) {
+            // So do a leader's replies, and its next round.
+            tokio::spawn(async move {
+                tokio::task::yield_now().await;
+                drop(machine.try_replica());
+            });
+            let accept = |entry| self.accept(&mut replica, entry);
+            return entries
+                .into_iter()
+                .map(accept)
+                .collect::<Result<_, _>>()
+                .map_err(storage_error);
         }
-        off_thread(move || machine.apply_all(entries)).await
+        off_thread(move || {
+            // The lock is kept, or a thread that must not wait could come to fold a large batch.
+            let mut replica = machine.replica();
+            let apply =
+                |entry| machine.accept(&mut replica, entry).inspect(|_| machine.fold(&mut replica));
+            entries.into_iter().map(apply).collect()
+        })
+        .await
     }
 
     async fn get_snapshot_builder(&mut self) -> Builder {

@@ -42,11 +42,20 @@ impl OwnBatch {
 impl Replica {
     /// False for a piece that its engine proposed too late, which changes nothing. `own` is the
     /// batch that the entry ends, if this member has it.
-    pub fn apply(
+    pub fn apply(&mut self, entry: Entry, own: Option<OwnBatch>) -> Result<bool, String> {
+        Ok(self.accept(entry, own)?.map(|effects| self.fold(effects)).is_some())
+    }
+
+    pub fn fold(&mut self, effects: Vec<Effect>) {
+        effects.into_iter().for_each(|effect| self.stored.apply(effect));
+    }
+
+    /// The first half of `apply`. It gives what is left to `fold`.
+    pub fn accept(
         &mut self,
         Entry { log_id, payload }: Entry,
         own: Option<OwnBatch>,
-    ) -> Result<bool, String> {
+    ) -> Result<Option<Vec<Effect>>, String> {
         let head = &mut self.head;
         head.applied = Some(log_id);
         match payload {
@@ -63,12 +72,12 @@ impl Replica {
                 if head.leadership != Some(LogId::new(log_id.leader_id, leadership))
                     || number != head.next_piece
                 {
-                    return Ok(false);
+                    return Ok(None);
                 }
                 head.next_piece += 1;
                 if !is_last {
                     head.partial.extend_from_slice(&bytes);
-                    return Ok(true);
+                    return Ok(Some(Vec::new()));
                 }
                 let mut earlier = std::mem::take(&mut head.partial);
                 let effects = match own {
@@ -79,10 +88,9 @@ impl Replica {
                         decode_effects(&earlier)
                     }
                 };
-                let effects = effects.map_err(|cause| format!("entry {log_id} does not decode, so the leader may be of a newer version: {cause}"))?;
-                effects.into_iter().for_each(|effect| self.stored.apply(effect));
+                return effects.map(Some).map_err(|cause| format!("entry {log_id} does not decode, so the leader may be of a newer version: {cause}"));
             }
         }
-        Ok(true)
+        Ok(Some(Vec::new()))
     }
 }
