@@ -37,7 +37,7 @@ impl Lease {
 
     /// Greater than the fence of every entry that was written to this space earlier.
     ///
-    /// Under a transaction, rely on that only after the commit.
+    /// Under a transaction, rely on that only after the commit. With partitions, see [`Fence`].
     pub fn fence(&self) -> Fence {
         self.id().__fence()
     }

@@ -20,14 +20,14 @@ macro_rules! operations {
         ///
         /// If the future is dropped, the write may still happen.
         $($visibility)? fn write(&self, entry: impl Writable) -> Write {
-            Write::new(self.target(), entry.to_raw())
+            Write::new(self.__target(), entry.to_raw())
         }
 
         /// Gives a copy of the earliest match, waiting as long as it takes (JS.2.4).
         ///
         /// Dropping the future ends the wait. Under a transaction, a lock may already be held.
         $($visibility)? fn read<T: Template>(&self, template: T) -> Read<T::Output> {
-            Read::new(self.target(), &template, false)
+            Read::new(self.__target(), &template, false)
         }
 
         /// Gives a copy of the earliest match, or `None` if there is none (JS.2.4).
@@ -35,7 +35,7 @@ macro_rules! operations {
         /// With a timeout, it waits only while other transactions hold the only matches.
         /// Dropping the future ends the wait.
         $($visibility)? fn read_if_exists<T: Template>(&self, template: T) -> Read<T::Output, Option<T::Output>> {
-            Read::new(self.target(), &template, true).timeout(Duration::ZERO)
+            Read::new(self.__target(), &template, true).timeout(Duration::ZERO)
         }
 
         /// Removes and gives the earliest match, waiting as long as it takes (JS.2.5).
@@ -43,7 +43,7 @@ macro_rules! operations {
         /// Dropping the future at any point loses nothing: the entry goes back to its place,
         /// with its lease.
         $($visibility)? fn take<T: Template>(&self, template: T) -> Take<T::Output> {
-            Take::new(self.target(), &template, false)
+            Take::new(self.__target(), &template, false)
         }
 
         /// Removes and gives the earliest match, or `None` if there is none (JS.2.5).
@@ -51,14 +51,14 @@ macro_rules! operations {
         /// With a timeout, it waits only while other transactions hold the only matches.
         /// Dropping the future loses nothing.
         $($visibility)? fn take_if_exists<T: Template>(&self, template: T) -> Take<T::Output, Option<T::Output>> {
-            Take::new(self.target(), &template, true).timeout(Duration::ZERO)
+            Take::new(self.__target(), &template, true).timeout(Duration::ZERO)
         }
 
         /// Counts the matches that a read could see now, with subtypes that this program does
         /// not link. That leaves out what a transaction has taken, unless it is `committed`. It takes
         /// no locks, and dropping the future changes nothing.
         $($visibility)? fn count(&self, template: impl Template) -> Count {
-            Count::new(self.target(), &template)
+            Count::new(self.__target(), &template)
         }
 
         /// Replaces the earliest match with `entry` in one step, or does nothing if there is none.
@@ -66,14 +66,14 @@ macro_rules! operations {
         /// It waits while other transactions hold the only matches. The new entry goes last in
         /// line. If the future is dropped, the update may still happen.
         $($visibility)? fn update<T: Template>(&self, template: T, entry: impl Writable) -> Update<T::Output> {
-            Update::new(self.target(), &template, entry.to_raw())
+            Update::new(self.__target(), &template, entry.to_raw())
         }
 
         /// Registers for an event on each matching entry that is written from now on (JS.2.7).
         ///
         /// Dropping the future leaves no registration behind.
         $($visibility)? fn notify<T: Template>(&self, template: T) -> Notify<T::Output> {
-            Notify::new(self.target(), &template)
+            Notify::new(self.__target(), &template)
         }
 
         /// Registers for an event whenever a matching entry becomes readable or takeable: when
@@ -81,7 +81,7 @@ macro_rules! operations {
         ///
         /// Dropping the future leaves no registration behind.
         $($visibility)? fn availability<T: Template>(&self, template: T) -> Availability<T::Output> {
-            Availability::new(self.target(), &template)
+            Availability::new(self.__target(), &template)
         }
 
         /// Registers for an event whenever a matching entry is gone for good: taken, replaced,
@@ -89,14 +89,14 @@ macro_rules! operations {
         ///
         /// Dropping the future leaves no registration behind.
         $($visibility)? fn removals<T: Template>(&self, template: T) -> Removals<T::Output> {
-            Removals::new(self.target(), &template)
+            Removals::new(self.__target(), &template)
         }
 
         /// Writes all of the entries, in their order, or none. Gives a lease for each.
         ///
         /// If the future is dropped, all may still be written.
         $($visibility)? fn write_all(&self, entries: impl IntoIterator<Item = impl Writable>) -> WriteAll {
-            WriteAll::new(self.target(), entries)
+            WriteAll::new(self.__target(), entries)
         }
 
         /// Removes and gives up to `max` of the earliest matches, waiting only for the first.
@@ -104,7 +104,7 @@ macro_rules! operations {
         /// One call gives at most 4,096 entries, and beyond the first at most 1 MiB. Dropping
         /// the future at any point loses nothing: all go back to their places.
         $($visibility)? fn take_many<T: Template>(&self, template: T, max: usize) -> TakeMany<T::Output> {
-            TakeMany::new(self.target(), &template, max)
+            TakeMany::new(self.__target(), &template, max)
         }
 
         /// Gives a stream of copies of the matches that have been written so far, earliest first.
@@ -113,7 +113,7 @@ macro_rules! operations {
         /// the entries of one moment. It repeats none. Under a transaction they are read-locked.
         /// Dropping the future leaves nothing behind.
         $($visibility)? fn contents<T: Template>(&self, template: T) -> Contents<T::Output> {
-            Contents::new(self.target(), &template)
+            Contents::new(self.__target(), &template)
         }
 
         /// Removes the matches that could be taken now, without fetching them, and says how many.
@@ -122,14 +122,14 @@ macro_rules! operations {
         /// of 1,024, so it is atomic only under a transaction. If the future is dropped, some
         /// may have been removed.
         $($visibility)? fn remove_all(&self, template: impl Template) -> RemoveAll {
-            RemoveAll::new(self.target(), &template)
+            RemoveAll::new(self.__target(), &template)
         }
 
         /// Begins a transaction. Called on a transaction, it begins a child of that one.
         ///
         /// Dropping the future leaves no transaction behind.
         $($visibility)? fn begin(&self) -> Begin {
-            Begin::new(self.target())
+            Begin::new(self.__target())
         }
     };
 }
@@ -161,8 +161,8 @@ macro_rules! handles {
                 transact(self.begin(), work)
             }
 
-            /// As [`transact`](Self::transact), but starts again if a deadlock, a restart or a
-            /// failover has aborted the transaction. Dropping the future has the same effect too.
+            /// As [`transact`](Self::transact), also for what dropping the future does, but starts again if
+            /// a deadlock, a restart, a failover or a participant's crash has aborted the transaction.
             ///
             /// So `work` may run up to 10 times, and should change nothing outside the transaction.
             ///
@@ -175,14 +175,14 @@ macro_rules! handles {
                 F: Future<Output = Result<T, E>>,
                 E: From<Error>,
             {
-                transact_retrying(self.target(), work)
+                transact_retrying(self.__target(), work)
             }
         }
 
         impl Operations for $handle {}
 
         impl Sealed for $handle {
-            fn target(&self) -> Target {
+            fn __target(&self) -> Target {
                 <$handle>::target(self)
             }
         }
@@ -193,7 +193,8 @@ handles!(Space, Transaction);
 
 /// Keeps other crates from implementing [`Operations`].
 pub trait Sealed {
-    fn target(&self) -> Target;
+    #[doc(hidden)]
+    fn __target(&self) -> Target;
 }
 
 /// What a [`Space`], a [`Transaction`] and an [`Attempt`](crate::Attempt) all offer, for a function that works with any.
@@ -233,7 +234,7 @@ pub trait Operations: Sealed + Send + Sync {
         F: Future<Output = Result<T, E>> + Send + 'a,
         E: From<Error> + Send + 'a,
     {
-        Box::pin(transact_retrying(self.target(), work))
+        Box::pin(transact_retrying(self.__target(), work))
     }
 }
 
@@ -243,7 +244,7 @@ type Work<'a, T, E> = Pin<Box<dyn Future<Output = Result<T, E>> + Send + 'a>>;
 impl<T: Operations> Operations for &T {}
 
 impl<T: Operations> Sealed for &T {
-    fn target(&self) -> Target {
-        T::target(self)
+    fn __target(&self) -> Target {
+        T::__target(self)
     }
 }

@@ -180,7 +180,8 @@ impl BadField {
 
 impl Unusable {
     /// Whether a field names a variant that its enum lacks, so that a newer program may be able to decode it.
-    pub fn has_unknown_variant(&self) -> bool {
+    #[doc(hidden)]
+    pub fn __has_unknown_variant(&self) -> bool {
         self.fields.iter().any(|field| field.has_unknown_variant)
     }
 }

@@ -16,6 +16,7 @@ use crate::ids::{self, Epoch, Serial};
 pub struct LeaseId(ids::LeaseId);
 
 /// A number that is greater for each entry than for all that were written to its space before it.
+/// In a space with partitions, that holds only among entries of one routing value, or of one type that has none.
 ///
 /// The holder of a lock sends its fence along with its requests. Whoever gets them refuses a lower one
 /// than it has seen, and so shuts out an earlier holder that has lost the lock without knowing.

@@ -79,7 +79,7 @@ impl Schedule {
     ///
     /// # Errors
     ///
-    /// The same. It ends in no other way.
+    /// Those of `run_until`. It ends in no other way.
     pub async fn run<E: Writable>(self, entry: impl FnMut(SystemTime) -> E) -> Result<(), Error> {
         self.run_until(pending::<()>(), entry).await
     }

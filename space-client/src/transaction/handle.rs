@@ -82,6 +82,9 @@ impl Transaction {
     }
 
     /// The id, with which another process can work under this transaction.
+    ///
+    /// In a space with partitions, ask after its first call. Before that, this makes it choose a partition
+    /// now, and so do `lease` and `state`. Its commit may then need two phases.
     pub fn id(&self) -> TransactionId {
         let id = self.own_id();
         if self.space().session().has_named_tokens() { id.showing_key() } else { id }

@@ -105,7 +105,7 @@ impl Deref for Attempt {
 impl Operations for Attempt {}
 
 impl Sealed for Attempt {
-    fn target(&self) -> Target {
+    fn __target(&self) -> Target {
         self.0.txn.target()
     }
 }

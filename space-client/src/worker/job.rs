@@ -126,7 +126,7 @@ impl Job {
 
     fn undecodable(&self, error: &Error) -> Failure {
         let kind = match error {
-            Error::Unusable(unusable) if unusable.has_unknown_variant() && self.id.is_some() => {
+            Error::Unusable(unusable) if unusable.__has_unknown_variant() && self.id.is_some() => {
                 let (delay, is_first) = self.source.leave_to_newer_workers();
                 if is_first {
                     tracing::warn!(job = self.entry.type_name(), %error, "a job has a variant that this program lacks; such jobs are left for a newer worker");

@@ -108,7 +108,7 @@ impl<T> Worker<T> {
     ///
     /// # Errors
     ///
-    /// The same. It ends in no other way.
+    /// Those of `run_until`. It ends in no other way.
     pub async fn run<F>(self, handler: impl FnMut(T, Transaction) -> F) -> Result<(), Error>
     where
         F: Future<Output = Result<(), JobError>> + Send + 'static,
@@ -165,7 +165,7 @@ impl<T> Worker<T> {
     ///
     /// # Errors
     ///
-    /// The same, and [`Error::Protocol`] if the server is too old.
+    /// Those of [`run_until`](Self::run_until), and [`Error::Protocol`] if the server is too old.
     pub async fn run_with<S, F, E>(
         self,
         state: S,
@@ -201,7 +201,7 @@ impl<T> Worker<T> {
     ///
     /// # Errors
     ///
-    /// The same.
+    /// Those of `run_until`.
     pub async fn run_blocking<R, E>(
         self,
         shutdown: impl Future,
