@@ -1,4 +1,4 @@
-//! Deserializes lists from a peer, whose length cannot be trusted.
+//! Fills lists: from a peer, whose lengths cannot be trusted, and without copying.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -43,4 +43,10 @@ where
     }
 
     deserializer.deserialize_seq(Bounded(MAX, PhantomData))
+}
+
+/// Makes the item where it will stay. `push` would make it first, and a large one is slow to copy while it is new.
+#[inline(always)]
+pub fn push_with<T>(list: &mut Vec<T>, item: impl FnOnce() -> T) {
+    list.extend(std::iter::once_with(item));
 }

@@ -306,9 +306,10 @@ async fn exchange(session: Arc<Session>, link: Link) -> Result<Infallible, LinkE
             let is_alone =
                 matches!(outgoing[..], [ClientMessage::Acknowledge(..), ClientMessage::Call(..)])
                     && session.open_calls() == 1;
-            let mut messages = outgoing.drain(..);
-            messages.by_ref().take(is_alone.into()).for_each(|first| sender.push_on_main(first));
-            messages.for_each(|message| sender.push(message));
+            if is_alone {
+                sender.push_on_main(outgoing.remove(0));
+            }
+            sender.push_all(&mut outgoing);
             sender.poll_flush(context)?;
             if is_drained {
                 return Poll::Pending;

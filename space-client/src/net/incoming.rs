@@ -55,16 +55,18 @@ impl Incoming {
         Ok(true)
     }
 
-    /// Gives `handle` each whole frame with the count of messages so far, while it says to go on.
+    /// Appends the whole messages. After each frame it calls `handle`, with the count of messages so
+    /// far, for as long as that says to go on.
     #[inline]
     pub fn decode<M: Routed>(
         &mut self,
-        mut handle: impl FnMut(Frame<M>, u64) -> Result<bool, Malformed>,
+        messages: &mut Vec<M>,
+        mut handle: impl FnMut(Frame, &mut Vec<M>, u64) -> Result<bool, Malformed>,
     ) -> Result<(), Malformed> {
         let mut input = &self.buffer[..];
-        while let Some(frame) = self.decoder.decode_frame(&mut input)? {
-            self.messages += u64::from(matches!(frame, Frame::Message(_)));
-            if !handle(frame, self.messages)? {
+        while let Some(frame) = self.decoder.decode_onto(&mut input, messages)? {
+            self.messages += u64::from(matches!(frame, Frame::Message(())));
+            if !handle(frame, messages, self.messages)? {
                 break;
             }
         }

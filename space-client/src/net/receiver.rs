@@ -163,11 +163,10 @@ impl<M: Routed> Receiver<M> {
         if !control.poll_fill(context, "control")? {
             return Ok(false);
         }
-        control.decode(|frame: Frame<M>, _| {
+        control.decode(messages, |frame, messages, _| {
             match frame {
-                Frame::Message(message) => {
-                    message.check_route(StreamKind::Control)?;
-                    messages.push(message);
+                Frame::Message(()) => {
+                    messages[messages.len() - 1].check_route(StreamKind::Control)?
                 }
                 Frame::Marker(Marker::Skip(_, count)) if count <= self.main.messages => {}
                 Frame::Marker(Marker::Skip(..)) if self.skipped.len() >= MAX_OUTSTANDING => {
@@ -195,16 +194,15 @@ impl<M: Routed> Receiver<M> {
             return Ok(false);
         }
         self.waits_for = None;
-        self.main.decode(|frame: Frame<M>, number| {
+        self.main.decode(messages, |frame, messages, number| {
             match (frame, control) {
-                (Frame::Message(message), _) => {
+                (Frame::Message(()), _) => {
+                    let message = &messages[messages.len() - 1];
                     control.map(|_| message.check_route(StreamKind::Main)).transpose()?;
-                    match self.skipped.drops(&message, number) {
-                        true => {}
-                        false if message.is_last() && control.is_some() => {
-                            self.last = Some(message)
-                        }
-                        false => messages.push(message),
+                    if self.skipped.drops(message, number) {
+                        messages.pop();
+                    } else if message.is_last() && control.is_some() {
+                        self.last = messages.pop();
                     }
                 }
                 (Frame::Marker(Marker::After(count)), Some(control)) => {

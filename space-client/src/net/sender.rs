@@ -64,24 +64,23 @@ impl<M: Routed> Sender<M> {
         }
     }
 
-    /// Queues a message. `poll_flush` must follow.
-    #[inline]
+    /// Queues the messages, and leaves the list empty. `poll_flush` must follow.
+    pub fn push_all(&mut self, messages: &mut Vec<M>) {
+        // Most are encoded where they lie. Moving one would cost as much again.
+        let is_left = |message: &mut M| !self.encode_at_once(message);
+        let Some(first_left) = messages.iter_mut().position(is_left) else {
+            return messages.clear();
+        };
+        let mut rest = messages.drain(first_left..);
+        rest.next().into_iter().for_each(|first| self.keep(first));
+        rest.for_each(|message| self.push(message));
+        messages.clear();
+    }
+
+    /// The same, for one.
     pub fn push(&mut self, message: M) {
-        match message.settles() {
-            Settles::Nothing => {}
-            Settles::Answered(first, last) => self.side.stop(first, last),
-            Settles::Abandoned(call) => self.abandon(call, message.follows_control()),
-        }
-        match (message.route(), &mut self.control) {
-            (StreamKind::Control, Some(control)) => control.encode(&message),
-            _ if message.is_last() => self.last = Some(message),
-            (route, _) if self.queue.is_empty() && self.main.has_room() => {
-                self.send(message, route)
-            }
-            _ => {
-                self.queued_bytes += message.entry_bytes() + MESSAGE_OVERHEAD;
-                self.queue.push_back(message);
-            }
+        if !self.encode_at_once(&message) {
+            self.keep(message);
         }
     }
 
@@ -90,7 +89,36 @@ impl<M: Routed> Sender<M> {
         if !self.queue.is_empty() || self.main.bytes() > 0 || !self.side.is_idle() {
             return self.push(message);
         }
-        self.send(message, StreamKind::Main);
+        self.encode_on_main(&message);
+    }
+
+    /// If this gives false, the message must be passed to `keep`.
+    #[inline]
+    fn encode_at_once(&mut self, message: &M) -> bool {
+        match message.settles() {
+            Settles::Nothing => {}
+            Settles::Answered(first, last) => self.side.stop(first, last),
+            Settles::Abandoned(call) => self.abandon(call, message.follows_control()),
+        }
+        let is_next = self.queue.is_empty() && self.main.has_room();
+        match (message.route(), &mut self.control) {
+            (StreamKind::Control, Some(control)) => control.encode(message),
+            (StreamKind::Side, _) => return false,
+            _ if is_next && !message.is_last() => self.encode_on_main(message),
+            _ => return false,
+        }
+        true
+    }
+
+    fn keep(&mut self, message: M) {
+        if message.is_last() {
+            self.last = Some(message);
+        } else if self.queue.is_empty() && self.main.has_room() {
+            self.send(message);
+        } else {
+            self.queued_bytes += message.entry_bytes() + MESSAGE_OVERHEAD;
+            self.queue.push_back(message);
+        }
     }
 
     /// A reply that comes too late is ignored. A call that did would be run, unless it is skipped.
@@ -105,11 +133,15 @@ impl<M: Routed> Sender<M> {
         }
     }
 
-    #[inline]
-    fn send(&mut self, message: M, route: StreamKind) {
-        if route == StreamKind::Side {
-            return self.side.start(message, self.main.messages);
+    fn send(&mut self, message: M) {
+        match message.route() {
+            StreamKind::Side => self.side.start(message, self.main.messages),
+            _ => self.encode_on_main(&message),
         }
+    }
+
+    #[inline]
+    fn encode_on_main(&mut self, message: &M) {
         if let Some(control) = &self.control
             && control.messages > self.follows
             && message.follows_control()
@@ -117,7 +149,7 @@ impl<M: Routed> Sender<M> {
             self.follows = control.messages;
             self.main.mark(Marker::After(self.follows));
         }
-        self.main.encode(&message);
+        self.main.encode(message);
     }
 
     /// Hands QUIC all that it will take. The context is woken when there is more to do.
@@ -132,8 +164,7 @@ impl<M: Routed> Sender<M> {
                 self.queued_bytes -= message.entry_bytes() + MESSAGE_OVERHEAD;
                 self.dequeued += 1;
                 if !self.abandoned.drops(&message, self.dequeued) {
-                    let route = message.route();
-                    self.send(message, route);
+                    self.send(message);
                 }
             }
         }
@@ -145,7 +176,7 @@ impl<M: Routed> Sender<M> {
             && self.side.is_idle()
             && let Some(last) = self.last.take()
         {
-            self.send(last, StreamKind::Main);
+            self.encode_on_main(&last);
             _ = self.main.poll_flush(context)?;
         }
         Ok(())

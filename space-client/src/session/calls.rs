@@ -6,12 +6,13 @@ mod unasked;
 use std::collections::BTreeMap;
 use std::mem;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
+use std::task::Waker;
 use std::time::Instant;
 
 use hashbrown::HashSet;
 use space_core::Error;
 use space_core::ids::RequestId;
+use space_core::lists::push_with;
 use space_core::routing::PartitionMap;
 use space_core::shape::Name;
 use space_core::transaction_key::{KeySeed, TransactionKey};
@@ -25,6 +26,8 @@ use super::open_calls::OpenCalls;
 use super::reserve::Reserve;
 use super::spread::Spread;
 use super::strays::Strays;
+
+const STAYS_OPEN: &str = "a call stays open until it returns or is dropped";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Phase {
@@ -112,12 +115,22 @@ impl Calls {
         }
     }
 
-    #[inline]
     pub fn open(
         &mut self,
-        op: Op,
-        mut options: Vec<CallOption>,
+        mut op: Op,
+        options: Vec<CallOption>,
         waker: Option<Waker>,
+    ) -> Result<RequestId, Error> {
+        self.open_from(&mut op, options, waker.map_or(Caller::Nobody, Caller::Waiting))
+    }
+
+    /// The same, but it moves the operation out of where it lies, and leaves any other there.
+    #[inline]
+    pub fn open_from(
+        &mut self,
+        op: &mut Op,
+        mut options: Vec<CallOption>,
+        caller: Caller,
     ) -> Result<RequestId, Error> {
         if self.phase != Phase::Open {
             // A commit may still be behind data, and its transaction must last until it arrives.
@@ -127,20 +140,21 @@ impl Calls {
             self.urgent = true;
         }
         if op.entries().any(|entry| entry.shape().routing.is_some()) {
-            self.declare_rules(&op);
+            self.declare_rules(op);
         }
-        options.extend(self.key_to_show(&op).map(CallOption::Key));
+        if let Some(key) = self.key_to_show(op) {
+            options.push(CallOption::Key(key));
+        }
         let id = RequestId(self.next_id);
         self.next_id += 1;
         // A bell is under no transaction while that has yet to choose its partition.
         if !options.contains(&CallOption::Bell) {
-            self.strays.note(id, &op);
+            self.strays.note(id, op);
         }
-        let caller = waker.map_or(Caller::Nobody, Caller::Waiting);
-        let server_holds = ServerHolds::of(&op, &options);
+        let server_holds = ServerHolds::of(op, &options);
         self.open.insert_with(id, || OpenCall {
             server_holds,
-            stage: Stage::Asking(op),
+            stage: Stage::Asking(mem::replace(op, Op::Now)),
             options,
             opened: None,
             sent: Sent::Never,
@@ -168,42 +182,40 @@ impl Calls {
         self.server_knows
     }
 
+    /// If it has none yet, `waker` is woken when it has.
     #[inline]
-    pub fn poll(&mut self, id: RequestId, waker: &Waker) -> Poll<Result<Answer, Error>> {
-        let Some(call) = self.open.get_mut(id) else {
-            unreachable!("a call stays open until it returns or is dropped");
+    pub fn has_result(&mut self, id: RequestId, waker: &Waker) -> bool {
+        let Caller::Waiting(waiting) = &mut self.open.get_mut(id).expect(STAYS_OPEN).caller else {
+            return true;
         };
-        if let Caller::Waiting(waiting) = &mut call.caller {
-            waiting.clone_from(waker);
-            return Poll::Pending;
-        }
-        let OpenCall { server_holds, opened, sent, .. } = *call;
-        let stage = mem::replace(&mut call.stage, Stage::Answered(Reply::Done));
-        self.open.remove(id);
+        waiting.clone_from(waker);
+        false
+    }
+
+    /// Closes and acknowledges a call that has a result.
+    #[inline]
+    pub fn take_result(&mut self, id: RequestId) -> Result<Answer, Error> {
         self.woken -= 1;
-        Poll::Ready(match stage {
-            Stage::Answered(reply) => {
-                if server_holds != ServerHolds::None {
-                    self.acknowledge(id);
-                    self.urgent |= server_holds == ServerHolds::Entry
-                        && matches!(reply, Reply::Entry(_) | Reply::Entries(_) | Reply::Job(..));
-                }
-                match reply {
-                    // The space may have passed the first copy on to the transaction's manager.
-                    Reply::Failed(Failure::Unreachable(_))
-                        if sent == Sent::Again && server_holds == ServerHolds::Change =>
-                    {
-                        Err(Error::OutcomeUnknown)
-                    }
-                    Reply::Failed(failure) => Err(failure.into()),
-                    reply => Ok((reply, opened.unwrap_or_else(Instant::now))),
-                }
+        let call = self.open.get(id).expect(STAYS_OPEN);
+        let OpenCall { server_holds, opened, sent, .. } = *call;
+        if let (Stage::Answered(reply), true) = (&call.stage, server_holds != ServerHolds::None) {
+            self.urgent |= server_holds == ServerHolds::Entry
+                && matches!(reply, Reply::Entry(_) | Reply::Entries(_) | Reply::Job(..));
+            self.acknowledge(id);
+        }
+        let sent_at = opened.unwrap_or_else(Instant::now);
+        match self.open.remove(id).expect(STAYS_OPEN).stage {
+            // The space may have passed the first copy on to the transaction's manager.
+            Stage::Answered(Reply::Failed(Failure::Unreachable(_)))
+                if sent == Sent::Again && server_holds == ServerHolds::Change =>
+            {
+                Err(Error::OutcomeUnknown)
             }
+            Stage::Answered(Reply::Failed(failure)) => Err(failure.into()),
+            Stage::Answered(reply) => Ok((reply, sent_at)),
             Stage::Failed(error) => Err(error),
-            Stage::Asking(_) => {
-                unreachable!("a caller is woken only with a result")
-            }
-        })
+            Stage::Asking(_) => unreachable!("a caller is woken only with a result"),
+        }
     }
 
     /// The caller has dropped its future.
@@ -280,30 +292,36 @@ impl Calls {
         }
         // An older server gets the call without its hints.
         let is_known = |option: &CallOption| self.server_knows.includes(option.feature());
-        let call = match options.iter().any(is_known) {
-            false => outgoing.push_mut(ClientMessage::Call(id, op.clone())),
+        match options.iter().any(is_known) {
+            false => push_with(outgoing, || ClientMessage::Call(id, op.clone())),
             true => {
                 let known = options.iter().copied().filter(is_known).collect();
-                outgoing.push_mut(ClientMessage::CallWith(id, known, Box::new(op.clone())))
+                outgoing.push(ClientMessage::CallWith(id, known, Box::new(op.clone())))
             }
-        };
+        }
         let waited = |opened| now.saturating_duration_since(opened);
-        match (*opened, call) {
-            (Some(opened), ClientMessage::Call(_, op)) => shorten_timeout(op, waited(opened)),
-            (Some(opened), ClientMessage::CallWith(_, _, op)) => {
+        match (*opened, outgoing.last_mut()) {
+            (Some(opened), Some(ClientMessage::Call(_, op))) => shorten_timeout(op, waited(opened)),
+            (Some(opened), Some(ClientMessage::CallWith(_, _, op))) => {
                 shorten_timeout(op, waited(opened))
             }
             _ => *opened = Some(now),
         }
     }
 
+    /// Leaves any other message in its place.
     #[inline]
-    pub fn receive(&mut self, message: ServerMessage) {
+    pub fn receive_from(&mut self, message: &mut ServerMessage) {
+        match message {
+            ServerMessage::Reply(id, reply) => self.answer(*id, reply),
+            other => self.receive(mem::replace(other, ServerMessage::Farewell)),
+        }
+    }
+
+    fn receive(&mut self, message: ServerMessage) {
         match message {
             ServerMessage::Welcome(welcome) => self.start_connection(welcome),
-            ServerMessage::Reply(id, reply) => {
-                self.finish_if(OpenCall::is_on_its_way, id, Stage::Answered(reply))
-            }
+            ServerMessage::Reply(id, mut reply) => self.answer(id, &mut reply),
             ServerMessage::Offer(id) => {
                 if self.open.get(id).is_some_and(OpenCall::is_unanswered) {
                     self.notify_now(ClientMessage::Claim(id));
@@ -360,21 +378,33 @@ impl Calls {
         (self.resend, self.first_new) = (open, self.next_id);
     }
 
+    #[inline]
+    fn answer(&mut self, id: RequestId, reply: &mut Reply) {
+        let stage = || Stage::Answered(mem::replace(reply, Reply::Done));
+        self.finish_if(OpenCall::is_on_its_way, id, stage);
+    }
+
     fn finish(&mut self, id: RequestId, stage: Stage) {
-        self.finish_if(|_| true, id, stage);
+        self.finish_if(|_| true, id, || stage);
     }
 
     #[inline]
-    fn finish_if(&mut self, is_due: impl Fn(&OpenCall) -> bool, id: RequestId, stage: Stage) {
+    fn finish_if(
+        &mut self,
+        is_due: impl Fn(&OpenCall) -> bool,
+        id: RequestId,
+        stage: impl FnOnce() -> Stage,
+    ) {
         let Some(call) = self.open.get_mut(id).filter(|call| is_due(call)) else { return };
-        if let Stage::Asking(Op::Reserve { .. }) = call.stage {
-            let first = match stage {
+        let was_reserving = matches!(call.stage, Stage::Asking(Op::Reserve { .. }));
+        call.stage = stage();
+        if was_reserving {
+            let first = match call.stage {
                 Stage::Answered(Reply::Reserved(first)) if self.phase == Phase::Open => Some(first),
                 _ => None,
             };
             self.reserve.refill(first, reserved_ids(&call.options));
         }
-        call.stage = stage;
         match mem::replace(&mut call.caller, Caller::Woken) {
             Caller::Waiting(waker) => {
                 self.wakers.push(waker);

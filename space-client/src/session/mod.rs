@@ -10,6 +10,7 @@ mod reserve;
 mod shared;
 mod spread;
 mod strays;
+mod wake_batch;
 
 pub(crate) use pending::{PendingCall, Started};
 pub use shared::Session;

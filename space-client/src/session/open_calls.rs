@@ -83,14 +83,13 @@ impl<T> OpenCalls<T> {
     }
 
     #[inline]
-    pub fn remove(&mut self, id: RequestId) {
+    pub fn remove(&mut self, id: RequestId) -> Option<T> {
         let place = self.place_of(id);
-        match &mut self.ring[place] {
-            place if place.as_ref().is_some_and(|(its_id, _)| *its_id == id) => *place = None,
-            _ if self.lingering.remove(&id).is_some() => {}
-            _ => return,
+        if let Some((_, call)) = self.ring[place].take_if(|(its_id, _)| *its_id == id) {
+            self.len -= 1;
+            return Some(call);
         }
-        self.len -= 1;
+        self.lingering.remove(&id).inspect(|_| self.len -= 1)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (RequestId, &T)> {
@@ -118,8 +117,7 @@ mod tests {
                 .map(RequestId)
             {
                 assert_eq!(calls.get_mut(old), plain.get_mut(&old));
-                calls.remove(old);
-                plain.remove(&old);
+                assert_eq!(calls.remove(old), plain.remove(&old));
                 assert_eq!((calls.get(old), calls.len()), (None, plain.len()));
             }
         }

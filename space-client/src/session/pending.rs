@@ -12,6 +12,7 @@ use space_core::ids::RequestId;
 use space_core::wire::{CallOption, Op, Reply};
 
 use super::calls::Answer;
+use super::open_call::Caller;
 use super::shared::Session;
 
 /// Its owner must call [`abandon`](Self::abandon) when it is dropped.
@@ -24,30 +25,37 @@ pub(crate) enum PendingCall {
 
 impl PendingCall {
     /// The result is acknowledged as this returns it.
+    #[inline]
     pub fn poll(
         &mut self,
         session: &Session,
         context: &Context<'_>,
     ) -> Poll<Result<Answer, Error>> {
-        match self {
-            Self::Unsent(op, options) => {
-                let (op, options) = (mem::replace(op, Err(Error::Closed)), mem::take(options));
-                let waker = Some(context.waker().clone());
-                *self = Self::Over;
-                *self = Self::Open(session.update_own(|calls| calls.open(op?, options, waker))?);
-                Poll::Pending
-            }
-            Self::Open(id) => {
-                let result = session.update_own(|calls| calls.poll(*id, context.waker()));
-                if result.is_ready() {
-                    *self = Self::Over;
-                }
-                result
-            }
-            Self::Over => {
-                Poll::Ready(Err(Error::invalid("a call was polled after it had returned")))
-            }
+        let Self::Open(id) = *self else {
+            return self
+                .open(session, context)
+                .err()
+                .map_or(Poll::Pending, |error| Poll::Ready(Err(error)));
+        };
+        let mut calls = session.lock_for_caller();
+        if !calls.has_result(id, context.waker()) {
+            return Poll::Pending;
         }
+        *self = Self::Over;
+        Poll::Ready(calls.take_result(id))
+    }
+
+    fn open(&mut self, session: &Session, context: &Context<'_>) -> Result<(), Error> {
+        let opened = match self {
+            Self::Unsent(Ok(op), options) => {
+                let caller = Caller::Waiting(context.waker().clone());
+                session.lock_for_caller().open_from(op, mem::take(options), caller)
+            }
+            Self::Unsent(Err(error), _) => Err(error.clone()),
+            _ => Err(Error::invalid("a call was polled after it had returned")),
+        };
+        *self = opened.as_ref().map_or(Self::Over, |id| Self::Open(*id));
+        opened.map(drop)
     }
 
     #[inline]

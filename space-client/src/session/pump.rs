@@ -28,15 +28,16 @@ impl Session {
                 // Waking all callers at once would make client and server take turns. In groups,
                 // the server works on one group's next calls while the client works on another's.
                 let group = (self.open_calls() / GROUPS).max(LEAST_GROUP);
-                let mut messages = incoming.drain(..);
+                let mut rest = &mut incoming[..];
                 loop {
-                    let count = next_group(messages.as_slice(), group);
-                    self.receive(messages.by_ref().take(count));
-                    if messages.len() == 0 {
-                        break;
+                    let now;
+                    (now, rest) = rest.split_at_mut(next_group(rest, group));
+                    if rest.is_empty() {
+                        break self.receive_from(now, None);
                     }
-                    let_woken_tasks_run().await;
+                    self.receive_and_give_way(now).await;
                 }
+                incoming.clear();
             }
         };
         tokio::select! {
@@ -44,6 +45,17 @@ impl Session {
             lost = sending => lost,
             lost = receiving => lost,
         }
+    }
+
+    /// Lets the callers of these run before it returns. Unlike tokio's `yield_now`, it does not wait for IO.
+    async fn receive_and_give_way(&self, messages: &mut [ServerMessage]) {
+        let mut messages = Some(messages);
+        poll_fn(|context| {
+            let Some(messages) = messages.take() else { return Poll::Ready(()) };
+            self.receive_from(messages, Some(context.waker()));
+            Poll::Pending
+        })
+        .await;
     }
 }
 
@@ -59,17 +71,4 @@ fn next_group(messages: &[ServerMessage], size: usize) -> usize {
         calls >= size
     };
     messages.iter().position(fills_it).map_or(messages.len(), |last| last + 1)
-}
-
-/// Unlike tokio's `yield_now`, this does not wait for the runtime to poll for IO.
-async fn let_woken_tasks_run() {
-    let mut has_yielded = false;
-    poll_fn(|context| {
-        if std::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }

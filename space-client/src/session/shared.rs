@@ -1,5 +1,6 @@
 //! What a client remembers across connections, shared by its callers and its transport.
 
+use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::task::{Context, Poll, Waker};
@@ -16,12 +17,14 @@ use tokio::sync::watch;
 
 use super::calls::{Calls, Phase};
 use super::spread::Spread;
+use super::wake_batch::WakeBatch;
 use crate::random::random;
 
 /// A client's open calls, and the messages that it owes the server.
 #[derive(Debug)]
 pub struct Session {
     shared: Mutex<Shared>,
+    put_off: Arc<WakeBatch>,
     phase: watch::Sender<Phase>,
     is_connected: AtomicBool,
     times_connected: AtomicU64,
@@ -44,6 +47,7 @@ impl Default for Session {
                 transport: None,
                 has_given_way: false,
             }),
+            put_off: Arc::default(),
             phase: Default::default(),
             is_connected: false.into(),
             times_connected: 0.into(),
@@ -65,26 +69,61 @@ struct Shared {
     has_given_way: bool,
 }
 
+/// Dropping it wakes the transport, outside the lock, if there is something to send.
+pub(super) struct CallerGuard<'a>(Option<MutexGuard<'a, Shared>>);
+
+impl Deref for CallerGuard<'_> {
+    type Target = Calls;
+
+    #[inline]
+    fn deref(&self) -> &Calls {
+        &self.0.as_ref().expect(HELD).calls
+    }
+}
+
+impl DerefMut for CallerGuard<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Calls {
+        &mut self.0.as_mut().expect(HELD).calls
+    }
+}
+
+const HELD: &str = "it holds the lock until it is dropped";
+
+impl Drop for CallerGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let wanted = self
+            .0
+            .take()
+            .filter(|shared| shared.transport.is_some() && shared.calls.has_outgoing());
+        wanted.and_then(|mut shared| shared.transport.take()).into_iter().for_each(Waker::wake);
+    }
+}
+
 impl Session {
+    #[inline]
     fn lock(&self) -> MutexGuard<'_, Shared> {
         self.shared.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// As `update`, for a change that ends no call and no phase, as a caller's own steps are.
+    /// For changes that end no call and no phase, as a caller's own steps are.
     #[inline]
-    pub(super) fn update_own<T>(&self, change: impl FnOnce(&mut Calls) -> T) -> T {
-        let mut shared = self.lock();
-        let result = change(&mut shared.calls);
-        if shared.transport.is_some() && shared.calls.has_outgoing() {
-            let transport = shared.transport.take();
-            drop(shared);
-            transport.into_iter().for_each(Waker::wake);
-        }
-        result
+    pub(super) fn lock_for_caller(&self) -> CallerGuard<'_> {
+        CallerGuard(Some(self.lock()))
     }
 
     /// Changes the calls, then wakes whoever that concerns, outside the lock.
     pub(super) fn update<T>(&self, change: impl FnOnce(&mut Calls) -> T) -> T {
+        self.put_off.flush();
+        self.update_and(change, |callers| callers.drain(..).for_each(Waker::wake))
+    }
+
+    fn update_and<T>(
+        &self,
+        change: impl FnOnce(&mut Calls) -> T,
+        wake_callers: impl FnOnce(&mut Vec<Waker>),
+    ) -> T {
         let mut shared = self.lock();
         let before = shared.calls.phase();
         let result = change(&mut shared.calls);
@@ -96,7 +135,7 @@ impl Session {
             self.phase.send_modify(|phase| *phase = after.max(*phase));
         }
         if let Some(mut callers) = callers {
-            callers.drain(..).for_each(Waker::wake);
+            wake_callers(&mut callers);
             self.lock().calls.reuse_wakers(callers);
         }
         if let Some(transport) = transport {
@@ -106,14 +145,14 @@ impl Session {
     }
 
     pub(crate) fn take_reserved(&self, lease: Span) -> Option<(SpaceId, Grant, Instant)> {
-        self.update_own(|calls| {
-            let (grant, now) = calls.take_reserved(lease)?;
-            Some((calls.welcome()?.space, grant, now))
-        })
+        let mut calls = self.lock_for_caller();
+        let (grant, now) = calls.take_reserved(lease)?;
+        Some((calls.welcome()?.space, grant, now))
     }
 
     pub(crate) fn take_spare(&self, lease: Span) -> Option<(SpaceId, Grant)> {
-        self.update_own(|calls| Some((calls.welcome()?.space, calls.take_spare(lease)?)))
+        let mut calls = self.lock_for_caller();
+        Some((calls.welcome()?.space, calls.take_spare(lease)?))
     }
 
     pub(crate) fn set_round_trip(&self, least: Duration) {
@@ -312,11 +351,26 @@ impl Session {
 
     /// Handles messages from the server.
     pub fn receive(&self, incoming: impl IntoIterator<Item = ServerMessage>) {
-        self.update(|calls| {
-            incoming.into_iter().for_each(|message| calls.receive(message));
+        self.receive_from(&mut Vec::from_iter(incoming), None);
+    }
+
+    /// The same, but it leaves any others in their places, since moving them first would cost as much
+    /// again. `then` is woken after their callers.
+    pub(super) fn receive_from(&self, incoming: &mut [ServerMessage], mut then: Option<&Waker>) {
+        let receive = |calls: &mut Calls| {
+            incoming.iter_mut().for_each(|message| calls.receive_from(message));
             self.has_named_tokens.store(calls.has_named_tokens, Relaxed);
             calls.reserve.note_reply();
+        };
+        self.update_and(receive, |callers| {
+            if !WakeBatch::is_worthwhile(callers.len()) {
+                return callers.drain(..).for_each(Waker::wake);
+            }
+            // tokio runs the last that is woken first.
+            then.take().inspect(|then| callers.insert(callers.len() - 1, Waker::clone(then)));
+            self.put_off.wake_soon(callers);
         });
+        then.into_iter().for_each(Waker::wake_by_ref);
     }
 
     /// Sends what has been put off, and a ping after `ping_ticks` quiet ticks. True if calls are open.
@@ -324,8 +378,9 @@ impl Session {
         self.update(|calls| calls.tick(ping_ticks))
     }
 
+    /// What `tick` is while there is no connection.
     pub(crate) fn stamp_unsent(&self) {
-        self.lock().calls.stamp_unsent();
+        self.update(Calls::stamp_unsent);
     }
 
     /// Fails the unanswered calls whose age is `overdue`.

@@ -6,7 +6,7 @@ use std::ops::Deref;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-const INLINE_BYTES: usize = 22;
+const INLINE_BYTES: usize = 23;
 
 /// Most are short enough to need no allocation.
 #[derive(Clone)]
@@ -14,10 +14,20 @@ pub struct Value(Bytes);
 
 /// Unlike a `SmallVec`, it leaves room for the tags of the enums around it. That keeps a call under the
 /// size from which each move is a call of `memcpy`.
+/// The enums around it put their tags in this one's. If that were a byte, each move of a template or
+/// a call would be split at an odd offset, and the processor would stall on every such copy.
 #[derive(Clone)]
+#[repr(u64)]
 enum Bytes {
-    Inline(u8, [u8; INLINE_BYTES]),
+    Inline(Inline),
     Boxed(Box<[u8]>),
+}
+
+#[derive(Clone, Copy)]
+#[repr(C, align(8))]
+struct Inline {
+    bytes: [u8; INLINE_BYTES],
+    len: u8,
 }
 
 impl From<&[u8]> for Value {
@@ -28,7 +38,7 @@ impl From<&[u8]> for Value {
             return Self(Bytes::Boxed(encoded.into()));
         };
         start.copy_from_slice(encoded);
-        Self(Bytes::Inline(encoded.len() as u8, inline))
+        Self(Bytes::Inline(Inline { bytes: inline, len: encoded.len() as u8 }))
     }
 }
 
@@ -38,7 +48,7 @@ impl Deref for Value {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Bytes::Inline(len, bytes) => &bytes[..usize::from(*len)],
+            Bytes::Inline(Inline { bytes, len }) => &bytes[..usize::from(*len)],
             Bytes::Boxed(bytes) => bytes,
         }
     }

@@ -32,8 +32,8 @@ impl Message for ClientMessage {
     }
 
     #[inline]
-    fn read_by_shortcut(input: &[u8], names: &ReceivedNames) -> Option<Self> {
-        Reader { names, input }.client_message()
+    fn read_by_shortcut(input: &[u8], names: &ReceivedNames, out: &mut Vec<Self>) -> bool {
+        Reader { names, input }.client_message(out).is_some()
     }
 
     #[inline]
@@ -60,8 +60,8 @@ impl Message for ServerMessage {
     }
 
     #[inline]
-    fn read_by_shortcut(input: &[u8], names: &ReceivedNames) -> Option<Self> {
-        Reader { names, input }.server_message()
+    fn read_by_shortcut(input: &[u8], names: &ReceivedNames, out: &mut Vec<Self>) -> bool {
+        Reader { names, input }.server_message(out).is_some()
     }
 
     #[inline]

@@ -135,6 +135,8 @@ pub struct Grant {
 
 /// The result of a call.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+// As for `Op`.
+#[repr(u64)]
 pub enum Reply<E = RawEntry> {
     /// The call had no effect.
     Failed(Failure),

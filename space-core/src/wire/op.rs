@@ -22,6 +22,8 @@ use crate::transaction::TransactionId;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "each variant's line covers its fields")]
 #[serde(bound(deserialize = "E: Deserialize<'de>, T: Deserialize<'de>"))]
+// A tag of one byte would make every move of a call a misaligned copy.
+#[repr(u64)]
 pub enum Op<E = RawEntry, T = EncodedTemplate> {
     /// Adds an entry. Gives `Written`.
     Write { entry: E, lease: Span, under: Option<TransactionId> },

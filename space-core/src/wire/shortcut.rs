@@ -13,6 +13,7 @@ use super::span::Span;
 use super::varint;
 use crate::condition::{Condition, Conditions, EncodedTemplate, Test};
 use crate::ids::{Epoch, LeaseId, RequestId, Serial};
+use crate::lists::push_with;
 use crate::raw_entry::RawEntry;
 use crate::space_id::SpaceId;
 use crate::transaction::TransactionId;
@@ -184,13 +185,13 @@ pub(super) struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     #[inline]
-    pub fn client_message(mut self) -> Option<ClientMessage> {
+    pub fn client_message(mut self, out: &mut Vec<ClientMessage>) -> Option<()> {
         let (variant, id) = (self.byte()?, RequestId(self.number()?));
         match variant {
-            CALL => Some(ClientMessage::Call(id, self.op()?)),
+            CALL => self.call(out, |op| ClientMessage::Call(id, op)),
             ACKNOWLEDGE => {
                 let last = RequestId(self.number()?);
-                self.end().map(|()| ClientMessage::Acknowledge(id, last))
+                self.finish(out, || ClientMessage::Acknowledge(id, last))
             }
             CALL_WITH => {
                 let count = self.byte().filter(|count| usize::from(*count) <= MAX_OPTIONS)?;
@@ -198,47 +199,68 @@ impl<'a> Reader<'a> {
                 for _ in 0..count {
                     options.push(self.by_serde()?);
                 }
-                Some(ClientMessage::CallWith(id, options, Box::new(self.op()?)))
+                self.call(out, |op| ClientMessage::CallWith(id, options, Box::new(op)))
             }
             _ => None,
         }
     }
 
     #[inline]
-    pub fn server_message(mut self) -> Option<ServerMessage> {
+    pub fn server_message(mut self, out: &mut Vec<ServerMessage>) -> Option<()> {
         self.expect(REPLY)?;
         let id = RequestId(self.number()?);
-        let reply = match self.byte()? {
-            DONE => Reply::Done,
-            NOTHING => Reply::Nothing,
-            ENTRY => Reply::Entry(self.entry()?),
-            WRITTEN => Reply::Written(Grant { id: self.lease()?, duration: self.span()? }),
-            JOB => Reply::Job(self.entry()?, self.lease()?, self.narrow()?),
-            _ => return None,
-        };
-        self.end().map(|()| ServerMessage::Reply(id, reply))
+        let answer = |reply| ServerMessage::Reply(id, reply);
+        match self.byte()? {
+            DONE => self.finish(out, || answer(Reply::Done)),
+            NOTHING => self.finish(out, || answer(Reply::Nothing)),
+            ENTRY => {
+                let entry = self.entry()?;
+                self.finish(out, || answer(Reply::Entry(entry)))
+            }
+            WRITTEN => {
+                let grant = Grant { id: self.lease()?, duration: self.span()? };
+                self.finish(out, || answer(Reply::Written(grant)))
+            }
+            JOB => {
+                let (entry, job, attempt) = (self.entry()?, self.lease()?, self.narrow()?);
+                self.finish(out, || answer(Reply::Job(entry, job, attempt)))
+            }
+            _ => None,
+        }
     }
 
-    /// It ends the message.
     #[inline(always)]
-    fn op(&mut self) -> Option<Op> {
+    fn call(
+        mut self,
+        out: &mut Vec<ClientMessage>,
+        message: impl FnOnce(Op) -> ClientMessage,
+    ) -> Option<()> {
         match self.byte()? {
             WRITE => {
                 let (entry, lease, under) = (self.entry()?, self.span()?, self.under()?);
-                self.end().map(|()| Op::Write { entry, lease, under })
+                self.finish(out, || message(Op::Write { entry, lease, under }))
             }
             LOOKUP => {
                 let (template, action, if_exists) =
                     (self.template()?, self.action()?, self.flag()?);
                 let (timeout, under) = (self.span()?, self.under()?);
-                self.end().map(|()| Op::Lookup { template, action, if_exists, timeout, under })
+                self.finish(out, || {
+                    message(Op::Lookup { template, action, if_exists, timeout, under })
+                })
             }
             COMMIT => {
                 let transaction = self.transaction()?;
-                self.expect(0).and(self.end()).map(|()| Op::Commit { transaction, wait: None })
+                self.expect(0)?;
+                self.finish(out, || message(Op::Commit { transaction, wait: None }))
             }
             _ => None,
         }
+    }
+
+    /// Adds the message, if nothing follows it.
+    #[inline(always)]
+    fn finish<M>(self, out: &mut Vec<M>, message: impl FnOnce() -> M) -> Option<()> {
+        self.input.is_empty().then(|| push_with(out, message))
     }
 
     #[inline(always)]
@@ -329,11 +351,6 @@ impl<'a> Reader<'a> {
     #[inline]
     fn byte(&mut self) -> Option<u8> {
         self.input.split_off_first().copied()
-    }
-
-    #[inline]
-    fn end(&self) -> Option<()> {
-        self.input.is_empty().then_some(())
     }
 
     fn by_serde<T: Deserialize<'a>>(&mut self) -> Option<T> {

@@ -22,9 +22,9 @@ pub trait Message: Sized {
         false
     }
 
-    /// `None` for all but the commonest messages.
-    fn read_by_shortcut(_content: &[u8], _names: &ReceivedNames) -> Option<Self> {
-        None
+    /// Appends the message that this is the content of. False for all but the commonest.
+    fn read_by_shortcut(_content: &[u8], _names: &ReceivedNames, _out: &mut Vec<Self>) -> bool {
+        false
     }
 
     /// The size of the entries that it carries.
@@ -51,7 +51,7 @@ impl Marker {
 
 /// A frame that is no definition.
 #[derive(Debug)]
-pub enum Frame<M> {
+pub enum Frame<M = ()> {
     Message(M),
     Marker(Marker),
 }
@@ -114,28 +114,41 @@ impl Decoder {
     ///
     /// Gives `None` when no whole frame is left.
     pub fn decode<M: Message>(&mut self, input: &mut &[u8]) -> Result<Option<M>, Malformed> {
-        match self.decode_frame(input)? {
-            Some(Frame::Message(message)) => Ok(Some(message)),
+        match self.next_frame(input)? {
+            Some(Frame::Message(content)) => read_by_serde(content, &self.names).map(Some),
             Some(Frame::Marker(marker)) => Err(Malformed::misplaced(marker)),
             None => Ok(None),
         }
     }
 
-    /// The same, on a stream that may have markers.
+    /// The same, on a stream that may have markers. A message is appended to `messages`.
     #[inline]
-    pub fn decode_frame<M: Message>(
+    pub fn decode_onto<M: Message>(
         &mut self,
         input: &mut &[u8],
-    ) -> Result<Option<Frame<M>>, Malformed> {
+        messages: &mut Vec<M>,
+    ) -> Result<Option<Frame>, Malformed> {
+        Ok(match self.next_frame(input)? {
+            Some(Frame::Message(content)) => {
+                if !M::read_by_shortcut(content, &self.names, messages) {
+                    messages.push(read_by_serde(content, &self.names)?);
+                }
+                Some(Frame::Message(()))
+            }
+            Some(Frame::Marker(marker)) => Some(Frame::Marker(marker)),
+            None => None,
+        })
+    }
+
+    #[inline]
+    fn next_frame<'a>(
+        &mut self,
+        input: &mut &'a [u8],
+    ) -> Result<Option<Frame<&'a [u8]>>, Malformed> {
         while let Some((kind, content)) = split(input, self.max_frame)? {
             let marker = |marker| Ok(Some(Frame::Marker(marker)));
             match kind {
-                Kind::Message => {
-                    return match M::read_by_shortcut(content, &self.names) {
-                        Some(message) => Ok(Some(Frame::Message(message))),
-                        None => read_by_serde(content, &self.names),
-                    };
-                }
+                Kind::Message => return Ok(Some(Frame::Message(content))),
                 Kind::After => return marker(Marker::After(parse(content)?)),
                 Kind::Skip => {
                     return parse(content)
@@ -151,11 +164,8 @@ impl Decoder {
 }
 
 #[inline(never)]
-fn read_by_serde<M: Message>(
-    content: &[u8],
-    names: &ReceivedNames,
-) -> Result<Option<Frame<M>>, Malformed> {
-    Ok(Some(Frame::Message(M::from_wire(parse(content)?, names)?)))
+fn read_by_serde<M: Message>(content: &[u8], names: &ReceivedNames) -> Result<M, Malformed> {
+    M::from_wire(parse(content)?, names)
 }
 
 impl Malformed {

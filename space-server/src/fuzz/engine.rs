@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use space_core::ids::{ClientId, Epoch, RequestId};
 use space_core::wire::{
-    Access, ClientMessage, Decoder, Encoder, Frame, Hello, Malformed, Op, Protocol, Reply, Right,
-    Routed, Secret, ServerMessage, Span, StreamKind, TokenDefinition, TokenId, Writing,
+    Access, ClientMessage, Decoder, Encoder, Hello, Malformed, Op, Protocol, Reply, Right, Routed,
+    Secret, ServerMessage, Span, StreamKind, TokenDefinition, TokenId, Writing,
 };
 use space_core::{RawEntry, RawTemplate, SpaceId, Template};
 
@@ -169,11 +169,10 @@ impl Live {
 
     fn receive(&mut self, who: usize, is_control: bool, mut bytes: &[u8]) -> Result<(), Malformed> {
         let Some(connection) = &mut self.connections[who] else { return Ok(()) };
-        let mut messages = VecDeque::new();
-        while let Some(frame) = connection.decoders[usize::from(is_control)]
-            .decode_frame::<ClientMessage>(&mut bytes)?
-        {
-            let Frame::Message(message) = frame else { continue };
+        let (decoder, mut messages) =
+            (&mut connection.decoders[usize::from(is_control)], Vec::<ClientMessage>::new());
+        while decoder.decode_onto(&mut bytes, &mut messages)?.is_some() {}
+        for message in &messages {
             if connection.protocol == Protocol::V2 {
                 message.check_route(if is_control {
                     StreamKind::Control
@@ -181,9 +180,9 @@ impl Live {
                     StreamKind::Main
                 })?;
             }
-            connection.announced.check(&message)?;
-            messages.push_back(message);
+            connection.announced.check(message)?;
         }
+        let mut messages = VecDeque::from(messages);
         for steps in 0.. {
             assert!(steps < MOST_STEPS, "a client's messages are never handled");
             self.engine.handle_messages(self.now, connection.client, &mut messages);

@@ -10,7 +10,7 @@ use space_client::session::Session;
 use space_core::codec::{decode, encode, validate};
 use space_core::interval::Rank;
 use space_core::times::TimeScale;
-use space_core::wire::{Decoder, Frame, Reply, ServerMessage};
+use space_core::wire::{Decoder, Reply, ServerMessage};
 use space_core::{DeadLetter, Entry, LeaseId, RawEntry, TransactionId};
 
 use super::engine::limits;
@@ -119,8 +119,9 @@ pub fn certificate(input: &[u8]) {
 /// A server's frames, into a client's session.
 pub fn replies(mut input: &[u8]) {
     let (session, mut decoder) = (Session::default(), Decoder::new(1 << 20));
-    while let Ok(Some(frame)) = decoder.decode_frame::<ServerMessage>(&mut input) {
-        let Frame::Message(message) = frame else { continue };
+    let mut messages = Vec::new();
+    while let Ok(Some(_)) = decoder.decode_onto(&mut input, &mut messages) {}
+    for message in messages {
         match &message {
             ServerMessage::Reply(_, Reply::Entry(entry)) => {
                 drop((json_fields(entry), DeadLetter::from_raw(entry)))

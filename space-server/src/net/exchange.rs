@@ -9,7 +9,7 @@ use quinn::Connection;
 use space_client::net::{
     LinkError, RECEIVE_WINDOW, Reading, Receiver, STREAM_WINDOW, Sender, when_woken,
 };
-use space_core::wire::{ClientMessage, Features, ServerMessage};
+use space_core::wire::{ClientMessage, Features, Routed, ServerMessage};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
@@ -135,8 +135,8 @@ async fn outward(
 ) -> Result<&'static str, LinkError> {
     let mut messages = Vec::new();
     while flushing(&mut sender, channel, channel.next_batch(&mut messages)).await? {
-        let is_last = messages.contains(&ServerMessage::Farewell);
-        messages.drain(..).for_each(|message| sender.push(message));
+        let is_last = messages.iter().any(Routed::is_last);
+        sender.push_all(&mut messages);
         if is_last {
             flushing(&mut sender, channel, closed_or_stuck(connection)).await?;
             return Ok("the client said goodbye");

@@ -126,6 +126,8 @@ impl ClientChannel {
     }
 
     /// Hands the engine a step's worth of what there is room to answer. False if that is nothing.
+    ///
+    /// Its replies wake nobody, so the same task must go on to poll `next_batch`.
     pub async fn submit(&self, inbox: &mut Inbox) -> bool {
         inbox.check_large_entries().await;
         if self.outbox.is_retired() {
@@ -138,6 +140,7 @@ impl ClientChannel {
             _ => return false,
         };
         let count = messages.len();
+        self.outbox.note_reader_is_running();
         let was_long = self.driver.drive(|engine, now| {
             engine.handle_checked_messages(now, self.client, messages, &mut inbox.checked)
         });

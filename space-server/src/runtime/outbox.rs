@@ -1,7 +1,9 @@
 //! What is to be sent on one connection.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
 use std::rc::Rc;
+use std::task::{Poll, Waker};
 
 use space_client::net::{Reading, Unsent};
 use space_core::wire::{MESSAGE_OVERHEAD, Message, ServerMessage};
@@ -46,7 +48,8 @@ pub struct Outbox {
     is_waited_for: Cell<bool>,
     /// What let the client in. One in this process needs none.
     pub token: Option<String>,
-    filled: Notify,
+    /// Set while `next_batch` waits.
+    reader: Cell<Option<Waker>>,
     emptied: Notify,
 }
 
@@ -58,7 +61,7 @@ fn size(message: &ServerMessage) -> usize {
 impl Outbox {
     pub fn new(all: &Rc<Outboxes>, token: Option<String>) -> Self {
         all.count.update(|count| count + 1);
-        let (messages, bytes, unsent, is_welcomed, is_retired, is_waited_for, filled, emptied) =
+        let (messages, bytes, unsent, is_welcomed, is_retired, is_waited_for, reader, emptied) =
             Default::default();
         Self {
             all: Rc::clone(all),
@@ -69,7 +72,7 @@ impl Outbox {
             is_retired,
             is_waited_for,
             token,
-            filled,
+            reader,
             emptied,
         }
     }
@@ -97,10 +100,11 @@ impl Outbox {
         self.all.bytes.update(|bytes| bytes + size);
     }
 
+    #[inline]
     pub fn push(&self, message: ServerMessage) {
         let mut messages = self.messages.borrow_mut();
         if messages.is_empty() {
-            self.filled.notify_one();
+            self.wake_reader();
             self.is_welcomed.set(true);
         }
         messages.push(message);
@@ -119,7 +123,16 @@ impl Outbox {
     /// Ends the connection, of which the engine must hear nothing more.
     pub fn retire(&self) {
         self.is_retired.set(true);
-        self.filled.notify_one();
+        self.wake_reader();
+    }
+
+    fn wake_reader(&self) {
+        self.reader.take().into_iter().for_each(Waker::wake);
+    }
+
+    /// Spares the reader's task from waking itself. It must poll `next_batch` before it next waits.
+    pub fn note_reader_is_running(&self) {
+        self.reader.set(None);
     }
 
     pub fn is_retired(&self) -> bool {
@@ -165,17 +178,21 @@ impl Outbox {
     /// Waits for messages to send, and puts them in the empty `batch`. False if the connection
     /// is to end.
     pub async fn next_batch(&self, batch: &mut Vec<ServerMessage>) -> bool {
-        while !self.is_retired.get() {
-            std::mem::swap(&mut *self.messages.borrow_mut(), batch);
-            if !batch.is_empty() {
-                self.make_room(|| {
-                    self.bytes.update(|bytes| bytes - batch.iter().map(size).sum::<usize>())
-                });
-                return true;
+        poll_fn(|context| {
+            if self.is_retired.get() {
+                return Poll::Ready(false);
             }
-            self.filled.notified().await;
-        }
-        false
+            std::mem::swap(&mut *self.messages.borrow_mut(), batch);
+            if batch.is_empty() {
+                self.reader.set(Some(context.waker().clone()));
+                return Poll::Pending;
+            }
+            self.make_room(|| {
+                self.bytes.update(|bytes| bytes - batch.iter().map(size).sum::<usize>())
+            });
+            Poll::Ready(true)
+        })
+        .await
     }
 }
 

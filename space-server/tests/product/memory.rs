@@ -82,6 +82,23 @@ fn a_job_that_is_refused_room_loses_no_attempt_and_goes_through_once_there_is_ro
 }
 
 #[test]
+fn a_job_whose_result_would_not_fit_an_empty_space_becomes_a_dead_letter() {
+    on_both_transports(async |transport| {
+        let world = World::with(transport, |limits| limits.memory_bytes = 40_000).await;
+        let space = &world.space;
+        space.write(Job { id: 1 }).await?;
+        let worker = space.worker(Job::template()).max_attempts(2).backoff(ms(0));
+        worker
+            .run_until(until_there_are(1, space, DeadLetter::template()), |_, txn| async move {
+                Ok(txn.write(Blob::new(0, 50_000)).await.map(drop)?)
+            })
+            .await?;
+        assert_eq!(space.take(DeadLetter::template()).await?.attempts, 2);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_dead_letter_is_put_back_into_a_full_space() {
     on_both_transports(async |transport| {
         let (world, jobs) = full_of_jobs(transport).await;

@@ -71,7 +71,12 @@ fn check<M: Message + PartialEq + Debug>(messages: Vec<(M, bool)>, damage: &[(us
         assert_eq!(quick, plain, "{message:?}");
 
         let names = ReceivedNames::of(sent);
-        assert_eq!(M::read_by_shortcut(&quick, &names), is_read.then_some(message));
+        let read = |content: &[u8]| {
+            let mut out = Vec::new();
+            assert_eq!(usize::from(M::read_by_shortcut(content, &names, &mut out)), out.len());
+            out.pop()
+        };
+        assert_eq!(read(&quick), is_read.then_some(message));
         for &(place, byte, how) in damage {
             let place = place % quick.len().min(40);
             match how {
@@ -80,7 +85,7 @@ fn check<M: Message + PartialEq + Debug>(messages: Vec<(M, bool)>, damage: &[(us
                 2 => quick.push(byte),
                 _ => quick[place] = byte % 24,
             }
-            if let Some(read) = M::read_by_shortcut(&quick, &names) {
+            if let Some(read) = read(&quick) {
                 assert_eq!(
                     parse(&quick).and_then(|wire| M::from_wire(wire, &names)).ok(),
                     Some(read)

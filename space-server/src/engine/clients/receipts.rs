@@ -1,7 +1,7 @@
 //! What is kept of a call that was carried out, until its client acknowledges it.
 
 use space_core::ids::LeaseId;
-use space_core::wire::Reply;
+use space_core::wire::{Grant, Reply};
 
 use crate::engine::store::{Record, Slot, Store};
 
@@ -14,7 +14,10 @@ pub struct Receipt {
 
 #[derive(Debug)]
 pub enum ReceiptKind {
-    Reply(Reply),
+    /// The two commonest replies are kept apart, so that a receipt is small.
+    Done,
+    Written(Grant),
+    Reply(Box<Reply>),
     /// The entry stays in its slot, and so keeps its place and lease.
     Delivery(Slot),
     Deliveries(Vec<Slot>),
@@ -22,31 +25,51 @@ pub enum ReceiptKind {
     Job(Slot),
 }
 
+/// About what a receipt takes in a list that is half full, or with its boxed reply.
+const RECEIPT_BYTES: usize = 144;
+
+impl From<Reply> for ReceiptKind {
+    #[inline]
+    fn from(reply: Reply) -> Self {
+        match reply {
+            Reply::Done => Self::Done,
+            Reply::Written(grant) => Self::Written(grant),
+            other => Self::Reply(Box::new(other)),
+        }
+    }
+}
+
 impl ReceiptKind {
     /// About what it takes, beside the entries that are still in the store.
     #[inline]
     pub fn bytes(&self) -> usize {
         let lists = match self {
-            Self::Reply(Reply::AllWritten(grants)) => size_of_val(&grants[..]),
-            Self::Reply(Reply::Renewed(leases)) => size_of_val(&leases[..]),
-            Self::Reply(Reply::Updated(old, _)) => old.body().len(),
+            Self::Reply(reply) => match &**reply {
+                Reply::AllWritten(grants) => size_of_val(&grants[..]),
+                Reply::Renewed(leases) => size_of_val(&leases[..]),
+                Reply::Updated(old, _) => old.body().len(),
+                _ => 0,
+            },
             other => size_of_val(other.slots()),
         };
-        2 * size_of::<Receipt>() + lists
+        RECEIPT_BYTES + lists
     }
 
     /// The entries that were taken.
     pub fn slots(&self) -> &[Slot] {
         match self {
-            Self::Reply(_) => &[],
+            Self::Done | Self::Written(_) | Self::Reply(_) => &[],
             Self::Delivery(slot) | Self::Job(slot) => std::slice::from_ref(slot),
             Self::Deliveries(slots) => slots,
         }
     }
 
+    #[inline(always)]
     pub fn reply(&self, store: &Store) -> Reply {
         match self {
-            Self::Reply(reply) => reply.clone(),
+            Self::Done => Reply::Done,
+            Self::Written(grant) => Reply::Written(*grant),
+            Self::Reply(reply) => Reply::clone(reply),
             Self::Delivery(slot) => Reply::Entry(store.entry(*slot)),
             Self::Job(slot) => {
                 let Record { epoch, serial, .. } = *store.record(*slot);

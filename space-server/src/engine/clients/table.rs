@@ -316,7 +316,7 @@ impl Clients {
         if let Some(receipt) = self.place(call.client).and_then(|_| self.take_receipt(call)) {
             self.add_receipt(
                 call,
-                Receipt { kind: ReceiptKind::Reply(Reply::Failed(failure)), ..receipt },
+                Receipt { kind: ReceiptKind::from(Reply::Failed(failure)), ..receipt },
             );
         }
     }

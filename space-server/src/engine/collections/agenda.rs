@@ -32,6 +32,12 @@ impl<K: Ord + Copy> Agenda<K> {
         self.fresh.pop_first()
     }
 
+    /// Whether `pop` would give one.
+    #[inline]
+    pub fn has_fresh(&self) -> bool {
+        !self.fresh.is_empty()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.fresh.is_empty() && self.put_off.is_empty()
     }

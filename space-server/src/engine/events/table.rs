@@ -256,6 +256,11 @@ impl Registrations {
         self.transitions.pop_first()
     }
 
+    #[inline]
+    pub fn has_transitions(&self) -> bool {
+        !self.transitions.is_empty()
+    }
+
     /// True if the registration must be stored anew before the event leaves. `is_in_order` says that no
     /// earlier change is still being worked off.
     pub fn push_event(

@@ -1,6 +1,7 @@
 //! Admits a call, runs it, and answers it or makes it wait.
 
-use space_core::wire::{CallOption, Failure, Features, Op, Reply, ServerMessage};
+use space_core::lists::push_with;
+use space_core::wire::{CallOption, Failure, Features, Message, Op, Reply, ServerMessage};
 use space_core::{Error, RawEntry};
 
 use super::arrangements::check_arrangement;
@@ -13,36 +14,41 @@ use crate::engine::ids::CallKey;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::Need;
 use crate::engine::time::Time;
+use crate::engine::transactions::Shortage;
 use crate::engine::waiting::{Call, Wait};
 
 impl Engine {
-    pub(super) fn start_call(&mut self, key: CallKey, mut op: Op, options: Vec<CallOption>) {
+    #[inline(always)]
+    pub(super) fn start_call(&mut self, key: CallKey, op: Op, options: Vec<CallOption>) {
+        let mut call = Call {
+            key,
+            id: self.waiters.new_id(),
+            arrived: self.now,
+            op,
+            options,
+            ending: None,
+            seen: None,
+            has_good_key: false,
+        };
+        if self.accept(&mut call) {
+            self.run(call);
+        }
+    }
+
+    /// False if the call has been dealt with instead.
+    fn accept(&mut self, Call { key, op, options, .. }: &mut Call) -> bool {
         // An `Abandon` or `Acknowledge` may have overtaken a large call, and removed its receipt.
         let is_new = match op.is_large() {
-            true => self.clients.stop_expecting(key),
-            false => self.check_is_new(key),
+            true => self.clients.stop_expecting(*key),
+            false => self.check_is_new(*key),
         };
         if !is_new {
-            return;
+            return false;
         }
         self.totals.calls += 1;
         spend(8 + op.templates().len());
-        match self.admit(key, &mut op, &options).and_then(|()| self.begin_reserved_ids(&op)) {
-            Ok(()) => {
-                let id = self.waiters.new_id();
-                self.run(Call {
-                    key,
-                    id,
-                    arrived: self.now,
-                    op,
-                    options,
-                    ending: None,
-                    seen: None,
-                    has_good_key: false,
-                });
-            }
-            Err(failure) => self.refuse(key, &op, failure),
-        }
+        let admitted = self.admit(*key, op, options).and_then(|()| self.begin_reserved_ids(op));
+        admitted.map_err(|failure| self.refuse(*key, op, failure)).is_ok()
     }
 
     pub(super) fn expect(&mut self, key: CallKey) {
@@ -92,6 +98,7 @@ impl Engine {
         }
     }
 
+    #[inline(always)]
     pub(super) fn run(&mut self, call: Call) {
         let outcome = self.execute(&call);
         self.conclude(call, outcome);
@@ -193,24 +200,34 @@ impl Engine {
         }
     }
 
+    /// Only a call that must wait is moved. It is large, and most never do.
+    #[inline(always)]
     pub(super) fn conclude(&mut self, call: Call, outcome: CallResult) {
-        let key = call.key;
-        let kind = match outcome {
-            Err(failure) => return self.refuse(key, &call.op, failure),
-            Ok(Step::Answer(reply)) => {
-                self.totals.read += u64::from(matches!(reply, Reply::Entry(_)));
-                return self.reply(key, reply);
-            }
-            Ok(Step::Wait(wait, until)) => return self.park(call, wait, until),
+        match outcome {
+            Ok(Step::Wait(wait, until)) => self.park(call, wait, until),
             Ok(Step::GiveWay) => {
                 let id = self.waiters.new_id();
-                return self.park(Call { id, ..call }, Wait::Backlog, Time::NEVER);
+                self.park(Call { id, ..call }, Wait::Backlog, Time::NEVER);
             }
-            Ok(Step::Changed(reply)) => ReceiptKind::Reply(reply),
-            Ok(Step::Delivered(slot)) if call.worker().is_some() => ReceiptKind::Job(slot),
-            Ok(Step::Delivered(slot)) => ReceiptKind::Delivery(slot),
-            Ok(Step::DeliveredMany(slots)) => ReceiptKind::Deliveries(slots),
-        };
+            Err(failure) => self.refuse(call.key, &call.op, failure),
+            Ok(Step::Answer(reply)) => {
+                self.totals.read += u64::from(matches!(reply, Reply::Entry(_)));
+                self.reply(call.key, reply);
+            }
+            Ok(Step::Changed(reply)) => self.report_change(&call, reply.into()),
+            Ok(Step::Delivered(slot)) if call.worker().is_some() => {
+                self.report_change(&call, ReceiptKind::Job(slot))
+            }
+            Ok(Step::Delivered(slot)) => self.report_change(&call, ReceiptKind::Delivery(slot)),
+            Ok(Step::DeliveredMany(slots)) => {
+                self.report_change(&call, ReceiptKind::Deliveries(slots))
+            }
+        }
+    }
+
+    /// Answers a call, and keeps its receipt.
+    fn report_change(&mut self, call: &Call, kind: ReceiptKind) {
+        let key = call.key;
         let is_stored = outlasts_a_restart(&call.op);
         if is_stored {
             // Other receipts share a batch with the effects that they report, and so their urgency.
@@ -219,9 +236,14 @@ impl Engine {
             self.recorder.record(urgency, || Effect::of_receipt(key, &kind, &self.store));
         }
         let position = self.output.len();
-        self.reply(key, kind.reply(&self.store));
-        if self.recorder.is_on() && matches!(call.op, Op::Write { under: Some(_), .. }) {
-            self.unrevealing.extend(position..self.output.len());
+        if self.is_answered_on_this_connection(key) {
+            let message =
+                || (key.client, ServerMessage::Reply(key.request, kind.reply(&self.store)));
+            push_with(&mut self.output, message);
+            spend_on_bytes(self.output[position].1.entry_bytes());
+            if self.recorder.is_on() && matches!(call.op, Op::Write { under: Some(_), .. }) {
+                self.unrevealing.push_back(position);
+            }
         }
         self.clients.add_receipt(key, Receipt { kind, is_stored });
     }
@@ -230,17 +252,22 @@ impl Engine {
     pub(super) fn refuse(&mut self, key: CallKey, op: &Op, failure: Failure) {
         if let Some(top) = op.under().and_then(|id| self.transactions.find(id.top_level()))
             && failure == self.memory_is_full()
-            && charge_for_all(op.entries()) <= self.limits.memory_bytes
         {
-            self.transactions.note_lack_of_room(top.lineage.own());
+            let can_fit = charge_for_all(op.entries()) <= self.limits.memory_bytes;
+            let shortage = if can_fit { Shortage::Passing } else { Shortage::Lasting };
+            self.transactions.note_shortage(top.lineage.own(), shortage);
         }
         self.reply(key, Reply::Failed(failure));
     }
 
+    /// The reply to a call of an earlier connection could cross that call's resend.
+    #[inline]
+    fn is_answered_on_this_connection(&self, key: CallKey) -> bool {
+        !self.clients.departing().contains(&key.client) || self.clients[key.client].is_leaving()
+    }
+
     pub(super) fn reply(&mut self, key: CallKey, mut reply: Reply) {
-        // It would answer a call of an earlier connection, and could cross that call's resend.
-        if self.clients.departing().contains(&key.client) && !self.clients[key.client].is_leaving()
-        {
+        if !self.is_answered_on_this_connection(key) {
             return;
         }
         if let Reply::Failed(failure @ Failure::Forbidden(_)) = &mut reply

@@ -101,13 +101,11 @@ impl Engine {
         let waiter = self.clients[key.client].waiting.get(&key.request).copied();
         match (waiter, receipt.map(|receipt| receipt.kind)) {
             (Some(waiter), _) => drop(self.unpark(waiter)),
-
-            (_, Some(ReceiptKind::Reply(Reply::Registered(grant)))) => {
-                self.remove_registration(grant.id.serial)
-            }
-            (_, Some(ReceiptKind::Reply(Reply::Begun(id, _)))) => {
-                self.abort_if_active(id.lease().serial)
-            }
+            (_, Some(ReceiptKind::Reply(reply))) => match *reply {
+                Reply::Registered(grant) => self.remove_registration(grant.id.serial),
+                Reply::Begun(id, _) => self.abort_if_active(id.lease().serial),
+                _ => {}
+            },
             (_, Some(kind)) => self.settle_all(key, &kind, Settlement::GivenBack),
             (None, None) => {}
         }

@@ -15,7 +15,7 @@ use crate::engine::ids::ClientKey;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::{Lineage, Locks, Slot, Suspicion};
 use crate::engine::time::Time;
-use crate::engine::transactions::{FailureKind, JobFailure};
+use crate::engine::transactions::{FailureKind, JobFailure, Shortage};
 use crate::engine::waiting::Call;
 
 /// Back-off doubles up to this, unless it starts longer.
@@ -101,7 +101,7 @@ impl Engine {
         self.transactions
             .set_job_failure(under.own(), JobFailure { error: error.to_owned(), kind });
         if call.has(CallOption::LackedRoom) {
-            self.transactions.note_lack_of_room(under.root());
+            self.transactions.note_shortage(under.root(), Shortage::Passing);
         }
         Ok(Step::Answer(Reply::Done))
     }

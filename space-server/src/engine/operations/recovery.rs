@@ -76,7 +76,7 @@ impl Engine {
                 Some(slot)
             };
             let kind = match receipt {
-                StoredReceipt::Reply(reply) => ReceiptKind::Reply(reply),
+                StoredReceipt::Reply(reply) => reply.into(),
                 StoredReceipt::Delivery(serial) => {
                     let Some(slot) = hold(serial) else { continue };
                     ReceiptKind::Delivery(slot)

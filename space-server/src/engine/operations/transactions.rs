@@ -12,7 +12,7 @@ use crate::engine::ending::Ending;
 use crate::engine::persistence::{Effect, Urgency};
 use crate::engine::store::{Lineage, path};
 use crate::engine::time::Time;
-use crate::engine::transactions::{Phase, Release, Role, Transaction};
+use crate::engine::transactions::{Phase, Release, Role, Shortage, Transaction};
 use crate::engine::waiting::Call;
 
 impl Engine {
@@ -168,11 +168,11 @@ impl Engine {
             self.transactions.add_growth(transaction.lineage.path(), -transaction.growth);
         }
         let (is_staged, was_stored) = (transaction.is_staged(), transaction.is_stored());
-        let Transaction { lineage, holdings, job_failure, lacked_room, .. } = *transaction;
+        let Transaction { lineage, holdings, job_failure, shortage, .. } = *transaction;
         self.release(
             Release {
                 job_failure,
-                lacked_room,
+                lacked_room: shortage == Shortage::Passing,
                 is_staged,
                 ..Release::new(lineage, ending, holdings)
             },

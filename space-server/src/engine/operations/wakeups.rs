@@ -11,6 +11,15 @@ impl Engine {
     /// What it has no time for is put off.
     #[inline]
     pub(super) fn wake_waiters(&mut self) {
+        if self.transactions.has_any_to_advance()
+            || self.registrations.has_transitions()
+            || self.waiters.has_next_chore()
+        {
+            self.do_chores();
+        }
+    }
+
+    fn do_chores(&mut self) {
         let (step, mut has_begun) = (Budget::new(self.pace().step), false);
         loop {
             while let Some(serial) = self.transactions.pop_to_advance() {

@@ -36,7 +36,9 @@ impl Effect {
     pub fn of_receipt(call: CallKey, receipt: &ReceiptKind, store: &Store) -> Self {
         let serial = |slot: &Slot| store.record(*slot).serial;
         match receipt {
-            ReceiptKind::Reply(reply) => Self::Answered(call, reply.clone()),
+            ReceiptKind::Done | ReceiptKind::Written(_) | ReceiptKind::Reply(_) => {
+                Self::Answered(call, receipt.reply(store))
+            }
             ReceiptKind::Delivery(slot) | ReceiptKind::Job(slot) => {
                 Self::Delivered(call, serial(slot))
             }

@@ -194,14 +194,10 @@ impl Store {
         &self,
         entries: impl Iterator<Item = &'a RawEntry>,
     ) -> (Option<usize>, usize) {
-        let mut unknown = entries
-            .map(RawEntry::shape)
-            .filter(|shape| self.catalog.find(shape).is_none())
-            .peekable();
-        if unknown.peek().is_none() {
-            return (None, 0);
-        }
-        let new: HashSet<_> = unknown.collect();
+        let mut unknown =
+            entries.map(RawEntry::shape).filter(|shape| self.catalog.find(shape).is_none());
+        let Some(first) = unknown.next() else { return (None, 0) };
+        let new: HashSet<_> = unknown.chain([first]).collect();
         (Some(self.catalog.len() + new.len()), new.into_iter().map(shape_bytes).sum())
     }
 

@@ -167,6 +167,12 @@ pub enum Gate<'a> {
     Nobody,
 }
 
+impl Gate<'_> {
+    pub fn owner(self) -> Option<Serial> {
+        if let Self::Within(owner) = self { Some(owner.own()) } else { None }
+    }
+}
+
 impl Locks {
     /// Those of a new entry, if it needs any.
     pub fn of_write(writer: Option<&Lineage>, due: Option<Time>) -> Option<Self> {

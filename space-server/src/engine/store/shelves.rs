@@ -22,14 +22,14 @@ pub enum Presence {
 
 /// Delayed entries have shelves of their own, which only the calls that reach them look at.
 ///
-/// It is no enum with data, since those are slow to compare. What a kind has no use for is fixed.
+/// One word holds its kind, timing, presence and owner, from the highest bits down, since every
+/// change to an entry compares and copies several. What a kind has no use for is fixed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Shelf {
-    kind: Kind,
-    timing: Timing,
-    presence: Presence,
-    owner: Serial,
-}
+pub struct Shelf(u64);
+
+/// Serials count up from 1, so no two open transactions agree in this many bits.
+const OWNER_BITS: u32 = 57;
+const PRESENCE_BITS: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Kind {
@@ -46,41 +46,51 @@ enum Kind {
 /// The kinds of shelf.
 impl Shelf {
     /// Past its lease but still being delivered or holding its group, and so on no other shelf.
-    pub const EXPIRED: Self = Self { kind: Kind::Expired, ..Self::free(Due) };
+    pub const EXPIRED: Self = Self::new(Kind::Expired, Due, Presence::Committed, Serial::MIN);
+
+    const fn new(kind: Kind, timing: Timing, presence: Presence, owner: Serial) -> Self {
+        let class = ((kind as u64) << 1 | timing as u64) << PRESENCE_BITS | presence as u64;
+        Self(class << OWNER_BITS | owner.0 & ((1 << OWNER_BITS) - 1))
+    }
 
     /// Nobody holds it, and it is on no other shelf.
     pub const fn free(timing: Timing) -> Self {
-        Self { kind: Kind::Free, timing, presence: Presence::Committed, owner: Serial::MIN }
+        Self::new(Kind::Free, timing, Presence::Committed, Serial::MIN)
     }
 
     /// Every other entry is on exactly one of these.
     pub const fn held(timing: Timing, presence: Presence) -> Self {
-        Self { kind: Kind::Held, presence, ..Self::free(timing) }
+        Self::new(Kind::Held, timing, presence, Serial::MIN)
     }
 
     /// Locked, yet readable by anyone.
     fn shared(timing: Timing) -> Self {
-        Self { kind: Kind::Shared, ..Self::free(timing) }
+        Self::new(Kind::Shared, timing, Presence::Committed, Serial::MIN)
     }
 
     /// Readable within a transaction.
     fn readable(timing: Timing, owner: Serial) -> Self {
-        Self { kind: Kind::Readable, owner, ..Self::free(timing) }
+        Self::new(Kind::Readable, timing, Presence::Committed, owner)
     }
 
     /// Takeable within a transaction.
     fn takeable(timing: Timing, owner: Serial) -> Self {
-        Self { kind: Kind::Takeable, owner, ..Self::free(timing) }
+        Self::new(Kind::Takeable, timing, Presence::Committed, owner)
     }
 
     /// Gone, as far as this transaction and its descendants can tell.
     pub fn taken(timing: Timing, owner: Serial) -> Self {
-        Self { kind: Kind::Taken, owner, ..Self::free(timing) }
+        Self::new(Kind::Taken, timing, Presence::Committed, owner)
     }
 
     /// Written by this transaction, which cannot read it now.
     pub fn lent(timing: Timing, presence: Presence, owner: Serial) -> Self {
-        Self { kind: Kind::Lent, timing, presence, owner }
+        Self::new(Kind::Lent, timing, presence, owner)
+    }
+
+    /// Whether its kind is this one or a later one.
+    fn is_from(self, kind: Kind) -> bool {
+        self >= Self::new(kind, Due, Presence::Committed, Serial::MIN)
     }
 }
 
@@ -114,18 +124,17 @@ impl Shelf {
 
     /// Whether it belongs to one transaction.
     pub fn is_owned(self) -> bool {
-        self.kind >= Kind::Readable
+        self.is_from(Kind::Readable)
     }
 
     /// Whether no lookup takes its entries from it.
     pub fn is_out_of_reach(self) -> bool {
-        matches!(
-            (self.kind, self.presence),
-            (Kind::Expired | Kind::Taken | Kind::Lent, _) | (Kind::Held, Presence::Leaving)
-        )
+        let leaving = |timing| Self::held(timing, Presence::Leaving);
+        self.is_from(Kind::Taken) || [Self::EXPIRED, leaving(Due), leaving(Delayed)].contains(&self)
     }
 
     /// The shelves that an entry with these locks is on. The first belongs to no transaction.
+    #[inline]
     pub fn of(locks: Option<&Locks>) -> Shelves {
         match locks {
             None => Self::free(Due).alone(),
@@ -138,7 +147,6 @@ impl Shelf {
         Shelves::from_buf_and_len([self; 4], 1)
     }
 
-    #[inline]
     fn of_locked(locks: &Locks) -> Shelves {
         let timing = locks.timing();
         if locks.lapse.is_some() {
@@ -147,28 +155,30 @@ impl Shelf {
             return Self::free(timing).alone();
         }
         let (presence, read_gate) = (locks.presence(), locks.read_gate());
-        // Pushing on the list itself would be several times as slow.
-        let (mut shelves, mut len) = ([Self::held(timing, presence); 4], 1);
-        let mut push = |shelf| {
-            shelves[len] = shelf;
-            len += 1;
+        let lent = locks.writer.as_ref().and_then(|writer| match read_gate {
+            Gate::Within(owner) if owner == writer => None,
+            _ => Some(Self::lent(timing, presence, writer.own())),
+        });
+        let (seen, takeable) = match (read_gate, locks.take_gate()) {
+            (Gate::Nobody, _) => {
+                (locks.settled_taker().map(|taker| Self::taken(timing, taker.own())), None)
+            }
+            (Gate::Anyone, take_gate) => (Some(Self::shared(timing)), take_gate.owner()),
+            (Gate::Within(owner), take_gate) => {
+                (Some(Self::readable(timing, owner.own())), take_gate.owner())
+            }
         };
-        if let Some(writer) = &locks.writer
-            && !matches!(read_gate, Gate::Within(owner) if owner == writer)
-        {
-            push(Self::lent(timing, presence, writer.own()));
-        }
-        match (read_gate, locks.settled_taker()) {
-            (Gate::Anyone, _) => push(Self::shared(timing)),
-            (Gate::Within(owner), _) => push(Self::readable(timing, owner.own())),
-            (Gate::Nobody, Some(taker)) => push(Self::taken(timing, taker.own())),
-            (Gate::Nobody, None) => {}
-        }
-        if !matches!(read_gate, Gate::Nobody)
-            && let Gate::Within(owner) = locks.take_gate()
-        {
-            push(Self::takeable(timing, owner.own()));
-        }
+        let (held, takeable) =
+            (Self::held(timing, presence), takeable.map(|owner| Self::takeable(timing, owner)));
+        // Pushing on a list would be several times as slow.
+        let (shelves, len) = match (lent, seen, takeable) {
+            (Some(lent), Some(seen), Some(takeable)) => ([held, lent, seen, takeable], 4),
+            (Some(first), Some(second), None) | (None, Some(first), Some(second)) => {
+                ([held, first, second, held], 3)
+            }
+            (Some(only), None, _) | (None, Some(only), None) => ([held, only, held, held], 2),
+            (None, None, _) => ([held; 4], 1),
+        };
         Shelves::from_buf_and_len(shelves, len)
     }
 }

@@ -20,4 +20,6 @@ pub use participant::{JoinState, Participant};
 pub use query::{Query, QueryPurpose};
 pub use releases::Release;
 pub use table::{TRANSACTION_BYTES, Transactions};
-pub use transaction::{FailureKind, Holdings, JobFailure, Phase, Role, Staging, Transaction};
+pub use transaction::{
+    FailureKind, Holdings, JobFailure, Phase, Role, Shortage, Staging, Transaction,
+};

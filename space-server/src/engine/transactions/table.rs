@@ -12,7 +12,7 @@ use space_core::wire::Span;
 use super::manager::Manager;
 use super::participant::Participant;
 use super::releases::{Release, Releases};
-use super::transaction::{Holdings, JobFailure, Phase, Role, Staging, Transaction};
+use super::transaction::{Holdings, JobFailure, Phase, Role, Shortage, Staging, Transaction};
 use crate::engine::collections::FewSet;
 use crate::engine::cost::spend;
 use crate::engine::ids::{CallKey, ClientKey, WaiterId};
@@ -124,7 +124,7 @@ impl Transactions {
             releasing_children: 0,
             holdings: Holdings::default(),
             growth: 0,
-            lacked_room: false,
+            shortage: Shortage::None,
             staging: Staging::NotBegun,
             bytes,
             deliveries: FewSet::default(),
@@ -182,6 +182,11 @@ impl Transactions {
         self.to_advance.insert(serial);
     }
 
+    #[inline]
+    pub fn has_any_to_advance(&self) -> bool {
+        !self.to_advance.is_empty()
+    }
+
     pub fn pop_to_advance(&mut self) -> Option<Serial> {
         self.to_advance.pop_first()
     }
@@ -198,8 +203,8 @@ impl Transactions {
         }
     }
 
-    pub fn note_lack_of_room(&mut self, root: Serial) {
-        self.change_if_open(root, |top| top.lacked_room = true);
+    pub fn note_shortage(&mut self, root: Serial, shortage: Shortage) {
+        self.change_if_open(root, |top| top.shortage = top.shortage.max(shortage));
     }
 
     pub fn note_given_up(&mut self, root: Serial, descendant: Level) {

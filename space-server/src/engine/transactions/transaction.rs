@@ -58,6 +58,16 @@ impl Holdings {
     }
 }
 
+/// The worst lack of memory for which a transaction or a descendant has been refused something.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shortage {
+    None,
+    /// It would fit if the space were less full.
+    Passing,
+    /// It would not fit an empty space. Its worker cannot tell these two apart.
+    Lasting,
+}
+
 /// Why a transaction's jobs have failed.
 #[derive(Debug)]
 pub struct JobFailure {
@@ -109,8 +119,7 @@ pub struct Transaction {
     pub holdings: Holdings,
     /// What it and its descendants have written, less what they have taken, as it counts toward `memory_bytes`.
     pub growth: isize,
-    /// Whether it or a descendant has been refused something for lack of memory.
-    pub lacked_room: bool,
+    pub shortage: Shortage,
     pub staging: Staging,
     /// What it counts as itself.
     pub(super) bytes: usize,

@@ -209,7 +209,11 @@ impl Waiters {
         self.retry([id]);
     }
 
+    #[inline]
     pub fn retry_renewals_of(&mut self, entry: Serial) {
+        if self.renewals.is_empty() {
+            return;
+        }
         let renewals = self.renewals.range((entry, WaiterId::MIN)..=(entry, WaiterId::MAX));
         renewals.for_each(|(_, id)| self.to_retry.add(*id));
     }
@@ -323,6 +327,17 @@ impl Waiters {
                 .must_move_up()
                 .then(|| self.turns.move_up().map_or(Chore::Done, Chore::MoveUp))
         }
+    }
+
+    /// Whether `next_chore` would give one.
+    #[inline]
+    pub fn has_next_chore(&self) -> bool {
+        self.changed.has_fresh()
+            || !self.losses.is_empty()
+            || self.to_review.has_fresh()
+            || !self.unsure.is_empty()
+            || self.to_retry.has_fresh()
+            || self.turns.must_move_up()
     }
 
     /// Whether a parked call may have a match that it has yet to be shown in this step.
