@@ -6,12 +6,15 @@ use std::io::{self, ErrorKind, IoSliceMut};
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::task::{Context, Poll, ready};
 
 use quinn::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
 use socket2::{Domain, Protocol, Type};
+use tokio::sync::Notify;
+use tokio::sync::futures::OwnedNotified;
 
 use super::readiness::Watched;
 
@@ -24,8 +27,10 @@ pub(super) struct Socket {
     offloads: UdpSocketState,
     /// The address that it is bound to, if the socket itself marks its datagrams as quinn mostly would.
     marks_from: Option<IpAddr>,
-    /// Whether a send has been refused, and nobody has waited for room since.
+    /// Whether a send has been refused, and there has been no room since.
     is_full: AtomicBool,
+    is_watched: AtomicBool,
+    has_room: Arc<Notify>,
 }
 
 impl Socket {
@@ -53,7 +58,22 @@ impl Socket {
             offloads,
             marks_from: marks.then_some(address.ip()),
             is_full: false.into(),
+            is_watched: false.into(),
+            has_room: Arc::default(),
         })
+    }
+
+    /// In a task of its own, since a connection that waits may end and never be polled again.
+    fn watch_for_room(self: &Arc<Self>) {
+        if !self.is_watched.swap(true, SeqCst) {
+            let socket = Arc::clone(self);
+            tokio::spawn(async move {
+                socket.udp.room().await;
+                socket.is_full.store(false, Relaxed);
+                socket.is_watched.store(false, SeqCst);
+                socket.has_room.notify_waiters();
+            });
+        }
     }
 
     /// Whether it can go without options, which the kernel would have to copy and check.
@@ -119,23 +139,22 @@ impl AsyncUdpSocket for Socket {
     }
 }
 
-/// Each connection has its own, and waits by itself.
+/// One connection's wait. All share one watch, which takes a file handle.
 struct RoomToSend {
     socket: Arc<Socket>,
-    wait: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
+    wait: Option<Pin<Box<OwnedNotified>>>,
 }
 
 impl UdpPoller for RoomToSend {
     fn poll_writable(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Self { socket, wait } = &mut *self;
         if wait.is_none() && socket.is_full.load(Relaxed) {
-            let socket = Arc::clone(socket);
-            *wait = Some(Box::pin(async move { socket.udp.room().await }));
+            *wait = Some(Box::pin(Arc::clone(&socket.has_room).notified_owned()));
+            socket.watch_for_room();
         }
         if let Some(room) = wait {
             ready!(room.as_mut().poll(context));
             *wait = None;
-            socket.is_full.store(false, Relaxed);
         }
         Poll::Ready(Ok(()))
     }
@@ -180,16 +199,20 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_socket_that_was_full_is_watched_until_it_has_room() {
+    async fn the_connections_of_a_full_socket_share_one_watch_and_all_go_on() {
         let socket = bind();
-        let mut room = Arc::clone(&socket).create_io_poller();
-        for is_full in [false, true] {
+        let mut rooms = Vec::from_iter((0..50).map(|_| Arc::clone(&socket).create_io_poller()));
+        for is_full in [false, true, true] {
             socket.is_full.store(is_full, Relaxed);
-            let at_once =
-                poll_fn(|context| Poll::Ready(room.as_mut().poll_writable(context))).await;
-            assert_eq!(at_once.is_pending(), is_full);
-            poll_fn(|context| room.as_mut().poll_writable(context)).await.unwrap();
-            assert!(!socket.is_full.load(Relaxed));
+            for room in &mut rooms {
+                let at_once = poll_fn(|context| Poll::Ready(room.as_mut().poll_writable(context)));
+                assert_eq!(at_once.await.is_pending(), is_full);
+            }
+            let watches = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+            assert_eq!(watches, usize::from(is_full));
+            for room in rooms.iter_mut().rev() {
+                poll_fn(|context| room.as_mut().poll_writable(context)).await.unwrap();
+            }
         }
     }
 }
