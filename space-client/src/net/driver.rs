@@ -302,7 +302,7 @@ async fn exchange(session: Arc<Session>, link: Link) -> Result<Infallible, LinkE
     let sending = poll_fn(|context| {
         loop {
             let is_drained = session.poll_outgoing(context, &mut outgoing).is_pending();
-            // With no other call open, the server has read all of the main stream, so there is nothing to overtake.
+            // With no other call open, it has at most dropped calls to overtake, and can wait for those.
             let is_alone =
                 matches!(outgoing[..], [ClientMessage::Acknowledge(..), ClientMessage::Call(..)])
                     && session.open_calls() == 1;

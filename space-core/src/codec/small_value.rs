@@ -12,8 +12,6 @@ const INLINE_BYTES: usize = 23;
 #[derive(Clone)]
 pub struct Value(Bytes);
 
-/// Unlike a `SmallVec`, it leaves room for the tags of the enums around it. That keeps a call under the
-/// size from which each move is a call of `memcpy`.
 /// The enums around it put their tags in this one's. If that were a byte, each move of a template or
 /// a call would be split at an odd offset, and the processor would stall on every such copy.
 #[derive(Clone)]

@@ -171,7 +171,7 @@ impl Drop for ClientChannel {
 }
 
 /// Returns after the runtime has looked at its sockets. A plain `yield_now` would not wait for that,
-/// since the client's own replies wake its task at once.
+/// if anything else woke this task meanwhile.
 async fn let_others_in() {
     let _ = tokio::task::spawn_local(tokio::task::yield_now()).await;
 }

@@ -46,6 +46,9 @@ pub struct InProcessLink {
 }
 
 /// Emptied batches on their way back. Each large allocation would make the caller's small ones slower.
+///
+/// Each thread works on a list of its own. One long copy gets a batch out of the other's cache sooner
+/// than going through it a message at a time does.
 struct Spares<T>(Mutex<Vec<Vec<T>>>);
 
 impl<T> Spares<T> {
@@ -53,14 +56,22 @@ impl<T> Spares<T> {
         Arc::new(Self(Mutex::default()))
     }
 
-    fn take(&self) -> Vec<T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default()
+    /// Moves the messages into a batch for the other thread.
+    fn fill(&self, own: &mut Vec<T>) -> Vec<T> {
+        let spare = self.0.lock().unwrap_or_else(PoisonError::into_inner).pop();
+        let mut batch = spare.unwrap_or_default();
+        batch.append(own);
+        own.shrink_to(SPARE_MESSAGES);
+        batch
     }
 
-    fn put(&self, emptied: Vec<T>) {
+    /// Moves them out of one that has come.
+    fn empty(&self, mut batch: Vec<T>, own: &mut Vec<T>) {
+        own.shrink_to(SPARE_MESSAGES);
+        own.append(&mut batch);
         let mut spares = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if spares.len() < SPARES && (1..=SPARE_MESSAGES).contains(&emptied.capacity()) {
-            spares.push(emptied);
+        if spares.len() < SPARES && (1..=SPARE_MESSAGES).contains(&batch.capacity()) {
+            spares.push(batch);
         }
     }
 }
@@ -99,15 +110,12 @@ pub fn connect_in_process(
             let mut batch = Vec::new();
             loop {
                 poll_fn(|context| session.poll_outgoing(context, &mut batch)).await;
-                call_sender
-                    .send(std::mem::replace(&mut batch, spare_calls.take()))
-                    .await
-                    .map_err(drop)?;
+                call_sender.send(spare_calls.fill(&mut batch)).await.map_err(drop)?;
             }
         };
         let receive = async move |batch: &mut Vec<_>| {
             let replies = reply_receiver.recv().await.ok_or(())?;
-            spare_replies.put(std::mem::replace(batch, replies));
+            spare_replies.empty(replies, batch);
             Ok::<_, ()>(())
         };
         let ticks = async {
@@ -142,10 +150,11 @@ pub async fn serve(
     channel.introduce(session.introduction(None));
     let inward = async {
         let mut inbox = Inbox::default();
-        while let Some(mut messages) = calls.recv().await {
+        let mut messages = Vec::new();
+        while let Some(batch) = calls.recv().await {
+            spare_calls.empty(batch, &mut messages);
             messages.iter_mut().for_each(adopt_entry);
             inbox.fill(&mut messages);
-            spare_calls.put(messages);
             while !inbox.is_empty() {
                 channel.room_beyond(Reading::ControlOnly).await;
                 channel.submit(&mut inbox).await;
@@ -161,7 +170,7 @@ pub async fn serve(
             if let Some(ServerMessage::Welcome(_)) = messages.first() {
                 messages.remove(0);
             }
-            if replies.send(std::mem::replace(&mut messages, spare_replies.take())).await.is_err() {
+            if replies.send(spare_replies.fill(&mut messages)).await.is_err() {
                 return;
             }
         }

@@ -1,8 +1,6 @@
 //! The engine: its parts, and what it has yet to hand out.
 
-use std::collections::VecDeque;
-
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use space_core::ids::{LeaseId, Serial};
 use space_core::wire::{ServerMessage, Welcome};

@@ -98,9 +98,13 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+fn has_won(vote: Vote, member: MemberId) -> bool {
+    vote.committed && vote.leader_id.node_id == member
+}
+
 /// Without saying that this member has won.
 fn as_stored(vote: Vote, own: MemberId) -> Vote {
-    Vote { committed: vote.committed && vote.leader_id.node_id != own, ..vote }
+    Vote { committed: vote.committed && !has_won(vote, own), ..vote }
 }
 
 impl SharedRaftLog {
@@ -294,7 +298,7 @@ impl RaftLogStorage<Types> for SharedRaftLog {
 
     async fn save_vote(&mut self, vote: &Vote) -> Result<(), StorageError> {
         let stored = as_stored(*vote, self.0.own);
-        self.0.is_leader.store(stored != *vote, Relaxed);
+        self.0.is_leader.store(has_won(*vote, self.0.own), Relaxed);
         // That a candidate has won can ride on the next record: the vote for it keeps out the same others.
         if let Some(saved) = &mut self.index().markers.vote
             && saved.leader_id == vote.leader_id
