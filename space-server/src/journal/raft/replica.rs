@@ -42,6 +42,7 @@ impl OwnBatch {
 impl Replica {
     /// False for a piece that its engine proposed too late, which changes nothing. `own` is the
     /// batch that the entry ends, if this member has it.
+    #[cfg(any(test, feature = "cli"))]
     pub fn apply(&mut self, entry: Entry, own: Option<OwnBatch>) -> Result<bool, String> {
         Ok(self.accept(entry, own)?.map(|effects| self.fold(effects)).is_some())
     }
